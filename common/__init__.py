@@ -1,0 +1,1 @@
+"""What the edge server, the nodes and the relays share."""

@@ -1,0 +1,17 @@
+"""Errors that reach the user as one message, without a traceback."""
+
+
+class InputError(ValueError):
+    """A setting or a file is wrong. The message names the key, or the file and line."""
+
+
+class RunError(RuntimeError):
+    """A run that started could not go on."""
+
+
+class PlanError(RunError):
+    """A plan breaks the physics: the deadline, the power cap or the two-hop tree."""
+
+
+class UpdateError(ValueError):
+    """A received message or update is malformed, or is not what was planned."""

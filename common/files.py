@@ -1,0 +1,64 @@
+"""Writing files safely: whole or not at all, and with users' text kept as text."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+Row = dict[str, Any]
+# Spreadsheets run a cell that starts with one of these. The quote is here to keep it reversible.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
+        return "'" + value
+    return int(value) if isinstance(value, bool) else value
+
+
+def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, Any]], header: bool) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    if header:
+        writer.writerow(map(_cell, columns))
+    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    return text.getvalue().encode()
+
+
+def columns_of(rows: Iterable[Mapping[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(column for row in rows for column in row))
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    write_atomically(path, csv_bytes(columns_of(rows), rows, header=True))
+
+
+def parse_csv(content: bytes, text_columns: Sequence[str] = ()) -> list[Row]:
+    """Read back what `csv_bytes` wrote. Other columns are numbers, or None where empty."""
+    return [
+        {
+            column: cell.removeprefix("'") if column in text_columns else _number(cell)
+            for column, cell in row.items()
+        }
+        for row in csv.DictReader(io.StringIO(content.decode(), newline=""))
+    ]
+
+
+def _number(cell: str) -> float | None:
+    if not cell:
+        return None
+    return int(cell) if cell.isdigit() else float(cell)

@@ -1,0 +1,1 @@
+"""The floor, the channel, the link budget and the energy model."""

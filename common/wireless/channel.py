@@ -1,0 +1,95 @@
+"""The channel among a round's nodes: what it is, and what the ES believes it to be."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Complex, Indices, Matrix
+from common.errors import InputError
+from common.randomness import complex_normal
+from common.settings import Settings
+from common.wireless.floor import ES, Floor, random_floor, read_layout
+from common.wireless.propagation import fading, link_id, mean_gain
+from common.wireless.ris import reflected_amplitude
+from common.wireless.trace import Trace, read_trace
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Site:
+    """A floor, with its measured gains if there are any."""
+
+    floor: Floor
+    trace: Trace | None = None
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """Linear power gains from sender (row) to receiver (column; the last is the ES)."""
+
+    true_gain: Matrix
+    estimated_gain: Matrix
+    error_gain: Matrix
+    """The variance of the estimation error."""
+
+
+def load_site(settings: Settings) -> Site:
+    layout, channel, encoding = settings.network.layout, settings.channel, settings.file_encoding
+    placed = read_layout(layout, encoding, channel.server) if layout else None
+    if channel.name != "measured":
+        return Site(placed or random_floor(settings.seed, settings.network))
+    trace = read_trace(channel, encoding)
+    if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
+        log.warning("%s has %d rounds, and starts over after them.", channel.file, last)
+    if placed is None or placed.position_m is None:
+        return Site(Floor(trace.names, None), trace)
+    row = {name: node for node, name in enumerate(placed.names)}
+    if odd := set(row) ^ set(trace.names):
+        raise InputError(f"{min(odd)!r} is in only one of {layout} and {channel.file}")
+    rows = [*(row[name] for name in trace.names), ES]
+    return Site(Floor(trace.names, placed.position_m[rows]), trace)
+
+
+def sound(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
+    csi = settings.csi
+    mean, response = _response(site, nodes, round_, settings)
+    true_gain = np.abs(response) ** 2
+    estimated_round = round_ - csi.age_rounds
+    if csi.age_rounds:
+        mean, response = _response(site, nodes, estimated_round, settings)
+    if not csi.pilots:
+        return Sounding(true_gain, np.abs(response) ** 2, np.zeros_like(mean))
+    # Linear MMSE from noisy pilots, so that the estimate and the true channel agree.
+    pilot_snr = csi.pilots * settings.pilot_power_w / settings.radio.noise_w
+    link = link_id(nodes[:, None], np.append(nodes, ES))
+    noise = complex_normal(settings.seed, "pilots", estimated_round, link) / np.sqrt(pilot_snr)
+    error_gain = mean / (1 + pilot_snr * mean)
+    estimate = pilot_snr * error_gain * (response + noise)
+    return Sounding(true_gain, np.abs(estimate) ** 2, error_gain)
+
+
+def _response(
+    site: Site, nodes: Indices, round_: int, settings: Settings
+) -> tuple[Matrix, Complex]:
+    """Each link's mean gain β and complex response h, shape (n, n + 1)."""
+    if site.trace is not None:
+        gain = site.trace.gain(nodes, round_)
+        return gain, np.sqrt(gain).astype(complex)
+    position_m, ends = site.floor.position_m, np.append(nodes, ES)
+    assert position_m is not None
+    one, other = np.triu_indices(len(ends), 1)
+    link = link_id(ends[one], ends[other])
+    offset_m = position_m[ends[one]] - position_m[ends[other]]
+    gain, los = mean_gain(settings.seed, link, offset_m, settings.channel)
+    faded = np.sqrt(gain) * fading(settings.seed, link, los, round_, settings.channel)
+    mean, response = np.zeros((len(ends), len(ends))), np.zeros((len(ends), len(ends)), complex)
+    mean[one, other] = mean[other, one] = gain
+    response[one, other] = response[other, one] = faded
+    mean, response = mean[:ES], response[:ES]
+    if settings.scheduler.name == "ris":
+        reflected = reflected_amplitude(position_m, nodes, round_, settings)
+        response[:, ES] = np.abs(response[:, ES]) + reflected
+        mean[:, ES] = (np.sqrt(mean[:, ES]) + reflected) ** 2
+    return mean, response

@@ -1,0 +1,45 @@
+"""The link budget: rate from power, and power from rate."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Vector
+from common.settings import Radio
+
+LN2 = math.log(2)
+
+
+@dataclass(frozen=True)
+class Links:
+    """Links of any shape, relative to the noise: the paper's a and b."""
+
+    snr_per_w: Vector
+    error_per_w: Vector
+
+    def __getitem__(self, index: Any) -> "Links":
+        return Links(self.snr_per_w[index], self.error_per_w[index])
+
+
+def rate_bps_hz(links: Links, power_w: Vector | float, radio: Radio) -> Vector:
+    """Spectral efficiency; estimation error counts as interference."""
+    sinr = power_w * links.snr_per_w / (1 + power_w * links.error_per_w)
+    return np.minimum(np.log1p(sinr) / LN2, radio.max_rate_bps_hz or np.inf)
+
+
+def top_rate_bps_hz(links: Links, radio: Radio) -> Vector:
+    return rate_bps_hz(links, radio.max_power_w, radio)
+
+
+def power_for_rate_w(links: Links, rate: Vector, radio: Radio) -> Vector:
+    """The least power that carries `rate`, which must not exceed the top rate."""
+    sinr = np.expm1(rate * LN2)
+    power_w = sinr / (links.snr_per_w - sinr * links.error_per_w)
+    return np.minimum(power_w, radio.max_power_w)  # rounding at the top rate
+
+
+def drawn_power_w(power_w: Any, radio: Radio) -> Any:
+    """What a sender's battery supplies while it radiates `power_w`."""
+    return power_w / radio.efficiency + radio.transmit_circuit_w

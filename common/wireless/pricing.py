@@ -1,0 +1,86 @@
+"""Check a plan against the physics and price it, whichever scheduler made it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Mask, Vector
+from common.errors import PlanError
+from common.settings import Settings
+from common.wireless.floor import ES
+from common.wireless.link import drawn_power_w, rate_bps_hz
+from common.wireless.plan import LEFT_OUT, ChannelState, Plan, packet_count
+
+TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Bill:
+    """Per node. The radio energies are those of the node's own link."""
+
+    rate_bps_hz: Vector
+    send_j: Vector
+    listen_j: Vector
+    """What the node's relay pays to hear it. The ES is on mains power."""
+    compute_j: Vector
+
+    @property
+    def link_j(self) -> Vector:
+        return self.send_j + self.listen_j
+
+    @property
+    def uplink_j(self) -> float:
+        return float(self.link_j.sum())
+
+
+def price(plan: Plan, state: ChannelState, settings: Settings) -> Bill:
+    """Raises PlanError unless the plan can be carried out."""
+    radio, slack = settings.radio, 1 + TOLERANCE
+    _check_tree(plan, len(state))
+    sending = plan.taking_part & (not plan.ideal)
+    silent = (plan.power_w == 0) & (plan.airtime_s == 0)
+    _require(sending | silent, "has power or airtime but sends nothing")
+    within_cap = (plan.power_w > 0) & (plan.power_w <= radio.max_power_w * slack)
+    _require(~sending | within_cap, "has a power outside (0, radio.max_power_dbm]")
+
+    rate = np.zeros(len(state))
+    if not plan.ideal:
+        rate[sending] = rate_bps_hz(state.uplinks(plan.parent, radio), plan.power_w[sending], radio)
+    bits = packet_count(plan.parent, plan.aggregate) * state.payload_bits
+    carried = plan.airtime_s * rate * radio.bandwidth_hz
+    _require(~sending | (carried * slack >= bits), "has too little airtime for its payload")
+    uplink_s = float(plan.airtime_s.sum())
+    if uplink_s > max(state.slot_s, 0) * slack:
+        raise PlanError(f"the uplink takes {uplink_s:.6g} s of a {state.slot_s:.6g} s slot")
+
+    _require(plan.cpu_hz <= settings.cpu.max_hz * slack, "runs faster than cpu.max_hz")
+    done = plan.cpu_hz * (state.window_s - uplink_s) * slack >= state.cycles
+    _require(~plan.taking_part | done, "does not finish computing before the uplink")
+    return Bill(
+        rate_bps_hz=rate,
+        send_j=drawn_power_w(plan.power_w, radio) * plan.airtime_s,
+        listen_j=(plan.parent >= 0) * radio.receive_circuit_w * plan.airtime_s,
+        compute_j=plan.taking_part * settings.cpu.capacitance * state.cycles * plan.cpu_hz**2,
+    )
+
+
+def check_parents(parent: object, nodes: int) -> None:
+    """Raises PlanError unless `parent` is a tree of at most two hops."""
+    if not isinstance(parent, np.ndarray) or parent.shape != (nodes,) or parent.dtype.kind != "i":
+        raise PlanError(f"parent must be an array of {nodes} integers")
+    _require((parent >= LEFT_OUT) & (parent < nodes), "has an unknown parent")
+    _require((parent < 0) | (parent[parent.clip(0)] == ES), "has a relay that is not one-hop")
+
+
+def _check_tree(plan: Plan, nodes: int) -> None:
+    check_parents(plan.parent, nodes)
+    for name in ("power_w", "airtime_s", "cpu_hz"):
+        values = getattr(plan, name)
+        if not isinstance(values, np.ndarray) or values.shape != (nodes,):
+            raise PlanError(f"{name} must be an array of {nodes} numbers")
+        _require(np.isfinite(values) & (values >= 0), f"has a negative or non-finite {name}")
+
+
+def _require(holds: Mask, complaint: str) -> None:
+    if not holds.all():
+        raise PlanError(f"candidate {np.argmin(holds)} {complaint}")
