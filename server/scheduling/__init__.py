@@ -1,0 +1,1 @@
+"""Schedulers: functions from a channel state and settings to a plan."""

@@ -1,0 +1,69 @@
+"""Algorithm 1: classify nodes as one-hop or two-hop, and select the relays."""
+
+from bisect import bisect
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from common.arrays import Indices, Mask, Matrix, Vector
+from common.wireless.floor import ES
+
+TERNARY_TOLERANCE = 1e-3
+"""The paper's ε, as a share of the weakest direct gain, so that the scale does not matter."""
+
+# How many nodes have no path, then T_UL of the rest. Tuples compare in that order.
+UplinkTime = tuple[int, float]
+
+
+def route(hop_s: Matrix, may_relay: Mask, allow_direct: bool = True) -> Indices:
+    """Each node's parent on its fastest path. Nodes that may relay go direct."""
+    parent = np.full(len(hop_s), ES)
+    relays, others = np.flatnonzero(may_relay), np.flatnonzero(~may_relay)
+    if len(relays):
+        via_s = hop_s[others[:, None], relays] + hop_s[relays, ES]
+        direct_s = hop_s[others, ES] if allow_direct else np.inf
+        faster = via_s.min(axis=1) < direct_s
+        parent[others[faster]] = relays[via_s.argmin(axis=1)[faster]]
+    return parent
+
+
+def own_hop_s(hop_s: Matrix, parent: Indices) -> Vector:
+    return hop_s[np.arange(len(parent)), parent]
+
+
+def uplink_time(hop_s: Matrix, parent: Indices) -> UplinkTime:
+    """Every node transmits once, a relay too, however many children it has."""
+    airtime_s = own_hop_s(hop_s, parent)
+    linked = np.isfinite(airtime_s)
+    return int((~linked).sum()), float(airtime_s[linked].sum())
+
+
+def classify(hop_s: Matrix, direct_gain: Vector, search: str) -> Indices:
+    """The parents under the gain threshold that gives the shortest uplink."""
+    gains = sorted(set(direct_gain.tolist()))
+    if not any(gains):
+        return np.full(len(hop_s), ES)
+
+    # The uplink time changes only where the threshold passes a node's gain.
+    @cache
+    def time_at_step(step: int) -> UplinkTime:
+        return uplink_time(hop_s, route(hop_s, direct_gain > gains[step]))
+
+    def time_at(threshold: float) -> UplinkTime:
+        return time_at_step(bisect(gains, threshold) - 1)
+
+    threshold = min(gains, key=time_at) if search == "scan" else ternary_search(time_at, gains)
+    return route(hop_s, direct_gain > threshold)
+
+
+def ternary_search(time_at: Callable[[float], UplinkTime], gains: list[float]) -> float:
+    low, high = min(gains), max(gains)
+    weakest = min(gain for gain in gains if gain > 0)
+    while high - low > max(TERNARY_TOLERANCE * weakest, 1e-12 * high):
+        left, right = low + (high - low) / 3, high - (high - low) / 3
+        if time_at(left) > time_at(right):
+            low = left
+        else:
+            high = right
+    return (low + high) / 2

@@ -1,0 +1,45 @@
+"""Run the scheduler that the settings name, and check what it returns."""
+
+import importlib
+from collections.abc import Callable
+
+import numpy as np
+
+from common.errors import PlanError
+from common.plugins import blamed_on, load_function
+from common.settings import Settings
+from common.wireless.plan import LEFT_OUT, ChannelState, Plan
+from common.wireless.pricing import Bill, price
+from server.scheduling.optimal import optimal
+from server.scheduling.schemes import ROUTINGS, ideal, route_admit_allocate
+
+Scheduler = Callable[[ChannelState, Settings], Plan]
+
+
+def load_scheduler(settings: Settings) -> Scheduler:
+    """Also imports all that it needs, so that a call can be timed."""
+    options = settings.scheduler
+    if options.power == "spca" and (options.function or options.name in ROUTINGS):
+        importlib.import_module("server.scheduling.spca")
+    if not (reference := options.function):
+        return {"optimal": optimal, "ideal": ideal}.get(options.name, route_admit_allocate)
+    function = load_function("scheduler.function", reference)
+
+    def users(state: ChannelState, settings: Settings) -> Plan:
+        with blamed_on("scheduler.function", reference):
+            plan = function(state, settings)
+            if not isinstance(plan, Plan):
+                raise PlanError(f"it returned {type(plan).__name__}, not a Plan")
+            price(plan, state, settings)
+        return plan
+
+    return users
+
+
+def schedule(state: ChannelState, settings: Settings) -> tuple[Plan, Bill]:
+    if len(state):
+        plan = load_scheduler(settings)(state, settings)
+    else:
+        nobody = np.zeros(0)
+        plan = Plan(np.full(0, LEFT_OUT), nobody, nobody, nobody)
+    return plan, price(plan, state, settings)
