@@ -1,0 +1,1 @@
+"""A subnetwork (SN): one learning node."""

@@ -1,0 +1,1 @@
+"""Models, data, averaging and compression."""

@@ -1,0 +1,133 @@
+"""What the ES and the nodes say to each other.
+
+On any carrier a message is a list of byte strings: a JSON header, then raw blobs.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, field
+from functools import cache, lru_cache
+from typing import Annotated, Any
+
+from pydantic import Field, TypeAdapter, ValidationError
+from pydantic.dataclasses import dataclass
+
+from common.errors import UpdateError
+from common.settings import STRICT, Settings, parse_settings
+
+Parts = list[bytes]
+Node = Annotated[int, Field(ge=0, lt=2**31)]
+
+
+@dataclass(frozen=True, config=STRICT)
+class Update:
+    """The weighted mean of the model changes of `members`, encoded."""
+
+    sender: Node
+    members: tuple[Node, ...]
+    weight: float
+    payload: bytes = field(default=b"", repr=False)
+
+
+@dataclass(frozen=True, config=STRICT)
+class Order:
+    """One node's part in one round."""
+
+    run_id: Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
+    attempt: int
+    """Changes when a run is resumed, so that a repeated round is not taken for a replay."""
+    round: int
+    node: Node
+    name: str
+    parent: int
+    children: dict[Node, int]
+    """The children whose packets will arrive, with their sample counts."""
+    settings_json: str = field(repr=False)
+    aggregate: bool = True
+    late: bool = False
+    """Emulated: training ends after the node's slot."""
+    lost: bool = False
+    """Emulated: the node transmits, and nobody can decode it."""
+    parent_address: str = ""
+    """On the testbed, where the node's relay listens."""
+    weights: bytes = field(default=b"", repr=False)
+    memory: bytes = field(default=b"", repr=False)
+    updates: tuple[Update, ...] = ()
+    """In simulation, what the children sent."""
+
+    @property
+    def settings(self) -> Settings:
+        return settings_from_json(self.settings_json)
+
+
+@dataclass(frozen=True, config=STRICT)
+class Reply:
+    packets: Annotated[int, Field(ge=0)]
+    """How many packets the node put on the air."""
+    loss: float
+    """Its mean training loss."""
+    heard: tuple[Node, ...] = ()
+    """The children whose updates it accepted."""
+    trouble: Annotated[str, Field(max_length=2000)] = ""
+    memory: bytes = field(default=b"", repr=False)
+    updates: tuple[Update, ...] = ()
+
+
+@dataclass(frozen=True, config=STRICT)
+class Presence:
+    """A device's answer to the roll call."""
+
+    node: Node
+    relay_address: Annotated[str, Field(pattern=r"^(\[[0-9a-fA-F:]+\]|[\w.-]+):\d+$")]
+
+
+_BLOBS: dict[type, tuple[str, ...]] = {Order: ("weights", "memory"), Reply: ("memory",)}
+
+
+@cache
+def _adapter(kind: type) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+def pack(message: Order | Reply | Presence) -> Parts:
+    header = asdict(message)
+    blobs = [header.pop(name) for name in _BLOBS.get(type(message), ())]
+    blobs += [update.pop("payload") for update in header.get("updates", ())]
+    return [json.dumps(header).encode(), *blobs]
+
+
+def unpack(kind: type, parts: Sequence[bytes]) -> Any:
+    """Raises UpdateError unless `parts` are a well-formed message of this kind."""
+    try:
+        header, names = json.loads(parts[0]), _BLOBS.get(kind, ())
+        places = [(header, name) for name in names]
+        places += [(update, "payload") for update in header.get("updates", ())]
+        for (holder, name), blob in zip(places, parts[1:], strict=True):
+            holder[name] = blob
+        return _adapter(kind).validate_python(header)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise UpdateError(f"malformed {kind.__name__}: {first['loc']}: {first['msg']}") from None
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise UpdateError(f"malformed {kind.__name__}: {error}") from None
+
+
+def settings_to_json(settings: Settings) -> str:
+    return json.dumps(asdict(settings))
+
+
+@lru_cache(maxsize=4)
+def settings_from_json(text: str) -> Settings:
+    return parse_settings(json.loads(text))
+
+
+def check_claims(update: Update, planned: Mapping[int, int], settings: Settings) -> None:
+    """Raises UpdateError unless the members are planned ones, and the weight is theirs."""
+    members = set(update.members)
+    if not members or len(members) < len(update.members) or not members <= planned.keys():
+        raise UpdateError(f"the update speaks for {update.members[:20]}, which was not planned")
+    least = sum(planned[member] for member in members)
+    # A member may add one deferred update, at a discount.
+    most = least * (1 + settings.stragglers.discount * (settings.stragglers.late == "defer"))
+    if not least <= update.weight <= most * (1 + 1e-12):
+        raise UpdateError(f"the update claims weight {update.weight:g} for {least} samples")

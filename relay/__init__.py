@@ -1,0 +1,1 @@
+"""The relay role of a node."""

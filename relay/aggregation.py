@@ -1,0 +1,40 @@
+"""Partial aggregation: a node's own change and its children's updates become one update."""
+
+from collections.abc import Sequence
+
+from common.arrays import Weights
+from common.learning.average import PartialAverage
+from common.learning.compression import Codec
+from common.messages import Order, Update
+from common.randomness import generator
+
+
+def aggregate(
+    order: Order,
+    own: PartialAverage,
+    heard: Sequence[Update],
+    codec: Codec,
+    residual: Weights | None,
+) -> tuple[list[Update], Weights | None]:
+    """The packets to send, and the new residual. A node without children is the trivial case.
+
+    The residual is the weighted change that top-k has left unsent so far (error feedback).
+    """
+    average = PartialAverage(own.total.copy(), own.weight)
+    members = [order.node] if own.weight > 0 else []
+    forwarded = sorted(heard, key=lambda update: update.sender)  # sums must not depend on timing
+    if order.aggregate:
+        for update in forwarded:
+            average.add(codec.decode(update.payload), update.weight)
+            members += update.members
+        forwarded = []
+    if residual is not None:
+        average.total += residual
+    if (mean := average.mean()) is None:
+        return forwarded, residual
+    payload = codec.encode(
+        mean, generator(order.settings.seed, "rounding", order.round, order.node)
+    )
+    if codec.settings.method == "topk":
+        residual = (mean - codec.decode(payload)) * average.weight
+    return [Update(order.node, tuple(members), average.weight, payload), *forwarded], residual

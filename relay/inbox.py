@@ -1,0 +1,97 @@
+"""A relay's inbox: one update from each planned child, for the round in progress."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from common.errors import UpdateError
+from common.learning.compression import Codec
+from common.messages import Order, Update, check_claims
+
+RoundKey = tuple[str, int, int]
+"""Run id, attempt and round."""
+
+
+class Unexpected(UpdateError):
+    """The update is not wanted, whatever it holds."""
+
+
+@dataclass
+class Slot:
+    """The inbox for one round."""
+
+    order: Order
+    codec: Codec
+    is_open: bool = True
+    started: set[int] = field(default_factory=set)
+    accepted: dict[int, Update] = field(default_factory=dict)
+    refused: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def key(self) -> RoundKey:
+        return self.order.run_id, self.order.attempt, self.order.round
+
+    @property
+    def is_complete(self) -> bool:
+        return len(self.accepted) + len(self.refused) == len(self.order.children)
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._slot: Slot | None = None
+
+    @contextmanager
+    def opened(self, order: Order, codec: Codec) -> Iterator[Slot]:
+        with self._changed:
+            slot = self._slot = Slot(order, codec)
+            self._changed.notify_all()
+        try:
+            yield slot
+        finally:
+            self.gather(slot, 0)
+            slot.accepted.clear()
+
+    def gather(self, slot: Slot, timeout_s: float) -> list[Update]:
+        """Wait for the children, then close. Whoever is missing is left out."""
+        with self._changed:
+            self._changed.wait_for(lambda: slot.is_complete, timeout_s)
+            slot.is_open = False
+            return list(slot.accepted.values())
+
+    def admit(self, key: RoundKey, sender: int, timeout_s: float) -> Slot:
+        """Let a child begin to send. It may be ahead of its relay's order, and then waits."""
+
+        def is_decided() -> bool:
+            slot = self._slot
+            return slot is not None and slot.key[:2] == key[:2] and slot.key[2] >= key[2]
+
+        with self._changed:
+            if not self._changed.wait_for(is_decided, timeout_s) or self._slot is None:
+                raise Unexpected("this node has no order for that run and round")
+            slot = self._slot
+            if slot.key != key or not slot.is_open:
+                raise Unexpected("that round is over")
+            if sender not in slot.order.children:
+                raise Unexpected("the sender is not a planned child")
+            if sender in slot.started:
+                raise Unexpected("the sender has already sent its update")
+            slot.started.add(sender)
+            return slot
+
+    def accept(self, slot: Slot, update: Update) -> None:
+        """Raises UpdateError if the update is malformed or late."""
+        check_claims(update, slot.order.children, slot.order.settings)
+        slot.codec.decode(update.payload)
+        with self._changed:
+            if not slot.is_open:
+                raise Unexpected("that round is over")
+            slot.accepted[update.sender] = update
+            self._changed.notify_all()
+
+    def refuse(self, slot: Slot, sender: int, reason: str) -> None:
+        """Stop waiting for a child whose one attempt failed."""
+        with self._changed:
+            slot.refused[sender] = reason
+            self._changed.notify_all()

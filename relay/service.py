@@ -1,0 +1,114 @@
+"""The relay's gRPC service, and the call that a child makes to it."""
+
+import math
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+
+from common.credentials import Credentials, identity
+from common.errors import InputError, UpdateError
+from common.messages import Order, Update
+from relay.inbox import Inbox, Unexpected
+from relay.relay_pb2 import Chunk, Header, Receipt
+from relay.relay_pb2_grpc import RelayServicer, RelayStub, add_RelayServicer_to_server
+
+CHUNK_BYTES = 2**20
+_LONGEST_CALL_S = 900
+_CONCURRENT_CALLS = 128
+
+
+class RelayService(RelayServicer):
+    def __init__(self, inbox: Inbox) -> None:
+        self._inbox = inbox
+
+    def Deliver(self, chunks: Iterator[Chunk], context: grpc.ServicerContext) -> Receipt:
+        # The caller sets the deadline, but may have set none.
+        patience_s = min(context.time_remaining() or _LONGEST_CALL_S, _LONGEST_CALL_S)
+        watchdog = threading.Timer(patience_s, context.cancel)
+        watchdog.daemon = True
+        watchdog.start()
+        try:
+            self._receive(chunks, context.auth_context().get("x509_common_name"), patience_s)
+        except Unexpected as error:
+            context.abort(grpc.StatusCode.PERMISSION_DENIED, str(error))
+        except UpdateError as error:
+            context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+        finally:
+            watchdog.cancel()
+        return Receipt()
+
+    def _receive(self, chunks: Iterator[Chunk], names: list[bytes], patience_s: float) -> None:
+        first = next(chunks, Chunk())
+        if not first.HasField("header"):
+            raise UpdateError("the stream must begin with a header")
+        header, sender = first.header, first.header.sender
+        if names != [identity(sender).encode()]:
+            raise Unexpected("the certificate is not the sender's")
+        slot = self._inbox.admit((header.run_id, header.attempt, header.round), sender, patience_s)
+        try:
+            if not math.isfinite(header.weight):
+                raise UpdateError("the update's weight is not finite")
+            payload = _read(chunks, slot.codec.encoded_bytes)
+            self._inbox.accept(slot, Update(sender, (sender,), header.weight, payload))
+        except (UpdateError, grpc.RpcError) as error:
+            self._inbox.refuse(slot, sender, str(error) or "the transfer broke off")
+            raise
+
+
+def _read(chunks: Iterator[Chunk], most_bytes: int) -> bytes:
+    payload = bytearray()
+    for chunk in chunks:
+        if not chunk.data:
+            raise UpdateError("a chunk holds no data")
+        payload += chunk.data
+        if len(payload) > most_bytes:
+            raise UpdateError(f"the update is larger than {most_bytes} bytes")
+    return bytes(payload)
+
+
+def serve_relay(inbox: Inbox, address: str, keys: Credentials) -> tuple[grpc.Server, int]:
+    """Start the service, for callers with a certificate of our authority; also returns the port."""
+    server = grpc.server(
+        ThreadPoolExecutor(_CONCURRENT_CALLS),
+        options=[("grpc.max_receive_message_length", 2 * CHUNK_BYTES), ("grpc.so_reuseport", 0)],
+        maximum_concurrent_rpcs=_CONCURRENT_CALLS,
+    )
+    add_RelayServicer_to_server(RelayService(inbox), server)
+    tls = grpc.ssl_server_credentials([(keys.key, keys.certificate)], keys.authority, True)
+    try:
+        port = server.add_secure_port(address, tls)
+    except RuntimeError:
+        raise InputError(f"--listen {address}: cannot listen there") from None
+    server.start()
+    return server, port
+
+
+def deliver(order: Order, update: Update, keys: Credentials) -> None:
+    """Stream an update to the order's relay. Raises UpdateError if it is not accepted."""
+    header = Header(
+        run_id=order.run_id,
+        attempt=order.attempt,
+        round=order.round,
+        sender=update.sender,
+        weight=update.weight,
+    )
+
+    def chunks() -> Iterator[Chunk]:
+        yield Chunk(header=header)
+        for start in range(0, len(update.payload), CHUNK_BYTES):
+            yield Chunk(data=update.payload[start : start + CHUNK_BYTES])
+
+    tls = grpc.ssl_channel_credentials(keys.authority, keys.key, keys.certificate)
+    options = [
+        # Whatever the address, only the planned relay's certificate will do.
+        ("grpc.ssl_target_name_override", identity(order.parent)),
+        ("grpc.enable_http_proxy", 0),
+        ("grpc.use_local_subchannel_pool", 1),
+    ]
+    with grpc.secure_channel(order.parent_address, tls, options) as channel:
+        try:
+            RelayStub(channel).Deliver(chunks(), timeout=order.settings.runtime.child_timeout_s)
+        except grpc.RpcError as error:
+            raise UpdateError(f"{error.code().name}: {error.details()}") from None

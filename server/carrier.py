@@ -1,0 +1,68 @@
+"""What the strategy needs from a runtime: deliver a round's orders, and bring back replies."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from common.errors import RunError, UpdateError
+from common.flower_records import from_content
+from common.messages import Order, Parts, Reply, unpack
+
+
+class Carrier(Protocol):
+    def offline(self, grid: Grid) -> Collection[int]:
+        """The nodes that cannot be given an order now. The first call waits for the runtime."""
+
+    def address(self, order: Order) -> Message:
+        """The message that takes an order to its node."""
+
+    def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
+        """The replies that came before the deadline."""
+
+
+@dataclass
+class Answers:
+    """Every node that got an order is in `replies` or in `failures`."""
+
+    replies: dict[int, Reply] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
+    received_bytes: int = 0
+
+
+def read_answers(sent: Mapping[int, Message], received: Iterable[Message]) -> Answers:
+    """Match replies to nodes by message id, which drops late, stray and repeated ones."""
+    by_id = {m.metadata.reply_to_message_id: m for m in reversed(list(received))}
+    answers = Answers()
+    for node, message in sent.items():
+        try:
+            if (reply := by_id.get(message.metadata.message_id)) is None:
+                raise UpdateError("no reply within runtime.reply_timeout_s")
+            parts = parts_of(reply)
+            answers.received_bytes += sum(map(len, parts))
+            answers.replies[node] = unpack(Reply, parts)
+        except UpdateError as error:
+            answers.failures[node] = str(error)
+    return answers
+
+
+def parts_of(message: Message) -> Parts:
+    if message.has_error():
+        raise UpdateError(error_text(message))
+    return from_content(message.content)
+
+
+def error_text(message: Message) -> str:
+    """The client's own words, which Flower and Ray wrap in a class name and a traceback."""
+    words = re.split(r"Message: |:<'", str(message.error.reason))[-1].removesuffix("'>")
+    return " ".join(words.split())[:500]
+
+
+def push(grid: Grid, messages: list[Message]) -> list[str]:
+    ids = list(grid.push_messages(messages))
+    if len(ids) != len(messages):
+        raise RunError("Flower did not accept the round's messages")
+    return ids

@@ -1,0 +1,34 @@
+"""Apply the round's mean change to the global model."""
+
+import numpy as np
+
+from common.arrays import Weights
+from common.settings import Server
+
+Moments = dict[str, np.ndarray]
+_BETA2, _TAU = 0.99, 1e-3
+
+
+def step(
+    weights: Weights, change: Weights, moments: Moments, parameters: int, options: Server
+) -> tuple[Weights, Moments]:
+    """FedAvg, or the update rules of Flower's FedAvgM and FedAdam.
+
+    Only the first `parameters` entries get momentum. Flower's own classes give it to buffers
+    too, which can drive a BatchNorm variance below zero.
+    """
+    own: np.ndarray = change[:parameters]
+    beta = options.momentum
+    if options.optimizer == "momentum":
+        moments = {"first": beta * moments.get("first", 0) + own}
+        own = (options.learning_rate or 1.0) * moments["first"]
+    elif options.optimizer == "adam":
+        moments = {
+            "first": beta * moments.get("first", 0) + (1 - beta) * own,
+            "second": _BETA2 * moments.get("second", 0) + (1 - _BETA2) * own**2,
+            "steps": moments.get("steps", np.zeros(1)) + 1,
+        }
+        power = float(moments["steps"][0]) + 1
+        rate = (options.learning_rate or 0.01) * (1 - _BETA2**power) ** 0.5 / (1 - beta**power)
+        own = rate * moments["first"] / (np.sqrt(moments["second"]) + _TAU)
+    return weights + np.concatenate([own, change[parameters:]], dtype=np.float32), moments

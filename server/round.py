@@ -1,0 +1,57 @@
+"""A planned round: the channel, the plan, and what the emulated world does to it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Indices, Mask
+from common.randomness import uniform
+from common.wireless.floor import ES
+from common.wireless.link import LN2
+from common.wireless.plan import Plan
+from common.wireless.pricing import TOLERANCE, Bill
+from server.ledger import Ledger
+from server.scenario import Measurement, Scenario
+from server.scheduling.schedule import schedule
+
+
+@dataclass(frozen=True)
+class Round:
+    measurement: Measurement
+    plan: Plan
+    bill: Bill
+    late: Mask
+    """Candidates whose training overruns the guard time."""
+    lost: Mask
+    """Candidates that send faster than their true channel can carry."""
+
+    @property
+    def number(self) -> int:
+        return self.measurement.state.round
+
+    @property
+    def nodes(self) -> Indices:
+        return self.measurement.nodes
+
+    def parent_node(self, candidate: int) -> int:
+        """A participant's parent as a node of the floor, or ES."""
+        parent = self.plan.parent[candidate]
+        return ES if parent == ES else int(self.nodes[parent])
+
+
+def plan_round(
+    scenario: Scenario, number: int, ledger: Ledger | None = None, offline: Collection[int] = ()
+) -> Round:
+    settings = scenario.settings
+    measurement = scenario.measure(number, ledger, offline)
+    plan, bill = schedule(measurement.state, settings)
+
+    chance = uniform(settings.seed, "delay", number, measurement.nodes)
+    delay_ms = -settings.stragglers.mean_delay_ms * np.log(chance)
+    late = plan.taking_part & (delay_ms > settings.stragglers.guard_ms)
+
+    true_gain = measurement.true_gain[np.arange(len(late)), np.maximum(plan.parent, ES)]
+    capacity = np.log1p(plan.power_w * true_gain / settings.radio.noise_w) / LN2
+    lost = settings.uplink.packet_loss & (bill.rate_bps_hz > capacity * (1 + TOLERANCE))
+    return Round(measurement, plan, bill, late, lost)

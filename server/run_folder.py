@@ -1,0 +1,222 @@
+"""The run folder on disk. docs/run-folder.md describes the format."""
+
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import safetensors.numpy
+import yaml
+from filelock import FileLock, Timeout
+from safetensors import SafetensorError, safe_open
+
+from common.arrays import Weights
+from common.errors import InputError
+from common.files import Row, csv_bytes, parse_csv, write_atomically, write_csv
+from common.memory import MemoryStore
+from common.settings import Settings, changed, parse_settings
+from server.ledger import Ledger
+from server.optimizer import Moments
+from server.scenario import Scenario
+
+FORMAT_VERSION = 1
+RUN_KEYS = ("format_version", "run")
+"""The keys of config.yaml that are not settings."""
+_TABLES = {
+    "rounds": "round accuracy loss participants relays airtime_s transmit_energy_j "
+    "compute_energy_j wall_s train_loss overhead_energy_j planned planned_energy_j late lost "
+    "empty_batteries es_received_bytes",
+    "links": "round node parent gain_db power_w airtime_s energy_j delivered sent lost bits "
+    "error_gain_db true_gain_db",
+    "nodes": "round node status cpu_hz compute_energy_j radio_energy_j overhead_energy_j charge",
+    "events": "round message",
+}
+_COMPARED = "one_hop_participants one_hop_energy_j optimal_participants optimal_energy_j"
+_TEXT = ("node", "parent", "status", "message", "name")
+_INPUTS = {"network.layout": "layout", "channel.file": "links"}
+_LOCK_TIMEOUT_S = 15
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """All that the ES carries from one round to the next."""
+
+    round: int
+    weights: Weights
+    moments: Moments
+    ledger: Ledger
+
+
+class RunFolder:
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path).absolute()
+        self.memory = MemoryStore(self.path / "memory")
+        self._checkpoint = self.path / "checkpoint.safetensors"
+
+    @staticmethod
+    def check_free(path: Path) -> None:
+        ours = ("config.yaml", "model.pt", "floor.csv", "report.html", "checkpoint.safetensors")
+        for name in (*ours, *(f"{table}.csv" for table in _TABLES)):
+            if os.path.lexists(path / name):
+                raise InputError(
+                    f"out={path} already has a {name}, and a run is never overwritten. "
+                    "Choose another folder, or go on with `relayfl resume`."
+                )
+
+    @classmethod
+    def create(cls, path: Path, scenario: Scenario, facts: Mapping[str, Any]) -> "RunFolder":
+        folder, settings, floor = cls(path), scenario.settings, scenario.site.floor
+        cls.check_free(path)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            for table, columns in _TABLES.items():
+                extra = _COMPARED if table == "rounds" and settings.report.compare else ""
+                with (path / f"{table}.csv").open("xb") as file:  # two runs may race for the folder
+                    file.write(csv_bytes(f"{columns} {extra}".split(), [], header=True))
+            sources = (settings.network.layout, settings.channel.file)
+            for name, source in zip(_INPUTS.values(), sources, strict=True):
+                if source:
+                    (path / "inputs").mkdir(exist_ok=True)
+                    shutil.copyfile(source, path / "inputs" / name)
+            places = [()] * (len(floor.names) + 1) if floor.position_m is None else floor.position_m
+            rows = [
+                {"name": name, "samples": samples}
+                | dict(zip(("x_m", "y_m", "z_m"), place, strict=False))
+                for name, samples, place in zip(
+                    (*floor.names, floor.name(-1)), (*scenario.samples, 0), places, strict=True
+                )
+            ]
+            write_csv(path / "floor.csv", rows)
+            run = {"id": secrets.token_hex(8), **facts}
+            config = {"format_version": FORMAT_VERSION, "run": run} | asdict(settings)
+            config["out"] = str(folder.path)
+            text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+            write_atomically(path / "config.yaml", text.encode())
+        except OSError as error:
+            raise InputError(f"out={path}: cannot write there: {error.strerror}") from None
+        return folder
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        path = self.path / "config.yaml"
+        try:
+            config = yaml.safe_load(path.read_bytes())
+        except OSError as error:
+            raise InputError(
+                f"{self.path} is no run folder: config.yaml: {error.strerror}"
+            ) from None
+        except yaml.YAMLError as error:
+            raise InputError(f"{path}: {' '.join(str(error).split())}") from None
+        if not isinstance(config, dict) or not all(key in config for key in RUN_KEYS):
+            raise InputError(f"{path} was not written by a relayfl run")
+        if config["format_version"] != FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format_version {config['format_version']}: upgrade relayfl"
+            )
+        return config
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What was found out at the start: the run's id, its runtime and the update's size."""
+        return dict(self.config["run"])
+
+    @cached_property
+    def settings(self) -> Settings:
+        """The run's settings, pointing at its own copies of the floor's files."""
+        settings = parse_settings({k: v for k, v in self.config.items() if k not in RUN_KEYS})
+        copies = {key: self.path / "inputs" / name for key, name in _INPUTS.items()}
+        return changed(settings, {key: str(path) for key, path in copies.items() if path.exists()})
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold this while writing. The system releases it if the holder dies."""
+        lock = FileLock(self.path / ".lock", timeout=_LOCK_TIMEOUT_S)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"{self.path} is in use by a run that is still going") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def _progress(self) -> dict[str, int]:
+        """The checkpoint's round, and the size that each table had then."""
+        if not self._checkpoint.exists():
+            return {"round": 0}
+        try:
+            with safe_open(self._checkpoint, "numpy") as file:
+                return json.loads(file.metadata()["progress"])
+        except (SafetensorError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{self._checkpoint} is damaged: {error}") from None
+
+    def last_round(self) -> int:
+        return self._progress()["round"]
+
+    def _committed(self, table: str) -> bytes:
+        size, path = self._progress().get(f"{table}_bytes"), self.path / f"{table}.csv"
+        try:
+            with path.open("rb") as file:
+                content = file.readline() if size is None else file.read(size)
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}") from None
+        if len(content) < (size or 1):
+            raise InputError(f"{path} is shorter than when it was checkpointed")
+        return content
+
+    def table(self, name: str) -> list[Row]:
+        """The rows of finished rounds, even while the run is writing the next."""
+        path = self.path / f"{name}.csv"
+        try:
+            return parse_csv(path.read_bytes() if name == "floor" else self._committed(name), _TEXT)
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError, AttributeError) as error:
+            raise InputError(f"{path} is missing or was edited: {error}") from None
+
+    def commit(self, checkpoint: Checkpoint, rows: Mapping[str, list[Row]], model: bytes) -> None:
+        """Append a round. It counts only once the checkpoint, written last, is in place."""
+        progress = {"round": checkpoint.round}
+        for table in _TABLES:
+            with (self.path / f"{table}.csv").open("r+b") as file:
+                columns = file.readline().decode().strip().split(",")
+                numbered = ({"round": checkpoint.round} | row for row in rows[table])
+                file.seek(0, os.SEEK_END)
+                file.write(csv_bytes(columns, numbered, header=False))
+                file.flush()
+                os.fsync(file.fileno())
+                progress[f"{table}_bytes"] = file.tell()
+        write_atomically(self.path / "model.pt", model)
+        arrays = {"weights": checkpoint.weights} | asdict(checkpoint.ledger)
+        arrays |= {f"moment.{name}": value for name, value in checkpoint.moments.items()}
+        content = safetensors.numpy.save(arrays, {"progress": json.dumps(progress)})
+        write_atomically(self._checkpoint, content)
+
+    def roll_back(self) -> Checkpoint | None:
+        """Drop what a broken run wrote after its last checkpoint, and return that checkpoint."""
+        sizes = {table: len(self._committed(table)) for table in _TABLES}
+        for table, size in sizes.items():
+            os.truncate(self.path / f"{table}.csv", size)
+        for draft in self.path.glob(".*.tmp"):
+            draft.unlink()
+        if not self._checkpoint.exists():
+            return None
+        arrays = safetensors.numpy.load(self._checkpoint.read_bytes())
+        moments = {k.removeprefix("moment."): v for k, v in arrays.items() if "moment." in k}
+        ledger = Ledger(arrays["spent_j"], arrays["last_round"])
+        return Checkpoint(self.last_round(), arrays["weights"], moments, ledger)
+
+    def is_finished(self, rounds: list[Row] | None = None) -> bool:
+        rounds = self.table("rounds") if rounds is None else rounds
+        return bool(rounds) and is_last(rounds[-1], self.settings)
+
+
+def is_last(row: Row, settings: Settings) -> bool:
+    """Whether the run ends with this row of rounds.csv."""
+    return row["round"] >= settings.rounds or row["accuracy"] >= (settings.target_accuracy or 2)

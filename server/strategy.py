@@ -1,0 +1,177 @@
+"""The Flower strategy: measure the channel, plan, train, aggregate, record."""
+
+from collections.abc import Iterable
+from logging import INFO
+from typing import Any
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.common import log
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result, Strategy
+
+from common.errors import RunError, UpdateError
+from common.learning.average import PartialAverage
+from common.learning.data import load_dataset
+from common.learning.model import FlatModel
+from common.messages import Order, check_claims, settings_to_json
+from common.wireless.floor import ES
+from server.accounting import settle
+from server.carrier import Answers, Carrier, read_answers
+from server.ledger import Ledger
+from server.optimizer import step
+from server.recorder import Recorder
+from server.round import Round, plan_round
+from server.run_folder import Checkpoint, RunFolder
+from server.scenario import Scenario
+
+_FAILED_ROUNDS_BORNE = 3
+
+
+class RelayStrategy(Strategy):
+    """Relay-assisted FedAvg. Its arrays are one record, "weights": the model as a flat vector."""
+
+    def __init__(self, folder: RunFolder, scenario: Scenario, carrier: Carrier) -> None:
+        self.folder, self.scenario, self.carrier = folder, scenario, carrier
+        self.settings = scenario.settings
+        data = load_dataset(self.settings)
+        model = FlatModel(self.settings, data)
+        self.codec = model.codec
+        fresh = Checkpoint(0, model.read(), {}, Ledger.opened(len(scenario.names)))
+        self.state = folder.roll_back() or fresh
+        if len(self.state.weights) != self.codec.size:
+            raise RunError("the model has changed since this run's checkpoint")
+        self.recorder = Recorder(folder, scenario, model, data.test)
+        self._round: Round
+        self._sent: dict[int, Message] = {}
+        self._events: list[str] = []
+        self._offline: set[int] = set()
+        self._failed_rounds_left = 1
+
+    def start(self, grid: Grid, *_: Any, **__: Any) -> Result:
+        """Run the remaining rounds.
+
+        Flower's own loop always begins at round 1, and sends all of a round's messages at once.
+        """
+        self.summary()
+        arrays = ArrayRecord({"weights": Array(self.state.weights)})
+        self.carrier.offline(grid)
+        with self.recorder:
+            for number in range(self.state.round + 1, self.settings.rounds + 1):
+                messages = self.configure_train(number, arrays, ConfigRecord(), grid)
+                replies = self.carrier.send_and_receive(messages, grid)
+                if self.recorder.reached_target():  # in the last round, evaluated meanwhile
+                    break
+                arrays, _metrics = self.aggregate_train(number, replies)
+        return Result(arrays)
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Measure the channel, plan, and give each participant its order."""
+        self._call_roll(grid)
+        self._round = plan_round(self.scenario, server_round, self.state.ledger, self._offline)
+        orders = self._write_orders(arrays["weights"].numpy().tobytes(), grid.run.run_id)
+        self._sent = {order.node: self.carrier.address(order) for order in orders}
+        return list(self._sent.values())
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord, MetricRecord]:
+        """Average what reached the ES, charge the energy, and record the round."""
+        before, answers = self.state, read_answers(self._sent, replies)
+        average, aggregated = self._average(answers)
+        self._stop_if_all_keep_failing(answers)
+
+        weights, moments = before.weights, before.moments
+        if (change := average.mean()) is not None:
+            options = self.settings.server
+            weights, moments = step(weights, change, moments, self.codec.parameters, options)
+        account = settle(self._round, answers.replies, aggregated, before.ledger, self.scenario)
+        self.state = Checkpoint(server_round, weights, moments, account.ledger)
+
+        totals = account.totals | {"es_received_bytes": answers.received_bytes}
+        events = [{"message": event} for event in self._events + self._troubles(answers)]
+        rows = {"rounds": [totals], "links": account.links, "nodes": account.nodes}
+        self.recorder.record(self._round, before.ledger, self.state, rows | {"events": events})
+        return ArrayRecord({"weights": Array(weights)}), MetricRecord(totals)
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Nodes do not evaluate: the ES has the test set."""
+        return []
+
+    def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> None:
+        """See `configure_evaluate`."""
+
+    def summary(self) -> None:
+        log(INFO, "relayfl: scheduler %s, into %s", self.settings.scheduler.label, self.folder.path)
+
+    def _call_roll(self, grid: Grid) -> None:
+        was, self._offline = self._offline, set(self.carrier.offline(grid))
+        self._events = [
+            self.scenario.names[node]
+            + (" is back" if node in was else " is offline; the run goes on without it")
+            for node in sorted(was ^ self._offline)
+        ]
+
+    def _write_orders(self, weights: bytes, attempt: int) -> list[Order]:
+        round_, samples = self._round, self.scenario.samples
+        plan, nodes, settings_json = round_.plan, round_.nodes, settings_to_json(self.settings)
+        arrives = ~round_.late & ~round_.lost
+        return [
+            Order(
+                run_id=self.folder.facts["id"],
+                attempt=attempt,
+                round=round_.number,
+                node=int(nodes[index]),
+                name=self.scenario.names[nodes[index]],
+                parent=round_.parent_node(int(index)),
+                children={int(n): int(samples[n]) for n in nodes[(plan.parent == index) & arrives]},
+                settings_json=settings_json,
+                aggregate=plan.aggregate,
+                late=bool(round_.late[index]),
+                lost=bool(round_.lost[index]),
+                weights=weights,
+            )
+            for index in np.flatnonzero(plan.taking_part)
+        ]
+
+    def _average(self, answers: Answers) -> tuple[PartialAverage, set[int]]:
+        """In node order, whatever the order of arrival. A bad update costs its sender's group."""
+        average, aggregated = PartialAverage.empty(self.codec.size), set[int]()
+        parent, nodes = self._round.plan.parent, self._round.nodes
+        for index in np.flatnonzero(parent == ES):
+            if (reply := answers.replies.get(sender := int(nodes[index]))) is None:
+                continue
+            group = (sender, *nodes[parent == index].tolist())
+            unclaimed = {node: int(self.scenario.samples[node]) for node in group}
+            try:
+                changes = []
+                for update in reply.updates:
+                    check_claims(update, unclaimed, self.settings)
+                    changes.append(self.codec.decode(update.payload))
+                    unclaimed = {n: k for n, k in unclaimed.items() if n not in update.members}
+            except UpdateError as error:
+                answers.failures[sender] = str(error)
+                continue
+            for update, change in zip(reply.updates, changes, strict=True):
+                average.add(change, update.weight)
+                aggregated.update(update.members)
+        return average, aggregated
+
+    def _troubles(self, answers: Answers) -> list[str]:
+        found = {node: reply.trouble for node, reply in answers.replies.items() if reply.trouble}
+        found |= {node: f"dropped out: {why}" for node, why in answers.failures.items()}
+        lines = [f"{self.scenario.names[node]} {why}" for node, why in sorted(found.items())]
+        return [*lines, self._round.plan.note] if self._round.plan.note else lines
+
+    def _stop_if_all_keep_failing(self, answers: Answers) -> None:
+        if len(answers.failures) < len(self._sent):
+            self._failed_rounds_left = _FAILED_ROUNDS_BORNE
+        elif self._sent:
+            self._failed_rounds_left -= 1
+            if not self._failed_rounds_left:
+                first = self._troubles(answers)[0]
+                raise RunError(f"every participant failed in round {self._round.number}. {first}")
