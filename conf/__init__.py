@@ -1,0 +1,1 @@
+"""Hydra config groups. The defaults of every key are in `common.settings`."""

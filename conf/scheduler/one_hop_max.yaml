@@ -1,0 +1,2 @@
+name: one_hop
+power: max

@@ -1,0 +1,2 @@
+name: optimal
+power: exact

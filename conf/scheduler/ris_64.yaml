@@ -1,0 +1,2 @@
+name: ris
+ris_elements: 64

@@ -1,0 +1,10 @@
+# @package _global_
+# A round's uplink energy against the number of pilots; null is perfect CSI.
+study:
+  name: csi
+  schemes: [paper, optimal]
+  keys: [csi.pilots]
+  values: [1, 5, 10, 20, null]
+  draws: ${sized:300,6}
+channel: {name: inf_los, shadowing_db: 7}
+scheduler: {power: exact}

@@ -1,0 +1,11 @@
+# @package _global_
+# Communication against computation.
+study:
+  name: energy_split
+  schemes: [paper, optimal, one_hop]
+  keys: [network.nodes]
+  values: ${sized:[10,25,50,100,150,200],[10,25]}
+  draws: ${sized:100,6}
+uplink: {payload_bits: 10000}
+channel: {name: inf_los, shadowing_db: 7}
+scheduler: {power: exact}

@@ -1,0 +1,41 @@
+"""Relay-assisted federated learning over emulated factory wireless links.
+
+`plan` schedules a round from an array of gains. The other names are for writing a scheduler;
+docs/schedulers.md has an example.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from relayfl.shadowing import own_packages
+
+if TYPE_CHECKING:
+    from common.errors import InputError
+    from common.settings import Settings
+    from common.wireless.floor import ES
+    from common.wireless.plan import LEFT_OUT, ChannelState, Plan
+    from relayfl.planning import plan
+    from server.scheduling.schemes import plan_tree
+
+__all__ = ["ES", "LEFT_OUT", "ChannelState", "InputError", "Plan", "Settings", "plan", "plan_tree"]
+
+_HOMES = {
+    "ES": "common.wireless.floor",
+    "LEFT_OUT": "common.wireless.plan",
+    "ChannelState": "common.wireless.plan",
+    "InputError": "common.errors",
+    "Plan": "common.wireless.plan",
+    "Settings": "common.settings",
+    "plan": "relayfl.planning",
+    "plan_tree": "server.scheduling.schemes",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts quickly."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'relayfl' has no attribute {name!r}")
+    with own_packages():
+        value = getattr(importlib.import_module(_HOMES[name]), name)
+    globals()[name] = own_packages()(value) if name in ("plan", "plan_tree") else value
+    return globals()[name]

@@ -1,0 +1,3 @@
+from relayfl.cli import main
+
+main()

@@ -1,0 +1,92 @@
+"""The `relayfl` command: parse the line, and turn errors into one message and an exit code."""
+
+import argparse
+import os
+import signal
+import sys
+from pathlib import Path
+
+from relayfl.shadowing import own_packages
+
+_HYDRA_COMMANDS = {
+    "run": "train in Flower simulation",
+    "plan": "schedule one round without training",
+    "testbed": "train on Flower's deployment runtime",
+    "study": "reproduce a result: study NAME, or study all",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "relayfl",
+        description="Relay-assisted federated learning over emulated factory wireless links.",
+        epilog="run, plan, testbed and study take Hydra overrides (key=value), and -m to sweep.",
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    add = commands.add_parser
+    hydra = {
+        name: add(name, help=text, add_help=False, allow_abbrev=False)
+        for name, text in _HYDRA_COMMANDS.items()
+    }
+    report = add("report", help="write an HTML report on runs or a sweep")
+    report.add_argument("folders", nargs="+", type=Path, metavar="DIR")
+    report.add_argument("-o", "--output", type=Path, help="the HTML file to write")
+    resume = add("resume", help="go on with a run that was interrupted")
+    resume.add_argument("folder", type=Path, metavar="DIR")
+    for command in (hydra["testbed"], resume):
+        command.add_argument(
+            "--superlink", metavar="HOST:PORT", help="a testbed that is already up"
+        )
+        command.add_argument("--keys", type=Path, help="the job's key folder, with --superlink")
+
+    compose = add("compose", help="print a docker-compose.yml")
+    keys = add("keys", help="make a testbed's keys")
+    keys.add_argument("folder", type=Path, metavar="DIR")
+    keys.add_argument("--host", action="append", default=[], help="a name of the SuperLink")
+    for command in (compose, keys):
+        command.add_argument("--nodes", type=int, default=6)
+    superlink = add("superlink", help="be a testbed's edge server")
+    superlink.add_argument("--listen", default="127.0.0.1:8000", metavar="HOST:PORT")
+    superlink.add_argument("--ready", type=Path, help="a file to create once nodes may connect")
+    node = add("node", help="be a testbed's node")
+    node.add_argument("--superlink", required=True, metavar="HOST:PORT")
+    node.add_argument("--listen", default="127.0.0.1:0", metavar="HOST:PORT", help="as a relay")
+    node.add_argument("--host", help="the name by which other nodes reach this one")
+    node.add_argument("--state", type=Path, help="where to keep residuals (default: KEYS/memory)")
+    for command in (superlink, node):
+        command.add_argument("--keys", type=Path, required=True, help="this role's key folder")
+    return parser
+
+
+def main() -> None:
+    parser = _parser()
+    arguments, rest = parser.parse_known_args()
+    if rest and arguments.command not in _HYDRA_COMMANDS:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    # Our arrays are small, and parallel work gets a process for each core.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
+    with own_packages():
+        sys.exit(_execute(arguments, rest))
+
+
+def _execute(arguments: argparse.Namespace, rest: list[str]) -> int:
+    try:
+        from relayfl.commands import execute
+        from relayfl.console import show_logs
+        from relayfl.jobs import USER_ERRORS, complain
+
+        show_logs()
+        try:
+            execute(arguments, rest)
+            sys.stdout.flush()
+        except BrokenPipeError:  # such as `relayfl plan | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except USER_ERRORS as error:
+            return complain(error)
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,107 @@
+"""What each command does. Imports are local, so that `plan` does not pay for the others."""
+
+import json
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from common.errors import InputError
+from common.files import Row, write_atomically
+from relayfl.config import to_settings
+from relayfl.console import say
+from relayfl.jobs import Job, launch
+
+if TYPE_CHECKING:
+    from relayfl.launch.testbed import Remote
+
+
+def execute(arguments: Namespace, rest: list[str]) -> None:
+    match arguments.command:
+        case "plan":
+            launch("plan", _plan, rest)
+        case "run":
+            launch("run", partial(_train, "simulation", None), rest)
+        case "testbed":
+            launch("testbed", partial(_train, "testbed", _remote(arguments)), rest)
+        case "study":
+            from relayfl.studies.command import launch_studies
+
+            launch_studies(rest)
+        case "resume":
+            from relayfl.runs import resume_run
+            from relayfl.summary import describe
+
+            print(describe(resume_run(arguments.folder, _remote(arguments))))
+        case "report":
+            from relayfl.report.page import report_on
+
+            print(report_on(arguments.folders, arguments.output))
+        case _:
+            _testbed_role(arguments)
+
+
+def _plan(values: dict[str, Any], job: Job) -> Row:
+    from relayfl.planning import plan_report, print_plan
+    from server.scenario import load_scenario
+
+    settings = to_settings(values)
+    scenario = load_scenario(settings)
+    report = plan_report(scenario)
+    if settings.draw:
+        from relayfl.report.floor_picture import draw_floor
+
+        picture = Path(settings.draw)
+        draw_floor(scenario, report, job.folder / picture.name if job.in_sweep else picture)
+    if job.in_sweep or settings.out:
+        job.folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(job.folder / "plan.json", json.dumps(report).encode())
+    if settings.json:
+        print(json.dumps(report), flush=True)
+    elif not job.in_sweep:
+        print_plan(report, scenario)
+    return {key: value for key, value in report.items() if key not in ("nodes", "note")}
+
+
+def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: Job) -> Row:
+    settings = to_settings(values)
+    from relayfl.runs import start_run
+    from relayfl.summary import describe, summarise
+
+    folder = start_run(settings, job.folder, runtime, remote, job.parallel)
+    if not job.in_sweep:
+        print(describe(folder))
+    summary = summarise(folder)
+    shown = (
+        "accuracy participants relays transmit_energy_j compute_energy_j payload_bits update_bits"
+    )
+    return {key: summary[key] for key in shown.split()} | {"folder": str(folder.path)}
+
+
+def _remote(arguments: Namespace) -> "Remote | None":
+    from relayfl.launch.testbed import Remote
+
+    if bool(arguments.superlink) != bool(arguments.keys):
+        raise InputError("--superlink and --keys go together")
+    return Remote(arguments.superlink, arguments.keys.absolute()) if arguments.keys else None
+
+
+def _testbed_role(arguments: Namespace) -> None:
+    from relayfl.launch import compose, keys, roles
+    from relayfl.launch.testbed import MAX_TESTBED_NODES
+
+    if "nodes" in arguments and not 1 <= arguments.nodes <= MAX_TESTBED_NODES:
+        raise InputError(f"--nodes {arguments.nodes}: must be from 1 to {MAX_TESTBED_NODES}")
+    match arguments.command:
+        case "compose":
+            print(compose.compose_file(arguments.nodes), end="")
+        case "keys":
+            made = keys.make_keys(arguments.folder, arguments.nodes, arguments.host)
+            say(f"{'Made new' if made else 'Kept the'} keys in {arguments.folder}.")
+        case "superlink":
+            roles.run_superlink(arguments.keys, arguments.listen, arguments.ready)
+        case "node":
+            state = arguments.state or arguments.keys / "memory"
+            roles.run_node(
+                arguments.keys, arguments.superlink, arguments.listen, arguments.host, state
+            )

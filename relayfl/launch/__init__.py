@@ -1,0 +1,1 @@
+"""Start Flower's runtimes, follow a run, and clean up."""

@@ -1,0 +1,110 @@
+"""Flower's own programs: start a SuperLink, submit the app to it, and follow the run."""
+
+import subprocess
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import psutil
+import tomli_w
+
+from common.errors import RunError
+from relayfl.launch.processes import Processes, free_port, listens, wait_until
+from relayfl.progress import RunProgress
+from server.run_folder import RunFolder
+
+CONNECTION = "relayfl"
+_POLL_S = 0.25
+_PORT_TRIES = 3
+
+
+def start_superlink(
+    processes: Processes, flags: Sequence[object], timeout_s: float
+) -> tuple[subprocess.Popen[bytes], str]:
+    """A SuperLink on a free loopback port, and its address."""
+    for _ in range(_PORT_TRIES):  # a parallel job may take the port first
+        port = free_port()
+        process = processes.start(
+            ["flower-superlink", "--host", "127.0.0.1", "--port", port, *flags]
+        )
+        if _comes_up(process, port, timeout_s):
+            return process, f"127.0.0.1:{port}"
+        if process.poll() is None:
+            break
+    raise processes.failure("Flower's SuperLink did not start")
+
+
+def _comes_up(process: subprocess.Popen[bytes], port: int, timeout_s: float) -> bool:
+    def is_ours() -> bool:
+        try:
+            children = psutil.Process(process.pid).children()
+            return any(c.laddr.port == port for child in children for c in child.net_connections())
+        except psutil.Error:
+            return False
+
+    def is_up() -> bool:
+        return listens(f"127.0.0.1:{port}") and is_ours()
+
+    wait_until(lambda: process.poll() is not None or is_up(), timeout_s)
+    return is_up()
+
+
+def connect(processes: Processes, address: str, authority: Path | None = None) -> None:
+    """Tell Flower's command line where the SuperLink is."""
+    security = {"root-certificates": str(authority)} if authority else {"insecure": True}
+    config = {"superlink": {"default": CONNECTION, CONNECTION: {"address": address, **security}}}
+    home = Path(processes.environment["FLWR_HOME"])
+    home.mkdir(parents=True, exist_ok=True)
+    (home / "config.toml").write_text(tomli_w.dumps(config), "utf-8")
+
+
+def submit(
+    processes: Processes,
+    server_app: str,
+    client_app: str,
+    config: Mapping[str, object],
+    flags: Sequence[str] = (),
+) -> subprocess.Popen[bytes]:
+    """`flwr run` on a bundle that only names the apps, since every role has relayfl installed."""
+    components = {"serverapp": server_app, "clientapp": client_app}
+    app = {"publisher": "relayfl", "components": components, "config": dict(config)}
+    about = {"name": "relayfl", "version": "1.0.0", "description": "", "license": ""}
+    project = {"project": about, "tool": {"flwr": {"app": app}}}
+    bundle = processes.home / "app"
+    bundle.mkdir(exist_ok=True)
+    (bundle / "pyproject.toml").write_text(tomli_w.dumps(project), "utf-8")
+    return processes.start(["flwr", "run", bundle, CONNECTION, "--stream", *flags])
+
+
+def play(
+    processes: Processes,
+    folder: RunFolder,
+    error_file: Path,
+    superlink: subprocess.Popen[bytes] | None,
+    flags: Sequence[str] = (),
+    testbed: bool = False,
+) -> None:
+    """Submit the run, and show its progress until it ends."""
+    error_file.unlink(missing_ok=True)
+    config = {"folder": str(folder.path), "testbed": testbed, "error-file": str(error_file)}
+    job = submit(processes, "server.app:app", "client.app:app", config, flags)
+    runtime = folder.settings.runtime
+    # The ServerApp has deadlines of its own. This one is for when it is itself stuck.
+    candidates = folder.settings.network.candidates or folder.settings.network.nodes
+    patience_s = 2 * runtime.start_timeout_s + (candidates + 1) * runtime.reply_timeout_s
+
+    def has_ended() -> bool:
+        gone = job.poll() is not None or (superlink is not None and superlink.poll() is not None)
+        return gone or (error_file.exists() and error_file.stat().st_size > 0)
+
+    with RunProgress(folder) as progress:
+        while not progress.finished and not has_ended():
+            if not wait_until(lambda: progress.refresh() or has_ended(), patience_s, _POLL_S):
+                raise processes.failure(f"no round ended for {patience_s:g} s")
+        progress.refresh()
+    if progress.finished:
+        return
+    reason = error_file.read_text("utf-8") if error_file.exists() else ""
+    raise RunError(
+        f"{reason or 'Flower stopped before the last round'}\n"
+        f"The log is {processes.log}. To go on: relayfl resume {folder.path}"
+    )

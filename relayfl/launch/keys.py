@@ -1,0 +1,112 @@
+"""Make the testbed's keys: a folder for each role, holding only that role's secrets."""
+
+import datetime
+import ipaddress
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat, PublicFormat
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from common.credentials import AUTHORITY, CERTIFICATE, FLOWER_KEY, KEY, identity
+
+NODE_KEYS = "nodes"
+"""The SuperLink's subfolder with the public key of each SuperNode."""
+_VALID_DAYS = 3650
+_PRIVATE = serialization.NoEncryption()
+
+
+def make_keys(root: Path, nodes: int, hosts: Sequence[str] = ()) -> bool:
+    """False if a whole set was there already. `hosts` are further names of the SuperLink.
+
+    The authority's key is never stored, so nobody can add a node later: make a new set.
+    """
+    roles = ["superlink", *map(identity, range(nodes)), "job"]
+    names = ["superlink", "localhost", "127.0.0.1", *hosts]
+    if _is_whole(root, roles, names):
+        return False
+    signer = ec.generate_private_key(ec.SECP256R1())
+    for role in roles:
+        (root / role / AUTHORITY).unlink(missing_ok=True)
+    for stale in (root / "superlink" / NODE_KEYS).glob("sn-*.pub"):
+        stale.unlink()
+    _issue(root / "superlink", names, signer)
+    for role in roles[1:-1]:
+        _issue(root / role, [role], signer)
+        key = ec.generate_private_key(ec.SECP384R1())
+        _write(
+            root / role / FLOWER_KEY,
+            key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, _PRIVATE),
+        )
+        public = key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH)
+        _write(root / "superlink" / NODE_KEYS / f"{role}.pub", public)
+    authority = _certificate(None, signer, signer)
+    for role in roles:  # last, because it marks the role's folder as complete
+        _write(root / role / AUTHORITY, authority)
+    return True
+
+
+def _is_whole(root: Path, roles: list[str], names: list[str]) -> bool:
+    try:
+        authorities = {(root / role / AUTHORITY).read_bytes() for role in roles}
+        held = x509.load_pem_x509_certificate((root / "superlink" / CERTIFICATE).read_bytes())
+    except (FileNotFoundError, ValueError):
+        return False
+    covered = held.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    return len(authorities) == 1 and all(_general_name(name) in list(covered) for name in names)
+
+
+def _issue(folder: Path, names: list[str], signer: ec.EllipticCurvePrivateKey) -> None:
+    key = ec.generate_private_key(ec.SECP256R1())
+    _write(folder / KEY, key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, _PRIVATE))
+    _write(folder / CERTIFICATE, _certificate(names, key, signer))
+
+
+def _certificate(
+    names: list[str] | None, key: ec.EllipticCurvePrivateKey, signer: ec.EllipticCurvePrivateKey
+) -> bytes:
+    """Without names, the authority's own."""
+    issuer = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "relayfl testbed")])
+    subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, names[0])]) if names else issuer
+    now, is_authority = datetime.datetime.now(datetime.UTC), not names
+    usage = x509.KeyUsage(True, False, False, False, False, is_authority, False, False, False)
+    builder = (
+        x509.CertificateBuilder()
+        .subject_name(subject)
+        .issuer_name(issuer)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(now - datetime.timedelta(days=1))
+        .not_valid_after(now + datetime.timedelta(days=_VALID_DAYS))
+        .add_extension(x509.BasicConstraints(ca=is_authority, path_length=None), critical=True)
+        .add_extension(usage, critical=True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+        .add_extension(
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False
+        )
+    )
+    if names:
+        purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+        builder = builder.add_extension(x509.ExtendedKeyUsage(purposes), False)
+        builder = builder.add_extension(
+            x509.SubjectAlternativeName(map(_general_name, names)), False
+        )
+    return builder.sign(signer, hashes.SHA256()).public_bytes(Encoding.PEM)
+
+
+def _general_name(name: str) -> x509.GeneralName:
+    try:
+        return x509.IPAddress(ipaddress.ip_address(name))
+    except ValueError:
+        return x509.DNSName(name.encode("idna").decode())
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    with open(path, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(content)

@@ -1,0 +1,132 @@
+"""Child processes that never outlive us."""
+
+import os
+import socket
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import psutil
+
+from common.errors import RunError
+
+_STOP_TIMEOUT_S = 15
+# Ray's sockets go under the scratch folder, and a socket's path has at most 107 bytes.
+_LONGEST_TEMP_PATH = 20
+_QUIET = {
+    "FLWR_TELEMETRY_ENABLED": "0",
+    "FLWR_DISABLE_UPDATE_CHECK": "1",
+    "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "PYTHONUNBUFFERED": "1",
+    "PYTHONSAFEPATH": "1",
+    "NO_COLOR": "1",
+}
+_FAST = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.5",
+    # Otherwise glibc hands each batch's activations back to the kernel, and faults them in again.
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(256 * 2**20),
+}
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    parent = None if len(tempfile.gettempdir()) <= _LONGEST_TEMP_PATH else "/tmp"
+    return tempfile.TemporaryDirectory(prefix="rfl-", dir=parent, ignore_cleanup_errors=True)
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def environment(home: Path) -> dict[str, str]:
+    """For Flower's programs: no telemetry, no installs, and a Flower home of their own."""
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
+    ours = {"PATH": path, "FLWR_HOME": str(home / "flwr")}
+    # Our own packages first: the user's path may hold a server.py, client.py or common.py.
+    if theirs := os.environ.get("PYTHONPATH"):
+        folders = [str(Path(folder).absolute()) for folder in theirs.split(os.pathsep)]
+        ours["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[2]), *folders])
+    # Our traffic must not take a detour through the user's web proxy.
+    for name in ("no_proxy", "NO_PROXY"):
+        ours[name] = ",".join(filter(None, [os.environ.get(name), "127.0.0.1,localhost,superlink"]))
+    return _FAST | dict(os.environ) | _QUIET | ours
+
+
+class Processes:
+    """Starts commands under a keeper, with their output in one log, and stops them on exit."""
+
+    def __init__(
+        self, home: Path, log: Path | None, extra: Mapping[str, str] | None = None
+    ) -> None:
+        self.home, self.log = home, log
+        self.environment = environment(home) | dict(extra or {})
+        self._output = log.open("ab") if log else None
+        self._started: list[subprocess.Popen[bytes]] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self._started:
+            assert process.stdin is not None
+            process.stdin.close()
+        for process in self._started:
+            try:
+                process.wait(_STOP_TIMEOUT_S)
+            except subprocess.TimeoutExpired:
+                with suppress(psutil.Error):
+                    for straggler in psutil.Process(process.pid).children(recursive=True):
+                        straggler.kill()
+                process.kill()
+        if self._output:
+            self._output.close()
+
+    def start(self, command: Sequence[object]) -> subprocess.Popen[bytes]:
+        process = subprocess.Popen(
+            [sys.executable, "-P", str(Path(__file__).with_name("keeper.py")), *map(str, command)],
+            stdin=subprocess.PIPE,
+            stdout=self._output,
+            stderr=self._output,
+            cwd=self.home,  # Ray puts this folder on its workers' import path
+            env=self.environment,
+            start_new_session=True,  # Ctrl-C is for the launcher, which then stops the rest
+        )
+        self._started.append(process)
+        return process
+
+    def failure(self, what: str) -> RunError:
+        return RunError(f"{what}; see {self.log}" if self.log else what)
+
+
+def wait_until(ready: Callable[[], object], timeout_s: float, poll_s: float = 0.1) -> bool:
+    deadline_s = time.monotonic() + timeout_s
+    while not ready():
+        if time.monotonic() > deadline_s:
+            return False
+        time.sleep(poll_s)
+    return True
+
+
+def listens(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=2).close()
+    except (OSError, ValueError, OverflowError):
+        return False
+    return True

@@ -1,0 +1,130 @@
+"""One round's schedule without training: `relayfl plan` and `relayfl.plan`."""
+
+import logging
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from common.errors import InputError
+from common.files import Row
+from common.settings import changed
+from common.wireless.channel import Site
+from common.wireless.floor import ES, Floor, numbered
+from common.wireless.plan import reachable
+from common.wireless.trace import MIN_GAIN_DB, Snapshot, Trace
+from relayfl.advice import empty_round_advice
+from relayfl.config import compose_settings
+from relayfl.console import print_table
+from relayfl.units import si
+from server.scenario import Scenario, load_scenario
+from server.scheduling.schedule import load_scheduler, schedule
+
+log = logging.getLogger(__name__)
+
+
+def plan(gain_db: ArrayLike, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """Schedule one round, and return what `relayfl plan json=true` prints.
+
+    `gain_db[i, j]` is the gain from node i to node j, and the last column is the ES, so the
+    shape is (n, n + 1); a last row for the ES is allowed. -inf means no link, unless the other
+    direction has one. `overrides` are as on the command line, such as ["scheduler=optimal"].
+    """
+    settings = compose_settings([overrides] if isinstance(overrides, str) else overrides)
+    settings = changed(settings, {"channel.name": "measured", "channel.file": "an array"})
+    return plan_report(load_scenario(settings, _site_of(gain_db)))
+
+
+def _site_of(gain_db: ArrayLike) -> Site:
+    try:
+        table = np.array(gain_db, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"gain_db is not an array of numbers: {error}") from None
+    if table.ndim != 2 or table.shape[1] < 2 or table.shape[1] - len(table) not in (0, 1):
+        raise InputError(f"gain_db has shape {table.shape}, not (nodes, nodes + 1)")
+    np.fill_diagonal(table, -np.inf)
+    sender, receiver = np.nonzero(table != -np.inf)
+    values = table[sender, receiver]
+    for link in np.flatnonzero(~((values < 0) & (values >= MIN_GAIN_DB)))[:1]:
+        raise InputError(
+            f"gain_db[{sender[link]}, {receiver[link]}] is {values[link]:g}; "
+            f"gains are negative dB down to {MIN_GAIN_DB:g}, or -inf for no link"
+        )
+    names = numbered(table.shape[1] - 1)
+    links = Snapshot(sender, receiver, 10 ** (values / 10))
+    return Site(Floor(names, None), Trace(names, links, {}))
+
+
+def plan_report(scenario: Scenario) -> dict[str, Any]:
+    settings, floor = scenario.settings, scenario.site.floor
+    measurement = scenario.measure(settings.round)
+    state, nodes = measurement.state, measurement.nodes
+    load_scheduler(settings)
+    started_s = time.perf_counter()
+    planned, bill = schedule(state, settings)
+    solve_s = time.perf_counter() - started_s
+    if planned.note:
+        log.warning(planned.note)
+    if not planned.participants:
+        log.warning(empty_round_advice(scenario, state, 1))
+
+    rows: list[Row] = [
+        {"name": name, "parent": None, "power_w": 0.0, "airtime_s": 0.0, "energy_j": 0.0}
+        | {"status": measurement.sitting_out.get(node, "not_drawn")}
+        for node, name in enumerate(floor.names)
+    ]
+    has_path, link_j = reachable(state.gain), bill.link_j
+    for index, (node, parent) in enumerate(zip(nodes, planned.parent, strict=True)):
+        if parent < ES:
+            rows[node]["status"] = "not_scheduled" if has_path[index] else "unreachable"
+            continue
+        rows[node] |= {
+            "parent": floor.name(ES if parent == ES else nodes[parent]),
+            "power_w": float(planned.power_w[index]),
+            "airtime_s": float(planned.airtime_s[index]),
+            "energy_j": float(link_j[index]),
+            "status": "child" if parent >= 0 else "relay" if index in planned.parent else "direct",
+            "gain_db": None if planned.ideal else float(10 * np.log10(state.gain[index, parent])),
+            "cpu_hz": float(planned.cpu_hz[index]),
+        }
+    report = {
+        "participants": planned.participants,
+        "relays": planned.relays,
+        "energy_j": bill.uplink_j,
+        "airtime_s": float(planned.airtime_s.sum()),
+        "solve_s": solve_s,
+        "compute_energy_j": float(bill.compute_j.sum()),
+        "payload_bits": state.payload_bits,
+        "note": planned.note,
+    }
+    if planned.energy_bound_j is not None:
+        report["energy_bound_j"] = planned.energy_bound_j
+    return report | {"nodes": rows}
+
+
+def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
+    def line(node: Row) -> Row:
+        cells = {"node": node["name"], "status": node["status"], "parent": node["parent"]}
+        if node["power_w"]:
+            cells |= {"gain": f"{node['gain_db']:.1f} dB", "power": si(node["power_w"], "W")}
+            cells |= {"airtime": si(node["airtime_s"], "s"), "energy": si(node["energy_j"], "J")}
+        return cells
+
+    print_table([line(node) for node in report["nodes"] if node["status"] != "not_drawn"])
+    settings = scenario.settings
+    print(
+        f"\n{settings.scheduler.label}: {report['participants']} of {len(report['nodes'])} nodes "
+        f"take part, with {report['relays']} relays.\n"
+        f"Uplink energy {si(report['energy_j'], 'J')} in {si(report['airtime_s'], 's')}; "
+        f"planned in {si(report['solve_s'], 's')}."
+    )
+    if report.get("energy_bound_j"):
+        gap = report["energy_j"] / report["energy_bound_j"] - 1
+        print(f"That is at most {gap:.2%} above the least energy for as many participants.")
+    true_size = settings.uplink.payload_bits == "model"
+    print(
+        f"Each update is charged {si(report['payload_bits'], 'bit')}, "
+        + ("its true size." if true_size else "a nominal size; see uplink.payload_bits=model.")
+    )

@@ -1,0 +1,47 @@
+"""Show a run's progress by following its folder."""
+
+from typing import Self
+
+from relayfl.console import progress_bar, say, stderr
+from relayfl.units import si
+from server.run_folder import RunFolder
+
+
+class RunProgress:
+    """A bar on a terminal, and a line for each round elsewhere."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder, self._bar = folder, progress_bar()
+        self._shown = len(folder.table("rounds"))
+        self._total = folder.settings.rounds
+        self._task = self._bar.add_task(
+            "round", total=self._total, completed=self._shown, detail="starting Flower"
+        )
+        self.finished = False
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if stderr.is_terminal:
+            self._bar.stop()
+
+    def refresh(self) -> bool:
+        """True if another round has ended."""
+        if self._folder.last_round() <= self._shown:
+            return False
+        rounds = self._folder.table("rounds")
+        for event in self._folder.table("events"):
+            if self._shown < event["round"] <= len(rounds):
+                say(f"warning: round {event['round']}: {event['message']}")
+        for row in rounds[self._shown :]:
+            detail = (
+                f"accuracy {row['accuracy']:.3f}, {row['participants']} participants, "
+                f"{row['relays']} relays, uplink {si(row['transmit_energy_j'], 'J')}"
+            )
+            self._bar.update(self._task, completed=row["round"], detail=detail)
+            if not stderr.is_terminal:
+                say(f"round {row['round']}/{self._total}: {detail}")
+        self._shown, self.finished = len(rounds), self._folder.is_finished(rounds)
+        return True

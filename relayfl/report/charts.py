@@ -1,0 +1,174 @@
+"""The report's charts, as Plotly figures."""
+
+import html
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, cycle
+from typing import Any
+
+import numpy as np
+
+from common.files import Row
+from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
+from relayfl.summary import COMPARED
+from server.run_folder import RunFolder
+
+Chart = dict[str, Any]
+Series = Mapping[str, tuple[Sequence[Any], Sequence[Any]]]
+_DASHES = ("solid", "dash", "dot")
+
+
+def _text(name: str) -> str:
+    """Plotly reads labels as markup."""
+    return html.escape(name, quote=False)
+
+
+def _chart(title: str, traces: list[Chart], x_title: str, y_title: str, **layout: Any) -> Chart:
+    axes = {
+        "xaxis": {"title": {"text": x_title}, "exponentformat": "SI"} | layout.pop("xaxis", {}),
+        "yaxis": {"title": {"text": y_title}, "exponentformat": "SI"} | layout.pop("yaxis", {}),
+    }
+    return {"title": title, "data": traces, "layout": axes | layout}
+
+
+def _lines(title: str, series: Series, x_title: str, y_title: str, **layout: Any) -> Chart:
+    traces = [
+        {
+            "name": _text(name),
+            "x": list(x),
+            "y": [value if np.isfinite(value) else None for value in y],
+            "mode": "lines+markers" if len(x) <= 50 else "lines",
+            "line": {"color": colour, "dash": dash},
+        }
+        for (name, (x, y)), colour, dash in zip(series.items(), cycle(PALETTE), cycle(_DASHES))
+    ]
+    if x_title == "round" and max((len(x) for x, _ in series.values()), default=0) < 8:
+        layout["xaxis"] = {"dtick": 1}
+    return _chart(title, traces, x_title, y_title, showlegend=len(traces) > 1, **layout)
+
+
+def _per_round(
+    rounds: list[Row], column: str, running: bool = False
+) -> tuple[list[Any], list[Any]]:
+    values = [row[column] for row in rounds]
+    return [row["round"] for row in rounds], list(accumulate(values)) if running else values
+
+
+def run_charts(folder: RunFolder) -> list[Chart]:
+    rounds, settings = folder.table("rounds"), folder.settings
+    others = {
+        name: f"{words} (planned)" for name, words in COMPARED.items() if settings.report.compare
+    }
+    energies = {"transmit_energy_j": "uplink"} | {f"{n}_energy_j": w for n, w in others.items()}
+    energies |= {"compute_energy_j": "computation", "overhead_energy_j": "pilots, downlink"}
+    counts = {"participants": "delivered"} | {f"{n}_participants": w for n, w in others.items()}
+    counts |= {"planned": "planned", "relays": "relays"}
+    losses = {
+        "test": _per_round(rounds, "loss"),
+        "local training": _per_round(rounds, "train_loss"),
+    }
+    return [
+        _lines(
+            "Accuracy", {"": _per_round(rounds, "accuracy")}, "round", "test accuracy (fraction)"
+        ),
+        _lines("Loss", losses, "round", "cross-entropy (nats)"),
+        _lines(
+            "Energy",
+            {
+                label: _per_round(rounds, column, running=True)
+                for column, label in energies.items()
+                if any(row[column] for row in rounds)
+            },
+            "round",
+            "energy so far (J)",
+            yaxis={"type": "log"},
+        ),
+        _lines(
+            "Participants",
+            {label: _per_round(rounds, column) for column, label in counts.items()},
+            "round",
+            "nodes",
+            yaxis={"rangemode": "tozero"},
+        ),
+        *_node_charts(folder),
+    ]
+
+
+def _node_charts(folder: RunFolder) -> list[Chart]:
+    names, rows = [row["name"] for row in folder.table("floor")[:-1]], folder.table("nodes")
+    kinds = {"radio_energy_j": "radio", "compute_energy_j": "computation"}
+    kinds |= {"overhead_energy_j": "pilots, downlink"}
+    spent_j = {label: defaultdict[str, float](float) for label in kinds.values()}
+    statuses = defaultdict[str, Counter[str]](Counter, aggregated=Counter())
+    for row in rows:
+        statuses[row["status"].replace("_", " ")][row["node"]] += 1
+        for column, label in kinds.items():
+            spent_j[label][row["node"]] += row[column]
+
+    def bars(title: str, stacks: Mapping[str, Mapping[str, float]], y_title: str) -> Chart:
+        traces = [
+            {"type": "bar", "name": label, "marker": {"color": colour}}
+            | {"x": [_text(name) for name in names], "y": [stack.get(name, 0) for name in names]}
+            for (label, stack), colour in zip(stacks.items(), cycle(PALETTE))
+            if any(stack.values())
+        ]
+        layout = {"barmode": "stack", "showlegend": True, "xaxis": {"type": "category"}}
+        return _chart(title, traces, "node", y_title, **layout)
+
+    return [
+        bars("Radio energy per node", {"radio": spent_j["radio"]}, "sending and listening (J)"),
+        bars("All energy per node", spent_j, "energy (J)"),
+        bars("Participation per node", statuses, "rounds"),
+    ]
+
+
+def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
+    tables = {label: folder.table("rounds") for label, folder in runs.items()}
+
+    def each(column: str, running: bool = False) -> Series:
+        return {label: _per_round(rounds, column, running) for label, rounds in tables.items()}
+
+    def accuracy_against(*columns: str) -> Series:
+        return {
+            label: (
+                list(accumulate(sum(row[column] for column in columns) for row in rounds)),
+                [row["accuracy"] for row in rounds],
+            )
+            for label, rounds in tables.items()
+        }
+
+    uplink = accuracy_against("transmit_energy_j")
+    total = accuracy_against("transmit_energy_j", "compute_energy_j", "overhead_energy_j")
+    accuracy, log = "test accuracy (fraction)", {"type": "log"}
+    return [
+        _lines("Accuracy against uplink energy", uplink, "uplink energy (J)", accuracy, xaxis=log),
+        _lines("Accuracy against all energy", total, "all energy (J)", accuracy, xaxis=log),
+        _lines("Accuracy", each("accuracy"), "round", accuracy),
+        _lines("Loss", each("loss"), "round", "test cross-entropy (nats)"),
+        _lines(
+            "Participants", each("participants"), "round", "nodes", yaxis={"rangemode": "tozero"}
+        ),
+    ]
+
+
+def floor_data(folder: RunFolder) -> dict[str, Any]:
+    """What the page needs to draw any round: a link is [node, parent, airtime in ms, delivered]."""
+    floor = folder.table("floor")
+    index = {row["name"]: node for node, row in enumerate(floor)}
+    placed = "x_m" in floor[0]
+    points = (
+        [(row["x_m"], row["y_m"]) for row in floor] if placed else ring(len(floor) - 1).tolist()
+    )
+    rounds = defaultdict[int, list[list[float]]](list)
+    for row in folder.table("links"):
+        airtime_ms = float(f"{1e3 * row['airtime_s']:.4g}")
+        link = [index[row["node"]], index[row["parent"]], airtime_ms, row["delivered"]]
+        rounds[row["round"]].append(link)
+    return {
+        "names": [_text(row["name"]) for row in floor],
+        "points": points,
+        "placed": placed,
+        "colours": ROLE_COLOURS,
+        "deadline_ms": folder.settings.uplink.deadline_ms,
+        "rounds": [rounds[number] for number in range(1, folder.last_round() + 1)],
+    }

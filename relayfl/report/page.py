@@ -1,0 +1,101 @@
+"""One HTML file that works offline: a run's report, or a comparison of runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from plotly.offline import get_plotlyjs
+
+from common.errors import InputError
+from common.files import write_atomically
+from common.settings import Settings
+from relayfl.report.charts import comparison_charts, floor_data, run_charts
+from relayfl.summary import findings, summarise
+from server.run_folder import RunFolder
+
+_MOST_EVENTS = 200
+
+
+def report_on(paths: Sequence[Path], output: Path | None) -> Path:
+    """Each path is a run folder, or a sweep or study with run folders below it."""
+    found: dict[Path, None] = {}
+    for path in paths:
+        if not (
+            tables := sorted(path.resolve().rglob("rounds.csv"), key=lambda p: (len(str(p)), p))
+        ):
+            raise InputError(f"{path} holds no run")
+        found |= dict.fromkeys(table.parent for table in tables)
+    if output is None:
+        output = paths[0] / "report.html" if len(paths) == 1 else Path("comparison.html")
+    write_report([RunFolder(path) for path in found], output)
+    return output.absolute()
+
+
+def write_report(folders: Sequence[RunFolder], output: Path) -> None:
+    content = _one_run(folders[0]) if len(folders) == 1 else _several_runs(folders)
+    assets = files("relayfl.report")
+    template = jinja2.Environment(autoescape=True).from_string(
+        (assets / "page.html").read_text("utf-8")
+    )
+    script = (assets / "page.js").read_text("utf-8")
+    write_atomically(
+        output, template.render(content, plotly=get_plotlyjs(), script=script).encode()
+    )
+
+
+def _flat(settings: Settings) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in asdict(settings).items():
+        flat |= (
+            {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
+        )
+    return {k: v for k, v in flat.items() if k not in ("out", "json", "draw", "round")}
+
+
+def _one_run(folder: RunFolder) -> dict[str, Any]:
+    settings, defaults, events = folder.settings, _flat(Settings()), folder.table("events")
+    floor = f"{settings.network.nodes} nodes, {settings.channel.name}"
+    return {
+        "title": f"{settings.scheduler.label} on {floor}",
+        "unfinished": not folder.is_finished(),
+        "findings": findings(folder, summarise(folder)),
+        "floor": floor_data(folder),
+        "charts": run_charts(folder),
+        "events": events[:_MOST_EVENTS],
+        "more_events": len(events[_MOST_EVENTS:]),
+        "settings": [
+            (key, value, value != defaults[key]) for key, value in _flat(settings).items()
+        ],
+    }
+
+
+def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
+    flats = [_flat(folder.settings) for folder in folders]
+    for flat, folder in zip(flats, folders, strict=True):
+        for group, key in (("network", "layout"), ("channel", "file")):  # not the run's own copy
+            flat[f"{group}.{key}"] = folder.config[group][key]
+    varied = [key for key in flats[0] if any(flat[key] != flats[0][key] for flat in flats)]
+    runs: Mapping[str, RunFolder] = {
+        f"{number}: "
+        + (" ".join(f"{key}={flat[key]}" for key in varied[:4]) or folder.path.name): folder
+        for number, (flat, folder) in enumerate(zip(flats, folders, strict=True))
+    }
+    rows = {
+        label: findings(folder, summarise(folder))
+        | {key: flat[key] for key in varied[4:]}
+        | {"Folder": folder.path}
+        for (label, folder), flat in zip(runs.items(), flats, strict=True)
+    }
+    defaults = _flat(Settings())
+    return {
+        "title": f"{len(runs)} runs compared",
+        "unfinished": not all(folder.is_finished() for folder in folders),
+        "runs": rows,
+        "columns": list(dict.fromkeys(column for row in rows.values() for column in row)),
+        "floor": None,
+        "charts": comparison_charts(runs),
+        "settings": [(k, v, v != defaults[k]) for k, v in flats[0].items() if k not in varied],
+    }

@@ -1,0 +1,95 @@
+"""`relayfl study NAME`: run the study and write its table and figure."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from common.errors import InputError
+from common.files import Row, write_atomically, write_csv
+from common.settings import validated
+from relayfl.config import to_settings
+from relayfl.console import print_table, say
+from relayfl.jobs import Job, launch
+from relayfl.launch.processes import cores
+from relayfl.studies import bound, energy, learning, outage
+from relayfl.studies.study import Design, Procedure, Study, essence
+
+# The quick ones first.
+STUDIES: dict[str, Procedure] = {
+    "participants": energy.participants,
+    "energy_cdf": energy.energy_cdf,
+    "energy_deadline": energy.energy_deadline,
+    "energy_split": energy.energy_split,
+    "csi": energy.csi,
+    "break_even": energy.break_even,
+    "bound": bound.bound,
+    "outage": outage.outage,
+    "energy_nodes": learning.energy_nodes,
+    "factory": learning.factory,
+    "fairness": learning.fairness,
+    "convergence": learning.convergence,
+}
+
+
+def launch_studies(words: list[str]) -> None:
+    name = next((word for word in words if "=" not in word and word[:1] not in "-~"), None)
+    if name != "all" and name not in STUDIES:
+        raise InputError(f"study {name or 'NAME'}: choose all, or one of {', '.join(STUDIES)}")
+    words = [word for word in words if word != name]
+    for each in STUDIES if name == "all" else [name]:
+        own = [_below(word, each) if name == "all" else word for word in words]
+        launch("study", _run_study, [f"+study={each}", *own])
+
+
+def _below(word: str, name: str) -> str:
+    """Under `study all`, each study gets a subfolder of `out`."""
+    if not word.startswith("out="):
+        return word
+    return f"{word[:-1]}/{name}{word[-1]}" if word[-1] in "'\"" else f"{word}/{name}"
+
+
+def _run_study(values: dict[str, Any], job: Job) -> Row:
+    validated(bool, values.pop("quick"))
+    design = validated(Design, values.pop("study"), "study.")
+    settings = to_settings(values)
+    if design.name not in STUDIES:
+        raise InputError(f"study.name={design.name}: no such study")
+    identity = {"study": asdict(design)} | essence(settings)
+    inputs = filter(None, (settings.network.layout, settings.channel.file))
+    identity["inputs"] = [_digest(Path(p).read_bytes()) for p in inputs if Path(p).is_file()]
+    folder = job.folder
+    if not settings.out and not job.in_sweep:
+        folder = Path("outputs/studies", f"{design.name}-{_digest(json.dumps(identity).encode())}")
+    workers = settings.runtime.workers or max(1, cores() // job.parallel)
+    study = Study(design, settings, folder.absolute(), workers)
+    list(study.cases())  # a bad case is refused before anything is written
+    _claim(study.folder, identity)
+
+    say(f"Study {design.name}, in {study.folder}")
+    outcome, stem = STUDIES[design.name](study), study.folder / design.name
+    write_csv(stem.with_suffix(".csv"), outcome.rows)
+    write_csv(study.folder / "summary.csv", outcome.summary)
+    for suffix in (".png", ".pdf"):
+        outcome.figure.savefig(stem.with_suffix(suffix), dpi=110)
+    if not job.in_sweep:
+        print_table(outcome.summary)
+        print(f"Table and figure: {stem}.csv, .png and .pdf")
+    return {"study": design.name, "folder": str(study.folder)}
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:8]
+
+
+def _claim(folder: Path, identity: dict[str, Any]) -> None:
+    """A study goes on in its own folder, and never in another's."""
+    path = folder / "study.yaml"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, yaml.safe_dump(identity, sort_keys=False).encode())
+    elif yaml.safe_load(path.read_bytes()) != identity:
+        raise InputError(f"out={folder} holds a study with other settings; see its study.yaml")

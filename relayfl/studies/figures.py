@@ -1,0 +1,83 @@
+"""The few kinds of plot that studies are made of."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from common.files import Row
+from relayfl.report.style import PALETTE
+from relayfl.studies.statistics import column, grouped
+
+_MARKERS = "osD^vP*X"
+_SCHEMES = {
+    "paper": 0,
+    "optimal": 2,
+    "one_hop": 3,
+    "no_aggregation": 1,
+    "fixed_threshold": 1,
+    "ris_64": 4,
+    "two_hop": 4,
+    "ris_128": 5,
+    "random_relays": 5,
+    "ideal": 6,
+    "one_hop_max": 7,
+}
+
+
+def look(which: str | int) -> dict[str, Any]:
+    """A scheme has the same colour and marker in every figure."""
+    index = (which if isinstance(which, int) else _SCHEMES.get(which, 7)) % len(PALETTE)
+    return {"color": PALETTE[index], "marker": _MARKERS[index], "markersize": 4}
+
+
+def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(max(7, 4.8 * count), 4.3), layout="constrained")
+    figure.suptitle(title, size=11)
+    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    for each in axes:
+        each.grid(alpha=0.25)
+    return figure, axes
+
+
+def finish(axes: Axes, x_label: str, y_label: str, **settings: Any) -> None:
+    axes.set(xlabel=x_label, ylabel=y_label, **settings)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=8)
+
+
+def band(axes: Axes, rows: list[Row], x: str, y: str, label: str, **style: Any) -> None:
+    """A line through the column `y`, with its confidence interval shaded."""
+    xs = column(rows, x)
+    axes.plot(xs, column(rows, y), label=label, **style)
+    low, high = column(rows, f"{y}_low"), column(rows, f"{y}_high")
+    axes.fill_between(xs, low, high, color=style["color"], alpha=0.18, linewidth=0)
+
+
+def scheme_bands(axes: Axes, summary: list[Row], x: str, y: str) -> None:
+    for (scheme,), rows in grouped(summary, "scheme").items():
+        band(axes, rows, x, y, scheme, **look(scheme))
+
+
+def cdf(axes: Axes, values: Sequence[float], label: str, colour: str, dashes: str = "-") -> None:
+    """An empirical CDF with its 95% Dvoretzky-Kiefer-Wolfowitz band."""
+    xs, ys = np.r_[min(values), np.sort(values)], np.arange(len(values) + 1) / len(values)
+    half = math.sqrt(math.log(2 / 0.05) / (2 * len(values)))
+    axes.step(xs, ys, where="post", label=label, color=colour, linestyle=dashes)
+    low, high = (ys - half).clip(0), (ys + half).clip(max=1)
+    axes.fill_between(xs, low, high, step="post", color=colour, alpha=0.12, linewidth=0)
+
+
+def dots(axes: Axes, groups: dict[str, list[float]], centres: Sequence[Sequence[float]]) -> None:
+    """Each seed as a dot, beside its group's estimate and interval."""
+    for place, (values, (centre, low, high)) in enumerate(
+        zip(groups.values(), centres, strict=True)
+    ):
+        axes.plot([place - 0.12] * len(values), values, ".", color=PALETTE[7])
+        axes.plot([place, place], [low, high], color=PALETTE[0])
+        axes.plot(place, centre, "o", color=PALETTE[0])
+    axes.set_xticks(range(len(groups)), list(groups), size=8)
+    axes.set_xlim(-0.6, len(groups) - 0.4)

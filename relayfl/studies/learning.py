@@ -1,0 +1,161 @@
+"""Studies that train."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from common.errors import InputError, RunError
+from common.files import Row
+from relayfl.studies.energy import energy_against
+from relayfl.studies.figures import band, dots, finish, look, panels
+from relayfl.studies.statistics import Estimate, column, geometric_mean, grouped, mean
+from relayfl.studies.study import Outcome, Study
+from relayfl.studies.work import plan_draws, train
+from relayfl.summary import summarise
+
+_CURVES = {
+    "train_loss": "training loss (nats)",
+    "accuracy": "test accuracy (fraction)",
+    "participants": "participants (nodes)",
+}
+_WINDOWS = 25
+
+
+def nmse(values: list[float], ideal: list[float]) -> float:
+    """Over the rounds in which both have a value; an empty round has no training loss."""
+    pairs = np.array([pair for pair in zip(values, ideal, strict=False) if np.isfinite(pair).all()])
+    if not len(pairs):
+        return math.nan
+    return float(np.square(pairs[:, 0] - pairs[:, 1]).sum() / np.square(pairs[:, 1]).sum())
+
+
+def convergence(study: Study) -> Outcome:
+    kept = ("round", "accuracy", "loss", "train_loss", "participants", "transmit_energy_j")
+    rows = [
+        labels | {name: row[name] for name in kept}
+        for labels, folder in train(study, list(study.cases()), study.design.draws)
+        for row in folder.table("rounds")
+    ]
+    runs, window = grouped(rows, "scheme", "seed"), max(1, study.settings.rounds // _WINDOWS)
+    summary = []
+    for (scheme, seed), own in runs.items():
+        line = {"scheme": scheme, "seed": seed}
+        line |= mean(column(own, "participants")).columns("participants")
+        line |= mean(column(own[-window:], "accuracy")).columns("final_accuracy")
+        for name in ("accuracy", "train_loss", "loss") if ("ideal", seed) in runs else ():
+            line[f"nmse_{name}"] = nmse(column(own, name), column(runs["ideal", seed], name))
+        summary.append(line)
+
+    figure, axes = panels(3, f"Convergence: means over {window} rounds, with 95% intervals")
+    for each, (name, label) in zip(axes, _CURVES.items(), strict=True):
+        for (scheme,), own in grouped(rows, "scheme").items():
+            binned = (row | {"bin": (row["round"] - 1) // window} for row in own)
+            points = [
+                {"round": np.mean(column(group, "round"))}
+                | mean([value for value in column(group, name) if math.isfinite(value)]).columns(
+                    name
+                )
+                for group in grouped(binned, "bin").values()
+            ]
+            band(each, points, "round", name, scheme, **look(scheme))
+        finish(each, "round", label)
+    return Outcome(rows, summary, figure)
+
+
+def _target(study: Study) -> float:
+    if study.settings.target_accuracy is None:
+        raise InputError(f"the {study.design.name} study needs target_accuracy")
+    return study.settings.target_accuracy
+
+
+def energy_nodes(study: Study) -> Outcome:
+    """Train once for each size with everyone taking part, then price those rounds on many floors.
+
+    The model depends only on who takes part, so this is exact where a scheme serves everyone.
+    """
+    target, everyone = (
+        _target(study),
+        replace(study, design=replace(study.design, schemes=["ideal"])),
+    )
+    rounds = {}
+    for labels, folder in train(study, list(everyone.cases()), 1):
+        last = folder.table("rounds")[-1]
+        if last["accuracy"] < target:
+            raise RunError(f"{folder.path} did not reach target_accuracy={target}; raise rounds")
+        rounds[labels[study.axis]] = last["round"]
+    rows = [row | {"rounds": rounds[row[study.axis]]} for row in plan_draws(study, rounds)]
+    title = f"Uplink energy to a test accuracy of {target:g}"
+    outcome = energy_against(study, rows, title, "nodes", "median uplink energy (J)")
+    summary = [line | {"rounds": rounds[line[study.axis]]} for line in outcome.summary]
+    return replace(outcome, summary=summary)
+
+
+def _run_rows(study: Study) -> list[Row]:
+    runs = train(study, list(study.cases()), study.design.draws)
+    return [labels | summarise(folder) for labels, folder in runs]
+
+
+def factory(study: Study) -> Outcome:
+    target = _target(study)
+    rows = _run_rows(study)
+    for row in rows:
+        row["reached"] = row["accuracy"] >= target
+        row["total_energy_j"] = sum(
+            row[f"{k}_energy_j"] for k in ("transmit", "compute", "overhead")
+        )
+    groups = {
+        f"{scheme}\n{value}\n{sum(column(own, 'reached'))}/{len(own)} reached": own
+        for (scheme, value), own in grouped(rows, "scheme", study.axis).items()
+    }
+    summary = [
+        {key: own[0][key] for key in ("scheme", study.axis)}
+        | {"reached": sum(column(own, "reached")), "rounds": mean(column(own, "rounds")).value}
+        for own in groups.values()
+    ]
+    figure, axes = panels(3, f"Energy to a test accuracy of {target:g}, by scheme and compression")
+    measures = {
+        "transmit_energy_j": "uplink energy (J)",
+        "total_energy_j": "with pilots, downlink and computation (J)",
+        "participants": "delivered updates a round (nodes)",
+    }
+    for each, (name, label) in zip(axes, measures.items(), strict=True):
+        values = {group: column(own, name) for group, own in groups.items()}
+        in_joules = name.endswith("_j")
+        centres = [(geometric_mean if in_joules else mean)(seeds) for seeds in values.values()]
+        _add(summary, name, centres)
+        dots(each, values, centres)
+        each.tick_params(axis="x", labelsize=6)
+        finish(each, "", label, yscale="log" if in_joules else "linear")
+    return Outcome(rows, summary, figure)
+
+
+def fairness(study: Study) -> Outcome:
+    rows = _run_rows(study)
+    for row in rows:  # a lower limit where no battery ran empty
+        row["battery_life_rounds"] = row["first_empty_round"] or row["rounds"]
+    groups = {case: own for (case,), own in grouped(rows, "case").items()}
+    summary = [
+        {"case": case, "runs_with_empty_battery": sum(map(bool, column(own, "first_empty_round")))}
+        for case, own in groups.items()
+    ]
+    measures = {
+        "accuracy": "final test accuracy (fraction)",
+        "battery_life_rounds": "first empty battery, or the run's end (round)",
+        "jain_index": "Jain's index of participation",
+        "participants": "participants a round (nodes)",
+    }
+    figure, axes = panels(4, "Weighing nodes under a tight deadline: seeds, mean and 95% interval")
+    figure.set_figwidth(15)
+    for each, (name, label) in zip(axes, measures.items(), strict=True):
+        values = {case: column(own, name) for case, own in groups.items()}
+        centres = [mean(seeds) for seeds in values.values()]
+        _add(summary, name, centres)
+        dots(each, values, centres)
+        finish(each, "", label)
+    return Outcome(rows, summary, figure)
+
+
+def _add(summary: list[Row], name: str, estimates: list[Estimate]) -> None:
+    for line, estimate in zip(summary, estimates, strict=True):
+        line |= estimate.columns(name)

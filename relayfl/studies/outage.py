@@ -1,0 +1,160 @@
+"""Outage: the chance that not every node fits the uplink slot, even at full power.
+
+Most schemes relay only where that is faster. A draw in which one hop fits is then no outage for
+them either, so only the direct links are drawn first, for millions of seeds at once.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from common.errors import InputError
+from common.files import Row
+from common.settings import Radio, Settings
+from common.wireless.floor import ES, random_position_m
+from common.wireless.link import Links, top_rate_bps_hz
+from common.wireless.plan import LEFT_OUT, ChannelState
+from common.wireless.propagation import fading, link_id, mean_gain
+from relayfl.studies.figures import band, finish, look, panels
+from relayfl.studies.statistics import column, grouped, proportion
+from relayfl.studies.study import Case, Outcome, Study
+from relayfl.studies.work import in_parallel
+from server.scenario import load_scenario
+from server.scheduling.admission import admit
+from server.scheduling.optimal import most_participants
+from server.scheduling.route_costs import Hops
+from server.scheduling.schemes import ROUTINGS
+
+_NEVER_SLOWER_THAN_ONE_HOP = ("paper", "fixed_threshold", "random_relays", "optimal")
+_BLOCK, _BLOCKS_PER_PIECE, _MATRICES_PER_PIECE = 500, 100, 250
+_FULL_RESOLUTION = 10
+"""A power gets all the draws if they need at most this many times `study.matrices`."""
+
+
+def outage(study: Study) -> Outcome:
+    design, settings = study.design, study.settings
+    _check(study)
+    by_value = grouped(({"case": c, "value": c.labels[study.axis]} for c in study.cases()), "value")
+    cases = [column(group, "case") for group in by_value.values()]
+    most = _FULL_RESOLUTION * design.matrices
+
+    seeds, size = range(settings.seed, settings.seed + design.draws), _BLOCK * _BLOCKS_PER_PIECE
+    radios = [group[0].settings.radio for group in cases]
+    pieces: list[Callable[[], Any]] = [
+        partial(_screen, settings, radios, seeds[at : at + size], most, design.matrices)
+        for at in range(0, design.draws, size)
+    ]
+    screened = in_parallel(study, "direct-links", pieces)
+
+    rows, pieces = [], []
+    for index, group in enumerate(cases):
+        events = sum(piece[index]["events"] for piece in screened)
+        kept = [seed for piece in screened for seed in piece[index]["seeds"]]
+        kept = kept[: most if events <= most else design.matrices]
+        covered = design.draws if len(kept) == events else kept[-1] + 1 - settings.seed
+        shortcut = [c for c in group if c.settings.scheduler.name in _NEVER_SLOWER_THAN_ONE_HOP]
+        direct = [c for c in group if c.settings.scheduler.name == "one_hop"]
+        others = [c for c in group if c not in shortcut + direct]
+        rows += [c.labels | {"draws": design.draws, "events": events} for c in direct]
+        first = list(seeds[: design.matrices])
+        for chosen, own_seeds, draws in ((shortcut, kept, covered), (others, first, len(first))):
+            rows += [c.labels | {"draws": draws, "events": 0} for c in chosen]
+            starts = range(0, len(own_seeds) * bool(chosen), _MATRICES_PER_PIECE)
+            pieces += [
+                partial(_count, chosen, own_seeds[s : s + _MATRICES_PER_PIECE]) for s in starts
+            ]
+    table = grouped(rows, "scheme", study.axis)
+    for piece in in_parallel(study, "whole-matrices", pieces):
+        for found in piece:
+            table[found["scheme"], found[study.axis]][0]["events"] += found["events"]
+    for row in rows:
+        row |= proportion(row["events"], row["draws"]).columns("outage")
+    return _outcome(study, rows)
+
+
+def _check(study: Study) -> None:
+    settings = study.settings
+    unsupported = {
+        "network.layout": settings.network.layout,
+        "network.candidates": settings.network.candidates,
+        "channel=measured": settings.channel.name == "measured",
+        "csi.pilots": settings.csi.pilots,
+        "csi.age_rounds": settings.csi.age_rounds,
+        "uplink.fade_margin_db": settings.uplink.fade_margin_db,
+        "uplink.payload_bits=model": settings.uplink.payload_bits == "model",
+        "scheduler.function": settings.scheduler.function,
+        "scheduler=ideal": "ideal" in study.design.schemes,
+        "study.matrices=0": not study.design.matrices,
+        "other study.keys": study.design.keys != ["radio.max_power_dbm"],
+    }
+    for key in filter(unsupported.get, unsupported):
+        raise InputError(f"the outage study does not take {key}")
+
+
+def direct_gains(settings: Settings, seeds: range) -> np.ndarray:
+    """Round 1's gains to the ES, shape (seeds, nodes): the ones that `plan` would see."""
+    seed, node = np.array(seeds)[:, None], np.arange(settings.network.nodes)
+    place = partial(random_position_m, seed, network=settings.network)
+    link = link_id(node, ES)
+    gain, los = mean_gain(seed, link, place(node) - place(ES), settings.channel)
+    return gain * np.abs(fading(seed, link, los, 1, settings.channel)) ** 2
+
+
+def _screen(
+    settings: Settings, radios: list[Radio], seeds: range, most: int, least: int
+) -> list[Row]:
+    """For each radio, how many of the seeds one hop fails on, and the first of those."""
+    failed: list[list[int]] = [[] for _ in radios]
+    for start in range(0, len(seeds), _BLOCK):
+        block = seeds[start : start + _BLOCK]
+        links = Links(direct_gains(settings, block) / settings.radio.noise_w, np.zeros(()))
+        for radio, found in zip(radios, failed, strict=True):
+            packet_s = int(settings.uplink.payload_bits) / radio.bandwidth_hz
+            uplink_s = (packet_s / top_rate_bps_hz(links, radio)).sum(axis=1)
+            found += np.array(block)[uplink_s > settings.uplink.deadline_ms / 1e3].tolist()
+    return [{"events": len(f), "seeds": f if len(f) <= most else f[:least]} for f in failed]
+
+
+def is_outage(state: ChannelState, settings: Settings) -> bool:
+    name, hop_s = settings.scheduler.name, state.hop_s(settings.radio)
+    parent = ROUTINGS["paper" if name == "optimal" else name](hop_s, state, settings)
+    parent = admit(hop_s, parent, state.slot_s, name != "no_aggregation")
+    if name == "optimal" and (parent == LEFT_OUT).any():
+        same = np.ones(len(state))
+        parent = most_participants(Hops(state, settings.radio, hop_s, same, same > 0), parent, same)
+    return bool((parent == LEFT_OUT).any())
+
+
+def _count(cases: list[Case], seeds: list[int]) -> list[Row]:
+    events = Counter[int]()
+    for seed in seeds:
+        states: dict[object, ChannelState] = {}
+        paper_fits = False
+        for index, case in enumerate(cases):
+            settings = replace(case.settings, seed=seed)
+            scheduler = settings.scheduler
+            if scheduler.name == "optimal" and paper_fits:  # it starts from the paper's tree
+                continue
+            surface = scheduler.name == "ris" and scheduler.ris_elements
+            if surface not in states:
+                states[surface] = load_scenario(settings).measure(1).state
+            failed = is_outage(states[surface], settings)
+            paper_fits |= scheduler.name == "paper" and not failed
+            events[index] += failed
+    return [case.labels | {"events": events[index]} for index, case in enumerate(cases)]
+
+
+def _outcome(study: Study, rows: list[Row]) -> Outcome:
+    figure, (axes,) = panels(1, "Outage (open triangles: no event, 95% upper limit)")
+    for (scheme,), own in grouped(rows, "scheme").items():
+        style, unseen = look(scheme), [row for row in own if not row["events"]]
+        band(axes, [row for row in own if row["events"]], study.axis, "outage", scheme, **style)
+        limits = column(unseen, study.axis), column(unseen, "outage_high")
+        size = 5 + 2 * study.design.schemes.index(scheme)  # limits often coincide
+        axes.plot(*limits, "v", color=style["color"], fillstyle="none", markersize=size)
+    finish(axes, "maximum transmit power (dBm)", "outage probability", yscale="log")
+    return Outcome(rows, rows, figure)

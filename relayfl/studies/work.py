@@ -1,0 +1,128 @@
+"""Do a study's work in pieces that are kept on disk, so that it goes on after an interruption."""
+
+import json
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from joblib import Parallel, delayed
+
+from common.errors import RunError
+from common.files import Row, write_atomically
+from common.settings import changed
+from relayfl.console import progress_bar, say, stderr
+from relayfl.runs import resume_run, start_run
+from relayfl.studies.study import Case, Study
+from server.round import plan_round
+from server.run_folder import RunFolder
+from server.scenario import load_scenario
+
+_DRAWS_PER_PIECE = 25
+_LINE_EVERY_S = 15
+
+
+def in_parallel(study: Study, stage: str, pieces: list[Callable[[], Any]]) -> list[Any]:
+    """Each piece's result, which must be JSON, in order."""
+    folder = study.folder / "pieces"
+    folder.mkdir(exist_ok=True)
+    paths = [folder / f"{stage}-{number}.json" for number in range(len(pieces))]
+    left = {path: piece for path, piece in zip(paths, pieces, strict=True) if not path.exists()}
+    if left:
+        pool = Parallel(min(study.workers, len(left)), "loky", "generator_unordered", batch_size=1)
+        try:
+            with _progress(stage, len(pieces) - len(left), len(pieces)) as advance:
+                for _ in pool(delayed(_keep)(piece, path) for path, piece in left.items()):
+                    advance()
+        except BrokenProcessPool:
+            raise RunError("a worker died, perhaps out of memory; run again to go on") from None
+    return [json.loads(path.read_bytes()) for path in paths]
+
+
+def _keep(piece: Callable[[], Any], path: Path) -> None:
+    write_atomically(path, json.dumps(piece()).encode())
+
+
+@contextmanager
+def _progress(stage: str, done_before: int, total: int) -> Iterator[Callable[[], None]]:
+    bar, started_s = progress_bar(), time.monotonic()
+    task = bar.add_task(stage, total=total, completed=done_before, detail="")
+    done, said_s = done_before, started_s
+
+    def advance() -> None:
+        nonlocal done, said_s
+        done, now_s = done + 1, time.monotonic()
+        bar.advance(task)
+        if not stderr.is_terminal and (now_s - said_s > _LINE_EVERY_S or done == total):
+            left_s = (now_s - started_s) / (done - done_before) * (total - done)
+            say(f"{stage}: {done}/{total}, about {left_s:.0f} s left")
+            said_s = now_s
+
+    if stderr.is_terminal:
+        with bar:
+            yield advance
+    else:
+        yield advance
+
+
+def plan_draws(study: Study, rounds: Mapping[Any, int] | None = None) -> list[Row]:
+    """A row for each case and draw. All cases see the same floors and channels.
+
+    Energies are summed, and participants averaged, over the first round, or over as many as
+    `rounds` gives for the case's value.
+    """
+    draws = range(study.design.draws)
+    pieces: list[Callable[[], Any]] = []
+    for case in study.cases():
+        count = rounds[case.labels[study.axis]] if rounds else 1
+        size = max(1, _DRAWS_PER_PIECE // count)
+        pieces += [partial(_plan_piece, case, draws[at : at + size], count) for at in draws[::size]]
+    return [row for rows in in_parallel(study, "plans", pieces) for row in rows]
+
+
+def _plan_piece(case: Case, draws: range, rounds: int) -> list[Row]:
+    rows = []
+    for draw in draws:
+        scenario = load_scenario(replace(case.settings, seed=case.settings.seed + draw))
+        planned = [plan_round(scenario, number + 1) for number in range(rounds)]
+        network = scenario.settings.network
+        rows.append(
+            case.labels
+            | {
+                "seed": scenario.settings.seed,
+                "candidates": network.candidates or network.nodes,
+                "participants": sum(round_.plan.participants for round_ in planned) / rounds,
+                "relays": sum(round_.plan.relays for round_ in planned) / rounds,
+                "energy_j": sum(round_.bill.uplink_j for round_ in planned),
+                "compute_energy_j": sum(float(round_.bill.compute_j.sum()) for round_ in planned),
+                "solver_failures": sum(bool(round_.plan.note) for round_ in planned),
+            }
+        )
+    return rows
+
+
+def train(study: Study, cases: list[Case], draws: int) -> list[tuple[Row, RunFolder]]:
+    """A Flower run for each case and seed, one after the other, each on all the study's cores."""
+    seeds = range(study.settings.seed, study.settings.seed + draws)
+    todo = [(case, seed) for seed in seeds for case in cases]
+    runs, took_s = [], list[float]()
+    for number, (case, seed) in enumerate(todo):
+        labels = case.labels | {"seed": seed}
+        path = study.folder / "runs" / "-".join(map(str, labels.values()))
+        started_s = time.monotonic()
+        if not (path / "config.yaml").exists() or not RunFolder(path).is_finished():
+            left_s = sum(took_s) / len(took_s) * (len(todo) - number) if took_s else None
+            outlook = f", about {left_s / 60:.0f} min left" if left_s else ""
+            say(f"run {number + 1}/{len(todo)}: {path.name}{outlook}")
+            if (path / "config.yaml").exists():
+                resume_run(path)
+            else:
+                settings = changed(case.settings, {"seed": seed, "runtime.workers": study.workers})
+                start_run(settings, path, "simulation")
+            took_s.append(time.monotonic() - started_s)
+        runs.append((labels, RunFolder(path)))
+    return runs
