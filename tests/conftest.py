@@ -1,0 +1,62 @@
+import gzip
+import os
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+os.environ.update(
+    FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1", RAY_USAGE_STATS_ENABLED="0"
+)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def images(tmp_path_factory):
+    """Small, learnable pictures in MNIST's file format: a pattern for each label, plus noise."""
+    folder, rng = tmp_path_factory.mktemp("images"), np.random.default_rng(0)
+    patterns = rng.integers(0, 200, (10, 12, 12))
+    for prefix, count in (("train", 1500), ("t10k", 200)):
+        labels = np.arange(count) % 10
+        pixels = patterns[labels] + rng.integers(0, 56, (count, 12, 12))
+        for name, array in (("images-idx3", pixels), ("labels-idx1", labels)):
+            header = bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes()
+            content = gzip.compress(header + array.astype(np.uint8).tobytes())
+            (folder / f"{prefix}-{name}-ubyte.gz").write_bytes(content)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def small(images):
+    """Overrides for a run that trains in milliseconds. In round 1, S2 relays for S3, S4 and S5."""
+    return [
+        f"data.folder={images}",
+        "network.nodes=6",
+        "rounds=2",
+        "data.min_samples=20",
+        "data.max_samples=70",
+        "train.epochs=1",
+        "scheduler.power=exact",
+    ]
+
+
+@pytest.fixture
+def play(small, tmp_path):
+    """Play a small run in this process, with the real strategy and ClientApp."""
+    from harness import play_locally, prepared
+
+    def run(*overrides, **grid_options):
+        path = tmp_path / f"run{len(list(tmp_path.glob('run*')))}"
+        return play_locally(prepared(path, *small, *overrides), **grid_options)
+
+    return run
+
+
+@pytest.fixture(autouse=True)
+def _logs_reach_pytest():
+    """The command line takes these loggers for itself."""
+    import logging
+
+    for package in ("common", "relayfl"):
+        logging.getLogger(package).handlers, logging.getLogger(package).propagate = [], True

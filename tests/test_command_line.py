@@ -1,0 +1,169 @@
+import csv
+import json
+import re
+import subprocess
+import sys
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from helpers import ROOT, close, relayfl
+
+from common.errors import InputError
+from common.settings import Settings
+from relayfl import plan
+from relayfl.config import compose_settings
+from relayfl.units import si
+
+EXAMPLE = ROOT / "examples/strongest_relays.py"
+
+
+@pytest.mark.parametrize(
+    ("words", "named"),
+    [
+        ("run netwrok.nodes=5", "netwrok.nodes"),
+        ("run network.nodes=0", "network.nodes"),
+        ("run data.folder=nowhere", "data.folder"),
+        ("run network.nodes=5 network.candidates=6", "network.candidates"),
+        ("run network.nodes=5000", "limit of 2000"),
+        ("run runtime.ray_address=127.0.0.1", "runtime.ray_address"),
+        ("plan scheduler=best", "scheduler/best"),
+        ("plan network.layout=floor.csv", "floor.csv"),
+        ("testbed network.nodes=500", "network.nodes"),
+        ("study everything", "choose all"),
+        ("study csi study.draws=0", "study.draws"),
+        ("resume .", "config.yaml"),
+        ("report .", "holds no run"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line_and_leaves_nothing(words, named, tmp_path):
+    result = relayfl(*words.split(), cwd=tmp_path)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert named in result.stderr and result.stderr.count("\n") == 1
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        "+radio.colour=red",
+        "radio.bandwidth_hz=-1",
+        "radio.max_power_dbm=nan",
+        "uplink.deadline_ms=500",
+        "uplink.payload_bits=lots",
+        "rounds=1.5",
+        "rounds=true",
+        "seed=-1",
+        "scheduler.power=fast",
+        "channel.file=links.csv",
+        "scheduler.age_weight=1",
+    ],
+)
+def test_a_bad_setting_is_named(override):
+    with pytest.raises(InputError, match=override.lstrip("+").partition("=")[0]):
+        compose_settings([override])
+
+
+def test_an_oversize_model_is_refused_without_being_built(play):
+    with pytest.raises(InputError, match="over the limit of 256 MB"):
+        play("model.hidden=65536", "model.conv2=4096")
+
+
+def test_plan_as_json_without_the_heavy_imports(tmp_path):
+    words = "plan", "scheduler=optimal", "json=true", "network.candidates=40"
+    result = relayfl(*words, cwd=tmp_path, env={"PYTHONPROFILEIMPORTTIME": "1"})
+    imported = set(re.findall(r"\| +(\w+)", result.stderr))
+    assert "numpy" in imported and not imported & {"torch", "flwr", "cvxpy", "scipy", "matplotlib"}
+    report = json.loads(result.stdout)
+    assert (
+        report["participants"] == sum(node["parent"] is not None for node in report["nodes"]) == 40
+    )
+    close(report["energy_j"], sum(n["power_w"] * n["airtime_s"] for n in report["nodes"]))
+    assert 0 < report["energy_bound_j"] <= report["energy_j"] and report["solve_s"] > 0
+    assert not list(tmp_path.iterdir())
+
+
+def test_plan_as_a_table_and_a_picture(tmp_path):
+    (tmp_path / "floor.csv").write_text("name,x_m,y_m\nES,0,0\n[red]$\\x$,10,0\nB,40,0\n")
+    result = relayfl("plan", "network.layout=floor.csv", "draw=floor.png", cwd=tmp_path)
+    assert "[red]$\\x$" in result.stdout and "2 of 2 nodes take part" in result.stdout
+    assert (tmp_path / "floor.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib"])
+def test_a_sweep_ends_with_a_table_and_survives_a_failed_job(launcher, tmp_path):
+    words = "plan", "network.nodes=4,-1,7", "-m", "scheduler=optimal", "out=sweep"
+    result = relayfl(*words, f"hydra/launcher={launcher}", cwd=tmp_path)
+    rows = list(csv.DictReader((tmp_path / "sweep/sweep.csv").read_text().splitlines()))
+    assert [(r["network.nodes"], r["status"], r["participants"]) for r in rows] == [
+        ("4", "ok", "4"),
+        ("-1", "failed", ""),
+        ("7", "ok", "7"),
+    ]
+    assert result.returncode == 2 and len(result.stdout.splitlines()) == 4
+    assert "never overwritten" in relayfl(*words, cwd=tmp_path).stderr
+
+
+def test_plan_from_an_array():
+    gain_db = np.array([[0, -70, -80], [-np.inf, 0, -130]])
+    report = plan(gain_db, ["scheduler=optimal"])
+    assert [(n["parent"], round(n["gain_db"])) for n in report["nodes"]] == [
+        ("ES", -80),
+        ("S0", -70),
+    ]
+    for bad, complaint in ((-gain_db, r"gain_db\[0, 1\] is 70"), (gain_db[0], "shape")):
+        with pytest.raises(InputError, match=complaint):
+            plan(bad)
+
+
+def test_the_example_scheduler_plans_and_trains_and_is_the_one_in_the_docs(play):
+    folder = play(f"scheduler.function={EXAMPLE}:strongest_relays", "rounds=1")
+    assert {link["parent"] for link in folder.table("links")} == {"ES", "S2"}
+    assert EXAMPLE.read_text().split('"""\n\n', 1)[1] in (ROOT / "docs/schedulers.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("body", "complaint"),
+    [
+        ("return 1 / 0", "line 3: ZeroDivisionError"),
+        ("return 1", "not a Plan"),
+        ("return relayfl.plan_tree([0], s, t)", "not one-hop"),
+    ],
+)
+def test_a_faulty_scheduler_is_blamed(body, complaint, tmp_path):
+    (tmp_path / "server.py").write_text(f"import relayfl\ndef mine(s, t):\n    {body}\n")
+    with pytest.raises(InputError, match=complaint):
+        plan([[0, -80]], [f"scheduler.function={tmp_path}/server.py:mine"])
+
+
+def test_the_library_works_beside_the_users_own_modules(tmp_path):
+    for name in ("server", "client", "common"):
+        (tmp_path / f"{name}.py").write_text("OWNER = 'user'\n")
+    script = (
+        "import common, relayfl\n"
+        "print(relayfl.plan([[0, -80]])['participants'])\n"
+        "import server\nprint(common.OWNER, server.OWNER)\n"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path) == b"1\nuser user\n"
+    )
+    result = relayfl(
+        "-m", "relayfl", "plan", "scheduler=optimal", cwd=tmp_path, command=sys.executable
+    )
+    assert "50 of 50 nodes" in result.stdout
+
+
+def test_every_setting_is_documented():
+    manual = (ROOT / "docs/configuration.md").read_text()
+    for group, value in asdict(Settings()).items():
+        for key in [f"{group}.{name}" for name in value] if isinstance(value, dict) else [group]:
+            assert f"`{key}`" in manual
+
+
+def test_quantities_in_words():
+    assert [si(v, "J") for v in (0, 1.834e-5, 0.9999, 3391e3)] == [
+        "0 J",
+        "18.3 µJ",
+        "1 J",
+        "3.39 MJ",
+    ]

@@ -1,0 +1,150 @@
+"""The testbed's protocol and failures: real devices and gRPC, without Flower's runtime."""
+
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import yaml
+from harness import LocalGrid, events, model_distance, prepared, statuses
+from helpers import ROOT, close
+
+from client import node as node_module
+from client.device import running_device
+from common.credentials import Credentials
+from common.errors import RunError
+from common.flower_records import from_content
+from relayfl.launch.compose import compose_file
+from relayfl.launch.keys import make_keys
+from relayfl.launch.processes import scratch_folder
+from server import device_carrier
+from server.app import serve
+
+
+class Bench:
+    def __init__(self, home, small):
+        self.home, self.small, self.stacks, self.grid = home, small, {}, None
+        make_keys(home, 6)
+
+    def start(self, node):
+        keys, socket = Credentials.read(self.home / f"sn-{node}"), self.home / f"{node}.socket"
+        self.stacks[node] = ExitStack()
+        device = running_device(
+            node, keys, "127.0.0.1:0", "127.0.0.1", socket, self.home / "memory"
+        )
+        return {"device": self.stacks[node].enter_context(device)}
+
+    def stop(self, node):
+        self.stacks.pop(node).close()
+
+    def play(self, *overrides, nodes=range(6), meddle=None):
+        timeouts = "runtime.child_timeout_s=3", "runtime.reply_timeout_s=8"
+        folder = prepared(self.home / "run", *self.small, *timeouts, *overrides, runtime="testbed")
+        self.grid = LocalGrid(node_configs=[self.start(node) for node in nodes], meddle=meddle)
+        serve(self.grid, folder, testbed=True)
+        return folder
+
+
+@pytest.fixture
+def bench(small, monkeypatch):
+    lock, train = threading.Lock(), node_module.train
+
+    def one_at_a_time(order):  # in one process, the devices share a model
+        with lock:
+            return train(order)
+
+    monkeypatch.setattr(node_module, "train", one_at_a_time)
+    monkeypatch.setattr(device_carrier, "_RECALL_S", 0.1)
+    with scratch_folder() as home:
+        bench = Bench(Path(home), small)
+        yield bench
+        for node in list(bench.stacks):
+            bench.stop(node)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "rounds=2",
+        "scheduler=no_aggregation",
+        "rounds=4 compression.method=topk stragglers.mean_delay_ms=9 stragglers.guard_ms=9 "
+        "stragglers.late=defer uplink.packet_loss=true csi.age_rounds=1 uplink.fade_margin_db=6",
+    ],
+)
+def test_devices_give_the_simulations_plans_and_model(overrides, bench, play):
+    folder, simulated = bench.play(*overrides.split()), play(*overrides.split())
+    assert folder.table("links") == simulated.table("links") and not events(folder)
+    assert model_distance(folder, simulated) == 0
+
+
+def test_no_childs_tensors_reach_the_es(bench):
+    folder = bench.play("rounds=1", "compression.method=topk")
+    sizes = sorted(sum(map(len, from_content(reply.content))) for reply in bench.grid.received)
+    update_bytes = folder.facts["update_bits"] // 8
+    assert folder.table("rounds")[0]["participants"] == 6
+    assert sizes[-4] < 200 < update_bytes < sizes[-3] <= sizes[-1] < update_bytes + 200
+
+
+def test_a_slow_child_is_left_out_and_its_late_update_dropped(bench):
+    relay_is_done = threading.Event()
+
+    def meddle(order, work):
+        if order.name == "S4":
+            relay_is_done.wait(30)
+        reply = work()
+        if order.name == "S2":
+            relay_is_done.set()
+        return reply
+
+    folder = bench.play("rounds=1", meddle=meddle)
+    assert {n: s for n, s in statuses(folder).items() if s != "aggregated"} == {"S4": "undelivered"}
+    assert "S2 left out child 4" in events(folder) and "round is over" in events(folder)
+    assert folder.table("links")[4]["energy_j"] > 0
+
+
+def test_a_silent_child_is_left_out(bench):
+    folder = bench.play("rounds=1", meddle=lambda o, work: None if o.name == "S4" else work())
+    assert {n: s for n, s in statuses(folder).items() if s != "aggregated"} == {"S4": "failed"}
+    assert "S4 dropped out: no reply within" in events(folder)
+
+
+def test_a_dead_relay_costs_its_group_for_a_round_and_returns_with_its_account(bench):
+    killed = threading.Event()
+
+    def meddle(order, work):
+        if (order.name, order.round) == ("S2", 1):
+            bench.stop(2)
+            killed.set()
+        if (order.name, order.round) == ("S0", 3):
+            bench.start(2)
+        killed.wait(30)
+        return work()
+
+    folder = bench.play("rounds=14", "battery.capacity_j=1e-3", meddle=meddle)
+    assert list(statuses(folder).values()) == ["aggregated"] * 2 + ["failed"] + ["undelivered"] * 3
+    assert {n: s for n, s in statuses(folder, 2).items() if s != "aggregated"} == {"S2": "offline"}
+    assert "2: S2 is offline" in events(folder) and "S2 is back" in events(folder)
+    own = [row for row in folder.table("nodes") if row["node"] == "S2"]
+    assert own[-1]["status"] == "aggregated"
+    spent_j = sum(row["compute_energy_j"] + row["radio_energy_j"] for row in own)
+    close((1 - own[-1]["charge"]) * 1e-3, spent_j)
+
+
+def test_a_node_missing_at_the_start_is_named(bench):
+    folder = bench.play("runtime.start_timeout_s=4", nodes=[0, 1, 2, 4, 5])
+    assert events(folder) == "1: S3 is offline; the run goes on without it"
+    assert [row["participants"] for row in folder.table("rounds")] == [5, 5]
+
+
+def test_without_any_node_the_run_ends(bench):
+    with pytest.raises(RunError, match="no node answered"):
+        bench.play("runtime.start_timeout_s=0.3", nodes=[])
+
+
+def test_the_committed_compose_file_is_current_and_keeps_keys_apart():
+    assert (ROOT / "docker-compose.yml").read_text() == compose_file(6)
+    services = yaml.safe_load(compose_file(9))["services"]
+    assert len(services) == 9 + 3 and not any("ports" in service for service in services.values())
+    for name in services.keys() - {"setup"}:
+        named = [v.split(":")[0] for v in services[name]["volumes"] if not v.startswith(".")]
+        assert named == [name] and "user" not in services[name]

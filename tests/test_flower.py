@@ -1,0 +1,156 @@
+"""The commands as users run them, on Flower's real runtimes."""
+
+import ipaddress
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+from harness import model_distance
+from helpers import COMMAND, ROOT, relayfl
+
+from relayfl.launch.processes import Processes, free_port, listens, scratch_folder, wait_until
+from server.run_folder import RunFolder
+
+pytestmark = pytest.mark.flower
+BIN = Path(sys.executable).parent
+
+
+def assert_same(path, expected):
+    folder = RunFolder(path)
+    assert (folder.path / "links.csv").read_bytes() == (expected.path / "links.csv").read_bytes()
+    assert model_distance(folder, expected) < 1e-5 and (folder.path / "report.html").exists()
+
+
+@contextmanager
+def interrupted(how, *words, cwd):
+    """Start a run, yield its processes after round 1, signal it, and see that none is left."""
+    command = [COMMAND, *words, "out=run"]
+    with subprocess.Popen(command, cwd=cwd, stderr=subprocess.PIPE, start_new_session=True) as job:
+        try:
+            folder = RunFolder(cwd / "run")
+            wait_until(lambda: folder.last_round() or job.poll() is not None, 400, 0.02)
+            assert job.poll() is None, job.stderr.read()
+            family = psutil.Process(job.pid).children(recursive=True)
+            yield family
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(job.pid, how)
+        assert b"Traceback" not in job.communicate(timeout=60)[1]
+    assert job.returncode == (130 if how == signal.SIGINT else -how)
+    assert len(family) > 5 and wait_until(lambda: not any(map(is_alive, family)), 30)
+    assert not folder.is_finished()
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+
+def assert_on_loopback(family):
+    addresses = []
+    for process in family:
+        with suppress(psutil.Error):
+            addresses += [c.laddr.ip for c in process.net_connections() if c.status == "LISTEN"]
+    assert len(addresses) > 2
+    for address in map(ipaddress.ip_address, addresses):
+        assert (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp_path):
+    options = "network.nodes=3", "rounds=3", "scheduler=two_hop", "compression.method=topk"
+    with interrupted(signal.SIGINT, "testbed", *small, *options, cwd=tmp_path) as family:
+        assert_on_loopback(family)
+    result = relayfl("resume", "run", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert_same(tmp_path / "run", play(*options))
+    assert all(row["relays"] for row in RunFolder(tmp_path / "run").table("rounds"))
+
+
+def test_a_simulation_resumes_after_kill_9_as_if_unbroken(small, play, tmp_path):
+    options = "rounds=12", "compression.method=topk"
+    with interrupted(signal.SIGKILL, "run", *small, *options, cwd=tmp_path) as family:
+        assert_on_loopback(family)
+    result = relayfl("resume", "run", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "round 12/12: accuracy" in result.stderr and "5 kbit charged" in result.stdout
+    assert_same(tmp_path / "run", play(*options))
+
+
+def test_each_job_of_a_parallel_sweep_equals_its_run_alone(small, play, tmp_path):
+    words = "run", "-m", *small, "seed=0,1", "rounds=1", "hydra/launcher=joblib", "out=sweep"
+    result = relayfl(*words, cwd=tmp_path)
+    assert result.returncode == 0 and len(result.stdout.splitlines()) == 3, result.stderr
+    for seed in (0, 1):
+        assert_same(tmp_path / f"sweep/{seed}", play("rounds=1", f"seed={seed}"))
+
+
+def test_a_client_that_raises_ends_in_a_named_error(small, tmp_path):
+    (tmp_path / "net.py").write_text(
+        "from torch import nn\n"
+        "class Net(nn.Linear):\n"
+        "    def __init__(self): super().__init__(144, 10)\n"
+        "    def forward(self, x):\n"
+        "        if self.training: raise ValueError('only works in eval mode')\n"
+        "        return super().forward(x.flatten(1))\n"
+    )
+    result = relayfl("run", *small, "model.function=net.py:Net", "runtime.workers=1", cwd=tmp_path)
+    assert result.returncode == 1 and "Traceback" not in result.stderr
+    assert "S0 dropped out: only works in eval mode" in result.stderr
+
+
+def source_copy(path):
+    ignored = shutil.ignore_patterns(".*", "outputs", "multirun", "__pycache__", "docs", "tests")
+    return shutil.copytree(ROOT, path, ignore=ignored)
+
+
+def test_installed_from_git_it_runs_beside_the_users_modules(small, play, tmp_path):
+    """pip builds a wheel from the URL and installs that."""
+    source, site, work = source_copy(tmp_path / "source"), tmp_path / "site", tmp_path / "work"
+    for git in ("init -q", "add .", "-c user.name=t -c user.email=t@example.org commit -qm t"):
+        subprocess.run(["git", *git.split()], cwd=source, check=True)
+    flags = "--quiet --no-deps --no-index --no-build-isolation --target"
+    subprocess.run(
+        [BIN / "pip", "install", *flags.split(), site, f"git+{source.as_uri()}"], check=True
+    )
+    work.mkdir()
+    for name in ("server", "client", "common"):
+        (work / f"{name}.py").write_text("raise SystemExit('imported the wrong module')\n")
+    installed = {"command": site / "bin/relayfl", "env": {"PYTHONPATH": f".{os.pathsep}{site}"}}
+    result = relayfl("run", *small, "runtime.workers=1", cwd=work, **installed)
+    assert result.returncode == 0, result.stderr
+    assert_same(result.stdout.split()[-1], play())
+
+
+def test_flwr_run_in_the_checkout(small, play, tmp_path):
+    overrides = " ".join([*small, f"out={tmp_path}/run"])
+    command = ["flwr", "run", source_copy(tmp_path / "relayfl"), "--stream"]
+    with scratch_folder() as home:
+        extra = {"FLWR_LOCAL_SUPERLINK_HTTP_API_PORT": str(free_port()), "RAY_TMPDIR": home}
+        with Processes(Path(home), tmp_path / "log", extra) as processes:
+            processes.start([*command, "--run-config", f"overrides='{overrides}'"]).wait(400)
+    assert "Accuracy" in (tmp_path / "log").read_text()
+    assert_same(tmp_path / "run", play())
+
+
+def test_simulation_on_a_ray_cluster_of_two_nodes(small, play, tmp_path):
+    port, log = free_port(), tmp_path / "ray.log"
+    address, common = f"127.0.0.1:{port}", ["ray", "start", "--block", "--num-cpus=1"]
+    common += ["--node-ip-address=127.0.0.1", "--min-worker-port=0", "--max-worker-port=0"]
+    common += ["--dashboard-agent-listen-port=0", "--object-store-memory=200000000"]
+    loopback = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    with scratch_folder() as home, Processes(Path(home), log, {"RAY_TMPDIR": home}) as ray:
+        ray.start([*common, "--head", f"--port={port}", "--include-dashboard=false"])
+        assert wait_until(lambda: listens(address), 120)
+        ray.start([*common, f"--address={address}"])
+        assert wait_until(lambda: log.read_text().count("Ray runtime started") == 2, 120)
+        words = "run", *small, f"runtime.ray_address={address}", "out=run"
+        result = relayfl(*words, cwd=tmp_path, env=loopback)
+        workers = list(Path(home).glob("ray/session_latest/logs/worker-*.out"))
+        assert sum("ClientAppActor" in path.read_text() for path in workers) == 2, result.stderr
+    assert_same(tmp_path / "run", play())

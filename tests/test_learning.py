@@ -1,0 +1,216 @@
+import copy
+import gzip
+import shutil
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import numpy as np
+import pytest
+import torch
+from flwr.app import Array, ArrayRecord
+from flwr.serverapp.strategy import FedAdam, FedAvg, FedAvgM
+from helpers import close, configured
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+from torch.nn import functional
+
+from common.errors import InputError, UpdateError
+from common.learning import standard_data
+from common.learning.average import PartialAverage
+from common.learning.cnn import Cnn, conv_norm_pool
+from common.learning.compression import Codec
+from common.learning.data import load_dataset, sample_counts
+from common.learning.partition import partition
+from common.messages import Reply, Update, pack, unpack
+from common.settings import Compression, Data, Model, Server
+from server.optimizer import step
+
+METHODS = ["none", "fp16", "int8", "int4", "topk"]
+
+
+def test_the_cnn_has_the_stated_size():
+    assert sum(p.numel() for p in Cnn((1, 28, 28), 10, Model()).parameters()) == 105_962
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_the_folded_block_equals_the_plain_layers(training):
+    torch.manual_seed(0)
+    fast = Cnn((1, 12, 8), 10, Model()).double().train(training)
+    torch.nn.init.normal_(fast.norm1.weight)  # negative scales turn the largest into the smallest
+    plain, images = copy.deepcopy(fast), torch.rand(5, 1, 12, 8).double()
+    images[:, :, :6] = 0  # flat regions tie
+    outputs = [
+        conv_norm_pool(images, fast.conv1, fast.norm1),
+        functional.max_pool2d(plain.norm1(plain.conv1(images)), 2),
+    ]
+    torch.testing.assert_close(*outputs)
+    torch.testing.assert_close(fast.state_dict(), plain.state_dict())
+    gradients = [
+        torch.autograd.grad(
+            output.sin().sum(), [*model.conv1.parameters(), *model.norm1.parameters()]
+        )
+        for output, model in zip(outputs, (fast, plain), strict=True)
+    ]
+    torch.testing.assert_close(*gradients)
+
+
+def test_partial_average_by_hand():
+    average = PartialAverage.empty(2)
+    average.add(np.float32([9, 9]), 0)
+    assert average.mean() is None
+    average.add(np.float32([1, 2]), 100)
+    average.add(np.float32([5, -2]), 300)
+    assert average.mean().tolist() == [4, -1]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("parameters", [1, 255, 256, 1001])
+def test_encoded_size_and_error(method, parameters):
+    codec, rng = Codec(Compression(method=method), parameters, 3), np.random.default_rng(0)
+    change = rng.normal(size=parameters + 3).astype(np.float32)
+    payload = codec.encode(change, rng)
+    decoded = codec.decode(payload)
+    assert len(payload) == codec.encoded_bytes
+    assert (decoded[-3:] == change[-3:]).all()
+    error = {"none": 0, "fp16": 2**-11, "int8": 1 / 127, "int4": 1 / 7, "topk": 1}[method]
+    assert np.abs(decoded - change).max() <= error * np.abs(change).max()
+    assert not codec.decode(codec.encode(0 * change, rng)).any()
+
+
+@pytest.mark.parametrize("method", ["int8", "int4"])
+def test_quantisation_is_unbiased(method):
+    codec, rng = Codec(Compression(method=method), 300, 0), np.random.default_rng(0)
+    change = rng.normal(size=300).astype(np.float32)
+    errors = np.array([codec.decode(codec.encode(change, rng)) - change for _ in range(2000)])
+    assert np.abs(errors.mean(axis=0)).max() < 0.06 * np.abs(errors).max()
+
+
+def test_8_bit_updates_are_under_27_percent():
+    sizes = [Codec(Compression(method=m), 105_962, 98).encoded_bytes for m in ("int8", "none")]
+    assert sizes[0] / sizes[1] < 0.27
+
+
+@given(st.sampled_from(METHODS), st.binary(min_size=48, max_size=48))
+def test_any_bytes_decode_to_a_finite_change_or_are_refused(method, noise):
+    codec = Codec(Compression(method=method, topk_fraction=0.3), 9, 1)
+    try:
+        change = codec.decode(noise[: codec.encoded_bytes])
+    except UpdateError:
+        return
+    assert change.shape == (10,) and np.isfinite(change).all()
+
+
+JSON_BITS = st.sampled_from(
+    [b"[", b"{", b'"', b"null", b"NaN", b"-1", b"1e999", b"[]", b"\xff", b""]
+)
+
+
+@given(st.integers(0, 120), st.integers(0, 8), JSON_BITS, st.integers(0, 4))
+def test_damaged_replies_are_read_or_refused(place, length, piece, blobs):
+    header, *_ = pack(Reply(1, 0.5, (2,), updates=(Update(1, (1, 2), 30.0, b"abc"),)))
+    try:
+        reply = unpack(Reply, [header[:place] + piece + header[place + length :], *[b"x"] * blobs])
+    except UpdateError:
+        return
+    assert reply.packets >= 0 and all(np.isfinite(update.weight) for update in reply.updates)
+
+
+@pytest.mark.parametrize("name", ["momentum", "adam"])
+def test_server_optimizers_equal_flowers(name, monkeypatch):
+    rng = np.random.default_rng(0)
+    weights, moments = rng.normal(size=6).astype(np.float32), {}
+    theirs = FedAdam(eta=0.01) if name == "adam" else FedAvgM(server_momentum=0.9)
+    record = ArrayRecord({"w": Array(weights[:5])})
+    for round_ in range(1, 5):
+        change = rng.normal(size=6).astype(np.float32)
+        theirs.current_arrays = {"w": record["w"].numpy()} if name == "adam" else record
+        averaged = ArrayRecord({"w": Array(record["w"].numpy() + change[:5])})
+        monkeypatch.setattr(FedAvg, "aggregate_train", lambda *_, a=averaged: (a, None))
+        record, _ = theirs.aggregate_train(round_, [])
+        buffer = weights[5] + change[5]
+        weights, moments = step(weights, change, moments, 5, Server(optimizer=name))
+        close(weights, [*record["w"].numpy(), buffer], 1e-4)
+
+
+def test_splits():
+    labels = np.arange(60_000) % 10
+    shards = partition(labels, 0, 100, Data())
+    assert all(200 <= len(s) <= 400 and len(set(labels[s])) == 2 for s in shards)
+    assert len(set(np.concatenate(shards))) == sum(map(len, shards))
+    assert len(set(labels[np.concatenate(shards[:5])])) == 10
+
+    def largest_share(**options):
+        shards = partition(labels, 0, 50, Data(**options))
+        return np.mean([np.bincount(labels[shard]).max() / len(shard) for shard in shards])
+
+    assert (
+        largest_share(split="iid")
+        < 0.15
+        < 0.5
+        < largest_share(split="dirichlet", dirichlet_alpha=0.1)
+    )
+
+
+@pytest.mark.parametrize("damage", ["cut", "short", "missing"])
+def test_damaged_data_is_named(damage, images, tmp_path):
+    path = shutil.copytree(images, tmp_path / "data") / "train-images-idx3-ubyte.gz"
+    content = path.read_bytes()
+    path.unlink()
+    if damage != "missing":
+        cut = content[:999] if damage == "cut" else gzip.compress(gzip.decompress(content)[:-1])
+        path.write_bytes(cut)
+    with pytest.raises(InputError, match="train-images-idx3-ubyte"):
+        standard_data.read_standard(Data(folder=str(path.parent)))
+
+
+@pytest.fixture
+def mirror(images):
+    handler = partial(SimpleHTTPRequestHandler, directory=images)
+    with HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+@pytest.mark.parametrize(("name", "kind"), [("fashion_mnist", "FashionMNIST"), ("mnist", "MNIST")])
+def test_without_debians_data_it_downloads_or_says_why_not(
+    name, kind, mirror, tmp_path, monkeypatch
+):
+    from torchvision import datasets
+
+    monkeypatch.setattr(standard_data, "DEBIAN_FOLDER", tmp_path / "absent")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    files = [(file, None) for file, _ in getattr(datasets, kind).resources]
+    monkeypatch.setattr(getattr(datasets, kind), "resources", files)
+    monkeypatch.setattr(getattr(datasets, kind), "mirrors", [f"{mirror}/absent/"])
+    with pytest.raises(InputError, match=f"cannot download {name}: set data.folder"):
+        standard_data.read_standard(Data(name=name))
+    monkeypatch.setattr(getattr(datasets, kind), "mirrors", [f"{mirror}/"])
+    assert [len(part) for part in standard_data.read_standard(Data(name=name))] == [1500, 200]
+
+
+def test_cifar10_binary_files(tmp_path):
+    records = np.zeros((4, 3073), np.uint8)
+    records[:, 0], records[1, 1 + 1024 + 33] = [0, 7, 2, 3], 255  # green, row 1, column 1
+    for name in [*(f"data_batch_{n}" for n in range(1, 6)), "test_batch"]:
+        records.tofile(tmp_path / f"{name}.bin")
+    train, test = standard_data.read_standard(Data(name="cifar10", folder=str(tmp_path)))
+    assert len(train) == 20 and test.labels[1] == 7
+    assert np.argwhere(test.inputs).tolist() == [[1, 1, 1, 1]]
+
+
+def test_a_folder_of_images_for_each_node(tmp_path, play):
+    for owner, count in (("S0", 4), ("S1", 7), ("test", 3)):
+        for label, colour in (("bad", "red"), ("good", "green")):
+            (folder := tmp_path / "parts" / owner / label).mkdir(parents=True)
+            for number in range(count):
+                Image.new("RGB", (20, 15), colour).save(folder / f"{number}.png")
+    settings = configured(data__name="folders", data__folder=str(tmp_path / "parts"))
+    assert sample_counts(settings, ["S0", "S1"]).tolist() == [8, 14]
+    assert load_dataset(settings).shard(0, "S0").inputs[0, :, 0, 0].tolist() == [255, 0, 0]
+    with pytest.raises(InputError, match="no folder named 'S2'"):
+        sample_counts(settings, ["S2"])
+    overrides = "data.name=folders", f"data.folder={tmp_path}/parts", "network.nodes=2"
+    assert play(*overrides, "train.epochs=15").table("rounds")[-1]["accuracy"] == 1

@@ -1,0 +1,87 @@
+import errno
+import shutil
+
+import pytest
+import yaml
+from harness import model_distance, play_locally, prepared
+from helpers import ROOT
+
+from common.errors import InputError
+from relayfl.report.page import report_on
+from server import run_folder
+from server.run_folder import RunFolder
+
+# Every kind of state that a checkpoint has to hold.
+STATEFUL = (
+    "rounds=5 compression.method=topk server.optimizer=adam battery.capacity_j=1e-6 "
+    "scheduler=optimal scheduler.battery_weight=1 scheduler.age_weight=1 channel.correlation=0.5 "
+    "stragglers.mean_delay_ms=10 stragglers.guard_ms=10 stragglers.late=defer"
+)
+
+
+def untimed(folder):
+    return [row | {"wall_s": 0} for row in folder.table("rounds")]
+
+
+@pytest.mark.parametrize(("file", "round_"), [("model.pt", 1), ("checkpoint.safetensors", 3)])
+def test_a_full_disk_loses_and_doubles_nothing(file, round_, play, small, tmp_path, monkeypatch):
+    folder, real, writes = (
+        prepared(tmp_path / "broken", *small, *STATEFUL.split()),
+        run_folder.write_atomically,
+        [],
+    )
+
+    def filling_up(path, content):
+        writes.append(path.name)
+        if writes.count(file) >= round_:
+            with (folder.path / "links.csv").open("a") as links:
+                links.write("9,S0,E")  # half a row
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(path, content)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(run_folder, "write_atomically", filling_up)
+        play_locally(folder)
+    assert len(folder.table("rounds")) == round_ - 1
+
+    resumed = play_locally(RunFolder(folder.path.rename(tmp_path / "moved")))
+    unbroken = play(*STATEFUL.split())
+    assert model_distance(resumed, unbroken) == 0 and untimed(resumed) == untimed(unbroken)
+    for table in ("links.csv", "nodes.csv"):
+        assert (resumed.path / table).read_bytes() == (unbroken.path / table).read_bytes()
+
+
+def test_a_folder_of_format_1_opens_and_goes_on(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)  # it names the example model by a relative path
+    folder = RunFolder(shutil.copytree(ROOT / "tests/run_format_1", tmp_path / "run"))
+    before = folder.table("rounds")
+    assert folder.config["format_version"] == 1 and len(before) == 2
+    assert "Not finished" in report_on([folder.path], None).read_text()
+    after = play_locally(folder).table("rounds")
+    assert after[:2] == before and [row["round"] for row in after] == [1, 2, 3]
+    assert after[2]["loss"] < before[1]["loss"]
+
+
+def test_a_run_keeps_its_own_copy_of_the_layout(small, tmp_path):
+    layout = shutil.copy(ROOT / "examples/floor.csv", tmp_path / "floor.csv")
+    folder = prepared(tmp_path / "run", *small, f"network.layout={layout}", "rounds=1")
+    layout.unlink()
+    assert play_locally(folder).table("links")[0]["node"] == "press 1"
+
+
+def test_folders_that_cannot_be_used_say_why(play, small, monkeypatch):
+    folder = play()
+    with pytest.raises(InputError, match="never overwritten"):
+        prepared(folder.path, *small)
+    monkeypatch.setattr(run_folder, "_LOCK_TIMEOUT_S", 0.1)
+    with folder.locked(), pytest.raises(InputError, match="still going"):
+        play_locally(RunFolder(folder.path))
+    (folder.path / "links.csv").write_text("round\n")
+    with pytest.raises(InputError, match="shorter than"):
+        folder.roll_back()
+    (folder.path / "checkpoint.safetensors").write_bytes(b"\x80\x04junk")
+    with pytest.raises(InputError, match="damaged"):
+        folder.table("rounds")
+    (folder.path / "config.yaml").write_text(yaml.dump(folder.config | {"format_version": 99}))
+    with pytest.raises(InputError, match="format_version 99"):
+        _ = RunFolder(folder.path).settings

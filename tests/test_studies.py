@@ -1,0 +1,84 @@
+import csv
+import math
+from dataclasses import replace
+
+import numpy as np
+from helpers import close, configured, drawn, relayfl
+from scipy import stats
+
+from relayfl.studies import statistics
+from relayfl.studies.bound import Ridge, minimum
+from relayfl.studies.energy import summarise_draws
+from relayfl.studies.learning import nmse
+from relayfl.studies.outage import direct_gains, outage
+from relayfl.studies.study import Design, Study
+from server.scheduling.schedule import schedule
+
+
+def test_intervals_against_scipy_and_tables():
+    values = [1.0, 4, 2, 8, 5]
+    close(statistics.mean(values)[1:], stats.ttest_1samp(values, 0).confidence_interval())
+    close(statistics.proportion(7, 90)[1:], stats.binomtest(7, 90).proportion_ci(), 1e-6)
+    close(statistics.proportion(0, 3_000_000).high, 1e-6, 0.01)
+    assert statistics.median(range(1, 101)) == (50.5, 40, 61)
+    assert math.isnan(statistics.median(values).low)
+
+
+def test_nmse_by_hand():
+    close(nmse([1, 4, math.nan], [2, 2, 5]), 5 / 8)
+
+
+def test_ratios_leave_out_draws_that_served_other_numbers(tmp_path):
+    study = Study(Design("x", ["a", "b"], [], [], 2, {}, 0), configured(), tmp_path, 1)
+    cells = [("a", 5, 2.0), ("a", 5, 2.0), ("b", 5, 6.0), ("b", 3, 1.0)]
+    rows = [dict(zip(("scheme", "participants", "energy_j"), row, strict=True)) for row in cells]
+    line = summarise_draws(study, rows)[1]
+    assert (line["ratio"], line["paired_draws"], line["participants"]) == (3, 1, 4)
+
+
+def test_the_outage_shortcut_counts_what_planning_every_draw_does(tmp_path):
+    schemes = ["paper", "fixed_threshold", "two_hop", "one_hop", "random_relays", "optimal"]
+    settings = configured(network__nodes=10, uplink__payload_bits=1000)
+    design = Design("outage", schemes, ["radio.max_power_dbm"], [-13], 120, {}, 120)
+    study = Study(design, settings, tmp_path, 1)
+    states = [
+        drawn(seed=seed, network__nodes=10, uplink__payload_bits=1000)[0] for seed in range(120)
+    ]
+    close(direct_gains(settings, range(120)), [state.gain[:, -1] for state in states])
+    counted = {row["scheme"]: row["events"] for row in outage(study).rows}
+    for case in study.cases():
+        plans = [schedule(s, replace(case.settings, seed=n))[0] for n, s in enumerate(states)]
+        assert counted[case.labels["scheme"]] == sum(plan.participants < 10 for plan in plans)
+    assert 0 < counted["paper"] < counted["one_hop"] < 120
+
+
+def test_the_ridge_minimum_has_zero_gradient():
+    problem = Ridge.drawn(0, 3)
+    best, _ = minimum(problem.terms(), np.full(3, 1 / 3))
+    gradients = problem.sample_gradients(np.arange(3), np.tile(best, (3, 1)))
+    assert np.abs(gradients.mean(axis=(0, 1))).max() < 1e-12 * np.abs(gradients).max()
+
+
+def test_a_study_goes_on_where_it_stopped(tmp_path):
+    words = "study", "energy_cdf", "quick=true", "study.schemes=[paper,one_hop]"
+    assert relayfl(*words, cwd=tmp_path).returncode == 0
+    (folder,) = (tmp_path / "outputs/studies").iterdir()
+    table, (kept, lost) = (folder / "energy_cdf.csv").read_text(), sorted(folder.glob("pieces/*"))
+    assert len(list(csv.DictReader(table.splitlines()))) == 12
+    assert (folder / "energy_cdf.pdf").read_bytes().startswith(b"%PDF")
+    lost.unlink()
+    written_ns = kept.stat().st_mtime_ns
+    assert relayfl(*words, cwd=tmp_path).returncode == 0
+    assert (
+        folder / "energy_cdf.csv"
+    ).read_text() == table and kept.stat().st_mtime_ns == written_ns
+    assert "other settings" in relayfl(*words, "seed=1", f"out={folder}", cwd=tmp_path).stderr
+
+
+def test_a_sweep_of_studies(tmp_path):
+    words = "study", "bound", "-m", "quick=true", "seed=0,5", "out=sweep"
+    result = relayfl(*words, "hydra/launcher=joblib", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    for job, seed in ((0, "0"), (1, "5")):
+        rows = list(csv.DictReader((tmp_path / f"sweep/{job}/bound.csv").open()))
+        assert rows[0]["seed"] == seed and all(float(r["gap"]) < float(r["bound"]) for r in rows)
