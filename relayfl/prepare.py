@@ -2,7 +2,7 @@
 
 import importlib.util
 import logging
-from importlib.metadata import version
+from importlib.metadata import distributions
 from pathlib import Path
 
 from common.errors import InputError
@@ -38,7 +38,7 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
         log.warning(empty_round_advice(scenario, first.measurement.state, settings.rounds))
     facts = {
         "runtime": runtime,
-        "relayfl": version("relayfl"),
+        "relayfl": next((found.version for found in distributions(name="relayfl")), "not installed"),
         "payload_bits": scenario.payload_bits,
         "update_bits": 8 * codec.encoded_bytes,
     }

@@ -36,11 +36,12 @@ def report_on(paths: Sequence[Path], output: Path | None) -> Path:
 
 def write_report(folders: Sequence[RunFolder], output: Path) -> None:
     content = _one_run(folders[0]) if len(folders) == 1 else _several_runs(folders)
+    # They end in .md because a Flower app bundle leaves out .html and .js files.
     assets = files("relayfl.report")
     template = jinja2.Environment(autoescape=True).from_string(
-        (assets / "page.html").read_text("utf-8")
+        (assets / "page.html.md").read_text("utf-8")
     )
-    script = (assets / "page.js").read_text("utf-8")
+    script = (assets / "page.js.md").read_text("utf-8")
     write_atomically(
         output, template.render(content, plotly=get_plotlyjs(), script=script).encode()
     )

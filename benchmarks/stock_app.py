@@ -1,0 +1,78 @@
+"""The baseline: Flower's FedAvg and a PyTorch client, as they are usually written.
+
+It has relayfl's network and shards. It evaluates nothing, and keeps its data in memory where the
+runtime allows.
+"""
+
+import json
+import time
+from pathlib import Path
+
+import torch
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAvg
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from common.learning.data import load_dataset
+from common.settings import Settings, changed
+
+client, server = ClientApp(), ServerApp()
+
+
+def network():
+    return nn.Sequential(
+        *(nn.Conv2d(1, 16, 3, padding=1), nn.BatchNorm2d(16), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(16, 32, 3, padding=1), nn.BatchNorm2d(32), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Flatten(), nn.Linear(32 * 7 * 7, 64), nn.ReLU(), nn.Dropout(0.25), nn.Linear(64, 10)),
+    )
+
+
+def dataset(context):
+    return load_dataset(changed(Settings(), {"network.nodes": context.run_config["nodes"]}))
+
+
+@client.train()
+def train(message, context):
+    model = network()
+    model.load_state_dict(message.content["arrays"].to_torch_state_dict())
+    shard = dataset(context).shard(context.node_config["partition-id"], "")
+    samples = TensorDataset(torch.tensor(shard.inputs) / 255, torch.tensor(shard.labels).long())
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
+    for _ in range(3):
+        for images, labels in DataLoader(samples, batch_size=32, shuffle=True):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(images), labels).backward()
+            optimizer.step()
+    metrics = MetricRecord({"num-examples": len(samples)})
+    content = RecordDict({"arrays": ArrayRecord(model.state_dict()), "metrics": metrics})
+    return Message(content, reply_to=message)
+
+
+@server.main()
+def main(grid, context):
+    options, ends_s, samples, model = context.run_config, [], [], network()
+
+    def note(records, key):
+        assert len(records) == options["candidates"]
+        ends_s.append(time.time())
+        samples.append(sum(record["metrics"][key] for record in records))
+        return MetricRecord()
+
+    strategy = FedAvg(
+        fraction_train=options["candidates"] / options["nodes"],
+        fraction_evaluate=0,
+        min_train_nodes=options["candidates"],
+        min_available_nodes=options["nodes"],
+        train_metrics_aggr_fn=note,
+    )
+    result = strategy.start(grid, ArrayRecord(model.state_dict()), options["rounds"])
+    model.load_state_dict(result.arrays.to_torch_state_dict())
+    test = dataset(context).test
+    with torch.no_grad():
+        guesses = [model.eval()(x / 255).argmax(1) for x in torch.tensor(test.inputs).split(500)]
+    accuracy = float((torch.cat(guesses).numpy() == test.labels).mean())
+    facts = {"ends_s": ends_s, "samples": samples, "accuracy": accuracy}
+    Path(options["result"]).write_text(json.dumps(facts))
