@@ -38,7 +38,9 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
         log.warning(empty_round_advice(scenario, first.measurement.state, settings.rounds))
     facts = {
         "runtime": runtime,
-        "relayfl": next((found.version for found in distributions(name="relayfl")), "not installed"),
+        "relayfl": next(
+            (found.version for found in distributions(name="relayfl")), "not installed"
+        ),
         "payload_bits": scenario.payload_bits,
         "update_bits": 8 * codec.encoded_bytes,
     }

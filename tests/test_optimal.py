@@ -90,5 +90,20 @@ def test_battery_weighting_spares_a_drained_relay():
     assert plan.participants == 50 and plan.energy_bound_j <= usual_bill.uplink_j
 
 
+@pytest.mark.parametrize("changes", [TIGHT, TIGHT | REAL_RADIO])
+def test_weighted_plans_are_valid_whatever_the_weights(changes):
+    weights = {"scheduler__age_weight": 1, "scheduler__battery_weight": 2, "battery__capacity_j": 1}
+    for seed in range(100):
+        state, settings = drawn(
+            seed=seed, network__nodes=5 + seed % 20, scheduler__name="optimal", **weights, **changes
+        )
+        rng, nodes = np.random.default_rng(seed), len(state)
+        state = replace(
+            state, charge=rng.random(nodes), idle_rounds=rng.integers(0, 5, nodes) * 1.0
+        )
+        plan, bill = schedule(state, settings)
+        assert 0 <= plan.energy_bound_j <= bill.uplink_j * (1 + 1e-9)
+
+
 def test_jain_index_by_hand():
     close([jain_index(np.array(x)) for x in ([2, 2], [3, 0, 0], [1, 3])], [1, 1 / 3, 0.8])

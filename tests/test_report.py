@@ -67,7 +67,7 @@ def test_a_comparison_with_a_run_that_has_not_started(play, small, tmp_path, pag
     page.goto(report_on([tmp_path], None).as_uri())
     text = page.inner_text("body")
     assert "3 runs compared" in text and "Not finished" in text and "scheduler.name=optimal" in text
-    assert page.locator(".plot .main-svg").count() >= 5
+    page.locator(".plot").last.locator(".scatterlayer .trace").first.wait_for(state="attached")
 
 
 def test_500_rounds_of_200_nodes_stay_under_15_mb(play, page):

@@ -14,4 +14,5 @@ network: {nodes: "${sized:20,4}"}
 channel: {name: dual_slope}
 radio: {max_power_dbm: 12}
 uplink: {payload_bits: 20000}
-battery: {capacity_j: 5e-4}
+round_deadline_s: 1  # slow, cheap computation, so that it is the radio that drains a battery
+battery: {capacity_j: 1e-4}

@@ -63,7 +63,7 @@ def _one_run(folder: RunFolder) -> dict[str, Any]:
         "title": f"{settings.scheduler.label} on {floor}",
         "unfinished": not folder.is_finished(),
         "findings": findings(folder, summarise(folder)),
-        "floor": floor_data(folder),
+        "floor": None if settings.scheduler.name == "ideal" else floor_data(folder),
         "charts": run_charts(folder),
         "events": events[:_MOST_EVENTS],
         "more_events": len(events[_MOST_EVENTS:]),

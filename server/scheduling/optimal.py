@@ -31,8 +31,9 @@ def optimal(state: ChannelState, settings: Settings) -> Plan:
     radio, options, nodes = settings.radio, settings.scheduler, len(state)
     hop_s, everyone = state.hop_s(radio), np.ones(nodes, bool)
     hops = Hops(state, radio, hop_s, np.ones(nodes), everyone)
-    value = (1 + state.idle_rounds) ** options.age_weight
+    # What a joule from each battery is worth, and what each node's turn is worth.
     weight = np.maximum(state.charge, _LEAST_CHARGE) ** -options.battery_weight
+    value = (1 + state.idle_rounds) ** options.age_weight / weight
 
     # Starting from the paper's tree makes the result never worse than it.
     parent = admit(hop_s, classify(hop_s, state.gain[:, ES], options.search), state.slot_s)
@@ -43,8 +44,8 @@ def optimal(state: ChannelState, settings: Settings) -> Plan:
 
     best, bound_j = least_energy(hops, parent, options.gap)
     if np.ptp(value) or np.ptp(weight):  # the bound above is still the one on plain joules
-        allowed = parent != LEFT_OUT if np.ptp(value) else everyone
-        best, _ = least_energy(Hops(state, radio, hop_s, weight, allowed), parent, options.gap)
+        weighted = Hops(state, radio, hop_s, weight, allowed=parent != LEFT_OUT)
+        best, _ = least_energy(weighted, parent, options.gap)
     return replace(plan_with(state, best.parent, best.power_w, radio), energy_bound_j=bound_j)
 
 
@@ -101,8 +102,12 @@ def least_energy(hops: Hops, start: Indices, gap: float) -> tuple[Priced, float]
                 high_w = price_w
             if trial is not None and math.isclose(trial.price_w, price_w, rel_tol=1e-3):
                 break
-        relays, wanted_w = found.relays, trial.price_w if trial else max(best.price_w, 2 * price_w)
-        price_w = wanted_w if low_w <= wanted_w < high_w else (low_w + high_w) / 2
+        relays = found.relays
+        # A tree that misses the deadline has no price of its own, but needs a higher one.
+        higher_w = max(best.price_w, 2 * price_w) or hops.radio.max_power_w
+        price_w = trial.price_w if trial else higher_w
+        if not low_w <= price_w < high_w:
+            price_w = min(2 * low_w or math.inf, (low_w + high_w) / 2)
     return best, min(bound_j, best.energy_j)
 
 

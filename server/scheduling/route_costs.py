@@ -39,7 +39,8 @@ class Hops:
         gain, error = state.gain, state.error_gain
         better = gain > gain[:, ES, None]
         if error.any():
-            better |= hop_s < hop_s[:, ES, None]
+            at_full_power = gain / (radio.noise_w + radio.max_power_w * error)
+            better |= at_full_power > at_full_power[:, ES, None]
         self._child, self._relay = np.nonzero((usable & better)[:, :ES] & usable[:, ES])
         self._direct = np.flatnonzero(usable[:, ES])
         sender = np.append(self._direct, self._child)
