@@ -14,6 +14,7 @@ services:
       'sn-2:/keys/sn-2', 'sn-3:/keys/sn-3', 'sn-4:/keys/sn-4', 'sn-5:/keys/sn-5']
   superlink:
     image: relayfl:local
+    pull_policy: never
     init: true
     command: [sh, -c, 'umask 0; exec relayfl superlink --keys /keys --listen 0.0.0.0:8000 --ready /tmp/ready']
     volumes: ['superlink:/keys:ro', '.:/work:ro', './outputs/testbed:/work/outputs/testbed']
@@ -26,6 +27,7 @@ services:
       retries: 60
   sn-0:
     image: relayfl:local
+    pull_policy: never
     init: true
     command: [relayfl, node, --keys, /keys, --state, /keys/memory, --superlink, 'superlink:8000', --listen,
       '0.0.0.0:9100', --host, sn-0]
@@ -40,6 +42,7 @@ services:
     restart: on-failure
   sn-1:
     image: relayfl:local
+    pull_policy: never
     init: true
     command: [relayfl, node, --keys, /keys, --state, /keys/memory, --superlink, 'superlink:8000', --listen,
       '0.0.0.0:9100', --host, sn-1]
@@ -54,6 +57,7 @@ services:
     restart: on-failure
   sn-2:
     image: relayfl:local
+    pull_policy: never
     init: true
     command: [relayfl, node, --keys, /keys, --state, /keys/memory, --superlink, 'superlink:8000', --listen,
       '0.0.0.0:9100', --host, sn-2]
@@ -68,6 +72,7 @@ services:
     restart: on-failure
   sn-3:
     image: relayfl:local
+    pull_policy: never
     init: true
     command: [relayfl, node, --keys, /keys, --state, /keys/memory, --superlink, 'superlink:8000', --listen,
       '0.0.0.0:9100', --host, sn-3]
@@ -82,6 +87,7 @@ services:
     restart: on-failure
   sn-4:
     image: relayfl:local
+    pull_policy: never
     init: true
     command: [relayfl, node, --keys, /keys, --state, /keys/memory, --superlink, 'superlink:8000', --listen,
       '0.0.0.0:9100', --host, sn-4]
@@ -96,6 +102,7 @@ services:
     restart: on-failure
   sn-5:
     image: relayfl:local
+    pull_policy: never
     init: true
     command: [relayfl, node, --keys, /keys, --state, /keys/memory, --superlink, 'superlink:8000', --listen,
       '0.0.0.0:9100', --host, sn-5]
@@ -110,6 +117,7 @@ services:
     restart: on-failure
   job:
     image: relayfl:local
+    pull_policy: never
     init: true
     command: [sh, -c, 'umask 0; set -f; relayfl testbed --superlink superlink:8000 --keys /keys network.nodes=6
         $$RELAYFL_OVERRIDES && echo ''The job has finished. Stop the testbed with Ctrl-C or docker compose

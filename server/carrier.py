@@ -6,11 +6,14 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from flwr.app import Message
+from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from common.errors import RunError, UpdateError
 from common.flower_records import from_content
 from common.messages import Order, Parts, Reply, unpack
+
+_EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
 
 
 class Carrier(Protocol):
@@ -39,7 +42,8 @@ def read_answers(sent: Mapping[int, Message], received: Iterable[Message]) -> An
     answers = Answers()
     for node, message in sent.items():
         try:
-            if (reply := by_id.get(message.metadata.message_id)) is None:
+            reply = by_id.get(message.metadata.message_id)
+            if reply is None or (reply.has_error() and reply.error.code in _EXPIRED):
                 raise UpdateError("no reply within runtime.reply_timeout_s")
             parts = parts_of(reply)
             answers.received_bytes += sum(map(len, parts))

@@ -70,7 +70,7 @@ def play(overrides, meddle=lambda folder: None):
 
 def kill_a_relay_and_cut_off_a_node(folder):
     assert wait_until(folder.last_round, 600)
-    relay, cut = container("sn-2"), container("sn-4")  # S2 relays in round 2 of seed 0
+    relay, cut = container("sn-2"), container("sn-4")  # with seed 0, S2 is the usual relay
     run(DOCKER, "kill", relay)
     run(DOCKER, "network", "disconnect", "trial_default", cut)
     assert wait_until(lambda: folder.last_round() >= 4, 600)

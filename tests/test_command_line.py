@@ -1,4 +1,5 @@
 import csv
+import gzip
 import json
 import re
 import subprocess
@@ -7,7 +8,7 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
-from helpers import ROOT, close, relayfl
+from helpers import COMMAND, ROOT, close, relayfl
 
 from common.errors import InputError
 from common.settings import Settings
@@ -25,7 +26,6 @@ EXAMPLE = ROOT / "examples/strongest_relays.py"
         ("run network.nodes=0", "network.nodes"),
         ("run data.folder=nowhere", "data.folder"),
         ("run network.nodes=5 network.candidates=6", "network.candidates"),
-        ("run network.nodes=5000", "limit of 2000"),
         ("run runtime.ray_address=127.0.0.1", "runtime.ray_address"),
         ("plan scheduler=best", "scheduler/best"),
         ("plan network.layout=floor.csv", "floor.csv"),
@@ -64,9 +64,21 @@ def test_a_bad_setting_is_named(override):
         compose_settings([override])
 
 
-def test_an_oversize_model_is_refused_without_being_built(play):
-    with pytest.raises(InputError, match="over the limit of 256 MB"):
-        play("model.hidden=65536", "model.conv2=4096")
+@pytest.mark.parametrize(
+    ("words", "limit"),
+    [
+        ("network.nodes=1000000000", "10000"),
+        ("network.nodes=10000", "limit of 2000"),
+        ("channel=measured channel.file=bomb.gz", "limit of 50 MB"),
+        ("model.hidden=65536 model.conv2=4096", "limit of 256 MB"),
+        ("model.hidden=20000 network.nodes=2000", "limit of 4 GB"),
+    ],
+)
+def test_past_a_limit_it_refuses_within_1_5_gb(words, limit, small, tmp_path):
+    (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(10**7)) * 400)  # 4 GB unpacked
+    capped = "-c", 'ulimit -d 1500000 && exec "$@"', "-", COMMAND
+    result = relayfl(*capped, "run", *small, *words.split(), cwd=tmp_path, command="sh")
+    assert result.returncode == 2 and limit in result.stderr
 
 
 def test_plan_as_json_without_the_heavy_imports(tmp_path):

@@ -100,7 +100,8 @@ def test_a_guessed_code_page_is_announced_and_can_be_set(saved, caplog):
         ("B,ES,-1e999", "line 5: gain_db"),
         ("B,ES,-95,5", "line 5: more cells"),
         ("B,B,-50", "line 5: a link from 'B' to itself"),
-        ("B,es,-50", "line 5: 'es' and 'ES' differ only in case"),
+        ("B,es,-50", "line 5: 'es' and 'ES' look alike"),
+        ("B,ＥＳ.,-50", "line 5: 'ＥＳ.' and 'ES' look alike"),
         (",ES,-50", "line 5: from must be"),
     ],
 )
@@ -114,6 +115,7 @@ def test_doubtful_links_name_the_line(row, complaint, saved):
     [
         (LAYOUT.replace("ES,", "AP,"), "lines 1-4: no row is named ES"),
         (LAYOUT + "Öfen,1,1", "line 5: 'Öfen' already has another position"),
+        (LAYOUT + "Total,9.75,-1", "line 5: 'Total' looks like a spreadsheet's total"),
         (LAYOUT + "B,nan,1", "line 5: x_m is 'nan'"),
         ("name;x_m;y_m\nES;0,5;0\nB;1.250;1", "line 3: x_m is 1.250, but other numbers"),
         ("name,x_ft,y_ft\nES,0,0", "line 1: no header with the columns name,x_m,y_m"),

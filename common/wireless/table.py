@@ -49,7 +49,7 @@ def read_text(key: str, path: str, encoding: str | None) -> str:
 
 def _decode(path: str, content: bytes, encoding: str | None) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    if encoding is None and b"\0" in content[:200]:
+    if encoding is None and content[:200].count(0) > len(content[:200]) // 4:
         low_first = content[1:200:2].count(0) > content[0:200:2].count(0)
         encoding = "utf-16-le" if low_first else "utf-16-be"
     try:
@@ -146,8 +146,13 @@ class Table:
             name = unicodedata.normalize("NFC", " ".join(cell.split()))
             if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable():
                 raise self.error(f"{column} must be 1 to {MAX_NAME_LENGTH} printable characters")
-            other = self._spellings.setdefault(name.casefold(), name)
+            likeness = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+            if likeness in ("total", "grand total", "sum"):
+                raise self.error(f"{name!r} looks like a spreadsheet's total; remove or rename it")
+            other = self._spellings.setdefault(likeness, name)
             if other != name:
-                raise self.error(f"{name!r} and {other!r} differ only in case; are they one node?")
+                raise self.error(
+                    f"{name!r} and {other!r} look alike; if they are one node, spell it one way"
+                )
             self._names[cell] = name
         return self._names[cell]

@@ -22,7 +22,8 @@ def compose_file(nodes: int) -> str:
 
 
 def _service(command: list[str], **rest: Any) -> dict[str, Any]:
-    return {"image": "relayfl:local", "init": True, "command": command, **rest}
+    source = {} if "build" in rest else {"pull_policy": "never"}  # `setup` builds it for all
+    return {"image": "relayfl:local", **source, "init": True, "command": command, **rest}
 
 
 def _listening(port: int, also: str = "") -> dict[str, Any]:

@@ -62,7 +62,12 @@ def run_charts(folder: RunFolder) -> list[Chart]:
     energies = {"transmit_energy_j": "uplink"} | {f"{n}_energy_j": w for n, w in others.items()}
     energies |= {"compute_energy_j": "computation", "overhead_energy_j": "pilots, downlink"}
     counts = {"participants": "delivered"} | {f"{n}_participants": w for n, w in others.items()}
-    counts |= {"planned": "planned", "relays": "relays"}
+    counts |= {"relays": "relays"}
+    for column, label in (("late", "late"), ("lost", "packets lost")):
+        if any(row[column] for row in rounds):
+            counts[column] = label
+    if any(row["planned"] != row["participants"] for row in rounds):
+        counts["planned"] = "planned"
     losses = {
         "test": _per_round(rounds, "loss"),
         "local training": _per_round(rounds, "train_loss"),
@@ -115,11 +120,15 @@ def _node_charts(folder: RunFolder) -> list[Chart]:
         layout = {"barmode": "stack", "showlegend": True, "xaxis": {"type": "category"}}
         return _chart(title, traces, "node", y_title, **layout)
 
-    return [
+    charts = [
         bars("Radio energy per node", {"radio": spent_j["radio"]}, "sending and listening (J)"),
         bars("All energy per node", spent_j, "energy (J)"),
         bars("Participation per node", statuses, "rounds"),
     ]
+    if folder.settings.battery.capacity_j:
+        left = dict.fromkeys(names, 100.0) | {row["node"]: 100 * row["charge"] for row in rows}
+        charts.append(bars("Batteries", {"at the end": left}, "charge left (%)"))
+    return charts
 
 
 def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
