@@ -11,6 +11,7 @@ from common.settings import Channel
 from common.wireless.pathloss import los_probability, path_loss_db, shadowing_db
 
 _FORGOTTEN = 0.01
+_BLOCK = 16_384  # values drawn at a time
 
 
 def link_id(one: ArrayLike, other: ArrayLike) -> Indices:
@@ -41,8 +42,10 @@ def fading(seed: ArrayLike, link: Indices, los: Mask, round_: int, channel: Chan
     rho = channel.correlation
     taps = rho ** np.arange(math.ceil(math.log(_FORGOTTEN, rho)) + 1 if rho else 1)
     taps = taps / np.linalg.norm(taps)
-    scattered = sum(
-        tap * complex_normal(seed, "fading", round_ - age, link) for age, tap in enumerate(taps)
-    )
+    scattered = np.zeros(np.broadcast_shapes(np.shape(seed), link.shape), complex)
+    block = max(1, _BLOCK // max(scattered.size, 1))
+    for start in range(0, len(taps), block):
+        ages = np.arange(start, min(start + block, len(taps))).reshape(-1, *[1] * scattered.ndim)
+        scattered += (taps[ages] * complex_normal(seed, "fading", round_ - ages, link)).sum(axis=0)
     k_factor = np.where(los, 10 ** (channel.rician_k_db / 10), 0.0)
     return (np.sqrt(k_factor) + scattered) / np.sqrt(k_factor + 1)
