@@ -46,13 +46,16 @@ def sample_counts(settings: Settings, names: Sequence[str]) -> Indices:
 def _load(data: Data, seed: int, nodes: int) -> Dataset:
     if data.name == "folders" and not data.function:
         return _from_folders(Path(str(data.folder)), data.image_size_px)
-    train, test = _from_function(data.function, nodes) if data.function else read_standard(data)
+    train, test = _from_function(data.function, nodes) if data.function else _standard(data)
     parts = [test, *(train if isinstance(train, list) else [train])]
     classes = 1 + max(int(part.labels.max()) for part in parts)
     if isinstance(train, list):
         return Dataset(test, classes, lambda node, _: train[node])
     shards = partition(train.labels, seed, nodes, data)
     return Dataset(test, classes, lambda node, _: train[shards[node]])
+
+
+_standard = lru_cache(maxsize=1)(read_standard)  # the same files serve every seed
 
 
 def _from_folders(root: Path, size_px: int) -> Dataset:

@@ -44,8 +44,7 @@ def draw_served(axes: Axes, rows: list[Row], x: str, x_label: str) -> None:
         for (scheme, value), group in grouped(rows, "scheme", x).items()
     ]
     scheme_bands(axes, shares, x, "served")
-    finish(axes, x_label, "nodes served (%)")
-    axes.ticklabel_format(axis="y", useOffset=False)
+    finish(axes, x_label, "nodes served (%)", ylim=(0, 103))
 
 
 def _served(rows: list[Row]) -> str:

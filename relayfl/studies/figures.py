@@ -35,7 +35,7 @@ def look(which: str | int) -> dict[str, Any]:
 
 
 def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(max(7, 4.8 * count), 4.3), layout="constrained")
+    figure = Figure(figsize=(max(7, 4.8 * count), 4.6), layout="constrained")
     figure.suptitle(title, size=11)
     axes = list(figure.subplots(1, count, squeeze=False)[0])
     for each in axes:
@@ -46,7 +46,10 @@ def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
 def finish(axes: Axes, x_label: str, y_label: str, **settings: Any) -> None:
     axes.set(xlabel=x_label, ylabel=y_label, **settings)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=8)
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
+        axes.legend(fontsize=8, ncols=3, frameon=False, columnspacing=1, **below)
+    if axes.get_xscale() == "log":  # over a narrow range, their labels collide
+        axes.tick_params(axis="x", which="minor", labelsize=6, labelrotation=30)
 
 
 def band(axes: Axes, rows: list[Row], x: str, y: str, label: str, **style: Any) -> None:
