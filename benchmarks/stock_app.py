@@ -19,7 +19,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from common.learning.data import load_dataset
 from common.settings import Settings, changed
 
-client, server = ClientApp(), ServerApp()
+client = ClientApp()
+server = ServerApp()
 
 
 def network():
