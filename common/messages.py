@@ -62,7 +62,7 @@ class Order:
 
 @dataclass(frozen=True, config=STRICT)
 class Reply:
-    packets: Annotated[int, Field(ge=0)]
+    packets: Annotated[int, Field(ge=0, lt=2**31)]
     """How many packets the node put on the air."""
     loss: float
     """Its mean training loss."""

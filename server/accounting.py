@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from common.arrays import Indices, Mask, Vector
 from common.files import Row
 from common.messages import Reply
-from common.wireless.floor import ES
 from common.wireless.link import drawn_power_w
 from common.wireless.plan import packet_count, reachable
 from server.ledger import Ledger
@@ -24,6 +24,21 @@ class Settlement:
     nodes: list[Row]
 
 
+@dataclass(frozen=True)
+class Spending:
+    """What each candidate did and paid."""
+
+    worked: Mask
+    packets: Indices
+    airtime_s: Vector
+    link_j: Vector
+    """Its own link's energy, with its relay's listening."""
+    radio_j: Vector
+    """What its battery paid, for sending and for listening to its children."""
+    compute_j: Vector
+    overhead_j: Vector
+
+
 def settle(
     round_: Round,
     replies: Mapping[int, Reply],
@@ -31,109 +46,113 @@ def settle(
     ledger: Ledger,
     scenario: Scenario,
 ) -> Settlement:
-    """`replies` are by node, and `aggregated` are the nodes that the new model includes.
+    """`replies` are by node, and `aggregated` are the nodes that the new model includes."""
+    plan, nodes, spent = round_.plan, round_.nodes, _spending(round_, replies, scenario)
+    included, total_j = (
+        np.isin(nodes, list(aggregated)),
+        spent.radio_j + spent.overhead_j + spent.compute_j,
+    )
+    ledger = ledger.after(round_.number, nodes, total_j, nodes[included])
+    charge, trained = ledger.charge(scenario.settings.battery), sorted(replies)
+    losses, samples = [replies[node].loss for node in trained], scenario.samples[trained]
+    relays = np.unique(plan.parent[(plan.parent >= 0) & included])
+    totals = {
+        "train_loss": float(np.average(losses, weights=samples)) if losses else math.nan,
+        "participants": int(included.sum()),
+        "relays": len(relays),
+        "airtime_s": float(spent.airtime_s.sum()),
+        "transmit_energy_j": float(spent.link_j.sum()),
+        "compute_energy_j": float(spent.compute_j.sum()),
+        "overhead_energy_j": float(spent.overhead_j.sum()),
+        "planned": plan.participants,
+        "planned_energy_j": round_.bill.uplink_j,
+        "late": int((round_.late & spent.worked).sum()),
+        "lost": int(spent.packets[round_.lost].sum()),
+        "empty_batteries": int((charge <= 0).sum()),
+    }
+    links = [
+        row
+        for index in np.flatnonzero(plan.taking_part & (not plan.ideal)).tolist()
+        for row in _link_rows(round_, spent, index, included[index] or index in relays, scenario)
+    ]
+    return Settlement(ledger, totals, links, _node_rows(round_, spent, included, charge, scenario))
 
-    Energy is charged where there is evidence that it was spent: the node's reply, or its
-    relay's word that the update arrived.
-    """
+
+def _spending(round_: Round, replies: Mapping[int, Reply], scenario: Scenario) -> Spending:
+    """Energy is charged on evidence: the node's reply, or its relay's word that it was heard."""
     settings, plan, bill, nodes = scenario.settings, round_.plan, round_.bill, round_.nodes
     heard = {child for reply in replies.values() for child in reply.heard}
-    replied, included = np.isin(nodes, list(replies)), np.isin(nodes, list(aggregated))
+    replied = np.isin(nodes, list(replies))
     worked = replied | np.isin(nodes, list(heard))
 
     planned_packets = packet_count(plan.parent, plan.aggregate)
-    packets = np.array([replies[n].packets if n in replies else int(n in heard) for n in nodes])
-    packets = np.minimum(packets, planned_packets)
-    share = packets / np.maximum(planned_packets, 1)
-    is_child = plan.parent >= 0
-    relay = plan.parent[is_child]
-    listen_j = share * bill.listen_j
-    listen_j[is_child] *= replied[relay]
-    link_j = share * bill.send_j + listen_j
-    radio_j = share * bill.send_j + np.bincount(relay, listen_j[is_child], len(nodes))
+    claimed = [replies[node].packets if node in replies else node in heard for node in nodes]
+    packets = np.minimum(np.array(claimed, np.intp), planned_packets)
+    share, relay = packets / np.maximum(planned_packets, 1), plan.parent.clip(0)
+    send_j, listen_j = share * bill.send_j, share * bill.listen_j * replied[relay]
 
     pilot_w = drawn_power_w(settings.pilot_power_w, settings.radio) * settings.csi.pilot_energy
     downlink_j = scenario.downlink_s * settings.radio.receive_circuit_w
-    overhead_j = (pilot_w * scenario.pilot_s + worked * downlink_j) * (not plan.ideal)
-    compute_j = worked * bill.compute_j
-    ledger = ledger.after(round_.number, nodes, radio_j + overhead_j + compute_j, nodes[included])
+    return Spending(
+        worked=worked,
+        packets=packets,
+        airtime_s=share * plan.airtime_s,
+        link_j=send_j + listen_j,
+        radio_j=send_j + np.bincount(relay, listen_j, len(nodes)),
+        compute_j=worked * bill.compute_j,
+        overhead_j=(pilot_w * scenario.pilot_s + worked * downlink_j) * (not plan.ideal),
+    )
 
-    # The first that applies.
-    verdicts = {
+
+def _node_rows(
+    round_: Round, spent: Spending, included: Mask, charge: Vector, scenario: Scenario
+) -> list[Row]:
+    planned = round_.plan.taking_part
+    verdicts = {  # the first that applies
         "aggregated": included,
-        "unreachable": ~plan.taking_part & ~reachable(round_.measurement.state.gain),
-        "not_scheduled": ~plan.taking_part,
-        "failed": ~worked,
+        "unreachable": ~planned & ~reachable(round_.measurement.state.gain),
+        "not_scheduled": ~planned,
+        "failed": ~spent.worked,
         "late": round_.late,
         "lost": round_.lost,
-        "undelivered": plan.taking_part,
     }
-    status = np.select(list(verdicts.values()), list(verdicts), "")
-    charge = ledger.charge(settings.battery)
-    node_rows = [
-        {
-            "node": scenario.names[node],
-            "status": str(status[index]),
-            "cpu_hz": plan.cpu_hz[index],
-            "compute_energy_j": compute_j[index],
-            "radio_energy_j": radio_j[index],
-            "overhead_energy_j": overhead_j[index],
-            "charge": charge[node],
-        }
-        for index, node in enumerate(nodes)
-    ]
-    node_rows += [
-        {"node": scenario.names[node], "status": why, "charge": charge[node]}
-        | dict.fromkeys(("cpu_hz", "compute_energy_j", "radio_energy_j", "overhead_energy_j"), 0)
-        for node, why in sorted(round_.measurement.sitting_out.items())
-    ]
-
-    delivered = included.astype(int)
-    delivered += np.bincount(relay, included[is_child], len(nodes)).astype(int)
-    link_rows = []
-    for index in np.flatnonzero(plan.taking_part & (not plan.ideal)).tolist():
-        sent = int(packets[index])
-        row = _link_row(round_, index, scenario) | {
-            "airtime_s": plan.airtime_s[index] / planned_packets[index] * (sent > 0),
-            "energy_j": link_j[index] / max(sent, 1),
-            "delivered": bool(delivered[index]),
-            "sent": sent > 0,
-            "lost": bool(sent and round_.lost[index]),
-        }
-        link_rows += [row] * max(sent, 1)
-
-    trained = sorted(replies)
-    losses = [replies[node].loss for node in trained]
-    totals = {
-        "train_loss": float(np.average(losses, weights=scenario.samples[trained]))
-        if losses
-        else math.nan,
-        "participants": int(included.sum()),
-        "relays": len(set(plan.parent[is_child & included])),
-        "airtime_s": float(share @ plan.airtime_s),
-        "transmit_energy_j": float(link_j.sum()),
-        "compute_energy_j": float(compute_j.sum()),
-        "overhead_energy_j": float(overhead_j.sum()),
-        "planned": plan.participants,
-        "planned_energy_j": bill.uplink_j,
-        "late": int((round_.late & worked).sum()),
-        "lost": int((packets * round_.lost).sum()),
-        "empty_batteries": int((charge <= 0).sum()),
+    status = np.select(list(verdicts.values()), list(verdicts), "undelivered")
+    columns = {
+        "cpu_hz": round_.plan.cpu_hz,
+        "compute_energy_j": spent.compute_j,
+        "radio_energy_j": spent.radio_j,
+        "overhead_energy_j": spent.overhead_j,
     }
-    return Settlement(ledger, totals, link_rows, node_rows)
+    rows: dict[int, Row] = {
+        node: {"status": str(status[index])} | {name: columns[name][index] for name in columns}
+        for index, node in enumerate(round_.nodes.tolist())
+    }
+    for node, why in sorted(round_.measurement.sitting_out.items()):
+        rows[node] = {"status": why} | dict.fromkeys(columns, 0)
+    return [row | {"node": scenario.names[n], "charge": charge[n]} for n, row in rows.items()]
 
 
-def _link_row(round_: Round, index: int, scenario: Scenario) -> Row:
-    state, hop = round_.measurement.state, (index, max(round_.plan.parent[index], ES))
-    return {
+def _link_rows(
+    round_: Round, spent: Spending, index: int, delivered: bool, scenario: Scenario
+) -> list[Row]:
+    """A row for each packet, or one for the packet that was planned and never sent."""
+    state, hop = round_.measurement.state, (index, round_.plan.parent[index])
+    sent, rows = bool(spent.packets[index]), max(int(spent.packets[index]), 1)
+    row = {
         "node": scenario.names[round_.nodes[index]],
         "parent": scenario.site.floor.name(round_.parent_node(index)),
         "gain_db": _db(state.gain[hop]),
         "power_w": round_.plan.power_w[index],
+        "airtime_s": spent.airtime_s[index] / rows,
+        "energy_j": spent.link_j[index] / rows,
+        "delivered": bool(delivered),
+        "sent": sent,
+        "lost": bool(sent and round_.lost[index]),
         "bits": state.payload_bits,
         "error_gain_db": _db(state.error_gain[hop]),
         "true_gain_db": _db(round_.measurement.true_gain[hop]),
     }
+    return [row] * rows
 
 
 def _db(gain: float) -> float:

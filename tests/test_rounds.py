@@ -15,6 +15,7 @@ from client.training import train, workbench
 from common.errors import RunError
 from common.flower_records import from_content, to_content
 from common.messages import Reply, pack, unpack
+from relayfl.report.page import report_on
 from relayfl.summary import summarise
 
 
@@ -97,6 +98,13 @@ def test_an_empty_round_keeps_the_model_and_the_advice_works(play, caplog):
     )
     advice = re.search(r"use (uplink\S+) (round\S+)", caplog.text).groups()
     assert [row["participants"] for row in play(*options, *advice).table("rounds")] == [6, 6]
+
+
+@pytest.mark.parametrize("scheduler", ["paper", "optimal", "ris"])
+def test_a_round_without_any_candidate(scheduler, play, caplog):
+    folder = play("cpu.max_hz=1", f"scheduler={scheduler}", "csi.pilots=1")
+    assert set(statuses(folder).values()) == {"cpu_too_slow"} and "cpu.max_hz" in caplog.text
+    assert summarise(folder)["participants"] == 0 and report_on([folder.path], None).exists()
 
 
 def failing(name, error):

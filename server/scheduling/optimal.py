@@ -24,6 +24,8 @@ from server.scheduling.trees import all_trees
 
 EXHAUSTIVE_NODES = 7
 _PRICES_TRIED = 8
+_ARCS_BOUNDED = 250_000
+"""Summed over prices. It ends the search early only on floors of many hundred nodes."""
 _LEAST_CHARGE = 0.01
 
 
@@ -79,7 +81,7 @@ def least_energy(hops: Hops, start: Indices, gap: float) -> tuple[Priced, float]
         return best, best.energy_j * (1 - 1e-8)
 
     price_w, relays = best.price_w, _relays(start)
-    bound_j, low_w, high_w = 0.0, 0.0, math.inf
+    bound_j, low_w, high_w, arcs_left = 0.0, 0.0, math.inf, _ARCS_BOUNDED
     for _ in range(_PRICES_TRIED):
         costs = _pruned(hops.energies(price_w))
         found = local_search(costs, relays, cheapest(count))
@@ -93,7 +95,8 @@ def least_energy(hops: Hops, start: Indices, gap: float) -> tuple[Priced, float]
             bound_j = max(bound_j, bound * (1 - 1e-9) - price_w * slot_s)
             trial = hops.priced(found.parent)
             best = _better(best, trial)
-            if bound_j >= (1 - gap) * best.energy_j:
+            arcs_left -= len(costs.arc)
+            if bound_j >= (1 - gap) * best.energy_j or (arcs_left < 0 and trial is not None):
                 break
             # The bound is concave in the price, and rises towards this tree's own price.
             if trial is None or trial.price_w > price_w:
