@@ -15,6 +15,7 @@ from harness import model_distance
 from helpers import COMMAND, ROOT, relayfl
 
 from relayfl.launch.processes import Processes, free_port, listens, scratch_folder, wait_until
+from relayfl.launch.simulation import ray_environment
 from server.run_folder import RunFolder
 
 pytestmark = pytest.mark.flower
@@ -131,26 +132,31 @@ def test_flwr_run_in_the_checkout(small, play, tmp_path):
     overrides = " ".join([*small, f"out={tmp_path}/run"])
     command = ["flwr", "run", source_copy(tmp_path / "relayfl"), "--stream"]
     with scratch_folder() as home:
-        extra = {"FLWR_LOCAL_SUPERLINK_HTTP_API_PORT": str(free_port()), "RAY_TMPDIR": home}
+        extra = ray_environment(home, None) | {
+            "FLWR_LOCAL_SUPERLINK_HTTP_API_PORT": str(free_port())
+        }
         with Processes(Path(home), tmp_path / "log", extra) as processes:
             processes.start([*command, "--run-config", f"overrides='{overrides}'"]).wait(400)
     assert "Accuracy" in (tmp_path / "log").read_text()
     assert_same(tmp_path / "run", play())
 
 
+@pytest.mark.skipif(
+    any(name != "lo" and stats.isup for name, stats in psutil.net_if_stats().items()),
+    reason="a Ray cluster listens on every interface: run under `unshare -n`, as .ci/run does",
+)
 def test_simulation_on_a_ray_cluster_of_two_nodes(small, play, tmp_path):
     port, log = free_port(), tmp_path / "ray.log"
     address, common = f"127.0.0.1:{port}", ["ray", "start", "--block", "--num-cpus=1"]
     common += ["--node-ip-address=127.0.0.1", "--min-worker-port=0", "--max-worker-port=0"]
     common += ["--dashboard-agent-listen-port=0", "--object-store-memory=200000000"]
-    loopback = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
     with scratch_folder() as home, Processes(Path(home), log, {"RAY_TMPDIR": home}) as ray:
         ray.start([*common, "--head", f"--port={port}", "--include-dashboard=false"])
         assert wait_until(lambda: listens(address), 120)
         ray.start([*common, f"--address={address}"])
         assert wait_until(lambda: log.read_text().count("Ray runtime started") == 2, 120)
         words = "run", *small, f"runtime.ray_address={address}", "out=run"
-        result = relayfl(*words, cwd=tmp_path, env=loopback)
+        result = relayfl(*words, cwd=tmp_path)
         workers = list(Path(home).glob("ray/session_latest/logs/worker-*.out"))
         assert sum("ClientAppActor" in path.read_text() for path in workers) == 2, result.stderr
     assert_same(tmp_path / "run", play())
