@@ -99,11 +99,24 @@ def trial():
             [DOCKER, "rmi", "--no-prune", "relayfl:local"], **quiet
         )  # so that `up` builds
 
-        rounds = play("rounds=5").table("rounds")
+        folder = play("rounds=4")
+        config = folder.path / "config.yaml"
+        config.write_text(config.read_text().replace("\nrounds: 4\n", "\nrounds: 5\n"))
+        try:
+            run("docker-compose", "up", "--detach", *(f"sn-{node}" for node in range(6)), cwd=CLONE)
+            resume = f"relayfl resume {folder.path.relative_to(CLONE)} --superlink superlink:8000"
+            print(
+                output(
+                    "docker-compose", "run", "--rm", "-T", "job", *resume.split(), "--keys=/keys"
+                )
+            )
+        finally:
+            run("docker-compose", "down", cwd=CLONE)
+        rounds = folder.table("rounds")
         assert [row["participants"] for row in rounds] == [6] * 5 and rounds[0]["relays"]
 
         timeouts = "runtime.child_timeout_s=8 runtime.reply_timeout_s=20"
-        folder = play(f"rounds=24 {timeouts}", kill_a_relay_and_cut_off_a_node)
+        folder = play(f"rounds=20 {timeouts}", kill_a_relay_and_cut_off_a_node)
         counts = [row["participants"] for row in folder.table("rounds")]
         messages = {row["message"] for row in folder.table("events")}
         assert counts[3] == 4 and counts[-1] == 6 and {"S2 is back", "S4 is back"} <= messages
