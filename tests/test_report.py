@@ -66,7 +66,12 @@ def test_a_comparison_with_a_run_that_has_not_started(play, small, tmp_path, pag
     play("scheduler=ideal"), play("scheduler=optimal"), prepared(tmp_path / "waiting", *small)
     page.goto(report_on([tmp_path], None).as_uri())
     text = page.inner_text("body")
-    assert "3 runs compared" in text and "Not finished" in text and "scheduler.name=optimal" in text
+    assert (
+        "3 runs compared" in text
+        and "Not finished" in text
+        and "scheduler.name" in text
+        and "1: optimal" in text
+    )
     page.locator(".plot").last.locator(".scatterlayer .trace").first.wait_for(state="attached")
 
 

@@ -75,6 +75,12 @@ def test_a_study_goes_on_where_it_stopped(tmp_path):
     assert "other settings" in relayfl(*words, "seed=1", f"out={folder}", cwd=tmp_path).stderr
 
 
+def test_the_users_channel_wins_over_the_studys(tmp_path):
+    config = relayfl("study", "csi", "channel=dual_slope", "--cfg", "job", cwd=tmp_path).stdout
+    assert "name: dual_slope" in config and "inf_los" not in config
+    assert "study.schemes" in relayfl("study", "csi", "scheduler=optimal", cwd=tmp_path).stderr
+
+
 def test_a_sweep_of_studies(tmp_path):
     words = "study", "bound", "-m", "quick=true", "seed=0,5", "out=sweep"
     result = relayfl(*words, "hydra/launcher=joblib", cwd=tmp_path)

@@ -1,5 +1,8 @@
 # @package _global_
 # Uplink energy until the model reaches a target, against the number of nodes.
+defaults:
+  - override /channel: inf_los
+  - _self_
 study:
   name: energy_nodes
   schemes: [paper, optimal, no_aggregation, one_hop]
@@ -8,5 +11,5 @@ study:
   draws: ${sized:30,6}
 rounds: ${sized:60,3}
 target_accuracy: ${sized:0.7,0.15}
-channel: {name: inf_los, shadowing_db: 7}
+channel: {shadowing_db: 7}
 scheduler: {power: exact}

@@ -1,5 +1,8 @@
 # @package _global_
 # What weighing nodes does to accuracy and battery life under a tight deadline.
+defaults:
+  - override /channel: dual_slope
+  - _self_
 study:
   name: fairness
   schemes: [optimal]
@@ -11,7 +14,6 @@ study:
   draws: ${sized:3,1}
 rounds: ${sized:20,1}
 network: {nodes: "${sized:20,4}"}
-channel: {name: dual_slope}
 radio: {max_power_dbm: 12}
 uplink: {payload_bits: 20000}
 round_deadline_s: 1  # slow, cheap computation, so that it is the radio that drains a battery

@@ -1,5 +1,8 @@
 # @package _global_
 # How many of 100 nodes meet the deadline.
+defaults:
+  - override /channel: dual_slope
+  - _self_
 study:
   name: participants
   schemes: [paper, optimal]
@@ -7,6 +10,5 @@ study:
   values: [12, 15, 18, 21]
   draws: ${sized:300,6}
 network: {nodes: 100}
-channel: {name: dual_slope}
 uplink: {payload_bits: 10000}
 scheduler: {power: exact}

@@ -149,7 +149,7 @@ def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
     uplink = accuracy_against("transmit_energy_j")
     total = accuracy_against("transmit_energy_j", "compute_energy_j", "overhead_energy_j")
     accuracy, log = "test accuracy (fraction)", {"type": "log"}
-    return [
+    charts = [
         _lines("Accuracy against uplink energy", uplink, "uplink energy (J)", accuracy, xaxis=log),
         _lines("Accuracy against all energy", total, "all energy (J)", accuracy, xaxis=log),
         _lines("Accuracy", each("accuracy"), "round", accuracy),
@@ -158,6 +158,9 @@ def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
             "Participants", each("participants"), "round", "nodes", yaxis={"rangemode": "tozero"}
         ),
     ]
+    for chart in charts:  # beside the plot, where there is room for many runs
+        chart["layout"]["legend"] = {"font": {"size": 11}}
+    return charts
 
 
 def floor_data(folder: RunFolder) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """One HTML file that works offline: a run's report, or a comparison of runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from importlib.resources import files
 from pathlib import Path
@@ -14,6 +14,7 @@ from common.files import write_atomically
 from common.settings import Settings
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
 from relayfl.summary import findings, summarise
+from relayfl.units import si
 from server.run_folder import RunFolder
 
 _MOST_EVENTS = 200
@@ -79,17 +80,15 @@ def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
         for group, key in (("network", "layout"), ("channel", "file")):  # not the run's own copy
             flat[f"{group}.{key}"] = folder.config[group][key]
     varied = [key for key in flats[0] if any(flat[key] != flats[0][key] for flat in flats)]
-    runs: Mapping[str, RunFolder] = {
-        f"{number}: "
-        + (" ".join(f"{key}={flat[key]}" for key in varied[:4]) or folder.path.name): folder
-        for number, (flat, folder) in enumerate(zip(flats, folders, strict=True))
-    }
-    rows = {
-        label: findings(folder, summarise(folder))
-        | {key: flat[key] for key in varied[4:]}
-        | {"Folder": folder.path}
-        for (label, folder), flat in zip(runs.items(), flats, strict=True)
-    }
+    runs, rows = {}, {}
+    for number, (flat, folder) in enumerate(zip(flats, folders, strict=True)):
+        label = f"{number}: " + (
+            ", ".join(str(flat[key]) for key in varied)[:50] or folder.path.name
+        )
+        runs[label] = folder
+        rows[number] = (
+            {key: flat[key] for key in varied} | _figures(folder) | {"folder": folder.path}
+        )
     defaults = _flat(Settings())
     return {
         "title": f"{len(runs)} runs compared",
@@ -99,4 +98,21 @@ def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
         "floor": None,
         "charts": comparison_charts(runs),
         "settings": [(k, v, v != defaults[k]) for k, v in flats[0].items() if k not in varied],
+    }
+
+
+def _figures(folder: RunFolder) -> dict[str, Any]:
+    summary = summarise(folder)
+    if not summary["rounds"]:
+        return {"rounds done": 0}
+    return {
+        "rounds done": summary["rounds"],
+        "accuracy": f"{summary['accuracy']:.3f}",
+        "participants": f"{summary['participants']:.1f}",
+        "uplink": si(summary["transmit_energy_j"], "J"),
+        "computation": si(summary["compute_energy_j"], "J"),
+        "pilots, downlink": si(summary["overhead_energy_j"], "J"),
+        "charged of true size": " of ".join(
+            si(summary[k], "bit") for k in ("payload_bits", "update_bits")
+        ),
     }

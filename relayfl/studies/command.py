@@ -58,6 +58,8 @@ def _run_study(values: dict[str, Any], job: Job) -> Row:
     settings = to_settings(values)
     if design.name not in STUDIES:
         raise InputError(f"study.name={design.name}: no such study")
+    if settings.scheduler.name != "paper":
+        raise InputError("scheduler=: a study takes its schedulers from study.schemes=[a,b]")
     identity = {"study": asdict(design)} | essence(settings)
     inputs = filter(None, (settings.network.layout, settings.channel.file))
     identity["inputs"] = [_digest(Path(p).read_bytes()) for p in inputs if Path(p).is_file()]
