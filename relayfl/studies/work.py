@@ -2,6 +2,7 @@
 
 import json
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
@@ -33,6 +34,8 @@ def in_parallel(study: Study, stage: str, pieces: list[Callable[[], Any]]) -> li
     paths = [folder / f"{stage}-{number}.json" for number in range(len(pieces))]
     left = {path: piece for path, piece in zip(paths, pieces, strict=True) if not path.exists()}
     if left:
+        # A worker that imports torch looks like a leak to joblib, which replaces it and goes on.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         pool = Parallel(min(study.workers, len(left)), "loky", "generator_unordered", batch_size=1)
         try:
             with _progress(stage, len(pieces) - len(left), len(pieces)) as advance:
