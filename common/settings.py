@@ -60,6 +60,11 @@ class Network:
     length_m: Positive = 100.0
     width_m: Positive = 100.0
 
+    @property
+    def drawn(self) -> int:
+        """How many candidates a round has."""
+        return self.candidates or self.nodes
+
 
 @dataclass(frozen=True, config=STRICT)
 class Channel:

@@ -27,7 +27,7 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
     from common.learning.model import FlatModel  # last, since torch takes seconds to import
 
     codec = FlatModel(settings, data).codec
-    candidates = settings.network.candidates or settings.network.nodes
+    candidates = settings.network.drawn
     if candidates * 4 * codec.size > MAX_ROUND_BYTES:
         raise InputError(
             f"network.candidates: {candidates} updates of {4 * codec.size / 1e6:.1f} MB are over "

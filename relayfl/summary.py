@@ -43,7 +43,7 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
         "Accuracy": f"{summary['accuracy']:.3f} "
         f"after {summary['rounds']} of {settings.rounds} rounds",
         "Participants": f"{summary['participants']:.1f} of "
-        f"{settings.network.candidates or settings.network.nodes} a round, "
+        f"{settings.network.drawn} a round, "
         f"with {summary['relays']:.1f} relays",
         "Uplink energy": f"{si(summary['transmit_energy_j'], 'J')} ({settings.scheduler.label})",
     }

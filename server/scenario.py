@@ -84,7 +84,7 @@ def load_scenario(settings: Settings, site: Site | None = None) -> Scenario:
     names = site.floor.names
     if len(names) != settings.network.nodes:
         settings = changed(settings, {"network.nodes": len(names)})
-    candidates = settings.network.candidates or len(names)
+    candidates = settings.network.drawn
     if candidates > len(names):
         raise InputError(f"network.candidates={candidates} exceeds the {len(names)} nodes")
     if candidates > MAX_CANDIDATES:

@@ -89,7 +89,7 @@ def play(
     job = submit(processes, "server.app:app", "client.app:app", config, flags)
     runtime = folder.settings.runtime
     # The ServerApp has deadlines of its own. This one is for when it is itself stuck.
-    candidates = folder.settings.network.candidates or folder.settings.network.nodes
+    candidates = folder.settings.network.drawn
     patience_s = 2 * runtime.start_timeout_s + (candidates + 1) * runtime.reply_timeout_s
 
     def has_ended() -> bool:

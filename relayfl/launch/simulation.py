@@ -34,7 +34,7 @@ def check_cluster(settings: Settings) -> None:
 def federation_flags(settings: Settings, parallel_jobs: int = 1) -> list[str]:
     from common.learning.model import choose_device
 
-    candidates = settings.network.candidates or settings.network.nodes
+    candidates = settings.network.drawn
     workers = min(settings.runtime.workers or max(1, cores() // parallel_jobs), candidates)
     config: dict[str, float] = {"client-resources-num-cpus": 1}
     if settings.runtime.ray_address:  # every CPU of the cluster gets a worker

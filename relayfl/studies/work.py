@@ -97,7 +97,7 @@ def _plan_piece(case: Case, draws: range, rounds: int) -> list[Row]:
             case.labels
             | {
                 "seed": scenario.settings.seed,
-                "candidates": network.candidates or network.nodes,
+                "candidates": network.drawn,
                 "participants": sum(round_.plan.participants for round_ in planned) / rounds,
                 "relays": sum(round_.plan.relays for round_ in planned) / rounds,
                 "energy_j": sum(round_.bill.uplink_j for round_ in planned),
