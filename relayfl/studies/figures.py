@@ -45,9 +45,10 @@ def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
 
 def finish(axes: Axes, x_label: str, y_label: str, **settings: Any) -> None:
     axes.set(xlabel=x_label, ylabel=y_label, **settings)
-    if axes.get_legend_handles_labels()[0]:
+    if labels := axes.get_legend_handles_labels()[1]:
+        columns = 3 if max(map(len, labels)) < 18 else 2
         below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
-        axes.legend(fontsize=8, ncols=3, frameon=False, columnspacing=1, **below)
+        axes.legend(fontsize=8, ncols=columns, frameon=False, columnspacing=1, **below)
     if axes.get_xscale() == "log":  # over a narrow range, their labels collide
         axes.tick_params(axis="x", which="minor", labelsize=6, labelrotation=30)
 
