@@ -9,7 +9,7 @@ from flwr.serverapp import Grid, ServerApp
 
 from relayfl.config import compose_settings
 from relayfl.prepare import prepare
-from relayfl.report.page import write_report
+from relayfl.report.page import write_run_report
 from relayfl.summary import describe
 from server.app import serve
 from server.scenario import load_scenario
@@ -24,5 +24,5 @@ def main(grid: Grid, context: Context) -> None:
     folder = prepare(load_scenario(settings), path, "simulation")
     print(f"Run folder: {folder.path}")
     serve(grid, folder)
-    write_report([folder], folder.path / "report.html")
+    write_run_report(folder)
     print(describe(folder))

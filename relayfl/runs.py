@@ -9,7 +9,7 @@ from relayfl.console import say
 from relayfl.launch.simulation import check_cluster, simulate
 from relayfl.launch.testbed import Remote, check_testbed, play_on_loopback, play_remotely
 from relayfl.prepare import prepare
-from relayfl.report.page import write_report
+from relayfl.report.page import write_run_report
 from server.run_folder import RunFolder
 from server.scenario import load_scenario
 
@@ -30,7 +30,7 @@ def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFo
         finished = folder.is_finished()
     if finished:
         say("This run has already finished.")
-        write_report([folder], folder.path / "report.html")
+        write_run_report(folder)
         return folder
     _check_runtime(settings, runtime, remote)
     load_dataset(settings)
@@ -58,5 +58,5 @@ def _play(folder: RunFolder, remote: Remote | None, jobs: int) -> RunFolder:
     except KeyboardInterrupt:
         say(f"Stopped after round {folder.last_round()}. To go on: relayfl resume {folder.path}")
         raise
-    write_report([folder], folder.path / "report.html")
+    write_run_report(folder)
     return folder

@@ -73,13 +73,13 @@ class Recorder:
 
 def compare(round_: Round, ledger: Ledger, scenario: Scenario) -> Row:
     """What one hop and `optimal` would have planned on this round's channel."""
+    state = round_.measurement.state
+    if scenario.settings.scheduler.name == "ris":  # they would not have the surface
+        plain = replace(scenario, settings=replace(scenario.settings, scheduler=Scheduler()))
+        state = plain.measure(round_.number, ledger, round_.measurement.sitting_out).state
     row: Row = {}
     for name in ("one_hop", "optimal"):
         settings = replace(scenario.settings, scheduler=Scheduler(name=name, power="exact"))
-        state = round_.measurement.state
-        if scenario.settings.scheduler.name == "ris":  # they would not have the surface
-            plain = replace(scenario, settings=settings)
-            state = plain.measure(round_.number, ledger, round_.measurement.sitting_out).state
         if settings == scenario.settings:
             plan, bill = round_.plan, round_.bill
         else:

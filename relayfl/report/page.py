@@ -35,6 +35,10 @@ def report_on(paths: Sequence[Path], output: Path | None) -> Path:
     return output.absolute()
 
 
+def write_run_report(folder: RunFolder) -> None:
+    write_report([folder], folder.path / "report.html")
+
+
 def write_report(folders: Sequence[RunFolder], output: Path) -> None:
     content = _one_run(folders[0]) if len(folders) == 1 else _several_runs(folders)
     # They end in .md because a Flower app bundle leaves out .html and .js files.
