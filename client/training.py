@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from torch.nn import functional
 
 from common.arrays import Weights
 from common.errors import RunError
@@ -31,21 +30,18 @@ def train(order: Order) -> tuple[Weights, int, float]:
     model.write(received)
     model.module.train()
     inputs, labels = model.tensors_of(data.shard(order.node, order.name))
-    parameters = [parameter for parameter in model.module.parameters() if parameter.requires_grad]
-    anchors = [parameter.detach().clone() for parameter in parameters if options.proximal_mu]
+    anchors = {p: p.detach().clone() for p in model.trained if options.proximal_mu}
     seed_torch(settings.seed, "dropout", order.round, order.node)
     rng = generator(settings.seed, "batches", order.round, order.node)
     total_loss = torch.zeros((), device=model.device)
     for _ in range(options.epochs):
         for batch in _batches(torch.from_numpy(rng.permutation(len(labels))), options.batch_size):
-            with torch.autocast(model.device.type, torch.bfloat16, options.precision == "bf16"):
-                loss = functional.cross_entropy(model.module(inputs[batch]), labels[batch])
-            gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+            loss, gradients = model.loss_and_gradients(inputs[batch], labels[batch])
             with torch.no_grad():
                 total_loss += loss * len(batch)
-                for parameter, anchor in zip(parameters, anchors, strict=False):  # FedProx
+                for parameter, anchor in anchors.items():  # FedProx
                     parameter.lerp_(anchor, options.learning_rate * options.proximal_mu)
-                for parameter, gradient in zip(parameters, gradients, strict=True):
+                for parameter, gradient in gradients.items():
                     parameter.sub_(gradient, alpha=options.learning_rate)
     change = model.read() - received
     mean_loss = float(total_loss) / (options.epochs * len(labels))

@@ -17,9 +17,9 @@ from PIL import Image
 from torch.nn import functional
 
 from common.errors import InputError, UpdateError
-from common.learning import standard_data
+from common.learning import fast_cnn, standard_data
 from common.learning.average import PartialAverage
-from common.learning.cnn import Cnn, conv_norm_pool
+from common.learning.cnn import Cnn
 from common.learning.compression import Codec
 from common.learning.data import load_dataset, sample_counts
 from common.learning.partition import partition
@@ -34,26 +34,42 @@ def test_the_cnn_has_the_stated_size():
     assert sum(p.numel() for p in Cnn((1, 28, 28), 10, Model()).parameters()) == 105_962
 
 
-@pytest.mark.parametrize("training", [True, False])
-def test_the_folded_block_equals_the_plain_layers(training):
-    torch.manual_seed(0)
-    fast = Cnn((1, 12, 8), 10, Model()).double().train(training)
-    torch.nn.init.normal_(fast.norm1.weight)  # negative scales turn the largest into the smallest
-    plain, images = copy.deepcopy(fast), torch.rand(5, 1, 12, 8).double()
-    images[:, :, :6] = 0  # flat regions tie
-    outputs = [
-        conv_norm_pool(images, fast.conv1, fast.norm1),
-        functional.max_pool2d(plain.norm1(plain.conv1(images)), 2),
-    ]
-    torch.testing.assert_close(*outputs)
+def cnn_and_batch(seed):
+    """Any even size, with negative BatchNorm gains and flat regions, in which the pooling ties."""
+    torch.manual_seed(seed)
+    batch, height, width, first, second, hidden = torch.randint(2, 9, (6,)).tolist()
+    sizes = Model(conv1=first - 1, conv2=second - 1, hidden=8 * hidden, dropout=seed % 3 / 4)
+    cnn = Cnn((1, 2 * height, 2 * width), 5, sizes).double()
+    for parameter in (*cnn.norm1.parameters(), *cnn.norm2.parameters()):
+        torch.nn.init.normal_(parameter)
+    images = torch.rand(batch - 1, 1, 2 * height, 2 * width).double()
+    images[:, :, 1:height] = seed % 2
+    return cnn, images, torch.randint(5, (batch - 1,))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_backpropagation_by_hand_equals_autograd(seed):
+    fast, images, labels = cnn_and_batch(seed)
+    plain = copy.deepcopy(fast)
+    torch.manual_seed(1)
+    loss, gradients = fast_cnn.loss_and_gradients(fast, images, labels, torch.float64)
+    torch.manual_seed(1)
+    expected = functional.cross_entropy(plain(images), labels)
+    expected.backward()
+    torch.testing.assert_close(loss, expected)
     torch.testing.assert_close(fast.state_dict(), plain.state_dict())
-    gradients = [
-        torch.autograd.grad(
-            output.sin().sum(), [*model.conv1.parameters(), *model.norm1.parameters()]
-        )
-        for output, model in zip(outputs, (fast, plain), strict=True)
-    ]
-    torch.testing.assert_close(*gradients)
+    torch.testing.assert_close(
+        {name: gradients.get(p, torch.zeros_like(p)) for name, p in fast.named_parameters()},
+        {name: p.grad for name, p in plain.named_parameters()},
+        rtol=1e-9,
+        atol=1e-12,
+    )
+    torch.testing.assert_close(fast_cnn.logits(fast.eval(), images), plain.eval()(images))
+
+
+@pytest.mark.parametrize("shape", [(3, 8, 8), (1, 7, 8), (1, 8, 7)])
+def test_other_images_are_left_to_autograd(shape):
+    assert not fast_cnn.suits(Cnn(shape, 5, Model()), torch.rand(2, *shape))
 
 
 def test_partial_average_by_hand():

@@ -9,9 +9,11 @@ from torch import Tensor, nn
 
 from common.arrays import Weights
 from common.errors import InputError
+from common.learning import fast_cnn
 from common.learning.cnn import Cnn
 from common.learning.compression import Codec
 from common.learning.data import Dataset
+from common.learning.fast_cnn import Gradients
 from common.learning.samples import Samples
 from common.plugins import blamed_on, load_function
 from common.randomness import generator
@@ -42,6 +44,8 @@ class FlatModel:
     def __init__(self, settings: Settings, data: Dataset) -> None:
         self.device = choose_device(settings)
         self.module = _build(settings, data).to(self.device)
+        self.trained: list[Tensor] = [p for p in self.module.parameters() if p.requires_grad]
+        self._dtype = torch.bfloat16 if settings.train.precision == "bf16" else torch.float32
         saved = self.module.state_dict().keys()
         self._buffer_names = [name for name, _ in self.module.named_buffers() if name in saved]
         parameters = sum(parameter.numel() for parameter in self.module.parameters())
@@ -68,6 +72,15 @@ class FlatModel:
             inputs = inputs / 255
         return inputs, torch.tensor(samples.labels, dtype=torch.long, device=self.device)
 
+    def loss_and_gradients(self, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Gradients]:
+        """One batch's mean cross-entropy. The module must be in training mode."""
+        if fast_cnn.suits(self.module, inputs):
+            return fast_cnn.loss_and_gradients(self.module, inputs, labels, self._dtype)
+        with torch.autocast(self.device.type, torch.bfloat16, self._dtype == torch.bfloat16):
+            loss = nn.functional.cross_entropy(self.module(inputs), labels)
+        gradients = torch.autograd.grad(loss, self.trained, materialize_grads=True)
+        return loss.detach(), dict(zip(self.trained, gradients, strict=True))
+
     @torch.no_grad()
     def evaluate(self, test: Samples) -> tuple[float, float]:
         """Accuracy and mean cross-entropy on all of `test`."""
@@ -75,7 +88,10 @@ class FlatModel:
         correct, loss = 0, 0.0
         for start in range(0, len(test), _EVALUATION_BATCH):
             inputs, labels = self.tensors_of(test[start : start + _EVALUATION_BATCH])
-            logits = self.module(inputs)
+            if fast_cnn.suits(self.module, inputs):
+                logits = fast_cnn.logits(self.module, inputs)
+            else:
+                logits = self.module(inputs)
             correct += int((logits.argmax(1) == labels).sum())
             loss += float(nn.functional.cross_entropy(logits, labels, reduction="sum"))
         return correct / len(test), loss / len(test)
