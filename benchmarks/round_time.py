@@ -1,17 +1,25 @@
-"""A round of relayfl against a round of stock Flower FedAvg, on the same runtime.
+"""A round of relayfl against a round of stock Flower FedAvg, on the same runtime and samples.
 
-python benchmarks/round_time.py simulation|testbed [ROUNDS] [REPEATS]
+python benchmarks/round_time.py simulation|testbed [ROUNDS] [SEEDS]
 
-The sides take turns. Round 1 counts as start-up.
+Round 1 counts as start-up.
 """
 
 import json
+import subprocess
 import sys
-import time
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 
+import numpy as np
+import torch
+from stock_app import network
+from turns import Job, run_in_turns
+
 from common.credentials import identity
+from common.learning.data import load_dataset
+from common.learning.model import FlatModel
 from relayfl.config import compose_settings
 from relayfl.console import print_table
 from relayfl.launch.flower import connect, start_superlink, submit
@@ -19,17 +27,41 @@ from relayfl.launch.processes import Processes, cores, scratch_folder
 from relayfl.launch.roles import start_supernode
 from relayfl.launch.simulation import ray_environment
 from relayfl.launch.testbed import start_secure_superlink
-from relayfl.runs import start_run
+from server.round import plan_round
+from server.run_folder import RunFolder
+from server.scenario import load_scenario
 
 SIZES = {"simulation": (200, 50), "testbed": (6, 6)}
 VARIANTS = {
     "simulation": {"relayfl fp32": [], "relayfl bf16": ["train.precision=bf16"]},
     "testbed": {"relayfl": [], "relayfl one_hop": ["scheduler=one_hop"]},
 }
+# A testbed's pauses between polls would pass outside its turns, so it keeps the machine to its end.
+TURN_S = {"simulation": 1, "testbed": 7200}
 
 
-def stock(runtime, rounds, home):
-    (nodes, candidates), started_s, flags = SIZES[runtime], time.time(), []
+def pair_with(settings, home):
+    """The run config that gives the stock app the same start and the same nodes."""
+    cnn, plain = FlatModel(settings, load_dataset(settings)).module, network()
+    state = dict(zip(plain.state_dict(), cnn.state_dict().values(), strict=True))
+    # relayfl flattens its feature maps with the channels last.
+    state["9.weight"] = state["9.weight"].view(64, 49, 32).mT.flatten(1)
+    torch.save(state, home / "initial.pt")
+    scenario = load_scenario(settings)
+    rounds = [plan_round(scenario, number + 1) for number in range(settings.rounds)]
+    return {
+        "seed": settings.seed,
+        "nodes": settings.network.nodes,
+        "candidates": settings.network.drawn,
+        "rounds": settings.rounds,
+        "initial": str(home / "initial.pt"),
+        "nodes-by-round": json.dumps([round_.nodes.tolist() for round_ in rounds]),
+        "result": str(home / "result.json"),
+    }
+
+
+def play_stock(runtime, config, home):
+    nodes, flags = config["nodes"], []
     extra = ray_environment(home, None) | {"PYTHONPATH": str(Path(__file__).resolve().parent)}
     with Processes(home, home / "log", extra) as processes:
         for tuning in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):
@@ -37,54 +69,70 @@ def stock(runtime, rounds, home):
         if runtime == "testbed":
             _, address, keys = start_secure_superlink(processes, nodes, 180)
             for node in range(nodes):
-                config = ["--node-config", f"partition-id={node}"]
-                start_supernode(processes, address, keys / identity(node), config)
+                start_supernode(processes, address, keys / identity(node), [])
         else:
             connect(processes, start_superlink(processes, ["--insecure", "--simulation"], 180)[1])
             workers = f"client-resources-num-cpus=1 init-args-num-cpus={cores()}"
             flags = ["--federation-config", f"num-supernodes={nodes} {workers}"]
-        result = home / "result.json"
-        config = {"nodes": nodes, "candidates": candidates, "rounds": rounds, "result": str(result)}
-        submit(processes, "stock_app:server", "stock_app:client", config, flags).wait(300 * rounds)
-    if not result.exists():
+        job = submit(processes, "stock_app:server", "stock_app:client", config, flags)
+        job.wait(300 * config["rounds"])
+    if not Path(config["result"]).exists():
         sys.exit((home / "log").read_text())
-    facts = json.loads(result.read_text())
-    return {
-        "round_s": (facts["ends_s"][-1] - facts["ends_s"][0]) / (rounds - 1),
-        "first_round_done_s": facts["ends_s"][0] - started_s,
-        "samples": round(fmean(facts["samples"][1:])),
-        "accuracy": facts["accuracy"],
-    }
 
 
-def ours(runtime, rounds, home, overrides):
-    (nodes, candidates), started_s = SIZES[runtime], time.time()
-    size = [f"network.nodes={nodes}", f"network.candidates={candidates}", f"rounds={rounds}"]
-    folder = start_run(compose_settings([*size, *overrides]), home / "run", runtime)
-    table, ended_s = folder.table("rounds")[1:], (folder.path / "model.pt").stat().st_mtime
-    samples = {row["name"]: row["samples"] for row in folder.table("floor")}
-    trained = [r for r in folder.table("nodes") if r["round"] > 1 and r["status"] == "aggregated"]
+def play_ours(runtime, overrides, out):
+    command = ["run" if runtime == "simulation" else "testbed", *overrides, f"out={out}"]
+    subprocess.run([sys.executable, "-m", "relayfl", *command], check=True, stdout=sys.stderr)
+
+
+def facts_of(folder):
+    """What the stock app reports of itself, read from a run folder."""
+    table = folder.table("rounds")
+    ends_s = np.cumsum([row["wall_s"] for row in table])
+    ends_s += (folder.path / "model.pt").stat().st_mtime - ends_s[-1]
+    sizes, samples = (
+        {row["name"]: row["samples"] for row in folder.table("floor")},
+        [0] * len(table),
+    )
+    for row in folder.table("nodes"):
+        samples[row["round"] - 1] += sizes[row["node"]] * (row["status"] == "aggregated")
     return {
-        "round_s": fmean(row["wall_s"] for row in table),
-        "first_round_done_s": ended_s - started_s - sum(row["wall_s"] for row in table),
-        "samples": round(sum(samples[row["node"]] for row in trained) / len(table)),
+        "ends_s": ends_s,
+        "samples": samples,
         "accuracy": table[-1]["accuracy"],
-        "bytes_to_es": round(fmean(row["es_received_bytes"] for row in folder.table("rounds"))),
+        "bytes_to_es": round(fmean(row["es_received_bytes"] for row in table)),
     }
 
 
-def main(runtime="simulation", rounds=8, repeats=1):
+def compare(runtime, overrides, home):
+    config = pair_with(compose_settings(overrides), home)
+    outs = {name: home / f"run{number}" for number, name in enumerate(VARIANTS[runtime])}
+    # Twice as long a turn for the slower app, so that all end at about the same time.
+    jobs = {"stock FedAvg": Job(partial(play_stock, runtime, config, home), 2 * TURN_S[runtime])}
+    for name, keys in VARIANTS[runtime].items():
+        jobs[name] = Job(partial(play_ours, runtime, overrides + keys, outs[name]), TURN_S[runtime])
+    run_in_turns(list(jobs.values()))
+
+    stock, rows = json.loads(Path(config["result"]).read_text()), []
+    for name, job in jobs.items():
+        facts = facts_of(RunFolder(outs[name])) if name in outs else dict(stock)
+        if facts.pop("samples") != stock["samples"]:
+            sys.exit(f"{name} did not train on the stock app's samples")
+        ends_s = [job.own_time_s(moment_s) for moment_s in facts.pop("ends_s")]
+        round_s = fmean(np.diff(ends_s))
+        speed_up = rows[0]["round_s"] / round_s if rows else None
+        times = {"round_s": round_s, "speed_up": speed_up, "first_round_done_s": ends_s[0]}
+        rows.append({"seed": config["seed"], "app": name} | times | facts)
+    return rows
+
+
+def main(runtime="simulation", rounds=10, seeds=1):
+    nodes, candidates = SIZES[runtime]
+    size = [f"network.nodes={nodes}", f"network.candidates={candidates}", f"rounds={rounds}"]
     rows = []
-    for _ in range(int(repeats)):
+    for seed in range(int(seeds)):
         with scratch_folder() as home:
-            baseline = stock(runtime, int(rounds), Path(home))
-        rows.append({"app": "stock FedAvg"} | baseline)
-        for name, overrides in VARIANTS[runtime].items():
-            with scratch_folder() as home:
-                result = ours(runtime, int(rounds), Path(home), overrides)
-            rows.append(
-                {"app": name} | result | {"speed_up": baseline["round_s"] / result["round_s"]}
-            )
+            rows += compare(runtime, [*size, f"seed={seed}"], Path(home))
     print_table(rows)
 
 

@@ -1,7 +1,7 @@
 """The baseline: Flower's FedAvg and a PyTorch client, as they are usually written.
 
-It has relayfl's network and shards. It evaluates nothing, and keeps its data in memory where the
-runtime allows.
+It has relayfl's network, initial weights and shards, and trains the same nodes in each round. It
+evaluates only at the end, and keeps its data in memory where the runtime allows.
 """
 
 import json
@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import torch
-from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
@@ -32,14 +32,30 @@ def network():
 
 
 def dataset(context):
-    return load_dataset(changed(Settings(), {"network.nodes": context.run_config["nodes"]}))
+    options = context.run_config
+    settings = changed(Settings(), {"seed": options["seed"], "network.nodes": options["nodes"]})
+    return load_dataset(settings)
+
+
+class PairedFedAvg(FedAvg):
+    """Tells each sampled client which node's shard to train on."""
+
+    def __init__(self, nodes_by_round, **options):
+        super().__init__(**options)
+        self.nodes_by_round = nodes_by_round
+
+    def configure_train(self, server_round, arrays, config, grid):
+        messages = list(super().configure_train(server_round, arrays, config, grid))
+        for message, node in zip(messages, self.nodes_by_round[server_round - 1], strict=True):
+            message.content = RecordDict({"arrays": arrays, "config": ConfigRecord({"node": node})})
+        return messages
 
 
 @client.train()
 def train(message, context):
     model = network()
     model.load_state_dict(message.content["arrays"].to_torch_state_dict())
-    shard = dataset(context).shard(context.node_config["partition-id"], "")
+    shard = dataset(context).shard(message.content["config"]["node"], "")
     samples = TensorDataset(torch.tensor(shard.inputs) / 255, torch.tensor(shard.labels).long())
     optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
     for _ in range(3):
@@ -55,6 +71,7 @@ def train(message, context):
 @server.main()
 def main(grid, context):
     options, ends_s, samples, model = context.run_config, [], [], network()
+    model.load_state_dict(torch.load(options["initial"], weights_only=True))
 
     def note(records, key):
         assert len(records) == options["candidates"]
@@ -62,7 +79,8 @@ def main(grid, context):
         samples.append(sum(record["metrics"][key] for record in records))
         return MetricRecord()
 
-    strategy = FedAvg(
+    strategy = PairedFedAvg(
+        json.loads(options["nodes-by-round"]),
         fraction_train=options["candidates"] / options["nodes"],
         fraction_evaluate=0,
         min_train_nodes=options["candidates"],
