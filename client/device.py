@@ -31,10 +31,8 @@ class Device(DeviceServicer):
     def take_part(self, order: Order) -> Reply:
         if order.node != self._presence.node:
             raise RunError(f"an order for node {order.node} came to node {self._presence.node}")
-        store, codec = (
-            MemoryStore(self._state / order.run_id),
-            workbench(order.settings_json)[0].codec,
-        )
+        store = MemoryStore(self._state / order.run_id)
+        codec = workbench(order.settings_json)[0].codec
         order = replace(order, memory=store.load(order.node, order.round))
         timeout_s = order.settings.runtime.child_timeout_s
         with self._inbox.opened(order, codec) as slot:

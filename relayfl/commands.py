@@ -15,6 +15,11 @@ from relayfl.jobs import Job, launch
 if TYPE_CHECKING:
     from relayfl.launch.testbed import Remote
 
+_SWEEP_COLUMNS = (
+    *("accuracy", "participants", "relays", "transmit_energy_j", "compute_energy_j"),
+    *("payload_bits", "update_bits"),
+)
+
 
 def execute(arguments: Namespace, rest: list[str]) -> None:
     match arguments.command:
@@ -71,11 +76,9 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
     folder = start_run(settings, job.folder, runtime, remote, job.parallel)
     if not job.in_sweep:
         print(describe(folder))
+        return {}
     summary = summarise(folder)
-    shown = (
-        "accuracy participants relays transmit_energy_j compute_energy_j payload_bits update_bits"
-    )
-    return {key: summary[key] for key in shown.split()} | {"folder": str(folder.path)}
+    return {key: summary[key] for key in _SWEEP_COLUMNS} | {"folder": str(folder.path)}
 
 
 def _remote(arguments: Namespace) -> "Remote | None":

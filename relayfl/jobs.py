@@ -34,6 +34,7 @@ class Job:
 
 
 Task = Callable[[dict[str, Any], Job], Row]
+"""Does one job. In a sweep, what it returns is the job's row of the table."""
 
 
 def complain(error: Exception) -> int:

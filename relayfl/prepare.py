@@ -33,14 +33,13 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
             f"network.candidates: {candidates} updates of {4 * codec.size / 1e6:.1f} MB are over "
             f"the limit of {MAX_ROUND_BYTES // 10**9} GB a round"
         )
-    first = plan_round(scenario, 1)
+    first = plan_round(scenario, 1)  # also tries out the user's scheduler
     if not first.plan.participants:
         log.warning(empty_round_advice(scenario, first.measurement.state, settings.rounds))
+    versions = (found.version for found in distributions(name="relayfl"))
     facts = {
         "runtime": runtime,
-        "relayfl": next(
-            (found.version for found in distributions(name="relayfl")), "not installed"
-        ),
+        "relayfl": next(versions, "not installed"),
         "payload_bits": scenario.payload_bits,
         "update_bits": 8 * codec.encoded_bytes,
     }

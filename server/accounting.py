@@ -48,10 +48,8 @@ def settle(
 ) -> Settlement:
     """`replies` are by node, and `aggregated` are the nodes that the new model includes."""
     plan, nodes, spent = round_.plan, round_.nodes, _spending(round_, replies, scenario)
-    included, total_j = (
-        np.isin(nodes, list(aggregated)),
-        spent.radio_j + spent.overhead_j + spent.compute_j,
-    )
+    included = np.isin(nodes, list(aggregated))
+    total_j = spent.radio_j + spent.overhead_j + spent.compute_j
     ledger = ledger.after(round_.number, nodes, total_j, nodes[included])
     charge, trained = ledger.charge(scenario.settings.battery), sorted(replies)
     losses, samples = [replies[node].loss for node in trained], scenario.samples[trained]

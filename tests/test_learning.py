@@ -21,10 +21,12 @@ from common.learning import fast_cnn, standard_data
 from common.learning.average import PartialAverage
 from common.learning.cnn import Cnn
 from common.learning.compression import Codec
-from common.learning.data import load_dataset, sample_counts
+from common.learning.data import Dataset, load_dataset, sample_counts
+from common.learning.model import FlatModel
 from common.learning.partition import partition
+from common.learning.samples import Samples
 from common.messages import Reply, Update, pack, unpack
-from common.settings import Compression, Data, Model, Server
+from common.settings import Compression, Data, Model, Server, Settings, changed
 from server.optimizer import step
 
 METHODS = ["none", "fp16", "int8", "int4", "topk"]
@@ -67,9 +69,20 @@ def test_backpropagation_by_hand_equals_autograd(seed):
     torch.testing.assert_close(fast_cnn.logits(fast.eval(), images), plain.eval()(images))
 
 
-@pytest.mark.parametrize("shape", [(3, 8, 8), (1, 7, 8), (1, 8, 7)])
-def test_other_images_are_left_to_autograd(shape):
-    assert not fast_cnn.suits(Cnn(shape, 5, Model()), torch.rand(2, *shape))
+@pytest.mark.parametrize("shape", [(1, 8, 8), (3, 8, 8), (1, 7, 8), (1, 8, 7)])
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_any_image_gets_its_gradient_in_either_precision(shape, precision):
+    rng = np.random.default_rng(0)
+    samples = Samples(rng.integers(256, size=(16, *shape), dtype=np.uint8), np.arange(16) % 5)
+    settings = changed(Settings(), {"train.precision": precision, "model.dropout": 0})
+    model = FlatModel(settings, Dataset(samples, 5, None))
+    inputs, labels = model.tensors_of(samples)
+    _, gradients = model.loss_and_gradients(inputs, labels)
+    functional.cross_entropy(model.module(inputs), labels).backward()
+    found = torch.cat([gradient.flatten().float() for gradient in gradients.values()])
+    expected = torch.cat([parameter.grad.flatten() for parameter in gradients])
+    error = (found - expected).norm() / expected.norm()
+    assert error < 1e-4 if precision == "fp32" else 1e-4 < error < 0.2
 
 
 def test_partial_average_by_hand():

@@ -6,7 +6,6 @@ none, because the BatchNorm after it removes the mean.
 """
 
 from collections.abc import Callable
-from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -20,10 +19,8 @@ Gradients = dict[Tensor, Tensor]
 _aten = torch.ops.aten
 
 
-def suits(module: nn.Module, images: Tensor) -> TypeGuard[Cnn]:
-    if type(module) is not Cnn or not images.is_cpu:
-        return False
-    _, channels, height, width = images.shape
+def suits(input_shape: tuple[int, ...]) -> bool:
+    channels, height, width = input_shape
     return channels == 1 and height % 2 == width % 2 == 0
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import io
+from typing import cast
 
 import numpy as np
 import torch
@@ -46,6 +47,9 @@ class FlatModel:
         self.module = _build(settings, data).to(self.device)
         self.trained: list[Tensor] = [p for p in self.module.parameters() if p.requires_grad]
         self._dtype = torch.bfloat16 if settings.train.precision == "bf16" else torch.float32
+        is_ours_on_cpu = not settings.model.function and self.device.type == "cpu"
+        is_fast = is_ours_on_cpu and fast_cnn.suits(data.test.inputs.shape[1:])
+        self._fast = cast(Cnn, self.module) if is_fast else None
         saved = self.module.state_dict().keys()
         self._buffer_names = [name for name, _ in self.module.named_buffers() if name in saved]
         parameters = sum(parameter.numel() for parameter in self.module.parameters())
@@ -74,8 +78,8 @@ class FlatModel:
 
     def loss_and_gradients(self, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Gradients]:
         """One batch's mean cross-entropy. The module must be in training mode."""
-        if fast_cnn.suits(self.module, inputs):
-            return fast_cnn.loss_and_gradients(self.module, inputs, labels, self._dtype)
+        if self._fast:
+            return fast_cnn.loss_and_gradients(self._fast, inputs, labels, self._dtype)
         with torch.autocast(self.device.type, torch.bfloat16, self._dtype == torch.bfloat16):
             loss = nn.functional.cross_entropy(self.module(inputs), labels)
         gradients = torch.autograd.grad(loss, self.trained, materialize_grads=True)
@@ -88,10 +92,7 @@ class FlatModel:
         correct, loss = 0, 0.0
         for start in range(0, len(test), _EVALUATION_BATCH):
             inputs, labels = self.tensors_of(test[start : start + _EVALUATION_BATCH])
-            if fast_cnn.suits(self.module, inputs):
-                logits = fast_cnn.logits(self.module, inputs)
-            else:
-                logits = self.module(inputs)
+            logits = fast_cnn.logits(self._fast, inputs) if self._fast else self.module(inputs)
             correct += int((logits.argmax(1) == labels).sum())
             loss += float(nn.functional.cross_entropy(logits, labels, reduction="sum"))
         return correct / len(test), loss / len(test)

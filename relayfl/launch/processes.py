@@ -39,9 +39,10 @@ _FAST = {
 
 
 def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Those that this process may use, under a container's CPU quota too."""
+    from joblib import cpu_count  # `plan` does without it
+
+    return cpu_count()
 
 
 def scratch_folder() -> tempfile.TemporaryDirectory[str]:

@@ -24,9 +24,9 @@ def report_on(paths: Sequence[Path], output: Path | None) -> Path:
     """Each path is a run folder, or a sweep or study with run folders below it."""
     found: dict[Path, None] = {}
     for path in paths:
-        if not (
-            tables := sorted(path.resolve().rglob("rounds.csv"), key=lambda p: (len(str(p)), p))
-        ):
+        # Shorter paths first, so that a sweep's job 2 comes before job 10.
+        tables = sorted(path.resolve().rglob("rounds.csv"), key=lambda p: (len(str(p)), p))
+        if not tables:
             raise InputError(f"{path} holds no run")
         found |= dict.fromkeys(table.parent for table in tables)
     if output is None:
@@ -55,9 +55,10 @@ def write_report(folders: Sequence[RunFolder], output: Path) -> None:
 def _flat(settings: Settings) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in asdict(settings).items():
-        flat |= (
-            {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
-        )
+        if isinstance(value, dict):
+            flat |= {f"{key}.{name}": each for name, each in value.items()}
+        else:
+            flat[key] = value
     return {k: v for k, v in flat.items() if k not in ("out", "json", "draw", "round")}
 
 
@@ -86,13 +87,10 @@ def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
     varied = [key for key in flats[0] if any(flat[key] != flats[0][key] for flat in flats)]
     runs, rows = {}, {}
     for number, (flat, folder) in enumerate(zip(flats, folders, strict=True)):
-        label = f"{number}: " + (
-            ", ".join(str(flat[key]) for key in varied)[:50] or folder.path.name
-        )
-        runs[label] = folder
-        rows[number] = (
-            {key: flat[key] for key in varied} | _figures(folder) | {"folder": folder.path}
-        )
+        own = {key: flat[key] for key in varied}
+        label = ", ".join(map(str, own.values()))[:50] or folder.path.name
+        runs[f"{number}: {label}"] = folder
+        rows[number] = own | _figures(folder) | {"folder": folder.path}
     defaults = _flat(Settings())
     return {
         "title": f"{len(runs)} runs compared",

@@ -50,17 +50,18 @@ def convergence(study: Study) -> Outcome:
     figure, axes = panels(3, f"Convergence: means over {window} rounds, with 95% intervals")
     for each, (name, label) in zip(axes, _CURVES.items(), strict=True):
         for (scheme,), own in grouped(rows, "scheme").items():
-            binned = (row | {"bin": (row["round"] - 1) // window} for row in own)
-            points = [
-                {"round": np.mean(column(group, "round"))}
-                | mean([value for value in column(group, name) if math.isfinite(value)]).columns(
-                    name
-                )
-                for group in grouped(binned, "bin").values()
-            ]
-            band(each, points, "round", name, scheme, **look(scheme))
+            band(each, _window_means(own, name, window), "round", name, scheme, **look(scheme))
         finish(each, "round", label)
     return Outcome(rows, summary, figure)
+
+
+def _window_means(rows: list[Row], name: str, window: int) -> list[Row]:
+    binned = (row | {"bin": (row["round"] - 1) // window} for row in rows)
+    points = []
+    for group in grouped(binned, "bin").values():
+        estimate = mean(list(filter(math.isfinite, column(group, name))))
+        points.append({"round": np.mean(column(group, "round"))} | estimate.columns(name))
+    return points
 
 
 def _target(study: Study) -> float:
@@ -74,10 +75,8 @@ def energy_nodes(study: Study) -> Outcome:
 
     The model depends only on who takes part, so this is exact where a scheme serves everyone.
     """
-    target, everyone = (
-        _target(study),
-        replace(study, design=replace(study.design, schemes=["ideal"])),
-    )
+    target = _target(study)
+    everyone = replace(study, design=replace(study.design, schemes=["ideal"]))
     rounds = {}
     for labels, folder in train(study, list(everyone.cases()), 1):
         last = folder.table("rounds")[-1]

@@ -6,7 +6,7 @@ At a price λ on airtime the best tree is a facility-location problem, and its o
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -80,38 +80,55 @@ def least_energy(hops: Hops, start: Indices, gap: float) -> tuple[Priced, float]
         best = _best_of_all_trees(hops, best)
         return best, best.energy_j * (1 - 1e-8)
 
-    price_w, relays = best.price_w, _relays(start)
-    bound_j, low_w, high_w, arcs_left = 0.0, 0.0, math.inf, _ARCS_BOUNDED
+    price, relays = _Price(best.price_w), _relays(start)
+    bound_j, arcs_left = 0.0, _ARCS_BOUNDED
     for _ in range(_PRICES_TRIED):
-        costs = _pruned(hops.energies(price_w))
+        costs, slot_j = _pruned(hops.energies(price.now_w)), price.now_w * slot_s
         found = local_search(costs, relays, cheapest(count))
         trial = hops.priced(found.parent)
         best = _better(best, trial)
         # A bound is only worth its cost once the price has settled.
-        if trial is not best or math.isclose(best.price_w, price_w, rel_tol=0.03):
-            aim = (1 - gap) * best.energy_j + price_w * slot_s
-            slack = gap * best.energy_j / 2
+        if trial is not best or price.suits(best, 0.03):
+            aim, slack = (1 - gap) * best.energy_j + slot_j, gap * best.energy_j / 2
             found, bound = bound_and_improve(costs, count, found, aim, slack)
-            bound_j = max(bound_j, bound * (1 - 1e-9) - price_w * slot_s)
+            bound_j = max(bound_j, bound * (1 - 1e-9) - slot_j)
             trial = hops.priced(found.parent)
             best = _better(best, trial)
             arcs_left -= len(costs.arc)
-            if bound_j >= (1 - gap) * best.energy_j or (arcs_left < 0 and trial is not None):
+            no_use_going_on = trial is not None and (arcs_left < 0 or price.suits(trial, 1e-3))
+            if bound_j >= (1 - gap) * best.energy_j or no_use_going_on:
                 break
-            # The bound is concave in the price, and rises towards this tree's own price.
-            if trial is None or trial.price_w > price_w:
-                low_w = price_w
-            else:
-                high_w = price_w
-            if trial is not None and math.isclose(trial.price_w, price_w, rel_tol=1e-3):
-                break
+            price.narrow(trial)
         relays = found.relays
         # A tree that misses the deadline has no price of its own, but needs a higher one.
-        higher_w = max(best.price_w, 2 * price_w) or hops.radio.max_power_w
-        price_w = trial.price_w if trial else higher_w
-        if not low_w <= price_w < high_w:
-            price_w = min(2 * low_w or math.inf, (low_w + high_w) / 2)
+        higher_w = max(best.price_w, 2 * price.now_w) or hops.radio.max_power_w
+        price.move_to(trial.price_w if trial else higher_w)
     return best, min(bound_j, best.energy_j)
+
+
+@dataclass
+class _Price:
+    """The price of airtime, and the bracket around the one that gives the highest bound."""
+
+    now_w: float
+    low_w: float = 0.0
+    high_w: float = math.inf
+
+    def suits(self, tree: Priced, tolerance: float) -> bool:
+        return math.isclose(tree.price_w, self.now_w, rel_tol=tolerance)
+
+    def narrow(self, tree: Priced | None) -> None:
+        """The bound is concave in the price, and rises towards the best tree's own price."""
+        if tree is None or tree.price_w > self.now_w:
+            self.low_w = self.now_w
+        else:
+            self.high_w = self.now_w
+
+    def move_to(self, wanted_w: float) -> None:
+        if self.low_w <= wanted_w < self.high_w:
+            self.now_w = wanted_w
+        else:
+            self.now_w = min(2 * self.low_w or math.inf, (self.low_w + self.high_w) / 2)
 
 
 def _best_of_all_trees(hops: Hops, best: Priced) -> Priced:
