@@ -90,10 +90,8 @@ def facts_of(folder):
     table = folder.table("rounds")
     ends_s = np.cumsum([row["wall_s"] for row in table])
     ends_s += (folder.path / "model.pt").stat().st_mtime - ends_s[-1]
-    sizes, samples = (
-        {row["name"]: row["samples"] for row in folder.table("floor")},
-        [0] * len(table),
-    )
+    sizes = {row["name"]: row["samples"] for row in folder.table("floor")}
+    samples = [0] * len(table)
     for row in folder.table("nodes"):
         samples[row["round"] - 1] += sizes[row["node"]] * (row["status"] == "aggregated")
     return {

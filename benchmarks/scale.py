@@ -37,20 +37,9 @@ def memory_mb(process):
 
 def main(case, *overrides):
     with scratch_folder() as home:
-        command = [
-            sys.executable,
-            "-m",
-            "relayfl",
-            "run",
-            *CASES[case],
-            *overrides,
-            f"out={home}/run",
-        ]
-        job, folder, samples = (
-            psutil.Popen(command, stdout=subprocess.DEVNULL),
-            RunFolder(f"{home}/run"),
-            [],
-        )
+        words = ["run", *CASES[case], *overrides, f"out={home}/run"]
+        job = psutil.Popen([sys.executable, "-m", "relayfl", *words], stdout=subprocess.DEVNULL)
+        folder, samples = RunFolder(f"{home}/run"), []
         while job.poll() is None:
             with suppress(psutil.Error):
                 samples.append((folder.last_round(), memory_mb(job)))

@@ -51,10 +51,8 @@ def energy_by_slsqp(state, settings, parent):
 def energy_by_lambert(state, settings, parent):
     """The same under perfect CSI, from the closed form and a root search on the price."""
     snr, _, circuit_w, fastest_s = _link_terms(state, settings, parent)
-    packet_s, efficiency = (
-        state.payload_bits / settings.radio.bandwidth_hz,
-        settings.radio.efficiency,
-    )
+    packet_s = state.payload_bits / settings.radio.bandwidth_hz
+    efficiency = settings.radio.efficiency
 
     def airtime_s(log_price):
         load = np.maximum((np.exp(log_price) + circuit_w) * efficiency * snr, 1e-9)

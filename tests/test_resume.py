@@ -25,11 +25,8 @@ def untimed(folder):
 
 @pytest.mark.parametrize(("file", "round_"), [("model.pt", 1), ("checkpoint.safetensors", 3)])
 def test_a_full_disk_loses_and_doubles_nothing(file, round_, play, small, tmp_path, monkeypatch):
-    folder, real, writes = (
-        prepared(tmp_path / "broken", *small, *STATEFUL.split()),
-        run_folder.write_atomically,
-        [],
-    )
+    folder = prepared(tmp_path / "broken", *small, *STATEFUL.split())
+    real, writes = run_folder.write_atomically, []
 
     def filling_up(path, content):
         writes.append(path.name)

@@ -117,10 +117,8 @@ def test_a_solver_failure_falls_back_and_says_so(monkeypatch):
 def test_scaling_noise_and_gains_together_changes_nothing(power):
     state, settings = drawn(scheduler__power=power)
     louder = configured(scheduler__power=power, radio__noise_dbm_per_hz=-114)
-    plan, scaled = (
-        schedule(state, settings)[0],
-        schedule(replace(state, gain=state.gain * 1e6), louder)[0],
-    )
+    plan, _ = schedule(state, settings)
+    scaled, _ = schedule(replace(state, gain=state.gain * 1e6), louder)
     assert (plan.parent == scaled.parent).all()
     close(scaled.power_w, plan.power_w, 1e-6)
 

@@ -3,12 +3,15 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from helpers import close, configured, drawn, relayfl
 from scipy import stats
 
+from common.errors import InputError
 from relayfl.studies import statistics
 from relayfl.studies.bound import Ridge, minimum
 from relayfl.studies.energy import summarise_draws
+from relayfl.studies.folder import claim, default_folder
 from relayfl.studies.learning import nmse
 from relayfl.studies.outage import direct_gains, outage
 from relayfl.studies.study import Design, Study
@@ -73,6 +76,25 @@ def test_a_study_goes_on_where_it_stopped(tmp_path):
         folder / "energy_cdf.csv"
     ).read_text() == table and kept.stat().st_mtime_ns == written_ns
     assert "other settings" in relayfl(*words, "seed=1", f"out={folder}", cwd=tmp_path).stderr
+
+
+def test_kept_work_is_never_silently_from_other_code(tmp_path, caplog):
+    script = tmp_path / "mine.py"
+    script.write_text("relays = 5")
+    design = Design("x", ["paper"], [], [], 2, {}, 0)
+    settings = configured(scheduler__function=f"{script}:schedule")
+    first = default_folder(design, settings)
+    for _ in range(2):
+        claim(tmp_path / first, design, settings)
+    assert not caplog.text
+    (tmp_path / first / "code.txt").write_text("another")
+    claim(tmp_path / first, design, settings)
+    assert "code has changed" in caplog.text
+
+    script.write_text("relays = 6")
+    assert default_folder(design, settings) != first
+    with pytest.raises(InputError, match="other settings or input files"):
+        claim(tmp_path / first, design, settings)
 
 
 def test_the_users_channel_wins_over_the_studys(tmp_path):

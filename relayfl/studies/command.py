@@ -1,22 +1,17 @@
 """`relayfl study NAME`: run the study and write its table and figure."""
 
-import hashlib
-import json
-from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
-import yaml
-
 from common.errors import InputError
-from common.files import Row, write_atomically, write_csv
+from common.files import Row, write_csv
 from common.settings import validated
 from relayfl.config import to_settings
 from relayfl.console import print_table, say
 from relayfl.jobs import Job, launch
 from relayfl.launch.processes import cores
 from relayfl.studies import bound, energy, learning, outage
-from relayfl.studies.study import Design, Procedure, Study, essence
+from relayfl.studies.folder import claim, default_folder
+from relayfl.studies.study import Design, Procedure, Study
 
 # The quick ones first.
 STUDIES: dict[str, Procedure] = {
@@ -60,16 +55,11 @@ def _run_study(values: dict[str, Any], job: Job) -> Row:
         raise InputError(f"study.name={design.name}: no such study")
     if settings.scheduler.name != "paper":
         raise InputError("scheduler=: a study takes its schedulers from study.schemes=[a,b]")
-    identity = {"study": asdict(design)} | essence(settings)
-    inputs = filter(None, (settings.network.layout, settings.channel.file))
-    identity["inputs"] = [_digest(Path(p).read_bytes()) for p in inputs if Path(p).is_file()]
-    folder = job.folder
-    if not settings.out and not job.in_sweep:
-        folder = Path("outputs/studies", f"{design.name}-{_digest(json.dumps(identity).encode())}")
+    folder = job.folder if settings.out or job.in_sweep else default_folder(design, settings)
     workers = settings.runtime.workers or max(1, cores() // job.parallel)
     study = Study(design, settings, folder.absolute(), workers)
     list(study.cases())  # a bad case is refused before anything is written
-    _claim(study.folder, identity)
+    claim(study.folder, design, settings)
 
     say(f"Study {design.name}, in {study.folder}")
     outcome, stem = STUDIES[design.name](study), study.folder / design.name
@@ -81,17 +71,3 @@ def _run_study(values: dict[str, Any], job: Job) -> Row:
         print_table(outcome.summary)
         print(f"Table and figure: {stem}.csv, .png and .pdf")
     return {"study": design.name, "folder": str(study.folder)}
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:8]
-
-
-def _claim(folder: Path, identity: dict[str, Any]) -> None:
-    """A study goes on in its own folder, and never in another's."""
-    path = folder / "study.yaml"
-    if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, yaml.safe_dump(identity, sort_keys=False).encode())
-    elif yaml.safe_load(path.read_bytes()) != identity:
-        raise InputError(f"out={folder} holds a study with other settings; see its study.yaml")

@@ -1,7 +1,6 @@
 """A study's settings, and the cases that follow from them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
 from dataclasses import dataclass as plain_dataclass
 from functools import cache
 from importlib.resources import files
@@ -79,8 +78,3 @@ def _scheme(name: str) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"study.schemes: there is no scheduler {name}")
     return {f"scheduler.{key}": value for key, value in yaml.safe_load(path.read_text()).items()}
-
-
-def essence(settings: Settings) -> dict[str, Any]:
-    """The settings that results depend on."""
-    return {k: v for k, v in asdict(settings).items() if k not in ("out", "runtime", "report")}

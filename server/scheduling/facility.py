@@ -134,10 +134,8 @@ def _promising_moves(costs: Costs, now: Solution) -> list[list[int]]:
     near = costs.only(costs.arc < now.fallback[costs.child])
     child, paid = near.child, now.paid[near.child]
     # Column 0 stands for closing nothing, and the last row for opening nothing.
-    width, column = (
-        len(open_) + 1,
-        np.where(now.owner >= 0, now.relays.cumsum()[now.owner.clip(0)], 0),
-    )
+    width = len(open_) + 1
+    column = np.where(now.owner >= 0, now.relays.cumsum()[now.owner.clip(0)], 0)
     regret = (now.fallback - now.paid) * (column > 0)
 
     opening = now.paid - costs.direct + np.bincount(near.relay, (paid - near.arc).clip(0), nodes)

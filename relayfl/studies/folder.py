@@ -1,0 +1,62 @@
+"""A study's folder keeps finished work, so it must know what that work was computed from."""
+
+import hashlib
+import json
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from common.errors import InputError
+from common.files import write_atomically
+from common.settings import Settings
+from relayfl.studies.study import Design
+
+_ROOT = Path(__file__).resolve().parents[2]
+_CODE_BEHIND_RESULTS = ("common", "server", "client", "relay", "relayfl/studies")
+_KEYS_WITHOUT_EFFECT = ("out", "runtime", "report")
+
+log = logging.getLogger(__name__)
+
+
+def identity(design: Design, settings: Settings) -> dict[str, Any]:
+    """The settings that results depend on, and the content of the user's files."""
+    functions = (settings.scheduler.function, settings.model.function, settings.data.function)
+    names = [settings.network.layout, settings.channel.file]
+    names += [reference.rpartition(":")[0] for reference in functions if reference]
+    inputs = [_digest(Path(name).read_bytes()) for name in names if name and Path(name).is_file()]
+    values = {k: v for k, v in asdict(settings).items() if k not in _KEYS_WITHOUT_EFFECT}
+    return {"study": asdict(design)} | values | {"inputs": inputs}
+
+
+def default_folder(design: Design, settings: Settings) -> Path:
+    digest = _digest(json.dumps(identity(design, settings)).encode())
+    return Path("outputs/studies", f"{design.name}-{digest}")
+
+
+def claim(folder: Path, design: Design, settings: Settings) -> None:
+    """A study goes on in its own folder, and never in another's."""
+    ours, record, stamp = identity(design, settings), folder / "study.yaml", folder / "code.txt"
+    sources = sorted(path for part in _CODE_BEHIND_RESULTS for path in (_ROOT / part).rglob("*.py"))
+    code = _digest(b"".join(path.read_bytes() for path in sources)).encode()
+    if not record.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(stamp, code)
+        write_atomically(record, yaml.safe_dump(ours, sort_keys=False).encode())
+    elif yaml.safe_load(record.read_bytes()) != ours:
+        raise InputError(
+            f"out={folder} holds a study with other settings or input files; see its study.yaml"
+        )
+    elif not stamp.exists() or stamp.read_bytes() != code:
+        # Only a warning: the change may be a figure's label, and the work may be hours.
+        log.warning(
+            "relayfl's code has changed since %s was begun, and its finished work is reused. "
+            "Delete the folder to compute everything anew.",
+            folder,
+        )
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:8]
