@@ -31,7 +31,7 @@ from server.scheduling.schemes import ROUTINGS
 
 _NEVER_SLOWER_THAN_ONE_HOP = ("paper", "fixed_threshold", "random_relays", "optimal")
 _BLOCK, _BLOCKS_PER_PIECE, _MATRICES_PER_PIECE = 500, 100, 250
-_FULL_RESOLUTION = 10
+_FULL_RESOLUTION = 20
 """A power gets all the draws if they need at most this many times `study.matrices`."""
 
 
