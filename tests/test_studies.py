@@ -9,11 +9,11 @@ from scipy import stats
 
 from common.errors import InputError
 from relayfl.studies import statistics
-from relayfl.studies.bound import Ridge, minimum
 from relayfl.studies.energy import summarise_draws
 from relayfl.studies.folder import claim, default_folder
 from relayfl.studies.learning import nmse
 from relayfl.studies.outage import direct_gains, outage
+from relayfl.studies.ridge import Ridge
 from relayfl.studies.study import Design, Study
 from server.scheduling.schedule import schedule
 
@@ -57,7 +57,7 @@ def test_the_outage_shortcut_counts_what_planning_every_draw_does(tmp_path):
 
 def test_the_ridge_minimum_has_zero_gradient():
     problem = Ridge.drawn(0, 3)
-    best, _ = minimum(problem.terms(), np.full(3, 1 / 3))
+    best, _ = problem.minimum(np.full(3, 1 / 3))
     gradients = problem.sample_gradients(np.arange(3), np.tile(best, (3, 1)))
     assert np.abs(gradients.mean(axis=(0, 1))).max() < 1e-12 * np.abs(gradients).max()
 
