@@ -15,7 +15,8 @@ from relayfl.studies.work import plan_draws, train
 from relayfl.summary import summarise
 
 _CURVES = {
-    "train_loss": "training loss (nats)",
+    "train_loss": "participants' training loss (nats)",
+    "loss": "test loss (nats)",
     "accuracy": "test accuracy (fraction)",
     "participants": "participants (nodes)",
 }
@@ -47,7 +48,8 @@ def convergence(study: Study) -> Outcome:
             line[f"nmse_{name}"] = nmse(column(own, name), column(runs["ideal", seed], name))
         summary.append(line)
 
-    figure, axes = panels(3, f"Convergence: means over {window} rounds, with 95% intervals")
+    figure, axes = panels(4, f"Convergence: means over {window} rounds, with 95% intervals")
+    figure.set_figwidth(16)
     for each, (name, label) in zip(axes, _CURVES.items(), strict=True):
         for (scheme,), own in grouped(rows, "scheme").items():
             band(each, _window_means(own, name, window), "round", name, scheme, **look(scheme))
