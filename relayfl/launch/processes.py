@@ -32,6 +32,8 @@ _FAST = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.5",
+    # Ray's log of tasks, which nothing here reads, would keep 4 kB for each message.
+    "RAY_task_events_report_interval_ms": "0",
     # Otherwise glibc hands each batch's activations back to the kernel, and faults them in again.
     "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
     "MALLOC_TRIM_THRESHOLD_": str(256 * 2**20),
