@@ -1,4 +1,6 @@
-PYTHON ?= python3
+# The first of these that suits makes the environment. To choose: make PYTHON=/path/to/python
+PYTHON ?= python3 python3.13 python3.12 python3.11 python3.14
+SUITS := import sys, ensurepip; sys.exit(not (3, 11) <= sys.version_info < (3, 15))
 VENV ?= .venv
 BIN := $(VENV)/bin
 ARGS ?=
@@ -30,9 +32,15 @@ proto: dev
 install: $(VENV)/.installed
 dev: $(VENV)/.dev
 
-$(VENV)/.installed: pyproject.toml
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "relayfl needs Python 3.11 or newer: try make PYTHON=python3.11")'
-	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+$(BIN)/pip:
+	@for python in $(PYTHON); do \
+	  if "$$python" -c '$(SUITS)' 2>/dev/null; then exec "$$python" -m venv $(VENV); fi; \
+	done; \
+	echo "relayfl needs Python 3.11 to 3.14 with venv, and none of these is: $(PYTHON)." >&2; \
+	echo "Install one (Debian, Ubuntu: apt install python3-venv), or: make PYTHON=/path/to/python" >&2; \
+	exit 1
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing into $(VENV). PyTorch is large, so this takes a few minutes."
 	$(BIN)/pip install --quiet --editable .
 	touch $@

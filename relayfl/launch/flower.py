@@ -50,6 +50,7 @@ def _comes_up(process: subprocess.Popen[bytes], port: int, timeout_s: float) -> 
 
 def connect(processes: Processes, address: str, authority: Path | None = None) -> None:
     """Tell Flower's command line where the SuperLink is."""
+    processes.reach_directly(address)
     security = {"root-certificates": str(authority)} if authority else {"insecure": True}
     config = {"superlink": {"default": CONNECTION, CONNECTION: {"address": address, **security}}}
     home = Path(processes.environment["FLWR_HOME"])

@@ -65,10 +65,16 @@ def environment(home: Path) -> dict[str, str]:
     if theirs := os.environ.get("PYTHONPATH"):
         folders = [str(Path(folder).absolute()) for folder in theirs.split(os.pathsep)]
         ours["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[2]), *folders])
-    # Our traffic must not take a detour through the user's web proxy.
-    for name in ("no_proxy", "NO_PROXY"):
-        ours[name] = ",".join(filter(None, [os.environ.get(name), "127.0.0.1,localhost,superlink"]))
+    ours |= _no_proxy(os.environ, "127.0.0.1,localhost")
     return _FAST | dict(os.environ) | _QUIET | ours
+
+
+def _no_proxy(variables: Mapping[str, str], hosts: str) -> dict[str, str]:
+    """Clients differ in which spelling they read, so both get all the hosts."""
+    names = ("no_proxy", "NO_PROXY")
+    listed = ",".join([*(variables.get(name, "") for name in names), hosts]).split(",")
+    known = dict.fromkeys(filter(None, map(str.strip, listed)))
+    return dict.fromkeys(names, "*" if "*" in known else ",".join(known))
 
 
 class Processes:
@@ -99,6 +105,10 @@ class Processes:
                 process.kill()
         if self._output:
             self._output.close()
+
+    def reach_directly(self, address: str) -> None:
+        """Our traffic to `host:port` must not take a detour through the user's web proxy."""
+        self.environment |= _no_proxy(self.environment, address.rpartition(":")[0].strip("[]"))
 
     def start(self, command: Sequence[object]) -> subprocess.Popen[bytes]:
         process = subprocess.Popen(

@@ -101,6 +101,7 @@ def run_node(keys: Path, superlink: str, listen: str, host: str | None, state: P
 def start_supernode(
     processes: Processes, superlink: str, keys: Path, flags: list[str]
 ) -> subprocess.Popen[bytes]:
+    processes.reach_directly(superlink)
     return processes.start(
         [
             *("flower-supernode", "--superlink", superlink),

@@ -54,6 +54,8 @@ def simulate(folder: RunFolder, parallel_jobs: int = 1) -> None:
         home = Path(scratch)
         ray = ray_environment(home, settings.runtime.ray_address)
         with Processes(home, folder.path / "flower.log", ray) as processes:
+            if settings.runtime.ray_address:
+                processes.reach_directly(settings.runtime.ray_address)
             flags = ["--insecure", "--simulation"]
             superlink, address = start_superlink(processes, flags, settings.runtime.start_timeout_s)
             connect(processes, address)
