@@ -5,6 +5,13 @@ class InputError(ValueError):
     """A setting or a file is wrong. The message names the key, or the file and line."""
 
 
+class UnknownKey(InputError):
+    """Its one argument is the key."""
+
+    def __str__(self) -> str:
+        return f"unknown key {self.args[0]}"
+
+
 class RunError(RuntimeError):
     """A run that started could not go on."""
 

@@ -24,6 +24,11 @@ def write_atomically(path: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+def utf8(text: str) -> bytes:
+    """A path may hold bytes that the locale could not decode."""
+    return text.encode(errors="surrogateescape").decode(errors="backslashreplace").encode()
+
+
 def _cell(value: object) -> object:
     if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
         return "'" + value
@@ -36,7 +41,7 @@ def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, Any]], header:
     if header:
         writer.writerow(map(_cell, columns))
     writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
-    return text.getvalue().encode()
+    return utf8(text.getvalue())
 
 
 def columns_of(rows: Iterable[Mapping[str, Any]]) -> list[str]:

@@ -14,8 +14,10 @@ from pydantic import (
 )
 from pydantic.dataclasses import dataclass
 
-from common.errors import InputError
+from common.errors import InputError, UnknownKey
 
+FORMAT_VERSION = 2
+"""Of run folders."""
 MAX_NODES = 10_000
 MAX_CANDIDATES = 2_000
 
@@ -75,7 +77,8 @@ class Channel:
     correlation: Annotated[NonNegative, Field(le=0.99)] = 0.0
     file: Text = None
     server: str = "ES"
-    tx_power_dbm: Decibel = 0.0
+    tx_power_dbm: Annotated[Decibel | None, Unset] = None
+    min_pdr: Annotated[NonNegative, Field(le=1)] = 0.0
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -235,6 +238,14 @@ class Report:
 
 
 @dataclass(frozen=True, config=STRICT)
+class Origin:
+    """What a run's processes must know of how it began. The launcher sets these, not the user."""
+
+    format_version: Count = FORMAT_VERSION
+    """A run keeps the rules of the format that it began in."""
+
+
+@dataclass(frozen=True, config=STRICT)
 class Settings:
     seed: Whole = 0
     rounds: Count = 20
@@ -262,6 +273,7 @@ class Settings:
     server: Server = field(default_factory=Server)
     runtime: Runtime = field(default_factory=Runtime)
     report: Report = field(default_factory=Report)
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def pilot_power_w(self) -> float:
@@ -278,6 +290,7 @@ class Settings:
             ),
             "channel=measured needs channel.file": measured and not self.channel.file,
             "channel.file is only read with channel=measured": self.channel.file and not measured,
+            "channel.min_pdr needs channel=measured": self.channel.min_pdr and not measured,
             "scheduler=ris needs a modelled channel, not channel=measured": (
                 measured and scheduler.name == "ris"
             ),
@@ -321,7 +334,7 @@ def validated(kind: Any, values: object, prefix: str = "") -> Any:
         parts = [str(part) for part in first["loc"] if str(part).isidentifier()]
         key = prefix + ".".join(parts)
         if first["type"] == "unexpected_keyword_argument":
-            raise InputError(f"unknown key {key}") from None
+            raise UnknownKey(key) from None
         reason = first["msg"].removeprefix("Value error, ")
         raise InputError(f"{key}={first['input']}: {reason}" if parts else reason) from None
 
@@ -338,7 +351,23 @@ def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
         group = values
         for part in groups:
             if not isinstance(group.get(part), dict):
-                raise InputError(f"unknown key {key}")
+                raise UnknownKey(key)
             group = group[part]
         group[name] = value
     return parse_settings(values)
+
+
+def users_values(settings: Settings) -> dict[str, Any]:
+    """The settings that users set, as plain, nested values."""
+    return {key: value for key, value in asdict(settings).items() if key != "origin"}
+
+
+def flat(settings: Settings) -> dict[str, Any]:
+    """The same by dotted key."""
+    values: dict[str, Any] = {}
+    for key, value in users_values(settings).items():
+        if isinstance(value, dict):
+            values |= {f"{key}.{name}": each for name, each in value.items()}
+        else:
+            values[key] = value
+    return values

@@ -1,16 +1,20 @@
-"""What to change when a round admits nobody."""
+"""What to change when a plan admits nobody, or leans on poor links."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
+from common.files import Row
 from common.settings import changed
 from common.wireless.plan import ChannelState, reachable
+from common.wording import counted, listed
 from relayfl.units import si
 from server.scenario import Scenario
 from server.scheduling.schedule import schedule
 
 _ROUNDS_AHEAD = 20
 _AGES_S = 1e12
+_POOR_PDR = 0.5
 
 
 def sufficient_deadline_s(scenario: Scenario, number: int) -> float:
@@ -43,4 +47,26 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
         f"uplink.deadline_ms={settings.uplink.deadline_ms:g} admits nobody with updates of "
         f"{si(state.payload_bits, 'bit')}. To admit every reachable node up to round {last}, use "
         f"uplink.deadline_ms={needed_ms:g} round_deadline_s={round_s:.6g}"
+    )
+
+
+def poor_links_advice(links: Iterable[Row]) -> str | None:
+    """`links` are planned ones, with `node`, `parent` and perhaps `measured_pdr`."""
+    rows = list(links)
+    relays = {row["parent"] for row in rows}
+    poor = {
+        (row["node"] not in relays, row["node"], row["parent"]): row["measured_pdr"]
+        for row in rows
+        if row.get("measured_pdr", 1) < _POOR_PDR
+    }
+    if not poor:
+        return None
+    named = (
+        f"{'' if plain else 'the relay '}{node} to {parent} ({pdr:.0%})"
+        for (plain, node, parent), pdr in sorted(poor.items())
+    )
+    return (
+        f"Under half the packets arrived in the survey on {counted(len(poor), 'planned link')}: "
+        f"{listed(named, 30)}. The plan counts on all of them; "
+        f"channel.min_pdr={_POOR_PDR} leaves such links out."
     )

@@ -1,6 +1,8 @@
 """The `relayfl` command: parse the line, and turn errors into one message and an exit code."""
 
 import argparse
+import codecs
+import io
 import os
 import signal
 import sys
@@ -16,6 +18,19 @@ _HYDRA_COMMANDS = {
 }
 
 
+def _path(word: str) -> Path:
+    return Path(os.path.expanduser(word))  # noqa: PTH111 (pathlib's raises on an unknown ~name)
+
+
+def _respell(error: UnicodeError) -> tuple[str | bytes, int]:
+    """For what the terminal's encoding lacks. A path's undecoded bytes go out as they came."""
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    if "\udc80" <= letter <= "\udcff":
+        return bytes([ord(letter) - 0xDC00]), error.start + 1
+    return {"µ": "u", "×": "x"}.get(letter, ascii(letter)[1:-1]), error.start + 1
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "relayfl",
@@ -29,36 +44,40 @@ def _parser() -> argparse.ArgumentParser:
         for name, text in _HYDRA_COMMANDS.items()
     }
     report = add("report", help="write an HTML report on runs or a sweep")
-    report.add_argument("folders", nargs="+", type=Path, metavar="DIR")
-    report.add_argument("-o", "--output", type=Path, help="the HTML file to write")
+    report.add_argument("folders", nargs="+", type=_path, metavar="DIR")
+    report.add_argument("-o", "--output", type=_path, help="the HTML file to write")
     resume = add("resume", help="go on with a run that was interrupted")
-    resume.add_argument("folder", type=Path, metavar="DIR")
+    resume.add_argument("folder", type=_path, metavar="DIR")
     for command in (hydra["testbed"], resume):
         command.add_argument(
             "--superlink", metavar="HOST:PORT", help="a testbed that is already up"
         )
-        command.add_argument("--keys", type=Path, help="the job's key folder, with --superlink")
+        command.add_argument("--keys", type=_path, help="the job's key folder, with --superlink")
 
     compose = add("compose", help="print a docker-compose.yml")
     keys = add("keys", help="make a testbed's keys")
-    keys.add_argument("folder", type=Path, metavar="DIR")
+    keys.add_argument("folder", type=_path, metavar="DIR")
     keys.add_argument("--host", action="append", default=[], help="a name of the SuperLink")
     for command in (compose, keys):
         command.add_argument("--nodes", type=int, default=6)
     superlink = add("superlink", help="be a testbed's edge server")
     superlink.add_argument("--listen", default="127.0.0.1:8000", metavar="HOST:PORT")
-    superlink.add_argument("--ready", type=Path, help="a file to create once nodes may connect")
+    superlink.add_argument("--ready", type=_path, help="a file to create once nodes may connect")
     node = add("node", help="be a testbed's node")
     node.add_argument("--superlink", required=True, metavar="HOST:PORT")
     node.add_argument("--listen", default="127.0.0.1:0", metavar="HOST:PORT", help="as a relay")
     node.add_argument("--host", help="the name by which other nodes reach this one")
-    node.add_argument("--state", type=Path, help="where to keep residuals (default: KEYS/memory)")
+    node.add_argument("--state", type=_path, help="where to keep residuals (default: KEYS/memory)")
     for command in (superlink, node):
-        command.add_argument("--keys", type=Path, required=True, help="this role's key folder")
+        command.add_argument("--keys", type=_path, required=True, help="this role's key folder")
     return parser
 
 
 def main() -> None:
+    codecs.register_error("respell", _respell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="respell")
     parser = _parser()
     arguments, rest = parser.parse_known_args()
     if rest and arguments.command not in _HYDRA_COMMANDS:

@@ -1,7 +1,6 @@
 """From Hydra's composed config to checked settings."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,20 +11,20 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from common.errors import InputError
-from common.settings import Settings, changed, parse_settings
-
-_PATH_KEYS = (
-    "network.layout",
-    "channel.file",
-    "data.folder",
-    "data.function",
-    "model.function",
-    "scheduler.function",
+from common.errors import InputError, UnknownKey
+from common.settings import Settings, changed, flat, parse_settings, users_values
+from relayfl.overrides import (
+    FILE_KEYS,
+    FUNCTION_KEYS,
+    OUTPUT_KEYS,
+    expanded,
+    protected,
+    unknown_key,
 )
+
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
-ConfigStore.instance().store("settings", asdict(Settings()))
+ConfigStore.instance().store("settings", users_values(Settings()))
 # In a study's config, ${sized:500,2} is 500, or 2 with quick=true.
 OmegaConf.register_new_resolver(
     "sized", lambda full, quick, *, _root_: quick if _root_.quick else full, replace=True
@@ -42,13 +41,13 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 def to_settings(values: Mapping[str, Any]) -> Settings:
     """Checked settings, with absolute paths, since Flower's processes run in other folders."""
-    settings = parse_settings(values)
-    paths = {}
-    for key in _PATH_KEYS:
-        group, name = key.split(".")
-        if value := getattr(getattr(settings, group), name):
-            paths[key] = str(Path(value).expanduser().absolute())
-    return changed(settings, paths)
+    try:
+        settings = parse_settings(values)
+    except UnknownKey as error:
+        raise unknown_key(error.args[0]) from None
+    given = flat(settings)
+    keys = [key for key in (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS) if given[key]]
+    return changed(settings, {key: str(Path(expanded(given[key])).absolute()) for key in keys})
 
 
 def compose_settings(overrides: Sequence[str]) -> Settings:
@@ -58,7 +57,7 @@ def compose_settings(overrides: Sequence[str]) -> Settings:
     state.clear()
     try:
         with initialize_config_module("conf", version_base="1.3"):
-            return to_settings(plain(compose("run", list(overrides))))
+            return to_settings(plain(compose("run", list(map(protected, overrides)))))
     except CONFIG_ERRORS as error:
         raise explained(error) from None
     finally:
@@ -69,7 +68,7 @@ def explained(error: Exception) -> InputError:
     """Hydra's complaint on one line, without its advice to append unknown keys."""
     text = str(error) or str(error.__cause__)
     if text.startswith("Could not override '") and "To append" in text:
-        return InputError(f"unknown key {text.split(chr(39))[1]}")
+        return unknown_key(text.split("'")[1])
     if override := getattr(error, "override", None):
         text = f"{override}: {text}"
     for noise in ("Config search path", "See https://", "object_type="):

@@ -1,5 +1,6 @@
 """Run a command under Hydra, once or as a sweep."""
 
+import argparse
 import json
 import os
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra._internal.utils import get_args_parser
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -20,6 +22,7 @@ from common.files import Row, write_atomically
 from relayfl.config import CONFIG_ERRORS, explained, plain
 from relayfl.console import say, show_logs
 from relayfl.launch.processes import cores
+from relayfl.overrides import expanded, not_an_override, protected, quoted, unquoted
 from relayfl.sweep import JOB_FILE, check_unused
 
 USER_ERRORS = (InputError, RunError, OSError, MemoryError)
@@ -53,14 +56,7 @@ def launch(config_name: str, task: Task, words: list[str]) -> None:
         except USER_ERRORS as error:  # past Hydra, which would add a message of its own
             errors.append(error)
 
-    # Hydra's parser wants its flags and the overrides apart.
-    sweeping = [word for word in words if word in ("-m", "--multirun")]
-    words = [word for word in words if word not in sweeping]
-    if sweeping and (out := _shared_out(words)):
-        check_unused(Path(out.strip("'\"")))
-        last = max(index for index, word in enumerate(words) if word.startswith("out="))
-        words[last : last + 1] = [f"hydra.sweep.dir={out}", "out=null"]
-    sys.argv = [f"relayfl {config_name}", *sweeping[:1], *words]
+    sys.argv = [f"relayfl {config_name}", *_for_hydra(words)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us
     try:
         main()
@@ -70,11 +66,49 @@ def launch(config_name: str, task: Task, words: list[str]) -> None:
         raise errors[0]
 
 
-def _shared_out(words: list[str]) -> str | None:
+def is_sweep(words: list[str]) -> bool:
+    return bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(words))
+
+
+def _for_hydra(words: list[str]) -> list[str]:
+    """Overrides, then flags: Hydra's parser wants them apart."""
+    overrides, flags, left = list[str](), list[str](), list(words)
+    options = _hydras_options()
+    while left:
+        word = left.pop(0)
+        name = word.partition("=")[0]
+        if not word.startswith("-"):
+            if name == word and not word.startswith("~"):
+                raise not_an_override(word, left)
+            overrides.append(protected(word, is_sweep(words)))
+            continue
+        known = [o for o in options if o == name] or [o for o in options if o.startswith(name)]
+        if len(known) != 1:
+            raise not_an_override(word, left)
+        flags.append(word)
+        count = options[known[0]]
+        if name == word and left and (count is None or (count == "?" and "=" not in left[0])):
+            flags.append(left.pop(0))
+    if is_sweep(words) and (out := _shared_out(overrides)):
+        check_unused(Path(out))
+        last = max(index for index, word in enumerate(overrides) if word.startswith("out="))
+        overrides[last : last + 1] = [f"hydra.sweep.dir={quoted(out)}", "out=null"]
+    return overrides + flags
+
+
+def _hydras_options() -> dict[str, int | str | None]:
+    """Each flag, with how many values it takes."""
+    # Hydra has a help text that is no string, which argparse refuses from Python 3.14 on.
+    if hasattr(argparse.ArgumentParser, "_check_help"):
+        argparse.ArgumentParser._check_help = lambda *_: None
+    return {flag: each.nargs for each in get_args_parser()._actions for flag in each.option_strings}
+
+
+def _shared_out(overrides: list[str]) -> str | None:
     """In a sweep, a plain `out` is the folder above the jobs."""
-    outs = [word.removeprefix("out=") for word in words if word.startswith("out=")]
-    is_plain = outs and outs[-1] != "null" and not {"$", ","} & set(outs[-1])
-    return outs[-1] if is_plain else None
+    outs = [word.removeprefix("out=") for word in overrides if word.startswith("out=")]
+    out = unquoted(outs[-1]) if outs else None
+    return expanded(out) if out and "${" not in out else None
 
 
 def _run_job(task: Task, config: DictConfig) -> None:
@@ -83,7 +117,7 @@ def _run_job(task: Task, config: DictConfig) -> None:
 
     def work() -> Row:
         values = plain(config)
-        folder = Path(str(values["out"])).expanduser() if values.get("out") else own_folder
+        folder = Path(expanded(str(values["out"]))) if values.get("out") else own_folder
         return task(values, Job(folder.absolute(), in_sweep, _parallel_jobs() if in_sweep else 1))
 
     if not in_sweep:

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from common.errors import InputError
 from common.files import Row
 from common.settings import changed
-from common.wireless.channel import Site
 from common.wireless.floor import ES, Floor, numbered
 from common.wireless.plan import reachable
+from common.wireless.site import Site
 from common.wireless.trace import MIN_GAIN_DB, Snapshot, Trace
-from relayfl.advice import empty_round_advice
+from common.wording import counted
+from relayfl.advice import empty_round_advice, poor_links_advice
 from relayfl.config import compose_settings
 from relayfl.console import print_table
 from relayfl.units import si
@@ -89,6 +90,11 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
             "gain_db": None if planned.ideal else float(10 * np.log10(state.gain[index, parent])),
             "cpu_hz": float(planned.cpu_hz[index]),
         }
+        pdr = measurement.pdr
+        if pdr is not None and not planned.ideal and np.isfinite(pdr[index, parent]):
+            rows[node]["measured_pdr"] = float(pdr[index, parent])
+    if advice := poor_links_advice({"node": row["name"]} | row for row in rows):
+        log.warning(advice)
     report = {
         "participants": planned.participants,
         "relays": planned.relays,
@@ -116,7 +122,7 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
     settings = scenario.settings
     print(
         f"\n{settings.scheduler.label}: {report['participants']} of {len(report['nodes'])} nodes "
-        f"take part, with {report['relays']} relays.\n"
+        f"take part, with {counted(report['relays'], 'relay')}.\n"
         f"Uplink energy {si(report['energy_j'], 'J')} in {si(report['airtime_s'], 's')}; "
         f"planned in {si(report['solve_s'], 's')}."
     )

@@ -1,10 +1,12 @@
 """A run from start to report, on either runtime."""
 
+import logging
 from pathlib import Path
 
 from common.errors import InputError
 from common.learning.data import load_dataset
 from common.settings import Settings
+from relayfl.advice import poor_links_advice
 from relayfl.console import say
 from relayfl.launch.simulation import check_cluster, simulate
 from relayfl.launch.testbed import Remote, check_testbed, play_on_loopback, play_remotely
@@ -12,6 +14,8 @@ from relayfl.prepare import prepare
 from relayfl.report.page import write_run_report
 from server.run_folder import RunFolder
 from server.scenario import load_scenario
+
+log = logging.getLogger(__name__)
 
 
 def start_run(
@@ -58,5 +62,7 @@ def _play(folder: RunFolder, remote: Remote | None, jobs: int) -> RunFolder:
     except KeyboardInterrupt:
         say(f"Stopped after round {folder.last_round()}. To go on: relayfl resume {folder.path}")
         raise
+    if advice := poor_links_advice(folder.table("links")):
+        log.warning(advice)
     write_run_report(folder)
     return folder

@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 from common.errors import InputError
 from common.files import write_csv
 from relayfl.console import print_table, say
+from relayfl.overrides import unquoted
 
 JOB_FILE, TABLE_FILE = "job.json", "sweep.csv"
 
@@ -52,5 +53,5 @@ def _typed(value: str) -> object:
     try:
         number = json.loads(value)
     except ValueError:
-        return value
+        return unquoted(value) or value
     return number if type(number) in (int, float) else value

@@ -150,6 +150,8 @@ def _link_rows(
         "error_gain_db": _db(state.error_gain[hop]),
         "true_gain_db": _db(round_.measurement.true_gain[hop]),
     }
+    if round_.measurement.pdr is not None:
+        row["measured_pdr"] = round_.measurement.pdr[hop]
     return [row] * rows
 
 

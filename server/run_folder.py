@@ -20,12 +20,11 @@ from common.arrays import Weights
 from common.errors import InputError
 from common.files import Row, csv_bytes, parse_csv, write_atomically, write_csv
 from common.memory import MemoryStore
-from common.settings import Settings, changed, parse_settings
+from common.settings import FORMAT_VERSION, Settings, changed, parse_settings
 from server.ledger import Ledger
 from server.optimizer import Moments
 from server.scenario import Scenario
 
-FORMAT_VERSION = 1
 RUN_KEYS = ("format_version", "run")
 """The keys of config.yaml that are not settings."""
 _TABLES = {
@@ -75,8 +74,13 @@ class RunFolder:
         cls.check_free(path)
         try:
             path.mkdir(parents=True, exist_ok=True)
+            trace = scenario.site.trace
+            extras = {
+                "rounds": _COMPARED * settings.report.compare,
+                "links": "measured_pdr" * bool(trace and trace.always.pdr is not None),
+            }
             for table, columns in _TABLES.items():
-                extra = _COMPARED if table == "rounds" and settings.report.compare else ""
+                extra = extras.get(table, "")
                 with (path / f"{table}.csv").open("xb") as file:  # two runs may race for the folder
                     file.write(csv_bytes(f"{columns} {extra}".split(), [], header=True))
             sources = (settings.network.layout, settings.channel.file)
@@ -94,7 +98,8 @@ class RunFolder:
             ]
             write_csv(path / "floor.csv", rows)
             run = {"id": secrets.token_hex(8), **facts}
-            config = {"format_version": FORMAT_VERSION, "run": run} | asdict(settings)
+            values = asdict(settings)
+            config = {"format_version": values["origin"].pop("format_version"), "run": run} | values
             config["out"] = str(folder.path)
             text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
             write_atomically(path / "config.yaml", text.encode())
@@ -115,7 +120,7 @@ class RunFolder:
             raise InputError(f"{path}: {' '.join(str(error).split())}") from None
         if not isinstance(config, dict) or not all(key in config for key in RUN_KEYS):
             raise InputError(f"{path} was not written by a relayfl run")
-        if config["format_version"] != FORMAT_VERSION:
+        if config["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{path} has format_version {config['format_version']}: upgrade relayfl"
             )
@@ -131,7 +136,8 @@ class RunFolder:
         """The run's settings, pointing at its own copies of the floor's files."""
         settings = parse_settings({k: v for k, v in self.config.items() if k not in RUN_KEYS})
         copies = {key: self.path / "inputs" / name for key, name in _INPUTS.items()}
-        return changed(settings, {key: str(path) for key, path in copies.items() if path.exists()})
+        changes = {key: str(path) for key, path in copies.items() if path.exists()}
+        return changed(settings, changes | {"origin.format_version": self.config["format_version"]})
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -10,8 +10,9 @@ from common.errors import InputError
 from common.learning.data import load_dataset, sample_counts
 from common.randomness import generator, uniform
 from common.settings import MAX_CANDIDATES, Settings, changed
-from common.wireless.channel import Site, load_site, sound
+from common.wireless.channel import sound
 from common.wireless.plan import ChannelState
+from common.wireless.site import Site, load_site
 from server.ledger import Ledger
 
 
@@ -24,6 +25,8 @@ class Measurement:
     """Hidden from the scheduler."""
     sitting_out: dict[int, str]
     """Nodes that were drawn but cannot take part, and why."""
+    pdr: Matrix | None = None
+    """The share of packets that each link delivered when it was surveyed."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,8 @@ class Scenario:
             charge=charge[nodes],
             idle_rounds=(round_ - 1 - ledger.last_round[nodes]).astype(float),
         )
-        return Measurement(nodes, state, sounding.true_gain, sitting_out)
+        pdr = self.site.trace.pdr(nodes, round_) if self.site.trace else None
+        return Measurement(nodes, state, sounding.true_gain, sitting_out, pdr)
 
 
 def load_scenario(settings: Settings, site: Site | None = None) -> Scenario:

@@ -4,14 +4,13 @@ import json
 import re
 import subprocess
 import sys
-from dataclasses import asdict
 
 import numpy as np
 import pytest
 from helpers import COMMAND, ROOT, close, relayfl
 
 from common.errors import InputError
-from common.settings import Settings
+from common.settings import Settings, flat
 from relayfl import plan
 from relayfl.config import compose_settings
 from relayfl.units import si
@@ -22,7 +21,13 @@ EXAMPLE = ROOT / "examples/strongest_relays.py"
 @pytest.mark.parametrize(
     ("words", "named"),
     [
-        ("run netwrok.nodes=5", "netwrok.nodes"),
+        ("run netwrok.nodes=5", "netwrok.nodes; did you mean network.nodes=?"),
+        ("plan experiment=factory", "did you mean +experiment=?"),
+        ("plan --rounds 5", "did you mean rounds=5?"),
+        ("plan --nodes=5", "did you mean network.nodes=5?"),
+        ("plan seed 3", "did you mean seed=3?"),
+        ("plan model.args.width=3", "did you mean +model.args.width=?"),
+        ("plan +train.epoch=3", "did you mean train.epochs=?"),
         ("run network.nodes=0", "network.nodes"),
         ("run data.folder=nowhere", "data.folder"),
         ("run network.nodes=5 network.candidates=6", "network.candidates"),
@@ -167,9 +172,7 @@ def test_the_library_works_beside_the_users_own_modules(tmp_path):
 
 def test_every_setting_is_documented():
     manual = (ROOT / "docs/configuration.md").read_text()
-    for group, value in asdict(Settings()).items():
-        for key in [f"{group}.{name}" for name in value] if isinstance(value, dict) else [group]:
-            assert f"`{key}`" in manual
+    assert [key for key in flat(Settings()) if f"`{key}`" not in manual] == []
 
 
 def test_quantities_in_words():

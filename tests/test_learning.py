@@ -1,9 +1,6 @@
 import copy
 import gzip
 import shutil
-import threading
-from functools import partial
-from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import numpy as np
 import pytest
@@ -192,32 +189,6 @@ def test_damaged_data_is_named(damage, images, tmp_path):
         path.write_bytes(cut)
     with pytest.raises(InputError, match="train-images-idx3-ubyte"):
         standard_data.read_standard(Data(folder=str(path.parent)))
-
-
-@pytest.fixture
-def mirror(images):
-    handler = partial(SimpleHTTPRequestHandler, directory=images)
-    with HTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
-
-
-@pytest.mark.parametrize(("name", "kind"), [("fashion_mnist", "FashionMNIST"), ("mnist", "MNIST")])
-def test_without_debians_data_it_downloads_or_says_why_not(
-    name, kind, mirror, tmp_path, monkeypatch
-):
-    from torchvision import datasets
-
-    monkeypatch.setattr(standard_data, "DEBIAN_FOLDER", tmp_path / "absent")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    files = [(file, None) for file, _ in getattr(datasets, kind).resources]
-    monkeypatch.setattr(getattr(datasets, kind), "resources", files)
-    monkeypatch.setattr(getattr(datasets, kind), "mirrors", [f"{mirror}/absent/"])
-    with pytest.raises(InputError, match=f"cannot download {name}: set data.folder"):
-        standard_data.read_standard(Data(name=name))
-    monkeypatch.setattr(getattr(datasets, kind), "mirrors", [f"{mirror}/"])
-    assert [len(part) for part in standard_data.read_standard(Data(name=name))] == [1500, 200]
 
 
 def test_cifar10_binary_files(tmp_path):

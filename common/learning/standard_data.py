@@ -3,10 +3,11 @@
 import gzip
 import logging
 import os
+import shutil
 import socket
 import sys
 import zlib
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,12 @@ from filelock import FileLock
 from numpy.typing import NDArray
 
 from common.errors import InputError
+from common.learning import debian
 from common.learning.samples import Samples
 from common.settings import Data
 
 DEBIAN_FOLDER = Path("/usr/share/datasets/fashion-mnist")
+_DEBIAN_PACKAGE = "dataset-fashion-mnist"
 _TORCHVISION_NAMES = {"fashion_mnist": "FashionMNIST", "mnist": "MNIST", "cifar10": "CIFAR10"}
 _IDX_FILES = (
     "train-images-idx3-ubyte",
@@ -38,9 +41,31 @@ def cache_folder() -> Path:
 
 def read_standard(data: Data) -> tuple[Samples, Samples]:
     """The training and the test set."""
-    if data.name == "cifar10":
-        return _read_cifar10(data)
-    paths = _find_idx(data)
+    if data.folder:
+        return _read(Path(data.folder), data.name)
+    if data.name == "fashion_mnist" and _idx_paths(DEBIAN_FOLDER, data.name):
+        return _read(DEBIAN_FOLDER, data.name)
+    root = cache_folder()
+    with suppress(InputError):
+        return _read(root, data.name)
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        with FileLock(root / "download.lock", timeout=_LOCK_TIMEOUT_S):
+            with suppress(InputError):  # a parallel job may have fetched it meanwhile
+                return _read(root, data.name)
+            _fetch(root, data.name)
+    except OSError as error:
+        raise InputError(
+            f"cannot keep {data.name} in {root} ({error}): set data.folder or XDG_CACHE_HOME"
+        ) from None
+    return _read(root, data.name)
+
+
+def _read(root: Path, name: str) -> tuple[Samples, Samples]:
+    if name == "cifar10":
+        return _read_cifar10(root)
+    if not (paths := _idx_paths(root, name)):
+        raise InputError(f"data.folder={root} must hold {', '.join(_IDX_FILES)} (or .gz)")
     images, labels, test_images, test_labels = map(_read_idx, paths, (3, 1, 3, 1))
     sets = Samples(images[:, None], labels), Samples(test_images[:, None], test_labels)
     for samples, path in zip(sets, paths[::2], strict=True):
@@ -58,20 +83,6 @@ def _idx_paths(root: Path, name: str) -> list[Path] | None:
     return None
 
 
-def _find_idx(data: Data) -> list[Path]:
-    if data.folder:
-        if paths := _idx_paths(Path(data.folder), data.name):
-            return paths
-        raise InputError(f"data.folder={data.folder} must hold {', '.join(_IDX_FILES)} (or .gz)")
-    if data.name == "fashion_mnist" and (paths := _idx_paths(DEBIAN_FOLDER, data.name)):
-        return paths
-    if not _idx_paths(cache_folder(), data.name):
-        _download(data.name)
-    if paths := _idx_paths(cache_folder(), data.name):
-        return paths
-    raise InputError(f"the download left no {data.name} in {cache_folder()}; set data.folder")
-
-
 def _read_idx(path: Path, dimensions: int) -> NDArray[Any]:
     try:
         with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
@@ -84,36 +95,49 @@ def _read_idx(path: Path, dimensions: int) -> NDArray[Any]:
         raise InputError(f"{path} is truncated or damaged ({error}); fetch it again") from None
 
 
-def _download(name: str) -> None:
+def _fetch(root: Path, name: str) -> None:
+    """Whatever an interrupted fetch unpacked goes first: torchvision would take it as whole."""
+    raw, trouble = root / _TORCHVISION_NAMES[name] / "raw", ""
+    if name == "cifar10":
+        shutil.rmtree(root / "cifar-10-batches-py", ignore_errors=True)
+    for file in _IDX_FILES:
+        (raw / file).unlink(missing_ok=True)
+    if name == "fashion_mnist" and debian.has_apt():
+        log.info("Fetching Debian's %s into %s", _DEBIAN_PACKAGE, root)
+        try:
+            return debian.fetch(_DEBIAN_PACKAGE, [f"{file}.gz" for file in _IDX_FILES], raw)
+        except debian.AptError as error:
+            trouble = f" Debian's {_DEBIAN_PACKAGE} failed too: {error}"
+            log.warning("apt-get could not fetch it: %s", error)
+    try:
+        _download(root, name)
+    except (OSError, RuntimeError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"cannot download {name}: set data.folder. {reason}{trouble}") from None
+
+
+def _download(root: Path, name: str) -> None:
     from torchvision import datasets  # seconds to import
 
-    root, before = cache_folder(), socket.getdefaulttimeout()
     log.info("Downloading %s to %s", name, root)
+    before = socket.getdefaulttimeout()
     socket.setdefaulttimeout(_SOCKET_TIMEOUT_S)
     try:
-        root.mkdir(parents=True, exist_ok=True)
-        with FileLock(root / "download.lock", timeout=_LOCK_TIMEOUT_S), redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr):
             getattr(datasets, _TORCHVISION_NAMES[name])(str(root), download=True)
-    except (OSError, RuntimeError) as error:
-        debian = " or install Debian's dataset-fashion-mnist" if name == "fashion_mnist" else ""
-        reason = " ".join(str(error).split())
-        raise InputError(f"cannot download {name}: set data.folder{debian}. {reason}") from None
     finally:
         socket.setdefaulttimeout(before)
 
 
-def _read_cifar10(data: Data) -> tuple[Samples, Samples]:
+def _read_cifar10(root: Path) -> tuple[Samples, Samples]:
     """From CIFAR-10's binary version, or else from torchvision's files.
 
     Those are pickles, which torchvision opens only if they have the published checksums.
     """
-    root = Path(data.folder) if data.folder else cache_folder()
     for folder in (root, root / "cifar-10-batches-bin"):
         if (folder / "test_batch.bin").is_file():
             train = [folder / f"data_batch_{number}.bin" for number in range(1, 6)]
             return _read_cifar_binary(train), _read_cifar_binary([folder / "test_batch.bin"])
-    if not data.folder and not (root / "cifar-10-batches-py").is_dir():
-        _download("cifar10")
     from torchvision.datasets import CIFAR10
 
     try:

@@ -1,28 +1,18 @@
 """The channel among a round's nodes: what it is, and what the ES believes it to be."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
 
 from common.arrays import Complex, Indices, Matrix
-from common.errors import InputError
 from common.randomness import complex_normal
 from common.settings import Settings
-from common.wireless.floor import ES, Floor, random_floor, read_layout
+from common.wireless.floor import ES
 from common.wireless.propagation import fading, link_id, mean_gain
 from common.wireless.ris import reflected_amplitude
-from common.wireless.trace import Trace, read_trace
+from common.wireless.site import Site, load_site
 
-log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Site:
-    """A floor, with its measured gains if there are any."""
-
-    floor: Floor
-    trace: Trace | None = None
+__all__ = ["Site", "Sounding", "load_site", "sound"]
 
 
 @dataclass(frozen=True)
@@ -33,23 +23,6 @@ class Sounding:
     estimated_gain: Matrix
     error_gain: Matrix
     """The variance of the estimation error."""
-
-
-def load_site(settings: Settings) -> Site:
-    layout, channel, encoding = settings.network.layout, settings.channel, settings.file_encoding
-    placed = read_layout(layout, encoding, channel.server) if layout else None
-    if channel.name != "measured":
-        return Site(placed or random_floor(settings.seed, settings.network))
-    trace = read_trace(channel, encoding)
-    if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
-        log.warning("%s has %d rounds, and starts over after them.", channel.file, last)
-    if placed is None or placed.position_m is None:
-        return Site(Floor(trace.names, None), trace)
-    row = {name: node for node, name in enumerate(placed.names)}
-    if odd := set(row) ^ set(trace.names):
-        raise InputError(f"{min(odd)!r} is in only one of {layout} and {channel.file}")
-    rows = [*(row[name] for name in trace.names), ES]
-    return Site(Floor(trace.names, placed.position_m[rows]), trace)
 
 
 def sound(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:

@@ -1,24 +1,22 @@
-"""Measured link gains, from a link CSV or a K7 trace."""
+"""Measured links: one gain, and perhaps a delivery ratio, for each direction."""
 
 import bisect
 import logging
 import re
-import unicodedata
-from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
-from statistics import fmean
 
 import numpy as np
 
 from common.arrays import Indices, Matrix, Vector
 from common.errors import InputError
-from common.settings import MAX_NODES, Channel
-from common.wireless.floor import ES, SERVER_NAME
-from common.wireless.table import Table, read_text
+from common.settings import Channel
+from common.wireless.floor import ES, check_server
+from common.wireless.readings import ALWAYS, MIN_GAIN_DB, Readings, read_readings
+from common.wireless.table import tidy_name
+from common.wording import counted
 
-MIN_GAIN_DB = -250.0
-# Gains in dB by round and then by (sender, receiver). Round None holds in every round.
-Readings = dict[int | None, dict[tuple[str, str], float]]
+__all__ = ["MIN_GAIN_DB", "Snapshot", "Trace", "assemble", "read_trace"]
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +26,9 @@ class Snapshot:
     sender: Indices
     receiver: Indices
     gain: Vector
+    """0 for a direction that was measured as dead."""
+    pdr: Vector | None = None
+    """The share of packets delivered; NaN where unknown."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,14 @@ class Trace:
 
     def gain(self, nodes: Indices, round_: int) -> Matrix:
         """Linear gains among `nodes`, shape (n, n + 1); 0 where there is no link."""
+        return np.nan_to_num(self._among(nodes, round_, "gain"), copy=False)
+
+    def pdr(self, nodes: Indices, round_: int) -> Matrix | None:
+        """Delivery ratios in the same shape, if the file has any."""
+        return None if self.always.pdr is None else self._among(nodes, round_, "pdr")
+
+    def _among(self, nodes: Indices, round_: int, field: str) -> Matrix:
+        """A direction that was never measured borrows from the reverse one, or is NaN."""
         snapshots = [self.always]
         if rounds := list(self.by_round):
             looped = (max(round_, 1) - 1) % rounds[-1] + 1
@@ -47,41 +56,55 @@ class Trace:
         # Everyone who is not asked for lands in a spare last row and column.
         place = np.full(len(self.names) + 1, count + 1)
         place[np.append(nodes, ES)] = np.arange(count + 1)
-        gain = np.zeros((count + 2, count + 2))
+        values = np.full((count + 2, count + 2), np.nan)
         for links in snapshots:
-            gain[place[links.sender], place[links.receiver]] = links.gain
-        return np.where(gain > 0, gain, gain.T)[:count, : count + 1]
+            values[place[links.sender], place[links.receiver]] = getattr(links, field)
+        return np.where(np.isnan(values), values.T, values)[:count, : count + 1]
+
+    def link_count(self) -> int:
+        """Pairs with a usable direction in any round."""
+        size = len(self.names) + 1
+        pairs = [
+            (np.minimum(s.sender, s.receiver) * size + np.maximum(s.sender, s.receiver))[s.gain > 0]
+            for s in (self.always, *self.by_round.values())
+        ]
+        return len(np.unique(np.concatenate(pairs)))
 
 
-def read_trace(channel: Channel, encoding: str | None = None) -> Trace:
-    path = str(channel.file)
-    text = read_text("channel.file", path, encoding)
-    if text.lstrip().startswith("{"):
-        table = Table(path, text, ("src", "dst", "mean_rssi"))
-        names, readings = _read_k7(table, channel.tx_power_dbm)
-    else:
-        table = Table(path, text, ("from", "to", "gain_db"), ("round",))
-        names, readings = _read_links(table)
-    where = f"{path}, lines 1-{table.line}"
-    server = unicodedata.normalize("NFC", channel.server)
-    if server not in names:
-        raise InputError(f"{where}: no node is named {server!r}; set channel.server to the ES")
-    nodes = sorted(names - {server}, key=_natural)
-    if SERVER_NAME in nodes:
-        raise InputError(f"{where}: {SERVER_NAME!r} is reserved for channel.server={server}")
+def read_trace(channel: Channel, encoding: str | None = None, also: Collection[str] = ()) -> Trace:
+    """`also` are nodes that belong to the floor even if the file has no link for them."""
+    return assemble(read_readings(channel, encoding), channel, also)
+
+
+def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -> Trace:
+    path, server = readings.table.path, tidy_name(channel.server)
+    where = f"{path}, lines 1-{readings.table.line}"
+    check_server(f"{where}: no node", server, readings.names)
+    nodes = sorted((readings.names.keys() | set(also)) - {server}, key=_natural)
     if not nodes:
         raise InputError(f"{where}: no node besides the ES")
+    if channel.min_pdr and "pdr" not in readings:
+        raise InputError(f"channel.min_pdr={channel.min_pdr:g}: {path} has no pdr column")
     index = {name: node for node, name in enumerate(nodes)} | {server: ES}
+    node_of = np.array([index[name] for name in readings.names], np.intp)
 
-    def snapshot(round_: int | None) -> Snapshot:
-        links = readings.get(round_, {})
-        ends = np.array([(index[a], index[b]) for a, b in links], np.intp).reshape(-1, 2)
-        return Snapshot(ends[:, 0], ends[:, 1], 10 ** (np.fromiter(links.values(), float) / 10))
+    rounds = readings["round"] if "round" in readings else np.full(len(readings["line"]), ALWAYS)
+    first, link = _distinct(rounds, readings["sender"], readings["receiver"])
+    gain_db, pdr = _mean_gain_db(readings, link), _mean_pdr(readings, link)
+    if pdr is not None and (poor := (pdr < channel.min_pdr) & (gain_db != -np.inf)).any():
+        gain_db[poor] = -np.inf
+        log.info("channel.min_pdr leaves out %s.", counted(int(poor.sum()), "link direction"))
+    sender, receiver = (node_of[readings[end][first]] for end in ("sender", "receiver"))
+    rounds, gain = rounds[first], 10 ** (gain_db / 10)
 
-    rounds = sorted(round_ for round_ in readings if round_ is not None)
-    if rounds and rounds[0] != 1:
-        log.warning("%s: its first round, %d, serves as round 1.", path, rounds[0])
-    return Trace(tuple(nodes), snapshot(None), {r - rounds[0] + 1: snapshot(r) for r in rounds})
+    def snapshot(round_: int) -> Snapshot:
+        own = slice(*np.searchsorted(rounds, [round_, round_ + 1]))
+        return Snapshot(sender[own], receiver[own], gain[own], None if pdr is None else pdr[own])
+
+    numbers = np.unique(rounds[rounds != ALWAYS]).tolist()
+    if numbers and numbers[0] != 1:
+        log.warning("%s: its first round, %d, serves as round 1.", path, numbers[0])
+    return Trace(tuple(nodes), snapshot(ALWAYS), {n - numbers[0] + 1: snapshot(n) for n in numbers})
 
 
 def _natural(name: str) -> tuple[list[str], str]:
@@ -89,47 +112,60 @@ def _natural(name: str) -> tuple[list[str], str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name
 
 
-def _ends(table: Table, row: dict[str, str], names: set[str], *columns: str) -> tuple[str, str]:
-    sender, receiver = (table.name(row, column) for column in columns)
-    if sender == receiver:
-        raise table.error(f"a link from {sender!r} to itself")
-    names.update((sender, receiver))
-    if len(names) > MAX_NODES + 1:
-        raise table.error(f"over the limit of {MAX_NODES} nodes")
-    return sender, receiver
+def _distinct(*keys: Indices) -> tuple[Indices, Indices]:
+    """Group rows by the keys, in their order: each group's first row, and each row's group."""
+    order = np.lexsort(keys[::-1])
+    starts = np.arange(len(order)) == 0
+    for key in keys:
+        starts[1:] |= np.diff(key[order]) != 0
+    group = np.empty_like(order)
+    group[order] = np.cumsum(starts) - 1
+    return order[starts], group
 
 
-def _checked(table: Table, gain_db: float, advice: str) -> float:
-    if gain_db >= 0:
-        raise table.error(f"a gain of {gain_db:g} dB is not negative; {advice}")
-    if gain_db < MIN_GAIN_DB:
-        raise table.error(f"a gain of {gain_db:g} dB is below {MIN_GAIN_DB:g}; leave that link out")
-    return gain_db
+def _mean_gain_db(readings: Readings, link: Indices) -> Vector:
+    """Over the readings in which something arrived."""
+    gain_db = readings["gain_db"]
+    counts = np.isfinite(gain_db)
+    if not readings.are_samples:
+        keys = (link, readings["occasion"]) if "occasion" in readings else (link,)
+        first, group = _distinct(*keys)
+        earlier_db = gain_db[first][group]
+        for row in np.flatnonzero((gain_db != earlier_db) & ~np.isnan(gain_db))[:1]:
+            names, table = list(readings.names), readings.table
+            table.line = readings["line"][row]
+            raise table.error(
+                f"{names[readings['sender'][row]]} to {names[readings['receiver'][row]]} was "
+                f"already given as {earlier_db[row]:g} dB; a time column would tell samples apart"
+            )
+        counts &= first[group] == np.arange(len(link))  # a row that merely repeats counts once
+    samples = np.bincount(link, counts)
+    if repeated := int((samples > 1).sum()):
+        log.info(
+            "%s: averaged %s of %s, in dB.",
+            readings.table.path,
+            counted(int(samples[samples > 1].sum()), "sample"),
+            counted(repeated, "link direction"),
+        )
+    mean_db = np.bincount(link, np.where(counts, gain_db, 0)) / np.maximum(samples, 1)
+    alive = np.bincount(link, np.isnan(gain_db)) > 0
+    return np.where(samples > 0, mean_db, np.where(alive, np.nan, -np.inf))
 
 
-def _read_links(table: Table) -> tuple[set[str], Readings]:
-    if table.ignored:
-        log.warning("%s: ignoring the columns %s.", table.path, ", ".join(table.ignored))
-    names: set[str] = set()
-    readings: Readings = defaultdict(dict)
-    for row in table:
-        link = _ends(table, row, names, "from", "to")
-        gain_db = _checked(table, table.number(row, "gain_db"), "if it is a loss, negate it")
-        round_ = table.number(row, "round") if row.get("round") else None
-        if round_ is not None and (round_ < 0 or round_ % 1):
-            raise table.error(f"round is {row['round']}, which is not a whole number")
-        earlier = readings[None if round_ is None else int(round_)].setdefault(link, gain_db)
-        if earlier != gain_db:
-            raise table.error(f"{link[0]} to {link[1]} was already given as {earlier:g} dB")
-    return names, readings
-
-
-def _read_k7(table: Table, tx_power_dbm: float) -> tuple[set[str], Readings]:
-    names: set[str] = set()
-    gains_db = defaultdict(list)
-    for row in table:
-        link = _ends(table, row, names, "src", "dst")
-        if row["mean_rssi"]:  # empty when no packet arrived
-            gain_db = table.number(row, "mean_rssi") - tx_power_dbm
-            gains_db[link].append(_checked(table, gain_db, "check channel.tx_power_dbm"))
-    return names, {None: {link: fmean(values) for link, values in gains_db.items()}}
+def _mean_pdr(readings: Readings, link: Indices) -> Vector | None:
+    """Weighted by the packets sent, where every row gives them."""
+    if "pdr" not in readings:
+        return None
+    pdr = readings["pdr"]
+    if (pdr > 1.5).sum() > (pdr > 0).sum() / 2:
+        log.info("%s: reading its delivery ratios as percentages.", readings.table.path)
+        pdr = pdr / 100
+    weight = (~np.isnan(pdr)).astype(float)
+    if "tx_count" in readings and (readings["tx_count"] > 0).all():
+        weight *= readings["tx_count"]
+    # Duplicated packets can take a measured ratio past 1.
+    delivered, sent = (
+        np.bincount(link, weight * np.nan_to_num(pdr).clip(0, 1)),
+        np.bincount(link, weight),
+    )
+    return np.where(sent > 0, delivered / np.where(sent > 0, sent, 1), np.nan).round(12)

@@ -1,7 +1,6 @@
 """One HTML file that works offline: a run's report, or a comparison of runs."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,8 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from common.errors import InputError
-from common.files import write_atomically
-from common.settings import Settings
+from common.files import utf8, write_atomically
+from common.settings import Settings, flat
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
 from relayfl.summary import findings, summarise
 from relayfl.units import si
@@ -47,19 +46,12 @@ def write_report(folders: Sequence[RunFolder], output: Path) -> None:
         (assets / "page.html.md").read_text("utf-8")
     )
     script = (assets / "page.js.md").read_text("utf-8")
-    write_atomically(
-        output, template.render(content, plotly=get_plotlyjs(), script=script).encode()
-    )
+    page = template.render(content, plotly=get_plotlyjs(), script=script)
+    write_atomically(output, utf8(page))
 
 
 def _flat(settings: Settings) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in asdict(settings).items():
-        if isinstance(value, dict):
-            flat |= {f"{key}.{name}": each for name, each in value.items()}
-        else:
-            flat[key] = value
-    return {k: v for k, v in flat.items() if k not in ("out", "json", "draw", "round")}
+    return {k: v for k, v in flat(settings).items() if k not in ("out", "json", "draw", "round")}
 
 
 def _one_run(folder: RunFolder) -> dict[str, Any]:
@@ -81,13 +73,13 @@ def _one_run(folder: RunFolder) -> dict[str, Any]:
 
 def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
     flats = [_flat(folder.settings) for folder in folders]
-    for flat, folder in zip(flats, folders, strict=True):
+    for values, folder in zip(flats, folders, strict=True):
         for group, key in (("network", "layout"), ("channel", "file")):  # not the run's own copy
-            flat[f"{group}.{key}"] = folder.config[group][key]
-    varied = [key for key in flats[0] if any(flat[key] != flats[0][key] for flat in flats)]
+            values[f"{group}.{key}"] = folder.config[group][key]
+    varied = [key for key in flats[0] if any(values[key] != flats[0][key] for values in flats)]
     runs, rows = {}, {}
-    for number, (flat, folder) in enumerate(zip(flats, folders, strict=True)):
-        own = {key: flat[key] for key in varied}
+    for number, (values, folder) in enumerate(zip(flats, folders, strict=True)):
+        own = {key: values[key] for key in varied}
         label = ", ".join(map(str, own.values()))[:50] or folder.path.name
         runs[f"{number}: {label}"] = folder
         rows[number] = own | _figures(folder) | {"folder": folder.path}

@@ -5,10 +5,12 @@ from typing import Any
 from common.errors import InputError
 from common.files import Row, write_csv
 from common.settings import validated
+from common.wireless.site import load_site
 from relayfl.config import to_settings
 from relayfl.console import print_table, say
-from relayfl.jobs import Job, launch
+from relayfl.jobs import Job, is_sweep, launch
 from relayfl.launch.processes import cores
+from relayfl.overrides import protected
 from relayfl.studies import bound, energy, learning, outage
 from relayfl.studies.folder import claim, default_folder
 from relayfl.studies.study import Design, Procedure, Study
@@ -36,7 +38,10 @@ def launch_studies(words: list[str]) -> None:
         raise InputError(f"study {name or 'NAME'}: choose all, or one of {', '.join(STUDIES)}")
     words = [word for word in words if word != name]
     for each in STUDIES if name == "all" else [name]:
-        own = [_below(word, each) if name == "all" else word for word in words]
+        own = [
+            _below(protected(word, is_sweep(words)), each) if name == "all" else word
+            for word in words
+        ]
         launch("study", _run_study, [f"+study={each}", *own])
 
 
@@ -58,7 +63,8 @@ def _run_study(values: dict[str, Any], job: Job) -> Row:
     folder = job.folder if settings.out or job.in_sweep else default_folder(design, settings)
     workers = settings.runtime.workers or max(1, cores() // job.parallel)
     study = Study(design, settings, folder.absolute(), workers)
-    list(study.cases())  # a bad case is refused before anything is written
+    cases = list(study.cases())  # a bad case or file is refused before anything is written
+    load_site(cases[0].settings)
     claim(study.folder, design, settings)
 
     say(f"Study {design.name}, in {study.folder}")

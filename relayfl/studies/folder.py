@@ -11,7 +11,7 @@ import yaml
 
 from common.errors import InputError
 from common.files import write_atomically
-from common.settings import Settings
+from common.settings import Settings, changed, parse_settings, users_values
 from relayfl.studies.study import Design
 
 _ROOT = Path(__file__).resolve().parents[2]
@@ -27,8 +27,20 @@ def identity(design: Design, settings: Settings) -> dict[str, Any]:
     names = [settings.network.layout, settings.channel.file]
     names += [reference.rpartition(":")[0] for reference in functions if reference]
     inputs = [_digest(Path(name).read_bytes()) for name in names if name and Path(name).is_file()]
-    values = {k: v for k, v in asdict(settings).items() if k not in _KEYS_WITHOUT_EFFECT}
-    return {"study": asdict(design)} | values | {"inputs": inputs}
+    return {"study": asdict(design)} | _with_effect(settings) | {"inputs": inputs}
+
+
+def _with_effect(settings: Settings) -> dict[str, Any]:
+    return {k: v for k, v in users_values(settings).items() if k not in _KEYS_WITHOUT_EFFECT}
+
+
+def _recorded(path: Path) -> dict[str, Any]:
+    """A study's identity, with the defaults of keys that came after it was written."""
+    record = yaml.safe_load(path.read_bytes())
+    settings = parse_settings({k: v for k, v in record.items() if k not in ("study", "inputs")})
+    if "min_pdr" not in record["channel"] and not settings.channel.tx_power_dbm:
+        settings = changed(settings, {"channel.tx_power_dbm": None})  # the default was 0 then
+    return dict(record | _with_effect(settings))
 
 
 def default_folder(design: Design, settings: Settings) -> Path:
@@ -45,7 +57,7 @@ def claim(folder: Path, design: Design, settings: Settings) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(stamp, code)
         write_atomically(record, yaml.safe_dump(ours, sort_keys=False).encode())
-    elif yaml.safe_load(record.read_bytes()) != ours:
+    elif _recorded(record) != ours:
         raise InputError(
             f"out={folder} holds a study with other settings or input files; see its study.yaml"
         )

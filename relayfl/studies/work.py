@@ -1,6 +1,7 @@
 """Do a study's work in pieces that are kept on disk, so that it goes on after an interruption."""
 
 import json
+import logging
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -47,6 +48,8 @@ def in_parallel(study: Study, stage: str, pieces: list[Callable[[], Any]]) -> li
 
 
 def _keep(piece: Callable[[], Any], path: Path) -> None:
+    if not logging.getLogger("common").hasHandlers():  # a worker; the launcher gave the warnings
+        logging.getLogger("common").addHandler(logging.NullHandler())
     write_atomically(path, json.dumps(piece()).encode())
 
 

@@ -1,0 +1,118 @@
+"""What people call the columns of a layout or a link file, and their units."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+
+
+def words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", text.casefold().replace("%", " percent").replace("°", " deg "))
+
+
+def plain(text: str) -> str:
+    """'Gain (dB)', 'GainDb' and ' gain_db' are the same."""
+    return "".join(words(text))
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    aliases: str = ""
+    """Other headings, best first, as `plain` gives them. Any of the units may follow."""
+    units: Mapping[str, float] = field(default_factory=dict)
+    """Each unit's size in the column's own."""
+
+    @cached_property
+    def headings(self) -> dict[str, tuple[int, str]]:
+        """The rank and the unit of every heading that means this column."""
+        found = {
+            alias + joint + unit: (rank, unit)
+            for rank, alias in reversed(list(enumerate(self.aliases.split(), 1)))
+            for joint, unit in [("", ""), *product(("", "in"), self.units)]
+        }
+        own = plain(self.name)
+        return found | {own: (0, found.get(own, (0, ""))[1])}
+
+
+def _joined(*choices: str) -> str:
+    """Every way to take a word from each choice, where _ is none."""
+    spelt = ("".join(parts).replace("_", "") for parts in product(*map(str.split, choices)))
+    return " ".join(filter(None, spelt))
+
+
+def _sizes(**size: tuple[float, str]) -> dict[str, float]:
+    return {unit: value for key, (value, more) in size.items() for unit in (key, *more.split())}
+
+
+LENGTHS_M = _sizes(
+    m=(1, _joined("meter metre", "_ s")),
+    mm=(1e-3, _joined("millimeter millimetre", "_ s")),
+    cm=(1e-2, _joined("centimeter centimetre", "_ s")),
+    dm=(0.1, ""),
+    km=(1e3, _joined("kilometer kilometre", "_ s")),
+    ft=(0.3048, "foot feet"),
+    inch=(0.0254, "in inches"),
+    yd=(0.9144, "yard yards"),
+)
+_DEGREES = _sizes(deg=(1, "degree degrees dd"))
+_THINGS = "node machine device sensor mote station asset anchor tag ap beacon point equipment"
+
+
+def _axis(letter: str, *more: str) -> Column:
+    place = "pos position coord coordinate loc location"
+    aliases = " ".join([letter, _joined(letter, place), _joined(place, letter), *more])
+    return Column(f"{letter}_m", aliases, LENGTHS_M)
+
+
+def _end(name: str, aliases: str) -> Column:
+    return Column(name, _joined(aliases, "_ name id node nodeid mac addr address device"))
+
+
+NAMES = (
+    Column("name", f"{_joined(_THINGS, 'name _')} label hostname"),
+    Column("id", _joined(f"_ {_THINGS}", "id no nr number") + " uid index"),
+    Column("mac", "macaddress macaddr eui64 bssid address addr"),
+)
+X, Y = _axis("x", "easting east"), _axis("y", "northing north")
+Z = _axis("z", "antennaheight height altitude alt elevation")
+LATITUDE = Column(
+    "latitude",
+    _joined("_ gps", "latitude lat"),
+    _DEGREES | {"n": 1, "s": -1, "degn": 1, "degs": -1},
+)
+LONGITUDE = Column(
+    "longitude",
+    _joined("_ gps", "longitude lon long lng"),
+    _DEGREES | {"e": 1, "w": -1, "dege": 1, "degw": -1},
+)
+UNIT = Column("unit", "units")
+
+SENDER = _end("from", "from src source tx sender transmitter nodea node1")
+RECEIVER = _end("to", "to dst dest destination target rx receiver nodeb node2")
+_MEAN = "_ mean avg average median"
+GAIN = Column("gain_db", _joined(_MEAN, "gain pathgain channelgain linkgain", _MEAN), {"db": 1})
+# A bare "loss" is as likely to count packets.
+LOSS = Column("path_loss_db", _joined(_MEAN, "pathloss pl attenuation lossdb", _MEAN), {"db": 1})
+RSSI = Column(
+    "rssi_dbm",
+    _joined(_MEAN, "rssi rss rxpower receivedpower signalstrength signal", _MEAN),
+    {"dbm": 1, "db": 1},
+)
+LEVELS = (GAIN, LOSS, RSSI)
+TX_POWER = Column("tx_power_dbm", "txpower transmitpower", {"dbm": 1})
+PDR = Column("pdr", "pdr prr deliveryratio packetdeliveryratio", {"percent": 0.01})
+TX_COUNT = Column("tx_count")
+ROUND = Column("round")
+OCCASIONS = (
+    Column(
+        "time",
+        "time timestamp datetime ts t epoch unixtime",
+        dict.fromkeys(("s", "sec", "seconds", "ms", "us", "ns", "utc"), 1),
+    ),
+    Column("date", "day"),
+    Column("channel", "channel channels ch frequency freq", dict.fromkeys(("hz", "mhz", "ghz"), 1)),
+    Column("sample", _joined("sample seq sequence packet transaction trial", "_ id no number")),
+)
+"""Columns that tell one link's measurements apart."""

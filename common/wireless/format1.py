@@ -1,0 +1,66 @@
+"""Read a floor's files as runs of format 1 did, so that those resume under the same physics.
+
+They knew one name for each column and no delivery ratios, took a layout's ES before
+`channel.server`, and let a dead direction borrow the reverse gain.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from common.settings import Settings
+from common.wireless.columns import Column
+from common.wireless.floor import SERVER_NAME, Floor
+from common.wireless.readings import ALWAYS, Readings
+from common.wireless.table import Table, open_table
+from common.wireless.trace import Trace, assemble
+
+_LAYOUT = tuple(map(Column, ("name", "x_m", "y_m", "z_m")))
+_LINKS = tuple(map(Column, ("from", "to", "gain_db", "round")))
+_K7 = tuple(map(Column, ("src", "dst", "mean_rssi")))
+
+
+def read_files(settings: Settings) -> tuple[Floor | None, Trace | None]:
+    floor = _layout(settings) if settings.network.layout else None
+    return floor, _trace(settings) if settings.channel.file else None
+
+
+def _kind(table: Table) -> tuple[Column, ...]:
+    return _K7 if table.title.lstrip().startswith("{") else _LINKS
+
+
+def _rows(table: Table, columns: tuple[Column, ...]) -> Iterator[list[str]]:
+    table.take(*columns)
+    return ([row.get(column, "") for column in columns] for row in table)
+
+
+def _layout(settings: Settings) -> Floor:
+    def fits(table: Table) -> bool:
+        return all(map(table.has, _LAYOUT[:3]))
+
+    path = str(settings.network.layout)
+    table = open_table("network.layout", path, settings.file_encoding, fits, "name,x_m,y_m")
+    positions = {
+        table.name(name, _LAYOUT[0]): [table.number(cell or "0", _LAYOUT[1]) for cell in cells]
+        for name, *cells in _rows(table, _LAYOUT)
+    }
+    server = positions.pop(SERVER_NAME if SERVER_NAME in positions else settings.channel.server)
+    return Floor(tuple(positions), np.array([*positions.values(), server], float))
+
+
+def _trace(settings: Settings) -> Trace:
+    def fits(table: Table) -> bool:
+        return all(map(table.has, _kind(table)[:3]))
+
+    channel = settings.channel
+    table = open_table("channel.file", str(channel.file), settings.file_encoding, fits, "links")
+    columns, readings = _kind(table), Readings(table)
+    readings.are_samples = columns is _K7
+    power_dbm = (channel.tx_power_dbm or 0) * readings.are_samples
+    for sender, receiver, level, *round_ in _rows(table, columns):
+        ends = readings.node(sender, columns[0]), readings.node(receiver, columns[1])
+        if level:
+            readings.add(*ends, table.number(level, columns[2]) - power_dbm)
+            number = table.number(round_[0], columns[3]) if any(round_) else ALWAYS
+            readings.field("round", "q").append(int(number))
+    return assemble(readings, channel)

@@ -1,0 +1,100 @@
+"""Put a floor together from the user's files, and say what was understood."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.errors import InputError
+from common.settings import Settings, flat
+from common.wireless import format1
+from common.wireless.floor import ES, Floor, extent, random_floor, read_layout
+from common.wireless.trace import Trace, read_trace
+from common.wording import counted, likeliest, listed
+
+_OF_THE_HALL = ("network.length_m", "network.width_m")
+_OF_THE_MODEL = tuple(
+    f"channel.{name}" for name in ("carrier_ghz", "shadowing_db", "rician_k_db", "correlation")
+)
+_OF_FILES = ("channel.server",)
+_OF_LINKS = ("channel.tx_power_dbm",)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Site:
+    """A floor, with its measured gains if there are any."""
+
+    floor: Floor
+    trace: Trace | None = None
+
+
+def load_site(settings: Settings) -> Site:
+    layout, channel, encoding = settings.network.layout, settings.channel, settings.file_encoding
+    measured = channel.name == "measured"
+    if settings.origin.format_version == 1:
+        placed, trace = format1.read_files(settings)
+    else:
+        _warn_of_idle_settings(settings)
+        placed = read_layout(layout, encoding, channel.server, measured) if layout else None
+        trace = read_trace(channel, encoding, placed.names if placed else ()) if measured else None
+    if trace is None:
+        site = Site(placed or random_floor(settings.seed, settings.network))
+    else:
+        site = Site(_placed(trace, placed, settings), trace)
+        if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
+            log.warning("%s has %d rounds, and starts over after them.", channel.file, last)
+    if layout or measured:
+        log.info(_understood(site, settings))
+    return site
+
+
+def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:
+    """The trace's nodes, at the layout's positions."""
+    if placed is None or placed.position_m is None:
+        return Floor(trace.names, None)
+    layout, file = settings.network.layout, settings.channel.file
+    snapshots = (trace.always, *trace.by_round.values())
+    ends = np.concatenate([end for links in snapshots for end in (links.sender, links.receiver)])
+    unlinked = [trace.names[node] for node in np.setdiff1d(range(len(trace.names)), ends)]
+    row = {name: node for node, name in enumerate(placed.names)}
+    unplaced = [name for name in trace.names if name not in row]
+    if unlinked and unplaced:
+        other = likeliest(unplaced[0], unlinked, 0)
+        raise InputError(
+            f"{unplaced[0]!r} is only in {file}, and {other!r} only in {layout}. "
+            "Both must use the same names"
+        )
+    if unlinked:
+        log.warning("%s has no link for %s: unreachable.", file, listed(unlinked))
+    if unplaced:
+        log.warning("%s lacks %s, so pictures show no positions.", layout, listed(unplaced))
+        return Floor(trace.names, None)
+    return Floor(trace.names, placed.position_m[[*(row[name] for name in trace.names), ES]])
+
+
+def _understood(site: Site, settings: Settings) -> str:
+    count, position_m = len(site.floor.names), site.floor.position_m
+    machines = counted(count, "machine")
+    if settings.network.nodes not in (count, Settings().network.nodes):
+        machines += f" (not network.nodes={settings.network.nodes})"
+    floor = "without positions" if position_m is None else f"on {extent(position_m)}"
+    if site.trace:
+        links = counted(site.trace.link_count(), "measured link")
+    else:
+        links = f"{counted(count * (count + 1) // 2, 'link')} from {settings.channel.name}"
+    return f"Understood: {machines} {floor}; the ES is {settings.channel.server!r}; {links}."
+
+
+def _warn_of_idle_settings(settings: Settings) -> None:
+    idle: tuple[str, ...]
+    if settings.channel.name == "measured":
+        idle, why = _OF_THE_HALL + _OF_THE_MODEL, "with channel=measured"
+    elif settings.network.layout:
+        idle, why = _OF_THE_HALL + _OF_LINKS, "with a layout and a modelled channel"
+    else:
+        idle, why = _OF_FILES + _OF_LINKS, "without network.layout or channel=measured"
+    values, defaults = flat(settings), flat(Settings())
+    if changed := [f"{key}={values[key]}" for key in idle if values[key] != defaults[key]]:
+        log.warning("No effect %s: %s.", why, ", ".join(changed))

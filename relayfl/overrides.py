@@ -1,0 +1,113 @@
+"""Between the shell and Hydra: keep paths and names as typed, and suggest what a slip meant."""
+
+import os
+import re
+from collections.abc import Sequence
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from common.errors import InputError
+from common.settings import Settings, flat
+from common.wording import likeliest
+
+FILE_KEYS = ("network.layout", "channel.file", "data.folder")
+FUNCTION_KEYS = ("data.function", "model.function", "scheduler.function")
+OUTPUT_KEYS = ("out", "draw")
+_PATH_KEYS = (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS, "hydra.run.dir", "hydra.sweep.dir")
+_NAME_KEYS = ("channel.server",)
+_GROUPS = {"channel": "channel", "scheduler": "scheduler", "experiment": "+experiment"}
+_OPEN_KEYS = ("model.args.", "study.cases.", "hydra.")
+_HYDRAS_CALL = re.compile(r"(str|choice|range|sort|shuffle|tag)\(.*\)")
+# One option of a sweep: quoted, or up to a comma that is neither escaped nor interpolated.
+_OPTION = re.compile(
+    r"""\s*('(?:\\.|[^'])*'|"(?:\\.|[^"])*")\s*(?=,|$)|((?:\\.|\$\{[^}]*\}|[^,])+)"""
+)
+
+
+def protected(word: str, sweeping: bool = False) -> str:
+    """The override, with a path or a name quoted unless it is written in Hydra's own syntax."""
+    key, equals, value = word.partition("=")
+    if not equals or key.lstrip("+") not in _PATH_KEYS + _NAME_KEYS:
+        return word
+    if key.lstrip("+") in _NAME_KEYS:  # a file's names are UTF-8, whatever the locale
+        value = value.encode(errors="surrogateescape").decode(errors="replace")
+    if _HYDRAS_CALL.fullmatch(value) and _parsed(value) is not None and not _exists(key, value):
+        return word
+    options = ["".join(found) for found in _OPTION.findall(value)]
+    is_list = len(options) > 1 and all(_exists(key, option) for option in options)
+    if not (sweeping or (is_list and not _exists(key, value))) or len(options) < 2:
+        return f"{key}={_literal(key, value)}"
+    return f"{key}={','.join(_literal(key, option.strip()) for option in options)}"
+
+
+def _literal(key: str, value: str) -> str:
+    if value in ("", "null"):
+        return value
+    if _exists(key, value):
+        # These would mean "unset", and ${ an interpolation.
+        prefix = "./" if value in ("none", "None", "all", "???") else ""
+        return quoted(prefix + re.sub(r"(\\*)\$\{", r"\1\1\\${", value))
+    parsed = _parsed(value)
+    is_hydras = value.lower() == "null" or (isinstance(parsed, str) and "\\" in value)
+    return value if is_hydras or (parsed is not None and value[0] in "'\"") else quoted(value)
+
+
+def _exists(key: str, value: str) -> bool:
+    key = key.lstrip("+")
+    path = value.rpartition(":")[0] if key in FUNCTION_KEYS else value
+    return key in _PATH_KEYS and os.path.lexists(expanded(path))
+
+
+def _parsed(value: str) -> object:
+    try:
+        return OverridesParser.create().parse_overrides([f"key={value}"])[0].value()
+    except HydraException:
+        return None
+
+
+def quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def unquoted(value: str) -> str | None:
+    """The text of a quoted or escaped value; None for a sweep, null or the like."""
+    parsed = _parsed(value)
+    return parsed if isinstance(parsed, str) else None
+
+
+def expanded(path: str) -> str:
+    """`Path.expanduser` raises on a name such as ~$floor.xlsx."""
+    return os.path.expanduser(path)  # noqa: PTH111
+
+
+def likely_keys(key: str) -> list[str]:
+    """What to type in place of an unknown key."""
+    if key.startswith(_OPEN_KEYS):
+        return [f"+{key}"]
+    keys = {name: name for name in flat(Settings())} | _GROUPS
+    key = key.replace("-", "_")
+    if key in keys:
+        return [keys[key]]
+    if whole := likeliest(key, keys, 0.85):
+        return [keys[whole]]
+    last = likeliest(key.rpartition(".")[2], (name.rpartition(".")[2] for name in keys), 0.75)
+    found = [name for name in keys if name.rpartition(".")[2] == last]
+    found = found or [name for name in keys if name.startswith(key)] or [likeliest(key, keys) or ""]
+    return [keys[name] for name in found[:3] if name]
+
+
+def unknown_key(key: str) -> InputError:
+    guesses = " or ".join(f"{guess}=" for guess in likely_keys(key))
+    hint = f"did you mean {guesses}?" if guesses else "--help lists the keys"
+    return InputError(f"unknown key {key}; {hint}")
+
+
+def not_an_override(word: str, following: Sequence[str]) -> InputError:
+    """For `--rounds 5`, `--rounds=5` and `rounds 5`."""
+    key, _, value = word.lstrip("-").partition("=")
+    value = value or next((each for each in following[:1] if "=" not in each), "VALUE")
+    guess = next(iter(likely_keys(key)), None) if key else None
+    hint = f"did you mean {guess}={value}?" if guess else "--help lists the keys"
+    return InputError(f"{word}: settings are written key=value, without dashes or spaces; {hint}")
