@@ -1,5 +1,6 @@
 """Local training on one node's samples."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -8,9 +9,11 @@ import torch
 from common.arrays import Weights
 from common.errors import RunError
 from common.learning.data import Dataset, load_dataset
-from common.learning.model import FlatModel, seed_torch
+from common.learning.fast_cnn import Gradients
+from common.learning.model import FlatModel
 from common.messages import Order, settings_from_json
 from common.randomness import generator
+from common.settings import Train
 
 
 @lru_cache(maxsize=1)
@@ -24,30 +27,59 @@ def workbench(settings_json: str) -> tuple[FlatModel, Dataset]:
 
 
 def train(order: Order) -> tuple[Weights, int, float]:
-    """Run SGD from the global model; returns the change, the sample count and the mean loss."""
+    """Train from the global model; returns the change, the sample count and the mean loss."""
     settings, (model, data) = order.settings, workbench(order.settings_json)
     options, received = settings.train, np.frombuffer(order.weights, "<f4")
-    model.write(received)
-    model.module.train()
     inputs, labels = model.tensors_of(data.shard(order.node, order.name))
-    anchors = {p: p.detach().clone() for p in model.trained if options.proximal_mu}
-    seed_torch(settings.seed, "dropout", order.round, order.node)
     rng = generator(settings.seed, "batches", order.round, order.node)
     total_loss = torch.zeros((), device=model.device)
-    for _ in range(options.epochs):
-        for batch in _batches(torch.from_numpy(rng.permutation(len(labels))), options.batch_size):
-            loss, gradients = model.loss_and_gradients(inputs[batch], labels[batch])
-            with torch.no_grad():
-                total_loss += loss * len(batch)
-                for parameter, anchor in anchors.items():  # FedProx
-                    parameter.lerp_(anchor, options.learning_rate * options.proximal_mu)
-                for parameter, gradient in gradients.items():
-                    parameter.sub_(gradient, alpha=options.learning_rate)
-    change = model.read() - received
+    with model.training(received, order.round, order.node):
+        step = _optimizer(model.trained, options)
+        for _ in range(options.epochs):
+            shuffled = torch.from_numpy(rng.permutation(len(labels)))
+            for batch in _batches(shuffled, options.batch_size):
+                loss, gradients = model.loss_and_gradients(inputs[batch], labels[batch])
+                with torch.no_grad():
+                    total_loss += loss * len(batch)
+                    step(gradients)
+        change = model.read() - received
     mean_loss = float(total_loss) / (options.epochs * len(labels))
     if not (np.isfinite(change).all() and np.isfinite(mean_loss)):
         raise RunError("training diverged; lower train.learning_rate")
     return change, len(labels), mean_loss
+
+
+def _optimizer(trained: list[torch.Tensor], options: Train) -> Callable[[Gradients], None]:
+    """One step. Its moments start anew each round, as the model it last saw has moved on."""
+    rate, mu = options.learning_rate, options.proximal_mu
+    anchors = {parameter: parameter.detach().clone() for parameter in trained if mu}
+
+    def plain_step(gradients: Gradients) -> None:
+        for parameter, anchor in anchors.items():  # FedProx
+            parameter.lerp_(anchor, rate * mu)
+        for parameter, gradient in gradients.items():
+            parameter.sub_(gradient, alpha=rate)
+
+    if options.optimizer == "sgd" and not options.momentum and not options.weight_decay:
+        return plain_step  # torch.optim takes a second to import, and longer for each step
+    optimizer: torch.optim.Optimizer
+    if options.optimizer == "adam":
+        optimizer = torch.optim.Adam(trained, rate, weight_decay=options.weight_decay)
+    else:
+        optimizer = torch.optim.SGD(
+            trained, rate, options.momentum, weight_decay=options.weight_decay
+        )
+
+    def step(gradients: Gradients) -> None:
+        for parameter in trained:
+            parameter.grad = (
+                mu * (parameter - anchors[parameter]) if mu else torch.zeros_like(parameter)
+            )
+            if parameter in gradients:
+                parameter.grad += gradients[parameter]
+        optimizer.step()
+
+    return step
 
 
 def _batches(shuffled: torch.Tensor, size: int) -> list[torch.Tensor]:

@@ -1,51 +1,80 @@
-"""Load a function or class that the user names as `path/to/file.py:name`."""
+"""Load and run a function or class that the user names as `path/to/file.py:name`."""
 
-import importlib.util
-import sys
-import zlib
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 from traceback import extract_tb
 from typing import Any
 
 from common.errors import InputError
+from common.in_memory import fetch, is_in_memory
+from common.user_imports import execute, is_users
+
+TURN = threading.RLock()
+"""Users' code runs in turns: the working directory and the global generators are shared."""
 
 
 @contextmanager
-def blamed_on(key: str, reference: str) -> Iterator[None]:
-    """Turn a failure in the user's code into a message with the key and their line."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        path = str(Path(reference.rpartition(":")[0]).resolve())
-        lines = [
-            frame.lineno for frame in extract_tb(error.__traceback__) if frame.filename == path
-        ]
-        where = f", line {lines[-1]}" if lines else ""
-        raise InputError(f"{key}={reference}{where}: {type(error).__name__}: {error}") from error
+def blamed_on(key: str, reference: str, folder: str | None = None) -> Iterator[None]:
+    """Run the user's code in `folder`; a failure becomes a message with their file and line.
+
+    A testbed node that has no such folder stays in its own.
+    """
+    with TURN:
+        moves = folder and folder != str(Path.cwd()) and Path(folder).is_dir()
+        try:
+            with chdir(str(folder)) if moves else nullcontext():
+                yield
+        except InputError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{_where(key, reference, error)}: {_what(error)}") from error
 
 
-@cache
-def load_function(key: str, reference: str) -> Callable[..., Any]:
+def label(key: str, reference: str) -> str:
+    """How messages name the user's code."""
+    if is_in_memory(reference):
+        return f"{key.partition('.')[0]}={reference.rpartition(':')[2]}"
+    return f"{key}={reference}"
+
+
+def _where(key: str, reference: str, error: BaseException) -> str:
+    path = str(Path(reference.rpartition(":")[0]).resolve())
+    frames = extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if frame.filename == path or is_users(frame.filename)]
+    if not theirs:
+        return label(key, reference)
+    file = "" if theirs[-1].filename == path else f", in {theirs[-1].filename}"
+    return f"{label(key, reference)}{file}, line {theirs[-1].lineno}"
+
+
+def _what(error: BaseException) -> str:
+    if isinstance(error, SystemExit):
+        return (
+            f"SystemExit: {error}. Code that parses the command line or exits belongs under "
+            '`if __name__ == "__main__":`; options can come through model.args'
+        )
+    return f"{type(error).__name__}: {' '.join(str(error).split())}".removesuffix(": ")
+
+
+def load_anew(key: str, reference: str, folder: str | None = None) -> Callable[..., Any]:
+    """As a new process would find it."""
+    if is_in_memory(reference):
+        with blamed_on(key, reference, folder):
+            return fetch(key, reference)
     file, _, name = reference.rpartition(":")
     if not file.endswith(".py") or not name.isidentifier():
         raise InputError(f"{key}={reference}: write it as path/to/file.py:name")
     path = Path(file).resolve()
-    # A name of its own, because the file may well be called server.py or common.py.
-    module_name = f"relayfl_user_{zlib.crc32(bytes(path)):x}"
-    spec = importlib.util.spec_from_file_location(module_name, path)
-    if not path.is_file() or spec is None or spec.loader is None:
+    if not path.is_file():
         raise InputError(f"{key}={reference}: no such file")
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
-    with blamed_on(key, reference):
-        spec.loader.exec_module(module)
-    function = getattr(module, name, None)
+    with blamed_on(key, reference, folder):
+        function = getattr(execute(path, Path.cwd()), name, None)
     if not callable(function):
         raise InputError(f"{key}={reference}: the file has no function or class named {name}")
     return function
+
+
+load_function = cache(load_anew)

@@ -32,6 +32,10 @@ def _unset(value: object) -> object:
     return None if value in ("none", "None", "all") else value
 
 
+def _several(value: object) -> object:
+    return () if value is None else value if isinstance(value, list | tuple) else (value,)
+
+
 Number = BeforeValidator(_no_bool)
 Unset = BeforeValidator(_unset)
 Count = Annotated[int, Number, Field(ge=1, le=10**12)]
@@ -178,7 +182,7 @@ class Scheduler:
 
 @dataclass(frozen=True, config=STRICT)
 class Data:
-    name: Literal["fashion_mnist", "mnist", "cifar10", "folders"] = "fashion_mnist"
+    name: Literal["fashion_mnist", "mnist", "cifar10", "folders", "tables"] = "fashion_mnist"
     function: Text = None
     folder: Text = None
     split: Literal["labels", "iid", "dirichlet"] = "labels"
@@ -187,6 +191,10 @@ class Data:
     min_samples: Count = 200
     max_samples: Count = 400
     image_size_px: Annotated[Count, Field(ge=4, le=1024)] = 32
+    target: str | None = None
+    ignore: Annotated[tuple[str, ...], BeforeValidator(_several)] = ()
+    window: Annotated[Count, Field(le=100_000)] = 1
+    test_fraction: Annotated[Share, Field(lt=1)] = 0.2
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -207,6 +215,11 @@ class Train:
     proximal_mu: NonNegative = 0.0
     precision: Literal["fp32", "bf16"] = "fp32"
     device: Literal["auto", "cpu", "cuda"] = "auto"
+    task: Literal["auto", "classification", "regression", "reconstruction"] = "auto"
+    loss: Text = None
+    optimizer: Literal["sgd", "adam"] = "sgd"
+    momentum: BelowOne = 0.0
+    weight_decay: NonNegative = 0.0
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -243,13 +256,18 @@ class Origin:
 
     format_version: Count = FORMAT_VERSION
     """A run keeps the rules of the format that it began in."""
+    working_folder: str | None = None
+    """Where relative paths in the user's code start."""
+    data_digest: str | None = None
+    model_digest: str | None = None
+    """Of what each process builds for itself, and so could get wrong."""
 
 
 @dataclass(frozen=True, config=STRICT)
 class Settings:
     seed: Whole = 0
     rounds: Count = 20
-    target_accuracy: Annotated[Share | None, Unset] = None
+    target_accuracy: Annotated[Positive | None, Unset] = None
     out: str | None = None
     json: bool = False
     draw: Text = None
@@ -283,6 +301,7 @@ class Settings:
     @model_validator(mode="after")
     def _agree(self) -> Self:
         measured, scheduler = self.channel.name == "measured", self.scheduler
+        data, tables = self.data, self.data.name == "tables"
         conflicts = {
             f"uplink.deadline_ms={self.uplink.deadline_ms:g} leaves no time to compute within "
             f"round_deadline_s={self.round_deadline_s:g}": (
@@ -297,8 +316,18 @@ class Settings:
             "data.min_samples exceeds data.max_samples": (
                 self.data.min_samples > self.data.max_samples
             ),
-            "data.name=folders needs data.folder": (
-                self.data.name == "folders" and not self.data.folder
+            f"data.name={data.name} needs data.folder": (
+                data.name in ("folders", "tables") and not data.folder
+            ),
+            "data.name=tables and data.function are two sources of data": tables and data.function,
+            "data.target and data.ignore need data.name=tables or data.function": (
+                (data.target or data.ignore) and not (tables or data.function)
+            ),
+            "data.window and data.test_fraction need data.name=tables": (
+                (data.window, data.test_fraction) != (1, Data().test_fraction) and not tables
+            ),
+            "train.momentum is for train.optimizer=sgd": (
+                self.train.momentum and self.train.optimizer != "sgd"
             ),
             "cpu.min_cycles_per_sample exceeds cpu.max_cycles_per_sample": (
                 self.cpu.min_cycles_per_sample > self.cpu.max_cycles_per_sample
@@ -359,7 +388,9 @@ def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
 
 def users_values(settings: Settings) -> dict[str, Any]:
     """The settings that users set, as plain, nested values."""
-    return {key: value for key, value in asdict(settings).items() if key != "origin"}
+    values = {key: value for key, value in asdict(settings).items() if key != "origin"}
+    values["data"]["ignore"] = list(settings.data.ignore)
+    return values
 
 
 def flat(settings: Settings) -> dict[str, Any]:

@@ -15,7 +15,7 @@ CYCLES_PER_WINDOW = (0, 9, 17, 31)  # healthy, then the tone of each fault
 
 
 def windows() -> tuple[TensorDataset, TensorDataset]:
-    """(train, test). Every process calls this, so it must always give the same data."""
+    """(train, test). Every process calls this, so its generator is seeded."""
     rng = torch.Generator().manual_seed(0)
     time = 2 * torch.pi * torch.arange(WINDOW) / WINDOW
 

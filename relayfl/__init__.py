@@ -1,7 +1,7 @@
 """Relay-assisted federated learning over emulated factory wireless links.
 
-`plan` schedules a round from an array of gains. The other names are for writing a scheduler;
-docs/schedulers.md has an example.
+`run` trains, `load` reads a run folder, and `plan` schedules a round from an array of gains. The
+other names are for writing a scheduler; docs/schedulers.md has an example.
 """
 
 import importlib
@@ -10,14 +10,28 @@ from typing import TYPE_CHECKING, Any
 from relayfl.shadowing import own_packages
 
 if TYPE_CHECKING:
-    from common.errors import InputError
+    from common.errors import InputError, RunError
     from common.settings import Settings
     from common.wireless.floor import ES
     from common.wireless.plan import LEFT_OUT, ChannelState, Plan
+    from relayfl.api import Run, load, run
     from relayfl.planning import plan
     from server.scheduling.schemes import plan_tree
 
-__all__ = ["ES", "LEFT_OUT", "ChannelState", "InputError", "Plan", "Settings", "plan", "plan_tree"]
+__all__ = [
+    "ES",
+    "LEFT_OUT",
+    "ChannelState",
+    "InputError",
+    "Plan",
+    "Run",
+    "RunError",
+    "Settings",
+    "load",
+    "plan",
+    "plan_tree",
+    "run",
+]
 
 _HOMES = {
     "ES": "common.wireless.floor",
@@ -25,7 +39,11 @@ _HOMES = {
     "ChannelState": "common.wireless.plan",
     "InputError": "common.errors",
     "Plan": "common.wireless.plan",
+    "Run": "relayfl.api",
+    "RunError": "common.errors",
     "Settings": "common.settings",
+    "load": "relayfl.api",
+    "run": "relayfl.api",
     "plan": "relayfl.planning",
     "plan_tree": "server.scheduling.schemes",
 }

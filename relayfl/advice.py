@@ -1,8 +1,11 @@
-"""What to change when a plan admits nobody, or leans on poor links."""
+"""What to change when a plan leaves nodes out, or leans on poor links."""
 
 import math
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from common.files import Row
 from common.settings import changed
@@ -15,6 +18,18 @@ from server.scheduling.schedule import schedule
 _ROUNDS_AHEAD = 20
 _AGES_S = 1e12
 _POOR_PDR = 0.5
+# `unfit_advice` has the other statuses, before the run begins.
+_WHY_ABSENT = {
+    "not_drawn": "never drawn as a candidate. Raise rounds or network.candidates",
+    "not_scheduled": "left out by the scheduler. Raise uplink.deadline_ms or radio.max_power_dbm",
+    "unreachable": "no path of two hops to the ES. Add a node between, or measure more links",
+    "late": "too late for the uplink. Raise stragglers.guard_ms",
+    "lost": "the packets were lost. Raise uplink.fade_margin_db",
+    "undelivered": "the update was lost or refused on its way. See links.csv and events.csv",
+    "failed": "training failed, or no reply came. See events.csv",
+    "offline": "not connected. Start the node, or raise runtime.start_timeout_s",
+    "battery_empty": "the battery ran empty first. Raise battery.capacity_j",
+}
 
 
 def sufficient_deadline_s(scenario: Scenario, number: int) -> float:
@@ -31,23 +46,60 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
     """Advice that holds for `rounds` rounds from the empty one, or the first few of them."""
     settings = scenario.settings
     if not len(state):
-        return (
-            f"No node can finish training within round_deadline_s={settings.round_deadline_s:g} "
-            "beside the uplink, the downlink and the guard time. Raise it, or cpu.max_hz."
-        )
+        return f"No candidate of round {state.round} can train."
     if not reachable(state.gain).any():
         return f"No candidate of round {state.round} has a path to the ES."
     last = state.round + min(rounds, _ROUNDS_AHEAD) - 1
     patient = replace(scenario, settings=changed(settings, {"cpu.max_hz": 1e30}))
     needed_s = max(sufficient_deadline_s(patient, n) for n in range(state.round, last + 1))
-    unit_ms = 10.0 ** (math.floor(math.log10(needed_s * 1e3)) - 2)
-    needed_ms = (math.floor(needed_s * 1e3 / unit_ms) + 1) * unit_ms
+    needed_ms = _rounded_up(needed_s * 1e3)
     round_s = settings.round_deadline_s + (needed_ms - settings.uplink.deadline_ms) / 1e3
     return (
         f"uplink.deadline_ms={settings.uplink.deadline_ms:g} admits nobody with updates of "
         f"{si(state.payload_bits, 'bit')}. To admit every reachable node up to round {last}, use "
         f"uplink.deadline_ms={needed_ms:g} round_deadline_s={round_s:.6g}"
     )
+
+
+def _rounded_up(value: float) -> float:
+    """To three digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return (math.floor(value / unit) + 1) * unit
+
+
+def unfit_advice(scenario: Scenario) -> Iterator[str]:
+    """On the nodes that can take part in no round, whatever the channel."""
+    settings, unfit, names = scenario.settings, scenario.unfit(), np.array(scenario.names)
+    if (empty := scenario.samples == 0).any():
+        yield f"{listed(names[empty])} will never take part, having no samples to train on."
+    if (single := unfit["too_few_samples"] & ~empty).any():
+        yield (
+            f"{listed(names[single])} will never take part: the model cannot train on one sample. "
+            "Give each two, or replace BatchNorm."
+        )
+    if (slow := unfit["cpu_too_slow"]).any():
+        others_s = settings.round_deadline_s - scenario.usable_s + settings.uplink.deadline_ms / 1e3
+        needed_s = _rounded_up(others_s + scenario.cycles[slow].max() / settings.cpu.max_hz)
+        yield (
+            f"{listed(names[slow])} will never take part: "
+            f"round_deadline_s={settings.round_deadline_s:g} is too short to train on up to "
+            f"{counted(int(scenario.samples[slow].max()), 'sample')}. "
+            f"Use round_deadline_s={needed_s:g}, or raise cpu.max_hz, or lower train.epochs."
+        )
+
+
+def absence_advice(names: Sequence[str], rows: Iterable[Row]) -> Iterator[str]:
+    """On the nodes whose update no round held, by their usual status in nodes.csv."""
+    statuses = {name: Counter[str]() for name in names}
+    for row in rows:
+        statuses[row["node"]][row["status"]] += 1
+    absent = defaultdict[str, list[str]](list)
+    for name, seen in statuses.items():
+        if "aggregated" not in seen:
+            absent[seen.most_common(1)[0][0] if seen else "not_drawn"].append(name)
+    for status, why in _WHY_ABSENT.items():
+        if status in absent:
+            yield f"{listed(absent[status])} never took part: {why}."
 
 
 def poor_links_advice(links: Iterable[Row]) -> str | None:

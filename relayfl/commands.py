@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from relayfl.launch.testbed import Remote
 
 _SWEEP_COLUMNS = (
-    *("accuracy", "participants", "relays", "transmit_energy_j", "compute_energy_j"),
+    *("participants", "relays", "transmit_energy_j", "compute_energy_j"),
     *("payload_bits", "update_bits"),
 )
 
@@ -78,7 +78,9 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
         print(describe(folder))
         return {}
     summary = summarise(folder)
-    return {key: summary[key] for key in _SWEEP_COLUMNS} | {"folder": str(folder.path)}
+    keys = [*(metric.column for metric in folder.task.metrics), *_SWEEP_COLUMNS]
+    keys += ["diverged"] * summary["diverged"]
+    return {key: summary[key] for key in keys} | {"folder": str(folder.path)}
 
 
 def _remote(arguments: Namespace) -> "Remote | None":

@@ -1,30 +1,36 @@
 """From Hydra's composed config to checked settings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import Any, cast
 
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.singleton import Singleton
+from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException
+from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from common.errors import InputError, UnknownKey
+from common.in_memory import is_in_memory
 from common.settings import Settings, changed, flat, parse_settings, users_values
 from relayfl.overrides import (
     FILE_KEYS,
     FUNCTION_KEYS,
     OUTPUT_KEYS,
     expanded,
+    not_an_override,
     protected,
     unknown_key,
 )
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
-ConfigStore.instance().store("settings", users_values(Settings()))
 # In a study's config, ${sized:500,2} is 500, or 2 with quick=true.
 OmegaConf.register_new_resolver(
     "sized", lambda full, quick, *, _root_: quick if _root_.quick else full, replace=True
@@ -47,21 +53,49 @@ def to_settings(values: Mapping[str, Any]) -> Settings:
         raise unknown_key(error.args[0]) from None
     given = flat(settings)
     keys = [key for key in (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS) if given[key]]
-    return changed(settings, {key: str(Path(expanded(given[key])).absolute()) for key in keys})
+    paths = {
+        k: str(Path(expanded(given[k])).absolute()) for k in keys if not is_in_memory(given[k])
+    }
+    return changed(settings, paths | {"origin.working_folder": str(Path.cwd())})
+
+
+def run_path(settings: Settings) -> Path:
+    """Where a run goes that Hydra did not launch."""
+    return Path(settings.out or f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S-%f}").absolute()
+
+
+def store_defaults() -> None:
+    ConfigStore.instance().store("settings", users_values(Settings()))
 
 
 def compose_settings(overrides: Sequence[str]) -> Settings:
-    """What `relayfl run` would make of these overrides. Leaves the caller's own Hydra alone."""
-    state = GlobalHydra.instance()
-    theirs = state.hydra
-    state.clear()
+    """What `relayfl run` would make of these overrides."""
+    for word in overrides:
+        if "=" not in word and not word.startswith("~"):
+            raise not_an_override(word, ())
     try:
-        with initialize_config_module("conf", version_base="1.3"):
+        with _own_hydra(), initialize_config_module("conf", version_base="1.3"):
             return to_settings(plain(compose("run", list(map(protected, overrides)))))
     except CONFIG_ERRORS as error:
         raise explained(error) from None
+
+
+@contextmanager
+def _own_hydra() -> Iterator[None]:
+    """Hydra keeps its state in singletons, which the caller may be using."""
+    instances, kinds = Singleton._instances, (GlobalHydra, JobRuntime, VersionBase)
+    theirs: dict[type, Any] = {kind: instances.pop(kind) for kind in kinds if kind in instances}
+    stored = ConfigStore.instance().repo
+    their_settings = {name: stored[name] for name in stored.keys() & {"settings.yaml"}}
+    store_defaults()
+    try:
+        yield
     finally:
-        GlobalHydra.instance().hydra = theirs
+        for kind in kinds:
+            instances.pop(kind, None)
+        instances.update(theirs)
+        del stored["settings.yaml"]
+        stored.update(their_settings)
 
 
 def explained(error: Exception) -> InputError:

@@ -1,13 +1,11 @@
 """The ServerApp behind `flwr run .`, where no launcher has prepared a folder."""
 
 import shlex
-from datetime import datetime
-from pathlib import Path
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from relayfl.config import compose_settings
+from relayfl.config import compose_settings, run_path
 from relayfl.prepare import prepare
 from relayfl.report.page import write_run_report
 from relayfl.summary import describe
@@ -20,8 +18,7 @@ app = ServerApp()
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     settings = compose_settings(shlex.split(str(context.run_config["overrides"])))
-    path = Path(settings.out or f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S-%f}")
-    folder = prepare(load_scenario(settings), path, "simulation")
+    folder = prepare(load_scenario(settings), run_path(settings), "simulation")
     print(f"Run folder: {folder.path}")
     serve(grid, folder)
     write_run_report(folder)

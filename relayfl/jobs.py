@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from common.errors import InputError, RunError
 from common.files import Row, write_atomically
-from relayfl.config import CONFIG_ERRORS, explained, plain
+from relayfl.config import CONFIG_ERRORS, explained, plain, store_defaults
 from relayfl.console import say, show_logs
 from relayfl.launch.processes import cores
 from relayfl.overrides import expanded, not_an_override, protected, quoted, unquoted
@@ -56,6 +56,7 @@ def launch(config_name: str, task: Task, words: list[str]) -> None:
         except USER_ERRORS as error:  # past Hydra, which would add a message of its own
             errors.append(error)
 
+    store_defaults()
     sys.argv = [f"relayfl {config_name}", *_for_hydra(words)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us
     try:

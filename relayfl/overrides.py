@@ -13,10 +13,11 @@ from common.settings import Settings, flat
 from common.wording import likeliest
 
 FILE_KEYS = ("network.layout", "channel.file", "data.folder")
-FUNCTION_KEYS = ("data.function", "model.function", "scheduler.function")
+FUNCTION_KEYS = ("data.function", "model.function", "scheduler.function", "train.loss")
 OUTPUT_KEYS = ("out", "draw")
 _PATH_KEYS = (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS, "hydra.run.dir", "hydra.sweep.dir")
-_NAME_KEYS = ("channel.server",)
+_NAME_KEYS = ("channel.server", "data.target")
+_NAME_LISTS = ("data.ignore",)
 _GROUPS = {"channel": "channel", "scheduler": "scheduler", "experiment": "+experiment"}
 _OPEN_KEYS = ("model.args.", "study.cases.", "hydra.")
 _HYDRAS_CALL = re.compile(r"(str|choice|range|sort|shuffle|tag)\(.*\)")
@@ -29,17 +30,26 @@ _OPTION = re.compile(
 def protected(word: str, sweeping: bool = False) -> str:
     """The override, with a path or a name quoted unless it is written in Hydra's own syntax."""
     key, equals, value = word.partition("=")
+    if key.lstrip("+") in _NAME_LISTS and value not in ("null", "[]", ""):
+        if sweeping and _parsed(value) is not None:
+            return word
+        names = _options(value[1:-1] if value[0] + value[-1] == "[]" else value)
+        return f"{key}=[{','.join(_literal(key, name.strip()) for name in names)}]"
     if not equals or key.lstrip("+") not in _PATH_KEYS + _NAME_KEYS:
         return word
     if key.lstrip("+") in _NAME_KEYS:  # a file's names are UTF-8, whatever the locale
         value = value.encode(errors="surrogateescape").decode(errors="replace")
     if _HYDRAS_CALL.fullmatch(value) and _parsed(value) is not None and not _exists(key, value):
         return word
-    options = ["".join(found) for found in _OPTION.findall(value)]
+    options = _options(value)
     is_list = len(options) > 1 and all(_exists(key, option) for option in options)
     if not (sweeping or (is_list and not _exists(key, value))) or len(options) < 2:
         return f"{key}={_literal(key, value)}"
     return f"{key}={','.join(_literal(key, option.strip()) for option in options)}"
+
+
+def _options(value: str) -> list[str]:
+    return ["".join(found) for found in _OPTION.findall(value)]
 
 
 def _literal(key: str, value: str) -> str:
@@ -91,7 +101,8 @@ def likely_keys(key: str) -> list[str]:
     if key in keys:
         return [keys[key]]
     if whole := likeliest(key, keys, 0.85):
-        return [keys[whole]]
+        other = likeliest(key, keys.keys() - {whole}, 0.82)
+        return [keys[name] for name in (whole, other) if name]
     last = likeliest(key.rpartition(".")[2], (name.rpartition(".")[2] for name in keys), 0.75)
     found = [name for name in keys if name.rpartition(".")[2] == last]
     found = found or [name for name in keys if name.startswith(key)] or [likeliest(key, keys) or ""]

@@ -16,7 +16,7 @@ from common.wireless.plan import reachable
 from common.wireless.site import Site
 from common.wireless.trace import MIN_GAIN_DB, Snapshot, Trace
 from common.wording import counted
-from relayfl.advice import empty_round_advice, poor_links_advice
+from relayfl.advice import empty_round_advice, poor_links_advice, unfit_advice
 from relayfl.config import compose_settings
 from relayfl.console import print_table
 from relayfl.units import si
@@ -70,6 +70,8 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
         log.warning(planned.note)
     if not planned.participants:
         log.warning(empty_round_advice(scenario, state, 1))
+    for reason in unfit_advice(scenario):
+        log.warning(reason)
 
     rows: list[Row] = [
         {"name": name, "parent": None, "power_w": 0.0, "airtime_s": 0.0, "energy_j": 0.0}

@@ -2,18 +2,23 @@
 
 import importlib.util
 import logging
+from dataclasses import replace
 from importlib.metadata import distributions
 from pathlib import Path
 
 from common.errors import InputError
-from common.learning.data import load_dataset
-from relayfl.advice import empty_round_advice
+from common.learning.data import check_repeatable, load_dataset
+from common.learning.task import CLASSIFICATION
+from common.settings import changed
+from relayfl.advice import empty_round_advice, unfit_advice
 from server.round import plan_round
 from server.run_folder import RunFolder
 from server.scenario import Scenario
 
 MAX_ROUND_BYTES = 4_000_000_000
 """The ES holds a round's updates until the round ends, to add them in a fixed order."""
+_FIRST_LOOK = 200
+"""Test samples for the untrained model's loss, against which divergence shows."""
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +31,11 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
     data = load_dataset(settings)
     from common.learning.model import FlatModel  # last, since torch takes seconds to import
 
-    codec = FlatModel(settings, data).codec
+    check_repeatable(settings)
+    model = FlatModel(settings, data)
+    codec, target = model.codec, settings.target_accuracy
+    if data.task is CLASSIFICATION and (target or 0) > 1:
+        raise InputError(f"target_accuracy={target:g}: an accuracy is a fraction, at most 1")
     candidates = settings.network.drawn
     if candidates * 4 * codec.size > MAX_ROUND_BYTES:
         raise InputError(
@@ -36,11 +45,17 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
     first = plan_round(scenario, 1)  # also tries out the user's scheduler
     if not first.plan.participants:
         log.warning(empty_round_advice(scenario, first.measurement.state, settings.rounds))
+    for advice in unfit_advice(scenario):
+        log.warning(advice)
     versions = (found.version for found in distributions(name="relayfl"))
     facts = {
         "runtime": runtime,
         "relayfl": next(versions, "not installed"),
         "payload_bits": scenario.payload_bits,
         "update_bits": 8 * codec.encoded_bytes,
+        "task": data.task.name,
+        "initial_loss": model.scores(data.test[:_FIRST_LOOK], model.read())["loss"],
     }
-    return RunFolder.create(path, scenario, facts)
+    digests = {"origin.data_digest": data.digest, "origin.model_digest": model.state.digest()}
+    scenario = replace(scenario, settings=changed(settings, digests))
+    return RunFolder.create(path, scenario, facts, data.scaling)

@@ -2,6 +2,7 @@
 
 from typing import Self
 
+from common.wording import counted
 from relayfl.console import progress_bar, say, stderr
 from relayfl.units import si
 from server.run_folder import RunFolder
@@ -36,9 +37,10 @@ class RunProgress:
             if self._shown < event["round"] <= len(rounds):
                 say(f"warning: round {event['round']}: {event['message']}")
         for row in rounds[self._shown :]:
+            scores = (f"{each.label} {each.shown(row)}" for each in self._folder.task.metrics)
             detail = (
-                f"accuracy {row['accuracy']:.3f}, {row['participants']} participants, "
-                f"{row['relays']} relays, uplink {si(row['transmit_energy_j'], 'J')}"
+                f"{', '.join(scores)}, {counted(row['participants'], 'participant')}, "
+                f"{counted(row['relays'], 'relay')}, uplink {si(row['transmit_energy_j'], 'J')}"
             )
             self._bar.update(self._task, completed=row["round"], detail=detail)
             if not stderr.is_terminal:

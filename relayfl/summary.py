@@ -19,7 +19,9 @@ def summarise(folder: RunFolder) -> Row:
     if not rounds:
         return {"rounds": 0}
     columns = {column: [row[column] for row in rounds] for column in rounds[0]}
-    summary: Row = {"rounds": len(rounds), "accuracy": columns["accuracy"][-1]}
+    summary: Row = {"rounds": len(rounds)}
+    summary |= {metric.column: rounds[-1][metric.column] for metric in folder.task.metrics}
+    summary["diverged"] = folder.has_diverged(rounds[-1])
     for column, values in columns.items():
         if column.endswith("participants") or column in ("relays", "planned"):
             summary[column] = fmean(values)
@@ -39,9 +41,12 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
     settings = folder.settings
     if not summary["rounds"]:
         return {"Rounds": f"none of {settings.rounds} finished yet"}
+    headline, *others = folder.task.metrics
+    verdict = "; training has diverged, so lower train.learning_rate" * summary["diverged"]
     found = {
-        "Accuracy": f"{summary['accuracy']:.3f} "
-        f"after {summary['rounds']} of {settings.rounds} rounds",
+        headline.title: f"{headline.shown(summary)} "
+        f"after {summary['rounds']} of {settings.rounds} rounds{verdict}",
+        **{metric.title: metric.shown(summary) for metric in others},
         "Participants": f"{summary['participants']:.1f} of "
         f"{settings.network.drawn} a round, "
         f"with {summary['relays']:.1f} relays",

@@ -10,7 +10,7 @@ from common.learning.samples import Samples
 from common.settings import Scheduler
 from server.ledger import Ledger
 from server.round import Round
-from server.run_folder import Checkpoint, RunFolder, is_last
+from server.run_folder import Checkpoint, RunFolder
 from server.scenario import Scenario
 from server.scheduling.schedule import schedule
 
@@ -23,6 +23,7 @@ class Recorder:
         self._thread = ThreadPoolExecutor(1)
         self._pending: Future[Row] | None = None
         self._clock_s = time.monotonic()
+        self._diverged = any(map(folder.has_diverged, folder.table("rounds")[-1:]))
         self._board = None
         if scenario.settings.report.tensorboard:
             from torch.utils.tensorboard import SummaryWriter
@@ -44,7 +45,7 @@ class Recorder:
 
     def reached_target(self) -> bool:
         row = self._wait()
-        return row is not None and is_last(row, self._scenario.settings)
+        return row is not None and self._folder.is_last(row)
 
     def record(
         self, round_: Round, before: Ledger, after: Checkpoint, rows: dict[str, list[Row]]
@@ -55,9 +56,12 @@ class Recorder:
     def _write(
         self, round_: Round, before: Ledger, after: Checkpoint, rows: dict[str, list[Row]]
     ) -> Row:
-        self._model.write(after.weights)
-        accuracy, loss = self._model.evaluate(self._test)
-        row = {"round": after.round, "accuracy": accuracy, "loss": loss} | rows["rounds"][0]
+        scores = self._model.scores(self._test, after.weights)
+        row = {"round": after.round} | scores | rows["rounds"][0]
+        was_diverged, self._diverged = self._diverged, self._folder.has_diverged(row)
+        if self._diverged and not was_diverged:
+            message = f"training has diverged, to a test loss of {row['loss']:.3g}; "
+            rows["events"].append({"message": message + "lower train.learning_rate"})
         if self._scenario.settings.report.compare:
             row |= compare(round_, before, self._scenario)
         # From one record to the next, so that the column adds up to the run's time.

@@ -4,9 +4,9 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from safetensors import SafetensorError, safe_open
 from common.arrays import Weights
 from common.errors import InputError
 from common.files import Row, csv_bytes, parse_csv, write_atomically, write_csv
+from common.learning.task import TASKS, Task, has_diverged
 from common.memory import MemoryStore
 from common.settings import FORMAT_VERSION, Settings, changed, parse_settings
 from server.ledger import Ledger
@@ -28,7 +29,7 @@ from server.scenario import Scenario
 RUN_KEYS = ("format_version", "run")
 """The keys of config.yaml that are not settings."""
 _TABLES = {
-    "rounds": "round accuracy loss participants relays airtime_s transmit_energy_j "
+    "rounds": "round {headline} loss participants relays airtime_s transmit_energy_j "
     "compute_energy_j wall_s train_loss overhead_energy_j planned planned_energy_j late lost "
     "empty_batteries es_received_bytes",
     "links": "round node parent gain_db power_w airtime_s energy_j delivered sent lost bits "
@@ -60,7 +61,14 @@ class RunFolder:
 
     @staticmethod
     def check_free(path: Path) -> None:
-        ours = ("config.yaml", "model.pt", "floor.csv", "report.html", "checkpoint.safetensors")
+        ours = (
+            "config.yaml",
+            "model.pt",
+            "floor.csv",
+            "scaling.csv",
+            "report.html",
+            "checkpoint.safetensors",
+        )
         for name in (*ours, *(f"{table}.csv" for table in _TABLES)):
             if os.path.lexists(path / name):
                 raise InputError(
@@ -69,20 +77,23 @@ class RunFolder:
                 )
 
     @classmethod
-    def create(cls, path: Path, scenario: Scenario, facts: Mapping[str, Any]) -> "RunFolder":
+    def create(
+        cls, path: Path, scenario: Scenario, facts: Mapping[str, Any], scaling: Sequence[Row] = ()
+    ) -> "RunFolder":
         folder, settings, floor = cls(path), scenario.settings, scenario.site.floor
+        headline, *others = (metric.column for metric in _task_of(facts).metrics)
         cls.check_free(path)
         try:
             path.mkdir(parents=True, exist_ok=True)
             trace = scenario.site.trace
             extras = {
-                "rounds": _COMPARED * settings.report.compare,
+                "rounds": " ".join([_COMPARED * settings.report.compare, *others]),
                 "links": "measured_pdr" * bool(trace and trace.always.pdr is not None),
             }
             for table, columns in _TABLES.items():
-                extra = extras.get(table, "")
+                header = f"{columns} {extras.get(table, '')}".format(headline=headline).split()
                 with (path / f"{table}.csv").open("xb") as file:  # two runs may race for the folder
-                    file.write(csv_bytes(f"{columns} {extra}".split(), [], header=True))
+                    file.write(csv_bytes(header, [], header=True))
             sources = (settings.network.layout, settings.channel.file)
             for name, source in zip(_INPUTS.values(), sources, strict=True):
                 if source:
@@ -97,6 +108,8 @@ class RunFolder:
                 )
             ]
             write_csv(path / "floor.csv", rows)
+            if scaling:
+                write_csv(path / "scaling.csv", scaling)
             run = {"id": secrets.token_hex(8), **facts}
             values = asdict(settings)
             config = {"format_version": values["origin"].pop("format_version"), "run": run} | values
@@ -130,6 +143,16 @@ class RunFolder:
     def facts(self) -> dict[str, Any]:
         """What was found out at the start: the run's id, its runtime and the update's size."""
         return dict(self.config["run"])
+
+    @cached_property
+    def task(self) -> Task:
+        """With the metrics that this run's table has."""
+        task = _task_of(self.facts)
+        is_format_1 = self.config["format_version"] == 1
+        return replace(task, metrics=task.metrics[:1]) if is_format_1 else task
+
+    def has_diverged(self, row: Row) -> bool:
+        return has_diverged(row["loss"], self.facts.get("initial_loss"))
 
     @cached_property
     def settings(self) -> Settings:
@@ -220,9 +243,13 @@ class RunFolder:
 
     def is_finished(self, rounds: list[Row] | None = None) -> bool:
         rounds = self.table("rounds") if rounds is None else rounds
-        return bool(rounds) and is_last(rounds[-1], self.settings)
+        return bool(rounds) and self.is_last(rounds[-1])
+
+    def is_last(self, row: Row) -> bool:
+        """Whether the run ends with this row of rounds.csv."""
+        reached = self.task.headline.reaches(row, self.settings.target_accuracy)
+        return reached or row["round"] >= self.settings.rounds
 
 
-def is_last(row: Row, settings: Settings) -> bool:
-    """Whether the run ends with this row of rounds.csv."""
-    return row["round"] >= settings.rounds or row["accuracy"] >= (settings.target_accuracy or 2)
+def _task_of(facts: Mapping[str, Any]) -> Task:
+    return TASKS[facts.get("task", "classification")]

@@ -2,18 +2,22 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from common.arrays import Indices, Matrix, Vector
+from common.arrays import Indices, Mask, Matrix, Vector
 from common.errors import InputError
-from common.learning.data import load_dataset, sample_counts
+from common.learning.data import load_dataset, recorded_names, sample_counts
 from common.randomness import generator, uniform
 from common.settings import MAX_CANDIDATES, Settings, changed
 from common.wireless.channel import sound
 from common.wireless.plan import ChannelState
 from common.wireless.site import Site, load_site
 from server.ledger import Ledger
+
+if TYPE_CHECKING:
+    from common.learning.model import FlatModel
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Scenario:
     cycles: Vector
     payload_bits: int
     downlink_s: float
+    least_samples: int = 1
+    """That the model can train on."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,18 +53,29 @@ class Scenario:
         """The time that one candidate's pilots take."""
         return (self.settings.csi.pilots or 0) / self.settings.radio.bandwidth_hz
 
+    @property
+    def usable_s(self) -> float:
+        """The part of a round that computation and uplink share."""
+        guard_s = self.settings.stragglers.guard_ms / 1e3
+        return self.settings.round_deadline_s - self.downlink_s - guard_s
+
+    def unfit(self) -> dict[str, Mask]:
+        """For each reason, the nodes that it keeps out of every round."""
+        compute_s = self.usable_s - self.settings.uplink.deadline_ms / 1e3
+        too_few = self.samples < self.least_samples
+        too_slow = self.cycles > self.settings.cpu.max_hz * compute_s
+        return {"too_few_samples": too_few, "cpu_too_slow": too_slow & ~too_few}
+
     def measure(
         self, round_: int, ledger: Ledger | None = None, offline: Collection[int] = ()
     ) -> Measurement:
         settings, count = self.settings, len(self.names)
         ledger = ledger or Ledger.opened(count)
         charge, deadline_s = ledger.charge(settings.battery), settings.uplink.deadline_ms / 1e3
-        usable_s = settings.round_deadline_s - self.downlink_s - settings.stragglers.guard_ms / 1e3
 
         rng = generator(settings.seed, "candidates", round_)
         drawn = np.sort(rng.permutation(count)[: settings.network.candidates])
-        excuses = {
-            "cpu_too_slow": self.cycles[drawn] > settings.cpu.max_hz * (usable_s - deadline_s),
+        excuses = {why: hit[drawn] for why, hit in self.unfit().items()} | {
             "battery_empty": charge[drawn] <= 0,
             "offline": np.isin(drawn, list(offline)),
         }
@@ -73,7 +90,7 @@ class Scenario:
             error_gain=sounding.error_gain,
             payload_bits=self.payload_bits,
             slot_s=deadline_s - pilots_s,
-            window_s=usable_s - pilots_s,
+            window_s=self.usable_s - pilots_s,
             cycles=self.cycles[nodes],
             charge=charge[nodes],
             idle_rounds=(round_ - 1 - ledger.last_round[nodes]).astype(float),
@@ -84,7 +101,7 @@ class Scenario:
 
 def load_scenario(settings: Settings, site: Site | None = None) -> Scenario:
     """Read the floor's files. The scenario's settings have the true number of nodes."""
-    site = site or load_site(settings)
+    site = site or load_site(settings, recorded_names(settings))
     names = site.floor.names
     if len(names) != settings.network.nodes:
         settings = changed(settings, {"network.nodes": len(names)})
@@ -101,12 +118,20 @@ def load_scenario(settings: Settings, site: Site | None = None) -> Scenario:
     per_sample = cpu.min_cycles_per_sample * (1 - spread) + cpu.max_cycles_per_sample * spread
 
     if settings.uplink.payload_bits == "model":
-        from common.learning.model import FlatModel  # only this needs torch
-
-        codec = FlatModel(settings, load_dataset(settings)).codec
+        codec = _model(settings).codec
         payload_bits, broadcast_bits = 8 * codec.encoded_bytes, 32 * codec.size
     else:
         payload_bits = broadcast_bits = settings.uplink.payload_bits
     broadcast_bps = (settings.downlink.rate_bps_hz or np.inf) * settings.radio.bandwidth_hz
     cycles = settings.train.epochs * samples * per_sample
-    return Scenario(settings, site, samples, cycles, payload_bits, broadcast_bits / broadcast_bps)
+    # Format 1 scheduled such a node, and recorded its failure.
+    in_doubt = 1 in samples and settings.model.function and settings.origin.format_version > 1
+    least_samples = 2 if in_doubt and not _model(settings).trains_on_one_sample() else 1
+    downlink_s = broadcast_bits / broadcast_bps
+    return Scenario(settings, site, samples, cycles, payload_bits, downlink_s, least_samples)
+
+
+def _model(settings: Settings) -> "FlatModel":
+    from common.learning.model import FlatModel  # only this needs torch
+
+    return FlatModel(settings, load_dataset(settings))

@@ -4,9 +4,10 @@ import shutil
 import pytest
 import yaml
 from harness import model_distance, play_locally, prepared
-from helpers import ROOT
+from helpers import ROOT, close
 
 from common.errors import InputError
+from common.files import parse_csv
 from relayfl.report.page import report_on
 from server import run_folder
 from server.run_folder import RunFolder
@@ -57,6 +58,17 @@ def test_a_folder_of_format_1_opens_and_goes_on(tmp_path, monkeypatch):
     after = play_locally(folder).table("rounds")
     assert after[:2] == before and [row["round"] for row in after] == [1, 2, 3]
     assert after[2]["loss"] < before[1]["loss"]
+
+
+def test_a_folder_of_format_1_resumes_under_the_rules_that_it_began_with(tmp_path, monkeypatch):
+    """`unbroken` is the same run, played to its end by the release that wrote format 1."""
+    monkeypatch.chdir(ROOT)
+    fixture = ROOT / "tests/run_format_1_frozen"
+    folder = play_locally(RunFolder(shutil.copytree(fixture / "run", tmp_path / "run")))
+    assert model_distance(folder, RunFolder(fixture / "unbroken")) < 1e-5
+    expected = parse_csv((fixture / "unbroken/links.csv").read_bytes(), ("node", "parent"))
+    for column in ("gain_db", "energy_j", "bits"):
+        close([row[column] for row in folder.table("links")], [row[column] for row in expected])
 
 
 def test_a_run_keeps_its_own_copy_of_the_layout(small, tmp_path):

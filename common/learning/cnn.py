@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from common.errors import InputError
 from common.settings import Model
 
 
@@ -13,8 +12,6 @@ class Cnn(nn.Module):
 
     def __init__(self, input_shape: tuple[int, ...], classes: int, sizes: Model) -> None:
         super().__init__()
-        if len(input_shape) != 3 or min(input_shape[1:]) < 4:
-            raise InputError(f"samples of shape {input_shape} are no images: set model.function")
         channels, height, width = input_shape
         self.conv1 = nn.Conv2d(channels, sizes.conv1, 3, padding=1)
         self.norm1 = nn.BatchNorm2d(sizes.conv1)

@@ -1,38 +1,93 @@
 """The test set and each node's samples, from whichever source the settings name."""
 
+import logging
+import math
+import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from common.arrays import Indices
+from common.errors import InputError
+from common.files import Row
 from common.learning import image_folders
 from common.learning.partition import partition, shard_sizes
-from common.learning.samples import Samples
+from common.learning.recordings import find_recordings
+from common.learning.samples import Samples, digest
 from common.learning.standard_data import read_standard
-from common.plugins import blamed_on, load_function
+from common.learning.tables import check_names, read_tables
+from common.learning.task import CLASSIFICATION, REGRESSION, TASKS, Task
+from common.plugins import label
 from common.settings import Data, Settings
+
+_WORTH_REPEATING_S = 3
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Dataset:
     test: Samples
     classes: int
+    """The outputs that a model needs: one for each class, or for each value of a target."""
     shard: Callable[[int, str], Samples]
     """A node's training samples, by its number and name."""
+    task: Task = CLASSIFICATION
+    digest: str | None = None
+    """Of all samples, where they come from the user's code or tables."""
+    target_scale: float = 1
+    """A unit of the labels in the target's own unit."""
+    scaling: list[Row] = field(default_factory=list)
+    lowest_label: int = 0
+    reading_s: float = 0
 
 
 def load_dataset(settings: Settings) -> Dataset:
-    return _load(settings.data, settings.seed, settings.network.nodes)
+    """Raises InputError unless it is the data that the run began with."""
+    data = _cached(_Source(settings))
+    if settings.origin.data_digest not in (None, data.digest):
+        raise _changed(settings)
+    return data
+
+
+def check_repeatable(settings: Settings) -> None:
+    """Where that is quick, find out now what every other process would."""
+    data = load_dataset(settings)
+    is_quick = settings.data.function and data.reading_s < _WORTH_REPEATING_S
+    if is_quick and _load(settings).digest != data.digest:
+        raise _changed(settings)
+
+
+def _changed(settings: Settings) -> InputError:
+    if not (reference := settings.data.function):
+        return InputError(f"data.folder={settings.data.folder} is not what this run began with")
+    return InputError(
+        f"{label('data.function', reference)} gave different data than when this run began, and "
+        "test samples could leak into training. Seed every generator that it makes, as in "
+        "default_rng(0); sort what comes from a set or a folder; and leave its files unchanged"
+    )
+
+
+def forget_data() -> None:
+    """The user's files may have changed."""
+    _cached.cache_clear()
+
+
+def recorded_names(settings: Settings) -> tuple[str, ...] | None:
+    """The machines, if the data names them."""
+    data = settings.data
+    return tuple(find_recordings(str(data.folder))) if _kind(data) == "tables" else None
 
 
 def sample_counts(settings: Settings, names: Sequence[str]) -> Indices:
     """How many samples each node has. For the standard sets this reads no data."""
     data = settings.data
-    if data.function:
+    if files := recorded_names(settings):
+        check_names(files, names, data)
+    if files or data.function:
         shard = load_dataset(settings).shard
         return np.array([len(shard(node, name)) for node, name in enumerate(names)])
     if data.name == "folders":
@@ -42,23 +97,79 @@ def sample_counts(settings: Settings, names: Sequence[str]) -> Indices:
     return shard_sizes(settings.seed, len(names), data)
 
 
+def _kind(data: Data) -> str:
+    return "function" if data.function else data.name
+
+
+@dataclass(frozen=True)
+class _Source:
+    """Settings that compare equal if they give the same data."""
+
+    settings: Settings = field(compare=False)
+    key: object = field(init=False)
+
+    def __post_init__(self) -> None:
+        s = self.settings
+        origin = s.origin.format_version, s.origin.working_folder
+        key = s.data, s.seed, s.network.nodes, s.train.task, s.file_encoding, origin
+        object.__setattr__(self, "key", key)
+
+
 @lru_cache(maxsize=1)
-def _load(data: Data, seed: int, nodes: int) -> Dataset:
-    if data.name == "folders" and not data.function:
-        return _from_folders(Path(str(data.folder)), data.image_size_px)
-    train, test = _from_function(data.function, nodes) if data.function else _standard(data)
-    parts = [test, *(train if isinstance(train, list) else [train])]
-    classes = 1 + max(int(part.labels.max()) for part in parts)
-    if isinstance(train, list):
-        return Dataset(test, classes, lambda node, _: train[node])
-    shards = partition(train.labels, seed, nodes, data)
-    return Dataset(test, classes, lambda node, _: train[shards[node]])
+def _cached(source: _Source) -> Dataset:
+    return _load(source.settings)
+
+
+def _load(settings: Settings) -> Dataset:
+    data, task = settings.data, TASKS.get(settings.train.task, CLASSIFICATION)
+    match _kind(data):
+        case "tables":
+            tables = read_tables(settings)
+            facts = tables.task, tables.digest, tables.target_scale, tables.scaling
+            return Dataset(tables.test, tables.classes, lambda _, name: tables.shard(name), *facts)
+        case "folders":
+            return _from_folders(Path(str(data.folder)), data.image_size_px, task)
+        case "function":
+            from common.learning.user_data import read_function  # this needs torch
+
+            started_s = time.monotonic()
+            train, test, task = read_function(settings)
+            parts = [test, *(train if isinstance(train, list) else [train])]
+            found = digest(array for part in parts for array in (part.inputs, part.labels))
+            took_s = time.monotonic() - started_s
+            return replace(_dealt(train, test, task, settings), digest=found, reading_s=took_s)
+    return _dealt(*_standard(data), task, settings)
 
 
 _standard = lru_cache(maxsize=1)(read_standard)  # the same files serve every seed
 
 
-def _from_folders(root: Path, size_px: int) -> Dataset:
+def _dealt(
+    train: Samples | list[Samples], test: Samples, task: Task, settings: Settings
+) -> Dataset:
+    data, nodes = settings.data, settings.network.nodes
+    parts = [part for part in (test, *(train if isinstance(train, list) else [train])) if len(part)]
+    classes, lowest = math.prod(test.labels.shape[1:]), 0
+    if task is CLASSIFICATION:
+        classes = 1 + max(int(part.labels.max()) for part in parts)
+        lowest = min(int(part.labels.min()) for part in parts)
+    if isinstance(train, list):
+        if len(train) != nodes:
+            raise InputError(
+                f"{label('data.function', str(data.function))} gives {len(train)} training sets "
+                f"for {nodes} nodes; without a floor's file, set network.nodes={len(train)}"
+            )
+        return Dataset(test, classes, lambda node, _: train[node], task, lowest_label=lowest)
+    labels = train.labels
+    if task is REGRESSION or labels.ndim > 1:
+        if data.split != "iid":
+            log.info("There are no classes for data.split=%s: splitting at random.", data.split)
+        labels, data = np.zeros(len(train), np.intp), replace(data, split="iid")
+    shards = partition(labels, settings.seed, nodes, data)
+    return Dataset(test, classes, lambda node, _: train[shards[node]], task, lowest_label=lowest)
+
+
+def _from_folders(root: Path, size_px: int, task: Task) -> Dataset:
     classes = image_folders.class_names(root)
 
     @lru_cache(maxsize=256)
@@ -66,31 +177,5 @@ def _from_folders(root: Path, size_px: int) -> Dataset:
         labelled = image_folders.labelled_paths(root, owner, classes)
         return image_folders.read_images(labelled, size_px)
 
-    return Dataset(read(image_folders.TEST), len(classes), lambda _, name: read(name))
-
-
-def _from_function(reference: str, nodes: int) -> tuple[Samples | list[Samples], Samples]:
-    """The user's function returns (train, test); train may be a list with a set for each node."""
-    from torch.utils.data import Dataset as TorchDataset
-
-    function = load_function("data.function", reference)
-    with blamed_on("data.function", reference):
-        train, test = function()
-        if not (isinstance(train, list) and isinstance(train[0], TorchDataset)):
-            return _in_memory(train), _in_memory(test)
-        if len(train) != nodes:
-            raise ValueError(f"it gives {len(train)} training sets for {nodes} nodes")
-        return [_in_memory(part) for part in train], _in_memory(test)
-
-
-def _in_memory(dataset: Any) -> Samples:
-    pairs = [dataset[index] for index in range(len(dataset))]
-    if not pairs:
-        raise ValueError("a data set is empty")
-    inputs = np.stack([np.asarray(sample) for sample, _ in pairs])
-    labels = np.array([np.asarray(label).item() for _, label in pairs])
-    if labels.dtype.kind not in "iub" or labels.min() < 0:
-        raise ValueError("labels must be class numbers from 0")
-    if not np.isfinite(inputs).all():
-        raise ValueError("a sample holds NaN or infinity")
-    return Samples(inputs.astype(np.float32) if inputs.dtype.kind == "f" else inputs, labels)
+    outputs = len(classes) if task is CLASSIFICATION else 1
+    return Dataset(read(image_folders.TEST), outputs, lambda _, name: read(name), task)

@@ -1,27 +1,37 @@
-"""Build the model, and move its state in and out of one flat float32 vector."""
+"""Build the model, try it out, and train and score it on batches."""
 
-import inspect
 import io
-from typing import cast
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from numpy.typing import NDArray
+from torch import Tensor
 
 from common.arrays import Weights
 from common.errors import InputError
 from common.learning import fast_cnn
+from common.learning.building import built_in, check_size, users_module
 from common.learning.cnn import Cnn
 from common.learning.compression import Codec
 from common.learning.data import Dataset
 from common.learning.fast_cnn import Gradients
+from common.learning.objective import Misfit, Objective
 from common.learning.samples import Samples
-from common.plugins import blamed_on, load_function
-from common.randomness import generator
+from common.learning.seeding import seeded
+from common.learning.state import State, Unsendable, frozen_in_eval
+from common.learning.task import CLASSIFICATION, RECONSTRUCTION
+from common.plugins import blamed_on, label, load_anew
 from common.settings import Settings
 
-MAX_MODEL_BYTES = 256_000_000
 _EVALUATION_BATCH = 100  # small enough for the activations to stay in the CPU's cache
+_TRIAL_STEPS, _TRIAL_BATCH = 3, 8
+_KEY = "model.function"
+
+log = logging.getLogger(__name__)
 
 
 def choose_device(settings: Settings) -> torch.device:
@@ -34,113 +44,231 @@ def choose_device(settings: Settings) -> torch.device:
     return torch.device("cuda" if has_gpu else "cpu")
 
 
-def seed_torch(seed: int, purpose: str, *keys: int) -> None:
-    """Initialisers and dropout draw from torch's global generator."""
-    torch.manual_seed(int(generator(seed, purpose, *keys).integers(2**63)))
-
-
 class FlatModel:
-    """A module whose parameters, then buffers, are read and written as one vector."""
+    """A module whose trained parameters, then its other changing tensors, are one vector."""
 
     def __init__(self, settings: Settings, data: Dataset) -> None:
         self.device = choose_device(settings)
-        self.module = _build(settings, data).to(self.device)
-        self.trained: list[Tensor] = [p for p in self.module.parameters() if p.requires_grad]
+        self._settings, self._data = settings, data
+        self._is_format_1 = settings.origin.format_version == 1
         self._dtype = torch.bfloat16 if settings.train.precision == "bf16" else torch.float32
-        is_ours_on_cpu = not settings.model.function and self.device.type == "cpu"
-        is_fast = is_ours_on_cpu and fast_cnn.suits(data.test.inputs.shape[1:])
-        self._fast = cast(Cnn, self.module) if is_fast else None
-        saved = self.module.state_dict().keys()
-        self._buffer_names = [name for name, _ in self.module.named_buffers() if name in saved]
-        parameters = sum(parameter.numel() for parameter in self.module.parameters())
-        size = sum(tensor.numel() for tensor in self._tensors())
-        self.codec = Codec(settings.compression, parameters, size - parameters)
+        self._objective = Objective(settings, data, self.device)
+        self._channels_first = data.test.from_pil and not self._is_format_1
+        self._fast: Cnn | None = None
+        try:
+            self._build()
+        except InputError as error:
+            if not self._channels_first:
+                raise
+            self._channels_first = False  # the model may do that itself
+            try:
+                self._build()
+            except InputError:
+                raise error from None
+        self.trained: list[Tensor] = [p for p in self.module.parameters() if p.requires_grad]
+        self.state = State(self.module)
+        with self._blamed():
+            self.codec = self._choose_what_travels()
+            self._train_mode()
+        if settings.origin.model_digest not in (None, self.state.digest()):
+            raise InputError(
+                f"{self._label} has other shapes or frozen weights than when this run began. "
+                "Frozen weights are not sent, so seed any generator of your own that makes them"
+            )
 
-    def _tensors(self) -> list[Tensor]:
-        # Looked up each time, because a module may replace a buffer instead of updating it.
-        return [*self.module.parameters(), *map(self.module.get_buffer, self._buffer_names)]
+    @property
+    def _label(self) -> str:
+        reference = self._settings.model.function
+        return label(_KEY, reference) if reference else "the built-in model"
 
-    def read(self) -> Weights:
-        return torch.cat([t.detach().reshape(-1).float() for t in self._tensors()]).cpu().numpy()
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        reference, folder = self._settings.model.function, self._settings.origin.working_folder
+        with blamed_on(_KEY, reference, folder) if reference else nullcontext():
+            try:
+                yield
+            except (Misfit, Unsendable) as error:
+                raise InputError(f"{self._label}: {error}") from None
+
+    def _build(self) -> None:
+        settings, data, reference = self._settings, self._data, self._settings.model.function
+        shape = self._laid_out(data.test.inputs[:1]).shape[1:]
+        if reference:
+            with seeded(0, "import"):
+                function = load_anew(_KEY, reference, settings.origin.working_folder)
+        with seeded(settings.seed, "model"), self._blamed():
+            module = (
+                users_module(function, shape, data, settings)
+                if reference
+                else built_in(shape, data, settings)
+            )
+            self._frozen = [] if self._is_format_1 else frozen_in_eval(module)
+            self.module = module.to(self.device).eval()
+            kinds = {p.dtype for p in module.parameters() if p.is_floating_point()}
+            self._input_dtype = kinds.pop() if len(kinds) == 1 else torch.float32
+            self._try_forward()  # this also gives lazy layers their weights
+        check_size(module)
+        suits = isinstance(module, Cnn) and not reference and fast_cnn.suits(shape)
+        if suits and self.device.type == "cpu" and self._objective.is_cross_entropy:
+            self._fast = cast(Cnn, module)
 
     @torch.no_grad()
+    def _try_forward(self) -> None:
+        data = self._data
+        inputs, targets = self.tensors_of(data.test[np.arange(2) % len(data.test)])
+        try:
+            outputs = self.module(inputs)
+        except RuntimeError as error:
+            is_channels_last = (
+                inputs.ndim == 4 and inputs.shape[3] in (1, 3) and inputs.shape[1] > 4
+            )
+            hint = (
+                ", channels last; convolutions want them first, as ToTensor gives"
+                * is_channels_last
+            )
+            error.args = (
+                f"{error}. Its input is {inputs.dtype} of shape {tuple(inputs.shape)}{hint}",
+            )
+            raise
+        try:
+            self._objective.loss(outputs, targets)
+        except Misfit as error:
+            width = outputs[0].numel() if isinstance(outputs, Tensor) and outputs.ndim else None
+            if data.task is not CLASSIFICATION:
+                raise Misfit(f"{error}, for train.task={data.task.name}") from None
+            if data.lowest_label == 1 and width == data.classes - 1:
+                raise InputError(
+                    f"the data's labels start at 1 and end at {width}, but class numbers count "
+                    "from 0: subtract 1 from them"
+                ) from None
+            cure = ". If the labels are a quantity, set train.task=regression" * (width == 1)
+            raise Misfit(f"{error}, a logit for each class{cure}") from None
+
+    def _choose_what_travels(self) -> Codec:
+        if not self.trained:
+            raise Misfit("it has nothing to train")
+        named = self.state.named()
+        is_all_ours = not self._settings.model.function and not self._settings.train.loss
+        if self._is_format_1 or is_all_ours:  # everything
+            first, changing = [name for name, _ in self.module.named_parameters()], set(named)
+        else:
+            first = [name for name, p in self.module.named_parameters() if p.requires_grad]
+            changing = self._try_training()
+        self.state.travel([*first, *(name for name in named if name in changing - set(first))])
+        parameters = self.state.size(first)
+        return Codec(self._settings.compression, parameters, self.state.size() - parameters)
+
+    def _try_training(self) -> set[str]:
+        """The tensors that training changes. A second go shows whether the seed fixes it."""
+        size, losses = min(self._settings.train.batch_size, _TRIAL_BATCH), list[float]()
+        changing = self.state.changed_by(lambda: losses.extend(self._trial(size)))
+        self.state.changed_by(lambda: losses.extend(self._trial(size)))
+        if not np.allclose(
+            losses[:_TRIAL_STEPS], losses[_TRIAL_STEPS:], rtol=1e-5, atol=0, equal_nan=True
+        ):
+            log.warning(
+                "%s draws from a source that the seed does not reach, so runs will not repeat. "
+                "Use torch's, NumPy's or Python's global generator, or keep one on the module.",
+                self._label,
+            )
+        return changing
+
+    def _trial(self, size: int) -> list[float]:
+        losses, test = [], self._data.test
+        with self._session("trial"):
+            self._train_mode()
+            for step in range(_TRIAL_STEPS):
+                batch = test[(step * size + np.arange(size)) % len(test)]
+                losses.append(float(self.loss_and_gradients(*self.tensors_of(batch))[0]))
+                with torch.no_grad():  # what follows the weights, such as their average, moves too
+                    for parameter in self.trained:
+                        parameter.add_(1e-3)
+        return losses
+
+    def trains_on_one_sample(self) -> bool:
+        """BatchNorm, for one, needs two. This spoils the weights."""
+        try:
+            self._trial(1)
+        except ValueError:
+            return False
+        return True
+
+    @contextmanager
+    def _session(self, purpose: str, *keys: int) -> Iterator[None]:
+        with seeded(self._settings.seed, purpose, *keys, own=self.state.generators), self._blamed():
+            self.state.reset()
+            yield
+
+    def _train_mode(self) -> None:
+        self.module.train()
+        for part in self._frozen:
+            part.eval()
+
+    @contextmanager
+    def training(self, weights: Weights, round_: int, node: int) -> Iterator[None]:
+        """Inside, what happens depends on these arguments alone, not on what trained before."""
+        with self._session("dropout", round_, node):
+            self.write(weights)
+            self._train_mode()
+            yield
+            self.state.check_constants()
+
+    def read(self) -> Weights:
+        return self.state.read()
+
     def write(self, weights: Weights) -> None:
-        tensors = self._tensors()
-        parts = torch.tensor(weights).split([tensor.numel() for tensor in tensors])
-        for tensor, part in zip(tensors, parts, strict=True):
-            tensor.copy_((part if tensor.is_floating_point() else part.round()).view(tensor.shape))
+        self.state.write(weights)
+
+    def _laid_out(self, inputs: NDArray[Any]) -> NDArray[Any]:
+        if not self._channels_first:
+            return inputs
+        return (
+            np.ascontiguousarray(np.moveaxis(inputs, 3, 1)) if inputs.ndim == 4 else inputs[:, None]
+        )
+
+    def _as_input(self, values: NDArray[Any]) -> Tensor:
+        inputs = torch.tensor(self._laid_out(values), device=self.device)
+        inputs = inputs / 255 if inputs.dtype == torch.uint8 else inputs
+        return inputs.to(self._input_dtype) if inputs.is_floating_point() else inputs
 
     def tensors_of(self, samples: Samples) -> tuple[Tensor, Tensor]:
-        inputs = torch.tensor(samples.inputs, device=self.device)
-        if inputs.dtype == torch.uint8:
-            inputs = inputs / 255
-        return inputs, torch.tensor(samples.labels, dtype=torch.long, device=self.device)
+        """Inputs and targets."""
+        inputs, task = self._as_input(samples.inputs), self._data.task
+        if task is RECONSTRUCTION:  # a copy, since a model may write to its input
+            is_paired = samples.labels.shape == samples.inputs.shape
+            return inputs, self._as_input(samples.labels) if is_paired else inputs.clone()
+        kind = torch.long if task is CLASSIFICATION else torch.float32
+        return inputs, torch.tensor(samples.labels, dtype=kind, device=self.device)
 
     def loss_and_gradients(self, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Gradients]:
-        """One batch's mean cross-entropy. The module must be in training mode."""
+        """One batch's mean loss. The module must be in training mode."""
         if self._fast:
             return fast_cnn.loss_and_gradients(self._fast, inputs, labels, self._dtype)
-        with torch.autocast(self.device.type, torch.bfloat16, self._dtype == torch.bfloat16):
-            loss = nn.functional.cross_entropy(self.module(inputs), labels)
+        mixed = torch.autocast(self.device.type, torch.bfloat16, self._dtype == torch.bfloat16)
+        with torch.enable_grad(), mixed:
+            loss = self._objective.loss(self.module(inputs), labels)
         gradients = torch.autograd.grad(loss, self.trained, materialize_grads=True)
         return loss.detach(), dict(zip(self.trained, gradients, strict=True))
 
     @torch.no_grad()
-    def evaluate(self, test: Samples) -> tuple[float, float]:
-        """Accuracy and mean cross-entropy on all of `test`."""
-        self.module.eval()
-        correct, loss = 0, 0.0
-        for start in range(0, len(test), _EVALUATION_BATCH):
-            inputs, labels = self.tensors_of(test[start : start + _EVALUATION_BATCH])
-            logits = fast_cnn.logits(self._fast, inputs) if self._fast else self.module(inputs)
-            correct += int((logits.argmax(1) == labels).sum())
-            loss += float(nn.functional.cross_entropy(logits, labels, reduction="sum"))
-        return correct / len(test), loss / len(test)
+    def scores(self, test: Samples, weights: Weights) -> dict[str, float]:
+        """The task's metrics and the mean loss, on all of `test`."""
+        tallies, loss = [], 0.0
+        with self._session("evaluation"):
+            self.write(weights)
+            self.module.eval()
+            for start in range(0, len(test), _EVALUATION_BATCH):
+                inputs, targets = self.tensors_of(test[start : start + _EVALUATION_BATCH])
+                outputs = fast_cnn.logits(self._fast, inputs) if self._fast else self.module(inputs)
+                tallies.append(self._objective.tally(outputs, targets))
+                loss += float(self._objective.loss(outputs, targets)) * len(targets)
+        return self._objective.scores(torch.stack(tallies).sum(0)) | {"loss": loss / len(test)}
 
     def saved(self) -> bytes:
-        """The state dict, as `torch.save` writes it."""
+        """The state dict's tensors, as `torch.save` writes them."""
         state, file = self.module.state_dict(), io.BytesIO()
-        torch.save({name: tensor.cpu().contiguous() for name, tensor in state.items()}, file)
-        return file.getvalue()
-
-
-def _build(settings: Settings, data: Dataset) -> nn.Module:
-    shape, options = data.test.inputs.shape[1:], settings.model
-    if not (reference := options.function):
-        with torch.device("meta"):  # takes no memory, so an oversize model is refused at once
-            _check_size(Cnn(shape, data.classes, options))
-        seed_torch(settings.seed, "model")
-        return Cnn(shape, data.classes, options)
-    function = load_function("model.function", reference)
-    with blamed_on("model.function", reference):
-        facts = {"input_shape": shape, "classes": data.classes}
-        asked = inspect.signature(function).parameters
-        seed_torch(settings.seed, "model")
-        module = function(**{name: facts[name] for name in facts if name in asked} | options.args)
-        if not isinstance(module, nn.Module):
-            raise TypeError(f"it returned {type(module).__name__}, not a torch.nn.Module")
-        _try_out(module, data)
-    _check_size(module)
-    return module
-
-
-def _try_out(module: nn.Module, data: Dataset) -> None:
-    inputs = torch.tensor(data.test.inputs[:2])
-    with torch.no_grad():
-        logits = module.eval()(inputs / 255 if inputs.dtype == torch.uint8 else inputs)
-    if logits.ndim != 2 or logits.shape[1] < data.classes:
-        raise ValueError(f"its output has shape {tuple(logits.shape)}, not (batch, {data.classes})")
-    if not any(parameter.requires_grad for parameter in module.parameters()):
-        raise ValueError("it has nothing to train")
-    for name, tensor in module.state_dict().items():
-        values = tensor.float()
-        if not np.isfinite(values.numpy()).all() or not values.to(tensor.dtype).equal(tensor):
-            raise ValueError(f"{name} is not finite or does not fit float32")
-
-
-def _check_size(module: nn.Module) -> None:
-    size = 4 * sum(tensor.numel() for tensor in (*module.parameters(), *module.buffers()))
-    if size > MAX_MODEL_BYTES:
-        raise InputError(
-            f"model: {size / 1e6:.0f} MB is over the limit of {MAX_MODEL_BYTES // 10**6} MB"
+        tensors = {name: value for name, value in state.items() if isinstance(value, Tensor)}
+        torch.save(
+            {name: each.cpu().to_dense().contiguous() for name, each in tensors.items()}, file
         )
+        return file.getvalue()

@@ -1,11 +1,15 @@
 """Deal a training set out to the nodes."""
 
+import logging
+
 import numpy as np
 
 from common.arrays import Indices
 from common.errors import InputError
 from common.randomness import generator, uniform
 from common.settings import Data
+
+log = logging.getLogger(__name__)
 
 
 def shard_sizes(seed: int, nodes: int, data: Data) -> Indices:
@@ -22,7 +26,9 @@ def partition(labels: Indices, seed: int, nodes: int, data: Data) -> list[Indice
     piles = [rng.permutation(np.flatnonzero(labels == label)) for label in np.unique(labels)]
     available = np.array([len(pile) for pile in piles])
     if data.split == "labels" and data.labels_per_node > len(piles):
-        raise InputError(f"data.labels_per_node: the data has only {len(piles)} labels")
+        raise InputError(
+            f"data.labels_per_node: the data has only {len(piles)} labels; or set data.split=iid"
+        )
     dealt, given = np.zeros(len(piles), np.intp), np.zeros(len(piles))
     shards = []
     for size in shard_sizes(seed, nodes, data):
@@ -38,11 +44,21 @@ def partition(labels: Indices, seed: int, nodes: int, data: Data) -> list[Indice
             counts = rng.multinomial(size, available / available.sum())
         if (counts > available).any():
             short = int(np.argmax(counts - available))
+            cure = "" if data.split == "iid" else "set data.split=iid, or "
             raise InputError(
-                f"data.max_samples={data.max_samples}: a node needs {counts[short]} samples "
-                f"of a label that has {available[short]}"
+                f"data.max_samples={data.max_samples}: a node needs {counts[short]} samples of a "
+                f"{'label' if piles[1:] else 'set'} that has {available[short]}; "
+                f"{cure}lower data.min_samples and data.max_samples"
             )
         hands = zip(piles, dealt, counts, strict=True)
         shards.append(np.concatenate([p[(at + np.arange(n)) % len(p)] for p, at, n in hands]))
         dealt += counts
+    if repeats := int(np.maximum(dealt - available, 0).sum()):
+        log.warning(
+            "Nodes share samples: %d of the %d dealt out are repeats, as the training set (%d) or "
+            "one of its labels ran out. Lower data.min_samples and data.max_samples, or the nodes.",
+            repeats,
+            dealt.sum(),
+            len(labels),
+        )
     return shards

@@ -105,13 +105,12 @@ TX_POWER = Column("tx_power_dbm", "txpower transmitpower", {"dbm": 1})
 PDR = Column("pdr", "pdr prr deliveryratio packetdeliveryratio", {"percent": 0.01})
 TX_COUNT = Column("tx_count")
 ROUND = Column("round")
+_CLOCK_UNITS = dict.fromkeys(("s", "sec", "seconds", "ms", "us", "ns", "utc"), 1)
+TIME = Column("time", "time timestamp datetime ts t epoch unixtime", _CLOCK_UNITS)
+DATE = Column("date", "day")
 OCCASIONS = (
-    Column(
-        "time",
-        "time timestamp datetime ts t epoch unixtime",
-        dict.fromkeys(("s", "sec", "seconds", "ms", "us", "ns", "utc"), 1),
-    ),
-    Column("date", "day"),
+    TIME,
+    DATE,
     Column("channel", "channel channels ch frequency freq", dict.fromkeys(("hz", "mhz", "ghz"), 1)),
     Column("sample", _joined("sample seq sequence packet transaction trial", "_ id no number")),
 )

@@ -1,6 +1,7 @@
 """Who is on the floor, and where."""
 
 import logging
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -55,6 +56,11 @@ def random_position_m(seed: ArrayLike, node: ArrayLike, network: Network) -> Mat
 
 def numbered(nodes: int) -> tuple[str, ...]:
     return tuple(f"S{node}" for node in range(nodes))
+
+
+def natural(name: str) -> tuple[list[str], str]:
+    """Sorts S2 before S10, whatever the order of the file's rows."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name
 
 
 def random_floor(seed: int, network: Network) -> Floor:

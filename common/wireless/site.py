@@ -1,7 +1,7 @@
 """Put a floor together from the user's files, and say what was understood."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,7 +30,8 @@ class Site:
     trace: Trace | None = None
 
 
-def load_site(settings: Settings) -> Site:
+def load_site(settings: Settings, names: tuple[str, ...] | None = None) -> Site:
+    """`names` are the machines of a floor that has no file."""
     layout, channel, encoding = settings.network.layout, settings.channel, settings.file_encoding
     measured = channel.name == "measured"
     if settings.origin.format_version == 1:
@@ -39,13 +40,16 @@ def load_site(settings: Settings) -> Site:
         _warn_of_idle_settings(settings)
         placed = read_layout(layout, encoding, channel.server, measured) if layout else None
         trace = read_trace(channel, encoding, placed.names if placed else ()) if measured else None
-    if trace is None:
+    if trace is None and placed is None and names:
+        network = replace(settings.network, nodes=len(names))
+        site = Site(replace(random_floor(settings.seed, network), names=names))
+    elif trace is None:
         site = Site(placed or random_floor(settings.seed, settings.network))
     else:
         site = Site(_placed(trace, placed, settings), trace)
         if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
             log.warning("%s has %d rounds, and starts over after them.", channel.file, last)
-    if layout or measured:
+    if layout or measured or names:
         log.info(_understood(site, settings))
     return site
 
@@ -80,6 +84,8 @@ def _understood(site: Site, settings: Settings) -> str:
     if settings.network.nodes not in (count, Settings().network.nodes):
         machines += f" (not network.nodes={settings.network.nodes})"
     floor = "without positions" if position_m is None else f"on {extent(position_m)}"
+    if not (site.trace or settings.network.layout):
+        floor = f"at random places {floor}"
     if site.trace:
         links = counted(site.trace.link_count(), "measured link")
     else:

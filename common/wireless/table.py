@@ -260,3 +260,8 @@ class Table:
 
 def tidy_name(text: str) -> str:
     return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def is_number(cell: str) -> bool:
+    found = _QUANTITY.fullmatch(cell.translate(_SIGNS))
+    return bool(found and not found[2])

@@ -2,7 +2,6 @@
 
 import bisect
 import logging
-import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ import numpy as np
 from common.arrays import Indices, Matrix, Vector
 from common.errors import InputError
 from common.settings import Channel
-from common.wireless.floor import ES, check_server
+from common.wireless.floor import ES, check_server, natural
 from common.wireless.readings import ALWAYS, MIN_GAIN_DB, Readings, read_readings
 from common.wireless.table import tidy_name
 from common.wording import counted
@@ -80,7 +79,7 @@ def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -
     path, server = readings.table.path, tidy_name(channel.server)
     where = f"{path}, lines 1-{readings.table.line}"
     check_server(f"{where}: no node", server, readings.names)
-    nodes = sorted((readings.names.keys() | set(also)) - {server}, key=_natural)
+    nodes = sorted((readings.names.keys() | set(also)) - {server}, key=natural)
     if not nodes:
         raise InputError(f"{where}: no node besides the ES")
     if channel.min_pdr and "pdr" not in readings:
@@ -105,11 +104,6 @@ def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -
     if numbers and numbers[0] != 1:
         log.warning("%s: its first round, %d, serves as round 1.", path, numbers[0])
     return Trace(tuple(nodes), snapshot(ALWAYS), {n - numbers[0] + 1: snapshot(n) for n in numbers})
-
-
-def _natural(name: str) -> tuple[list[str], str]:
-    """Sorts S2 before S10, whatever the order of the file's rows."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name
 
 
 def _distinct(*keys: Indices) -> tuple[Indices, Indices]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from common.files import Row
+from common.learning.task import Metric
 from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
 from relayfl.summary import COMPARED
 from server.run_folder import RunFolder
@@ -54,6 +55,11 @@ def _per_round(
     return [row["round"] for row in rounds], list(accumulate(values)) if running else values
 
 
+def _loss_name(folder: RunFolder) -> str:
+    own = folder.settings.train.loss
+    return _text(own.rpartition(":")[2]) if own else folder.task.loss
+
+
 def run_charts(folder: RunFolder) -> list[Chart]:
     rounds, settings = folder.table("rounds"), folder.settings
     others = {
@@ -73,10 +79,11 @@ def run_charts(folder: RunFolder) -> list[Chart]:
         "local training": _per_round(rounds, "train_loss"),
     }
     return [
-        _lines(
-            "Accuracy", {"": _per_round(rounds, "accuracy")}, "round", "test accuracy (fraction)"
+        *(
+            _lines(metric.title, {"": _per_round(rounds, metric.column)}, "round", metric.axis)
+            for metric in folder.task.metrics
         ),
-        _lines("Loss", losses, "round", "cross-entropy (nats)"),
+        _lines("Loss", losses, "round", _loss_name(folder)),
         _lines(
             "Energy",
             {
@@ -134,26 +141,32 @@ def _node_charts(folder: RunFolder) -> list[Chart]:
 def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
     tables = {label: folder.table("rounds") for label, folder in runs.items()}
 
-    def each(column: str, running: bool = False) -> Series:
-        return {label: _per_round(rounds, column, running) for label, rounds in tables.items()}
+    def each(column: str) -> Series:
+        return {label: _per_round(rounds, column) for label, rounds in tables.items()}
 
-    def accuracy_against(*columns: str) -> Series:
+    def against(metric: Metric, *columns: str) -> Series:
+        """Of the runs that have this metric: so far of these energies, or else the round."""
         return {
             label: (
-                list(accumulate(sum(row[column] for column in columns) for row in rounds)),
-                [row["accuracy"] for row in rounds],
+                list(accumulate(sum(row[c] for c in columns) if columns else 1 for row in rounds)),
+                [row[metric.column] for row in rounds],
             )
             for label, rounds in tables.items()
+            if metric in runs[label].task.metrics
         }
 
-    uplink = accuracy_against("transmit_energy_j")
-    total = accuracy_against("transmit_energy_j", "compute_energy_j", "overhead_energy_j")
-    accuracy, log = "test accuracy (fraction)", {"type": "log"}
-    charts = [
-        _lines("Accuracy against uplink energy", uplink, "uplink energy (J)", accuracy, xaxis=log),
-        _lines("Accuracy against all energy", total, "all energy (J)", accuracy, xaxis=log),
-        _lines("Accuracy", each("accuracy"), "round", accuracy),
-        _lines("Loss", each("loss"), "round", "test cross-entropy (nats)"),
+    charts, log = [], {"type": "log"}
+    energies = {"uplink": ["transmit"], "all": ["transmit", "compute", "overhead"]}
+    for metric in dict.fromkeys(folder.task.headline for folder in runs.values()):
+        for name, kinds in energies.items():
+            series = against(metric, *(f"{kind}_energy_j" for kind in kinds))
+            title = f"{metric.title} against {name} energy"
+            charts.append(_lines(title, series, f"{name} energy (J)", metric.axis, xaxis=log))
+    for metric in dict.fromkeys(m for folder in runs.values() for m in folder.task.metrics):
+        charts.append(_lines(metric.title, against(metric), "round", metric.axis))
+    losses = " or ".join(dict.fromkeys(map(_loss_name, runs.values())))
+    charts += [
+        _lines("Loss", each("loss"), "round", f"test {losses}"),
         _lines(
             "Participants", each("participants"), "round", "nodes", yaxis={"rangemode": "tozero"}
         ),

@@ -101,7 +101,8 @@ def _figures(folder: RunFolder) -> dict[str, Any]:
         return {"rounds done": 0}
     return {
         "rounds done": summary["rounds"],
-        "accuracy": f"{summary['accuracy']:.3f}",
+        **{metric.label: metric.shown(summary) for metric in folder.task.metrics},
+        **({"diverged": "yes"} if summary["diverged"] else {}),
         "participants": f"{summary['participants']:.1f}",
         "uplink": si(summary["transmit_energy_j"], "J"),
         "computation": si(summary["compute_energy_j"], "J"),

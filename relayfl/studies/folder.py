@@ -11,6 +11,7 @@ import yaml
 
 from common.errors import InputError
 from common.files import write_atomically
+from common.learning.recordings import find_recordings
 from common.settings import Settings, changed, parse_settings, users_values
 from relayfl.studies.study import Design
 
@@ -23,9 +24,16 @@ log = logging.getLogger(__name__)
 
 def identity(design: Design, settings: Settings) -> dict[str, Any]:
     """The settings that results depend on, and the content of the user's files."""
-    functions = (settings.scheduler.function, settings.model.function, settings.data.function)
+    functions = (
+        settings.scheduler.function,
+        settings.model.function,
+        settings.data.function,
+        settings.train.loss,
+    )
     names = [settings.network.layout, settings.channel.file]
     names += [reference.rpartition(":")[0] for reference in functions if reference]
+    if settings.data.name == "tables":
+        names += map(str, find_recordings(str(settings.data.folder)).values())
     inputs = [_digest(Path(name).read_bytes()) for name in names if name and Path(name).is_file()]
     return {"study": asdict(design)} | _with_effect(settings) | {"inputs": inputs}
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from common.errors import InputError, RunError
 from common.files import Row
+from common.learning.task import Metric
 from relayfl.studies.energy import energy_against
 from relayfl.studies.figures import band, dots, finish, look, panels
 from relayfl.studies.statistics import Estimate, column, geometric_mean, grouped, mean
@@ -14,12 +15,6 @@ from relayfl.studies.study import Outcome, Study
 from relayfl.studies.work import plan_draws, train
 from relayfl.summary import summarise
 
-_CURVES = {
-    "train_loss": "participants' training loss (nats)",
-    "loss": "test loss (nats)",
-    "accuracy": "test accuracy (fraction)",
-    "participants": "participants (nodes)",
-}
 _WINDOWS = 25
 
 
@@ -32,10 +27,22 @@ def nmse(values: list[float], ideal: list[float]) -> float:
 
 
 def convergence(study: Study) -> Outcome:
-    kept = ("round", "accuracy", "loss", "train_loss", "participants", "transmit_energy_j")
+    trained = train(study, list(study.cases()), study.design.draws)
+    task = trained[0][1].task
+    score, unit = (
+        task.headline.column,
+        " (nats)" * (task.name == "classification" and not study.settings.train.loss),
+    )
+    curves = {
+        "train_loss": f"participants' training loss{unit}",
+        "loss": f"test loss{unit}",
+        score: task.headline.axis,
+        "participants": "participants (nodes)",
+    }
+    kept = ("round", score, "loss", "train_loss", "participants", "transmit_energy_j")
     rows = [
         labels | {name: row[name] for name in kept}
-        for labels, folder in train(study, list(study.cases()), study.design.draws)
+        for labels, folder in trained
         for row in folder.table("rounds")
     ]
     runs, window = grouped(rows, "scheme", "seed"), max(1, study.settings.rounds // _WINDOWS)
@@ -43,14 +50,14 @@ def convergence(study: Study) -> Outcome:
     for (scheme, seed), own in runs.items():
         line = {"scheme": scheme, "seed": seed}
         line |= mean(column(own, "participants")).columns("participants")
-        line |= mean(column(own[-window:], "accuracy")).columns("final_accuracy")
-        for name in ("accuracy", "train_loss", "loss") if ("ideal", seed) in runs else ():
+        line |= mean(column(own[-window:], score)).columns(f"final_{score}")
+        for name in (score, "train_loss", "loss") if ("ideal", seed) in runs else ():
             line[f"nmse_{name}"] = nmse(column(own, name), column(runs["ideal", seed], name))
         summary.append(line)
 
     figure, axes = panels(4, f"Convergence: means over {window} rounds, with 95% intervals")
     figure.set_figwidth(16)
-    for each, (name, label) in zip(axes, _CURVES.items(), strict=True):
+    for each, (name, label) in zip(axes, curves.items(), strict=True):
         for (scheme,), own in grouped(rows, "scheme").items():
             band(each, _window_means(own, name, window), "round", name, scheme, **look(scheme))
         finish(each, "round", label)
@@ -81,27 +88,27 @@ def energy_nodes(study: Study) -> Outcome:
     everyone = replace(study, design=replace(study.design, schemes=["ideal"]))
     rounds = {}
     for labels, folder in train(study, list(everyone.cases()), 1):
-        last = folder.table("rounds")[-1]
-        if last["accuracy"] < target:
+        last, metric = folder.table("rounds")[-1], folder.task.headline
+        if not metric.reaches(last, target):
             raise RunError(f"{folder.path} did not reach target_accuracy={target}; raise rounds")
         rounds[labels[study.axis]] = last["round"]
     rows = [row | {"rounds": rounds[row[study.axis]]} for row in plan_draws(study, rounds)]
-    title = f"Uplink energy to a test accuracy of {target:g}"
+    title = f"Uplink energy to a test {metric.label} of {target:g}"
     outcome = energy_against(study, rows, title, "nodes", "median uplink energy (J)")
     summary = [line | {"rounds": rounds[line[study.axis]]} for line in outcome.summary]
     return replace(outcome, summary=summary)
 
 
-def _run_rows(study: Study) -> list[Row]:
+def _run_rows(study: Study) -> tuple[list[Row], Metric]:
     runs = train(study, list(study.cases()), study.design.draws)
-    return [labels | summarise(folder) for labels, folder in runs]
+    return [labels | summarise(folder) for labels, folder in runs], runs[0][1].task.headline
 
 
 def factory(study: Study) -> Outcome:
     target = _target(study)
-    rows = _run_rows(study)
+    rows, metric = _run_rows(study)
     for row in rows:
-        row["reached"] = row["accuracy"] >= target
+        row["reached"] = metric.reaches(row, target)
         row["total_energy_j"] = sum(
             row[f"{k}_energy_j"] for k in ("transmit", "compute", "overhead")
         )
@@ -114,7 +121,9 @@ def factory(study: Study) -> Outcome:
         | {"reached": sum(column(own, "reached")), "rounds": mean(column(own, "rounds")).value}
         for own in groups.values()
     ]
-    figure, axes = panels(3, f"Energy to a test accuracy of {target:g}, by scheme and compression")
+    figure, axes = panels(
+        3, f"Energy to a test {metric.label} of {target:g}, by scheme and compression"
+    )
     measures = {
         "transmit_energy_j": "uplink energy (J)",
         "total_energy_j": "with pilots, downlink and computation (J)",
@@ -132,7 +141,7 @@ def factory(study: Study) -> Outcome:
 
 
 def fairness(study: Study) -> Outcome:
-    rows = _run_rows(study)
+    rows, metric = _run_rows(study)
     for row in rows:  # a lower limit where no battery ran empty
         row["battery_life_rounds"] = row["first_empty_round"] or row["rounds"]
     groups = {case: own for (case,), own in grouped(rows, "case").items()}
@@ -141,7 +150,7 @@ def fairness(study: Study) -> Outcome:
         for case, own in groups.items()
     ]
     measures = {
-        "accuracy": "final test accuracy (fraction)",
+        metric.column: f"final {metric.axis}",
         "battery_life_rounds": "first empty battery, or the run's end (round)",
         "jain_index": "Jain's index of participation",
         "participants": "participants a round (nodes)",

@@ -23,10 +23,11 @@ def load_scheduler(settings: Settings) -> Scheduler:
         importlib.import_module("server.scheduling.spca")
     if not (reference := options.function):
         return {"optimal": optimal, "ideal": ideal}.get(options.name, route_admit_allocate)
-    function = load_function("scheduler.function", reference)
+    folder = settings.origin.working_folder
+    function = load_function("scheduler.function", reference, folder)
 
     def users(state: ChannelState, settings: Settings) -> Plan:
-        with blamed_on("scheduler.function", reference):
+        with blamed_on("scheduler.function", reference, folder):
             plan = function(state, settings)
             if not isinstance(plan, Plan):
                 raise PlanError(f"it returned {type(plan).__name__}, not a Plan")

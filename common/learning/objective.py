@@ -1,0 +1,162 @@
+"""A task's loss and metrics, from whatever a model returns."""
+
+import inspect
+import logging
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from common.errors import InputError
+from common.learning.data import Dataset
+from common.learning.seeding import seeded
+from common.learning.task import CLASSIFICATION
+from common.plugins import blamed_on, label, load_anew
+from common.settings import Settings
+
+_MAIN_OUTPUTS = ("logits", "prediction", "predictions", "pred", "reconstruction", "out", "output")
+
+log = logging.getLogger(__name__)
+
+
+class Misfit(ValueError):
+    """The model's output does not suit the targets."""
+
+
+class _Classes:
+    def __init__(self, data: Dataset) -> None:
+        self._classes = data.classes
+
+    def wanted(self, targets: Tensor) -> tuple[int, ...]:
+        return len(targets), self._classes
+
+    def fits(self, output: Tensor, targets: Tensor) -> bool:
+        """Outputs for classes that the data lacks do no harm."""
+        return output.ndim == 2 and len(output) == len(targets) and output.shape[1] >= self._classes
+
+    def aligned(self, targets: Tensor, output: Tensor) -> Tensor:
+        return targets
+
+    def loss(self, output: Tensor, targets: Tensor) -> Tensor:
+        return functional.cross_entropy(output, targets)
+
+    def tally(self, output: Tensor, targets: Tensor) -> Tensor:
+        """For each class: how often it was rightly answered, answered, and true."""
+        answers = output.argmax(1)
+        each = (targets[answers == targets], answers, targets)
+        return torch.stack([torch.bincount(found, minlength=output.shape[1]) for found in each])
+
+    def scores(self, tally: Tensor) -> dict[str, float]:
+        right, answered, true = tally.double()
+        f1 = (2 * right / (answered + true))[answered + true > 0]
+        return {"accuracy": float(right.sum() / true.sum()), "macro_f1": float(f1.mean())}
+
+
+class _Values:
+    def __init__(self, data: Dataset) -> None:
+        self._scale = data.target_scale
+
+    def wanted(self, targets: Tensor) -> tuple[int, ...]:
+        return tuple(targets.shape)
+
+    def fits(self, output: Tensor, targets: Tensor) -> bool:
+        """Never by broadcasting, which would compare every output with every target."""
+        shapes = [[size for size in each.shape if size != 1] for each in (output, targets)]
+        is_flat = min(output.ndim, targets.ndim) == 2 and output.shape[:1] == targets.shape[:1]
+        return shapes[0] == shapes[1] or (is_flat and output.numel() == targets.numel())
+
+    def aligned(self, targets: Tensor, output: Tensor) -> Tensor:
+        return targets.reshape(output.shape).to(torch.promote_types(output.dtype, torch.float32))
+
+    def loss(self, output: Tensor, targets: Tensor) -> Tensor:
+        return functional.mse_loss(output, targets)
+
+    def tally(self, output: Tensor, targets: Tensor) -> Tensor:
+        squares = (output.double() - targets).square()
+        return torch.tensor([float(squares.sum()), squares.numel()], dtype=torch.float64)
+
+    def scores(self, tally: Tensor) -> dict[str, float]:
+        return {"rmse": self._scale * math.sqrt(tally[0] / tally[1])}
+
+
+class Objective:
+    def __init__(self, settings: Settings, data: Dataset, device: torch.device) -> None:
+        self._kind = _Classes(data) if data.task is CLASSIFICATION else _Values(data)
+        self._reference, self._folder = settings.train.loss, settings.origin.working_folder
+        self._own: Any = None
+        self._said = False
+        if self._reference:
+            with seeded(0, "import"), blamed_on("train.loss", self._reference, self._folder):
+                own = load_anew("train.loss", self._reference, self._folder)
+                self._own = own() if inspect.isclass(own) else own
+                if isinstance(self._own, torch.nn.Module):
+                    if any(parameter.requires_grad for parameter in self._own.parameters()):
+                        raise ValueError("it has weights to train, and those belong in the model")
+                    self._own.to(device)
+
+    @property
+    def is_cross_entropy(self) -> bool:
+        return isinstance(self._kind, _Classes) and not self._own
+
+    def loss(self, outputs: object, targets: Tensor) -> Tensor:
+        """The batch's mean. The user's own loss gets all that the model returned."""
+        output = self._main(outputs, targets)
+        targets = self._kind.aligned(targets, output)
+        if not self._reference:
+            return self._kind.loss(output, targets)
+        with blamed_on("train.loss", self._reference, self._folder):
+            loss = self._own(outputs, targets)
+        if not isinstance(loss, Tensor) or (output.requires_grad and not loss.requires_grad):
+            raise InputError(
+                f"{label('train.loss', self._reference)} returned a {type(loss).__name__} "
+                "without a gradient; wanted is a tensor computed from the outputs"
+            )
+        return loss.mean()
+
+    def tally(self, outputs: object, targets: Tensor) -> Tensor:
+        """Add these up over the batches, and `scores` gives the metrics."""
+        output = self._main(outputs, targets)
+        return self._kind.tally(output, self._kind.aligned(targets, output))
+
+    def scores(self, tally: Tensor) -> dict[str, float]:
+        return self._kind.scores(tally)
+
+    def _main(self, outputs: object, targets: Tensor) -> Tensor:
+        """Of several outputs, the one named as the answer, or the only one of the right shape."""
+        kind, parts = self._kind, _parts(outputs)
+        fitting = {
+            n: p for n, p in parts.items() if p.is_floating_point() and kind.fits(p, targets)
+        }
+        exact = [name for name, part in fitting.items() if part.shape == kind.wanted(targets)]
+        named = [name for name in fitting if name in _MAIN_OUTPUTS]
+        chosen = named or exact or list(fitting)
+        if len(chosen) != 1:
+            found = ", ".join(
+                f"{n} {p.dtype} of shape {tuple(p.shape)}".strip() for n, p in parts.items()
+            )
+            raise Misfit(
+                f"it returns {found or f'a {type(outputs).__name__}'}; wanted is one tensor of "
+                f"real numbers of shape {kind.wanted(targets)}"
+                + ", or a dict that names it logits or prediction"
+                * (len(parts) > 1)
+            )
+        if len(parts) > 1 and not self._said and not self._reference:
+            self._said = True
+            log.warning(
+                "The model has several outputs, and only %s trains; see train.loss.", chosen[0]
+            )
+        return fitting[chosen[0]]
+
+
+def _parts(outputs: Any) -> dict[str, Tensor]:
+    if isinstance(outputs, Tensor):
+        return {"": outputs}
+    if hasattr(outputs, "_asdict"):
+        outputs = outputs._asdict()
+    elif isinstance(outputs, tuple | list):
+        outputs = {f"output {place}": part for place, part in enumerate(outputs)}
+    items = outputs if isinstance(outputs, Mapping) else getattr(outputs, "__dict__", {})
+    return {str(name): part for name, part in items.items() if isinstance(part, Tensor)}

@@ -1,0 +1,63 @@
+"""What is learnt, and the figures that say how well. `objective.py` computes them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+FEW_CLASSES = 20
+"""Whole numbers with more distinct values than this are taken for a quantity."""
+_DIVERGED_FACTOR = 20
+
+
+@dataclass(frozen=True)
+class Metric:
+    column: str
+    label: str
+    unit: str
+    form: str
+    sign: int
+    """1 if more is better, -1 if less is."""
+
+    @property
+    def title(self) -> str:
+        return self.label[0].upper() + self.label[1:]
+
+    @property
+    def axis(self) -> str:
+        return f"test {self.label} ({self.unit})"
+
+    def shown(self, row: Mapping[str, Any]) -> str:
+        return format(row[self.column], self.form)
+
+    def reaches(self, row: Mapping[str, Any], target: float | None) -> bool:
+        return target is not None and bool(self.sign * row[self.column] >= self.sign * target)
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    loss: str
+    metrics: tuple[Metric, ...]
+
+    @property
+    def headline(self) -> Metric:
+        """The one that `target_accuracy` is a value of."""
+        return self.metrics[0]
+
+
+ACCURACY = Metric("accuracy", "accuracy", "fraction", ".3f", 1)
+MACRO_F1 = Metric("macro_f1", "macro F1", "fraction", ".3f", 1)
+RMSE = Metric("rmse", "RMSE", "the target's unit", ".4g", -1)
+CLASSIFICATION = Task("classification", "cross-entropy (nats)", (ACCURACY, MACRO_F1))
+REGRESSION = Task("regression", "mean squared error", (RMSE,))
+RECONSTRUCTION = Task(
+    "reconstruction",
+    "mean squared error",
+    (Metric("rmse", "RMSE", "as the model sees its input", ".4g", -1),),
+)
+TASKS = {task.name: task for task in (CLASSIFICATION, REGRESSION, RECONSTRUCTION)}
+
+
+def has_diverged(loss: float, initial_loss: float | None) -> bool:
+    """Test losses on skewed data can be several times the untrained model's, and recover."""
+    return not loss <= _DIVERGED_FACTOR * max(abs(initial_loss or 100), 1)

@@ -1,0 +1,118 @@
+"""`relayfl.run` and `relayfl.load`: training from a script or a notebook."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from common.errors import InputError
+from common.files import Row
+from common.in_memory import Parcel
+from common.learning.collect import Unusable, collect, is_set_for_each_node
+from common.learning.data import forget_data
+from common.learning.seeding import seeded
+from common.plugins import blamed_on, load_function
+from common.settings import Settings, flat
+from common.user_imports import undone_afterwards
+from common.wireless.plan import ChannelState, Plan
+from relayfl.config import compose_settings, run_path
+from relayfl.launch.processes import scratch_folder
+from relayfl.overrides import expanded, quoted
+from relayfl.runs import start_run
+from relayfl.shadowing import own_packages
+from server.model_file import read_state_dict
+from server.run_folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run folder's content. Each table is a list of dicts; docs/run-folder.md has the columns."""
+
+    folder: Path
+    rounds: list[Row] = field(repr=False)
+    model: dict[str, torch.Tensor] = field(repr=False)
+    """The latest state dict; empty before the first round has ended."""
+    links: list[Row] = field(repr=False)
+    nodes: list[Row] = field(repr=False)
+    events: list[Row] = field(repr=False)
+    floor: list[Row] = field(repr=False)
+    settings: Settings = field(repr=False)
+
+
+def load(folder: str | PathLike[str]) -> Run:
+    """Read a run folder, finished or not. It runs no code of the run's, and unpickles nothing."""
+    run = RunFolder(expanded(str(Path(folder))))
+    settings = run.settings
+    tables = {name: run.table(name) for name in ("rounds", "links", "nodes", "events", "floor")}
+    model = read_state_dict(run.path / "model.pt") if tables["rounds"] else {}
+    return Run(run.path, model=model, settings=settings, **tables)
+
+
+def run(
+    overrides: Sequence[str] = (),
+    *,
+    model: torch.nn.Module | Callable[..., torch.nn.Module] | None = None,
+    train: Any = None,
+    test: Any = None,
+    scheduler: Callable[[ChannelState, Settings], Plan] | None = None,
+) -> Run:
+    """Train in Flower simulation, as `relayfl run OVERRIDES` does.
+
+    `model` is a module, whose weights are the start and stay untouched, or what builds one.
+    `train` is a data set, or a list with one for each node, and goes with `test`.
+    Raises InputError for bad input, and RunError if a run that started cannot go on.
+    """
+    if (train is None) != (test is None):
+        raise InputError("train= and test= go together")
+    objects: dict[str, Any] = {"model.function": model, "scheduler.function": scheduler}
+    objects = {key: value for key, value in objects.items() if value is not None}
+    for key, value in objects.items():
+        if not callable(value):
+            name = key.partition(".")[0]
+            raise InputError(f"{name}= is a {type(value).__name__}; a file goes in {key}=")
+    names = {
+        key: getattr(value, "__name__", type(value).__name__) for key, value in objects.items()
+    }
+    names |= {} if train is None else {"data.function": "train"}
+
+    with scratch_folder() as scratch:
+        parcel = Parcel(Path(scratch))
+        references = {key: parcel.reference(name) for key, name in names.items()}
+        words = [f"{key}={quoted(reference)}" for key, reference in references.items()]
+        words += [f"network.nodes={len(train)}"] if is_set_for_each_node(train) else []
+        with own_packages():
+            settings = compose_settings(
+                [*words, *([overrides] if isinstance(overrides, str) else overrides)]
+            )
+        _check(settings, references)
+        if train is not None:  # read once, here, so that every process has the same samples
+            objects["data.function"] = partial(tuple, _collected(train, test, settings, references))
+        for key, value in objects.items():
+            parcel.put(key, value)
+        with own_packages(), undone_afterwards(), parcel.offered(), torch.inference_mode(False):
+            try:
+                folder = start_run(settings, run_path(settings), "simulation")
+            finally:
+                forget_data()
+                load_function.cache_clear()
+    return load(folder.path)
+
+
+def _check(settings: Settings, references: dict[str, str]) -> None:
+    for key, reference in references.items():
+        if flat(settings)[key] != reference:
+            raise InputError(f"{key} is given twice: as an override, and as an argument")
+    if references and settings.runtime.ray_address:
+        raise InputError("runtime.ray_address: objects in memory reach only this machine's workers")
+
+
+def _collected(train: Any, test: Any, settings: Settings, references: dict[str, str]) -> Any:
+    with seeded(0, "data"), blamed_on("data.function", references["data.function"]):
+        try:
+            return collect((train, test), settings)
+        except Unusable as error:
+            raise InputError(f"train=, test=: {error}") from None

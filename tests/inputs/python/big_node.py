@@ -1,0 +1,20 @@
+"""One machine holds most of the data."""
+
+import torch
+from torch import nn
+from torch.utils.data import TensorDataset
+
+
+def blobs(count, seed):
+    labels = torch.arange(count) % 4
+    noise = torch.randn(count, 8, generator=torch.Generator().manual_seed(seed))
+    return noise + 3 * nn.functional.one_hot(labels, 8), labels
+
+
+def data():
+    nodes = [TensorDataset(*blobs(count, count)) for count in (40, 9000, 50, 60)]
+    return nodes, TensorDataset(*blobs(200, 2))
+
+
+def model(classes):
+    return nn.Sequential(nn.Linear(8, 16), nn.ReLU(), nn.Linear(16, classes))

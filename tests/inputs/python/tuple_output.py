@@ -1,0 +1,23 @@
+"""A model that returns (logits, features)."""
+
+import torch
+from torch import nn
+from torch.utils.data import TensorDataset
+
+
+def blobs(count, seed):
+    labels = torch.arange(count) % 4
+    noise = torch.randn(count, 8, generator=torch.Generator().manual_seed(seed))
+    return noise + 3 * nn.functional.one_hot(labels, 8), labels
+
+
+def data():
+    return TensorDataset(*blobs(2000, 0)), TensorDataset(*blobs(200, 1))
+
+
+class model(nn.Linear):
+    def __init__(self, classes):
+        super().__init__(8, classes)
+
+    def forward(self, inputs):
+        return super().forward(inputs), inputs
