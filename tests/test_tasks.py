@@ -199,6 +199,12 @@ def test_a_recording_is_read_as_tolerantly_as_a_layout(plant, tmp_path, caplog):
     path.write_text("\n".join(map(";".join, lines)))
     assert tables(*words, "seed=2")[0].samples.tolist() == [158, 155, 158]
     assert "Left out 3 windows" in caplog.text
+    path.write_text(path.read_text() + "\nTotal;1;2;3;")
+    with pytest.raises(InputError, match="line 204: 'Total' looks like"):
+        tables(*words, "seed=3")
+    (tmp_path / "plant/hall/fan.csv").write_text("life;flow\n1;1 200,5\n2;1 300,5\n")
+    with pytest.raises(InputError, match="remove thousands separators"):
+        tables(*words, "seed=4")
 
 
 def test_a_layout_places_the_recordings_and_a_machine_without_one_sits_out(plant, tmp_path):

@@ -22,6 +22,7 @@ from common.wireless.table import NO_VALUE, Table, is_number, open_table, tidy_n
 from common.wording import likeliest, listed
 
 _SUFFIX = re.compile(r"\.(csv|tsv|xlsx)(\.gz)?$", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?")
 _ROWS_LOOKED_AT = 1000
 _ROW_NUMBERS = ("", "index", "unnamed0")
 
@@ -68,7 +69,7 @@ def read_recordings(
         own = _sensors(table, head, left_out)
         if not sensors and head:
             sensors = own
-            named_target = target is not None and not _is_numeric(head, target)
+            named_target = target is not None and _numeric_share(head, target) < 0.5
             if not sensors:
                 raise table.error("no column of numbers is left to learn from")
         if extra := [name for name in own if plain(name) not in map(plain, sensors)]:
@@ -115,9 +116,11 @@ def _hint(name: str, table: Table) -> str:
     )
 
 
-def _is_numeric(head: list[list[str]], place: int) -> bool:
+def _numeric_share(head: list[list[str]], place: int) -> float:
+    """Of a column's values; NaN without any. Thousands count, to be refused and not ignored."""
     given = [row[place] for row in head if row[place].casefold() not in NO_VALUE]
-    return 2 * sum(map(is_number, given)) >= max(len(given), 1)
+    numbers = sum(bool(is_number(cell) or _THOUSANDS.fullmatch(cell)) for cell in given)
+    return numbers / len(given) if given else math.nan
 
 
 def _sensors(table: Table, head: list[list[str]], left_out: set[int | None]) -> list[str]:
@@ -129,7 +132,7 @@ def _sensors(table: Table, head: list[list[str]], left_out: set[int | None]) -> 
         if place not in left_out
         and heading != "t"
         and plain(heading) not in clocks
-        and _is_numeric(head, place)
+        and _numeric_share(head, place) >= 0.5
     ]
 
 
@@ -148,6 +151,7 @@ def _read(table: Table, sensors: list[str], target: int | None, named_target: bo
     for index, row in enumerate(table.cells()):
         if not index and not any(is_number(row[place]) for place, _ in columns):
             continue  # the units
+        table.refuse_total(row[0])
         readings.extend(number(row[place], column) for place, column in columns)
         cell = "" if target is None else row[target]
         if named_target:

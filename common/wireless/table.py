@@ -240,6 +240,10 @@ class Table:
         shown = f"{self.heading(column)} is {cell[:40]!r}"
         return self.error(f"{shown}, which is not a finite number{cure}")
 
+    def refuse_total(self, cell: str) -> None:
+        if cell.casefold() in ("total", "grand total", "sum"):
+            raise self.error(f"{cell!r} looks like a spreadsheet's total; remove or rename it")
+
     def name(self, cell: str, column: Column) -> str:
         if cell not in self._names:
             name = tidy_name(cell)
@@ -247,12 +251,11 @@ class Table:
                 heading = self.heading(column)
                 raise self.error(f"{heading} must be 1 to {MAX_NAME_LENGTH} printable characters")
             likeness = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-            if likeness in ("total", "grand total", "sum"):
-                raise self.error(f"{name!r} looks like a spreadsheet's total; remove or rename it")
+            self.refuse_total(name.rstrip("."))
             other = self._spellings.setdefault(likeness, name)
             if other != name:
                 raise self.error(
-                    f"{name!r} and {other!r} look alike; if they are one node, spell it one way"
+                    f"{name!r} and {other!r} look alike; if they are one, spell it one way"
                 )
             self._names[cell] = name
         return self._names[cell]
