@@ -74,7 +74,9 @@ class Network:
 
 @dataclass(frozen=True, config=STRICT)
 class Channel:
-    name: Literal["inf_dl", "inf_sl", "inf_los", "dual_slope", "measured"] = "inf_dl"
+    name: Literal["inf_dl", "inf_sl", "inf_dh", "inf_sh", "inf_los", "dual_slope", "measured"] = (
+        "inf_dl"
+    )
     carrier_ghz: Annotated[Positive, Field(ge=0.5, le=100)] = 10.0
     shadowing_db: Annotated[Spread | None, Unset] = None
     rician_k_db: Decibel = 7.0
@@ -83,6 +85,8 @@ class Channel:
     server: str = "ES"
     tx_power_dbm: Annotated[Decibel | None, Unset] = None
     min_pdr: Annotated[NonNegative, Field(le=1)] = 0.0
+    shadowing_correlation_m: Annotated[Annotated[Positive, Field(ge=0.01)] | None, Unset] = None
+    delay_spread_ns: Annotated[Annotated[Positive, Field(le=10_000)] | None, Unset] = None
 
 
 @dataclass(frozen=True, config=STRICT)

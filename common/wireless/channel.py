@@ -8,7 +8,8 @@ from common.arrays import Complex, Indices, Matrix
 from common.randomness import complex_normal
 from common.settings import Settings
 from common.wireless.floor import ES
-from common.wireless.propagation import fading, link_id, mean_gain
+from common.wireless.pathloss import between_machines
+from common.wireless.propagation import consistent_draws, fading, gains_to, link_id, mean_gain
 from common.wireless.ris import reflected_amplitude
 from common.wireless.site import Site, load_site
 
@@ -54,9 +55,13 @@ def _response(
     assert position_m is not None
     one, other = np.triu_indices(len(ends), 1)
     link = link_id(ends[one], ends[other])
-    offset_m = position_m[ends[one]] - position_m[ends[other]]
-    gain, los = mean_gain(settings.seed, link, offset_m, settings.channel)
-    faded = np.sqrt(gain) * fading(settings.seed, link, los, round_, settings.channel)
+    seed, channel, ends_m = settings.seed, settings.channel, position_m[ends]
+    low, to_es = between_machines(channel), other == len(nodes)
+    draws = consistent_draws(seed, ends_m, ends_m, low)
+    own = None if draws is None else draws[:, one, other]
+    gain, los = mean_gain(seed, link, ends_m[one] - ends_m[other], low, draws=own)
+    gain[to_es], los[to_es] = gains_to(seed, nodes, ends_m[:ES], ES, ends_m[ES], channel)
+    faded = np.sqrt(gain) * fading(seed, link, los, round_, channel, settings.radio.bandwidth_hz)
     mean, response = np.zeros((len(ends), len(ends))), np.zeros((len(ends), len(ends)), complex)
     mean[one, other] = mean[other, one] = gain
     response[one, other] = response[other, one] = faded

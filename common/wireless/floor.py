@@ -24,6 +24,7 @@ from common.wireless.columns import (
     Z,
     plain,
 )
+from common.wireless.pathloss import ES_HEIGHT_M, MACHINE_HEIGHT_M
 from common.wireless.table import Table, open_table, tidy_name
 from common.wording import likeliest, listed
 
@@ -52,6 +53,13 @@ def random_position_m(seed: ArrayLike, node: ArrayLike, network: Network) -> Mat
     x_m = uniform(seed, "x", node) * network.length_m
     y_m = uniform(seed, "y", node) * network.width_m
     return np.stack([x_m, y_m, np.zeros_like(x_m)], axis=-1)
+
+
+def at_usual_heights(position_m: Matrix) -> Matrix:
+    """Under a raised ES, which is the last of the places (..., n + 1, 3)."""
+    raised_m = position_m.copy()
+    raised_m[..., 2], raised_m[..., ES, 2] = MACHINE_HEIGHT_M, ES_HEIGHT_M
+    return raised_m
 
 
 def numbered(nodes: int) -> tuple[str, ...]:

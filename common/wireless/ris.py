@@ -6,7 +6,7 @@ from common.arrays import Indices, Matrix, Vector
 from common.randomness import generator
 from common.settings import Settings
 from common.wireless.floor import ES
-from common.wireless.propagation import fading, link_id, mean_gain
+from common.wireless.propagation import fading, gains_to, link_id
 
 _RIS = -2  # its number in link ids
 _NEAREST_M, _FARTHEST_M = 2.0, 10.0
@@ -18,7 +18,7 @@ def reflected_amplitude(
     """Σ |node → element| |element → ES|: what phase alignment adds to each node's |h|.
 
     Elements are isotropic, share their large-scale loss and fade independently. The surface
-    is mounted in sight of the ES.
+    is mounted in sight of the ES, and its path is taken as flat whatever the delay spread.
     """
     seed, channel = settings.seed, settings.channel
     rng = generator(seed, "ris")
@@ -29,7 +29,7 @@ def reflected_amplitude(
 
     def amplitude(ends: Indices, clear: bool) -> Matrix:
         link = link_id(ends, _RIS)
-        gain, los = mean_gain(seed, link, position_m[ends] - ris_m, channel, clear)
+        gain, los = gains_to(seed, ends, position_m[ends], _RIS, ris_m, channel, clear)
         faded = fading(seed, link[:, None] + element, los[:, None], round_, channel)
         return np.sqrt(gain)[:, None] * np.abs(faded)
 

@@ -8,13 +8,27 @@ import numpy as np
 from common.errors import InputError
 from common.settings import Settings, flat
 from common.wireless import format1
-from common.wireless.floor import ES, Floor, extent, random_floor, read_layout
+from common.wireless.floor import ES, Floor, at_usual_heights, extent, random_floor, read_layout
+from common.wireless.pathloss import (
+    ES_HEIGHT_M,
+    MACHINE_HEIGHT_M,
+    between_machines,
+    clutter_height_m,
+)
 from common.wireless.trace import Trace, read_trace
 from common.wording import counted, likeliest, listed
 
 _OF_THE_HALL = ("network.length_m", "network.width_m")
 _OF_THE_MODEL = tuple(
-    f"channel.{name}" for name in ("carrier_ghz", "shadowing_db", "rician_k_db", "correlation")
+    f"channel.{name}"
+    for name in (
+        "carrier_ghz",
+        "shadowing_db",
+        "shadowing_correlation_m",
+        "rician_k_db",
+        "correlation",
+        "delay_spread_ns",
+    )
 )
 _OF_FILES = ("channel.server",)
 _OF_LINKS = ("channel.tx_power_dbm",)
@@ -40,11 +54,11 @@ def load_site(settings: Settings, names: tuple[str, ...] | None = None) -> Site:
         _warn_of_idle_settings(settings)
         placed = read_layout(layout, encoding, channel.server, measured) if layout else None
         trace = read_trace(channel, encoding, placed.names if placed else ()) if measured else None
-    if trace is None and placed is None and names:
-        network = replace(settings.network, nodes=len(names))
-        site = Site(replace(random_floor(settings.seed, network), names=names))
-    elif trace is None:
-        site = Site(placed or random_floor(settings.seed, settings.network))
+    if trace is None:
+        network = replace(settings.network, nodes=len(names)) if names else settings.network
+        floor = placed or random_floor(settings.seed, network)
+        floor = replace(floor, names=names) if names and not placed else floor
+        site = Site(_with_heights(floor, settings))
     else:
         site = Site(_placed(trace, placed, settings), trace)
         if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
@@ -52,6 +66,23 @@ def load_site(settings: Settings, names: tuple[str, ...] | None = None) -> Site:
     if layout or measured or names:
         log.info(_understood(site, settings))
     return site
+
+
+def _with_heights(floor: Floor, settings: Settings) -> Floor:
+    channel, layout = settings.channel, settings.network.layout
+    if not (clutter_m := clutter_height_m(channel)) or floor.position_m is None:
+        return floor
+    if not floor.position_m[:, 2].any():
+        if layout:
+            heights = f"{ES_HEIGHT_M:g} m, and the machines at {MACHINE_HEIGHT_M:g} m"
+            log.warning("%s has no heights: taking the ES at %s.", layout, heights)
+        return replace(floor, position_m=at_usual_heights(floor.position_m))
+    if (es_m := floor.position_m[ES, 2]) <= clutter_m:
+        raise InputError(
+            f"channel={channel.name} is for an ES above the clutter, at {clutter_m:g} m, and "
+            f"{layout} has it at {es_m:g} m; use channel={between_machines(channel).name}"
+        )
+    return floor
 
 
 def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:

@@ -4,6 +4,7 @@ Most schemes relay only where that is faster. A draw in which one hop fits is th
 them either, so only the direct links are drawn first, for millions of seeds at once.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,10 +16,11 @@ import numpy as np
 from common.errors import InputError
 from common.files import Row
 from common.settings import Radio, Settings
-from common.wireless.floor import ES, random_position_m
+from common.wireless.floor import ES, at_usual_heights, random_position_m
 from common.wireless.link import Links, top_rate_bps_hz
+from common.wireless.pathloss import clutter_height_m
 from common.wireless.plan import LEFT_OUT, ChannelState
-from common.wireless.propagation import fading, link_id, mean_gain
+from common.wireless.propagation import fading, gains_to, link_id
 from relayfl.studies.figures import band, finish, look, panels
 from relayfl.studies.statistics import column, grouped, proportion
 from relayfl.studies.study import Case, Outcome, Study
@@ -98,10 +100,17 @@ def _check(study: Study) -> None:
 def direct_gains(settings: Settings, seeds: range) -> np.ndarray:
     """Round 1's gains to the ES, shape (seeds, nodes): the ones that `plan` would see."""
     seed, node = np.array(seeds)[:, None], np.arange(settings.network.nodes)
-    place = partial(random_position_m, seed, network=settings.network)
-    link = link_id(node, ES)
-    gain, los = mean_gain(seed, link, place(node) - place(ES), settings.channel)
-    return gain * np.abs(fading(seed, link, los, 1, settings.channel)) ** 2
+    channel, link = settings.channel, link_id(node, ES)
+
+    def gains(seed: np.ndarray) -> np.ndarray:
+        ends_m = random_position_m(seed, np.append(node, ES), settings.network)
+        ends_m = at_usual_heights(ends_m) if clutter_height_m(channel) else ends_m
+        gain, los = gains_to(seed, node, ends_m[:, :ES], ES, ends_m[:, ES:], channel)
+        return gain * np.abs(fading(seed, link, los, 1, channel, settings.radio.bandwidth_hz)) ** 2
+
+    # A correlated link takes hundreds of times the memory.
+    pieces = math.ceil(seed.size * node.size / 5000) if channel.shadowing_correlation_m else 1
+    return np.concatenate([gains(part) for part in np.array_split(seed, min(pieces, len(seed)))])
 
 
 def _screen(

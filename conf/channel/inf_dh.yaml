@@ -1,0 +1,1 @@
+name: inf_dh
