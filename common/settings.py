@@ -1,61 +1,39 @@
 """Every setting, with its type, range and default. docs/configuration.md explains each."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, field
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    TypeAdapter,
-    ValidationError,
-    model_validator,
-)
+from pydantic import Field, TypeAdapter, ValidationError, model_validator
 from pydantic.dataclasses import dataclass
 
 from common.errors import InputError, UnknownKey
+from common.hardware import Cpu, Radio
+from common.quantities import (
+    STRICT,
+    BelowOne,
+    Count,
+    Deadline,
+    Decibel,
+    Exponent,
+    NonNegative,
+    Positive,
+    Several,
+    Share,
+    Spread,
+    Text,
+    Unset,
+    Whole,
+    refuse,
+    watts,
+)
+from common.quantities import Number as Number
 
 FORMAT_VERSION = 2
 """Of run folders."""
 MAX_NODES = 10_000
 MAX_CANDIDATES = 2_000
-
-
-def _no_bool(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("Input should be a number")
-    return value
-
-
-def _unset(value: object) -> object:
-    return None if value in ("none", "None", "all") else value
-
-
-def _several(value: object) -> object:
-    return () if value is None else value if isinstance(value, list | tuple) else (value,)
-
-
-Number = BeforeValidator(_no_bool)
-Unset = BeforeValidator(_unset)
-Count = Annotated[int, Number, Field(ge=1, le=10**12)]
-Whole = Annotated[int, Number, Field(ge=0, lt=2**63)]
-Positive = Annotated[float, Number, Field(gt=0, le=1e30)]
-NonNegative = Annotated[float, Number, Field(ge=0, le=1e30)]
-Share = Annotated[float, Number, Field(gt=0, le=1)]
-BelowOne = Annotated[float, Number, Field(ge=0, lt=1)]
-Decibel = Annotated[float, Number, Field(ge=-250, le=100)]
-Spread = Annotated[float, Number, Field(ge=0, le=60)]
-Exponent = Annotated[float, Number, Field(ge=0, le=4)]
-Text = Annotated[str | None, Unset]
-
-STRICT = ConfigDict(
-    extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
-)
-
-
-def watts(dbm: float) -> float:
-    return 10 ** (dbm / 10 - 3)
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -90,31 +68,17 @@ class Channel:
 
 
 @dataclass(frozen=True, config=STRICT)
-class Radio:
-    max_power_dbm: Decibel = 23.0
-    bandwidth_hz: Positive = 100e6
-    noise_dbm_per_hz: Decibel = -174.0
-    noise_figure_db: Spread = 0.0
-    efficiency: Share = 1.0
-    transmit_circuit_w: NonNegative = 0.0
-    receive_circuit_w: NonNegative = 0.0
-    max_rate_bps_hz: Annotated[Annotated[Positive, Field(le=64)] | None, Unset] = None
-
-    @property
-    def max_power_w(self) -> float:
-        return watts(self.max_power_dbm)
-
-    @property
-    def noise_w(self) -> float:
-        return watts(self.noise_dbm_per_hz + self.noise_figure_db) * self.bandwidth_hz
-
-
-@dataclass(frozen=True, config=STRICT)
 class Uplink:
-    deadline_ms: Positive = 4.0
+    deadline_ms: Deadline = 4.0
     payload_bits: Count | Literal["model"] = 5000
     packet_loss: bool = False
     fade_margin_db: Spread = 0.0
+    relay_overhead: bool = False
+
+    @property
+    def fixed_s(self) -> float:
+        """The deadline; 0 if each round sets its own."""
+        return 0 if self.deadline_ms == "auto" else self.deadline_ms / 1e3
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -128,14 +92,6 @@ class Csi:
     pilot_power_dbm: Annotated[Decibel | None, Unset] = None
     pilot_energy: bool = False
     age_rounds: Annotated[Whole, Field(le=1000)] = 0
-
-
-@dataclass(frozen=True, config=STRICT)
-class Cpu:
-    max_hz: Positive = 2e9
-    capacitance: NonNegative = 1e-28
-    min_cycles_per_sample: Positive = 1e4
-    max_cycles_per_sample: Positive = 2e4
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -175,6 +131,10 @@ class Scheduler:
     age_weight: Exponent = 0.0
 
     @property
+    def may_relay(self) -> bool:
+        return bool(self.function) or self.name not in ("one_hop", "ris", "ideal")
+
+    @property
     def label(self) -> str:
         """The name that summaries show."""
         if self.function:
@@ -196,7 +156,7 @@ class Data:
     max_samples: Count = 400
     image_size_px: Annotated[Count, Field(ge=4, le=1024)] = 32
     target: str | None = None
-    ignore: Annotated[tuple[str, ...], BeforeValidator(_several)] = ()
+    ignore: Annotated[tuple[str, ...], Several] = ()
     window: Annotated[Count, Field(le=100_000)] = 1
     test_fraction: Annotated[Share, Field(lt=1)] = 0.2
 
@@ -277,7 +237,7 @@ class Settings:
     draw: Text = None
     round: Count = 1
     file_encoding: Text = None
-    round_deadline_s: Positive = 0.12
+    round_deadline_s: Deadline = 0.12
     network: Network = field(default_factory=Network)
     channel: Channel = field(default_factory=Channel)
     radio: Radio = field(default_factory=Radio)
@@ -298,6 +258,16 @@ class Settings:
     origin: Origin = field(default_factory=Origin)
 
     @property
+    def power_method(self) -> str:
+        """SPCA needs Shannon's rate."""
+        wanted = self.scheduler.power
+        return "exact" if wanted == "spca" and self.radio.rates else wanted
+
+    @property
+    def round_s(self) -> float:
+        return math.inf if self.round_deadline_s == "auto" else self.round_deadline_s
+
+    @property
     def pilot_power_w(self) -> float:
         dbm = self.csi.pilot_power_dbm
         return self.radio.max_power_w if dbm is None else watts(dbm)
@@ -307,10 +277,8 @@ class Settings:
         measured, scheduler = self.channel.name == "measured", self.scheduler
         data, tables = self.data, self.data.name == "tables"
         conflicts = {
-            f"uplink.deadline_ms={self.uplink.deadline_ms:g} leaves no time to compute within "
-            f"round_deadline_s={self.round_deadline_s:g}": (
-                self.uplink.deadline_ms / 1e3 >= self.round_deadline_s
-            ),
+            f"uplink.deadline_ms={self.uplink.fixed_s * 1e3:g} leaves no time to compute within "
+            f"round_deadline_s={self.round_s:g}": self.uplink.fixed_s >= self.round_s,
             "channel=measured needs channel.file": measured and not self.channel.file,
             "channel.file is only read with channel=measured": self.channel.file and not measured,
             "channel.min_pdr needs channel=measured": self.channel.min_pdr and not measured,
@@ -333,9 +301,6 @@ class Settings:
             "train.momentum is for train.optimizer=sgd": (
                 self.train.momentum and self.train.optimizer != "sgd"
             ),
-            "cpu.min_cycles_per_sample exceeds cpu.max_cycles_per_sample": (
-                self.cpu.min_cycles_per_sample > self.cpu.max_cycles_per_sample
-            ),
             "csi.pilot_energy needs csi.pilots": self.csi.pilot_energy and not self.csi.pilots,
             "scheduler.battery_weight needs battery.capacity_j": (
                 scheduler.battery_weight and not self.battery.capacity_j
@@ -351,9 +316,7 @@ class Settings:
                 self.server.learning_rate and self.server.optimizer == "average"
             ),
         }
-        for message, found in conflicts.items():
-            if found:
-                raise ValueError(message)
+        refuse(conflicts | self.radio.conflicts() | self.cpu.conflicts())
         return self
 
 
@@ -393,7 +356,8 @@ def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
 def users_values(settings: Settings) -> dict[str, Any]:
     """The settings that users set, as plain, nested values."""
     values = {key: value for key, value in asdict(settings).items() if key != "origin"}
-    values["data"]["ignore"] = list(settings.data.ignore)
+    for group, key in (("data", "ignore"), ("radio", "rates")):
+        values[group][key] = list(values[group][key])
     return values
 
 
@@ -405,4 +369,5 @@ def flat(settings: Settings) -> dict[str, Any]:
             values |= {f"{key}.{name}": each for name, each in value.items()}
         else:
             values[key] = value
-    return values
+    frame = values.pop("radio.frame")
+    return values | {f"radio.frame.{name}": each for name, each in frame.items()}

@@ -2,6 +2,7 @@
 defaults:
   - settings
   - channel: inf_dl
+  - radio: shannon
   - scheduler: paper
   - _self_
   - override hydra/job_logging: none

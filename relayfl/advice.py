@@ -34,12 +34,13 @@ _WHY_ABSENT = {
 
 def sufficient_deadline_s(scenario: Scenario, number: int) -> float:
     """An uplink deadline within which this round's scheduler serves everyone it can reach."""
-    state, settings = scenario.measure(number).state, scenario.settings
+    measurement, settings = scenario.measure(number), scenario.settings
+    state = measurement.state
     name = "paper" if settings.scheduler.name == "optimal" else settings.scheduler.name
     fastest = replace(settings.scheduler, name=name, power="max", battery_weight=0, age_weight=0)
     unhurried = replace(state, slot_s=_AGES_S, window_s=2 * _AGES_S)
     plan, _ = schedule(unhurried, replace(settings, scheduler=fastest))
-    return float(plan.airtime_s.sum()) + len(state) * scenario.pilot_s
+    return float(plan.airtime_s.sum()) + measurement.survey.seconds
 
 
 def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> str:
@@ -49,15 +50,19 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
         return f"No candidate of round {state.round} can train."
     if not reachable(state.gain).any():
         return f"No candidate of round {state.round} has a path to the ES."
+    if not settings.uplink.fixed_s:
+        return f"round_deadline_s={settings.round_s:g} leaves no time for the uplink; use auto."
     last = state.round + min(rounds, _ROUNDS_AHEAD) - 1
     patient = replace(scenario, settings=changed(settings, {"cpu.max_hz": 1e30}))
     needed_s = max(sufficient_deadline_s(patient, n) for n in range(state.round, last + 1))
     needed_ms = _rounded_up(needed_s * 1e3)
-    round_s = settings.round_deadline_s + (needed_ms - settings.uplink.deadline_ms) / 1e3
+    round_s = settings.round_s + needed_ms / 1e3 - settings.uplink.fixed_s
     return (
-        f"uplink.deadline_ms={settings.uplink.deadline_ms:g} admits nobody with updates of "
+        f"uplink.deadline_ms={settings.uplink.fixed_s * 1e3:g} admits nobody with updates of "
         f"{si(state.payload_bits, 'bit')}. To admit every reachable node up to round {last}, use "
-        f"uplink.deadline_ms={needed_ms:g} round_deadline_s={round_s:.6g}"
+        f"uplink.deadline_ms={needed_ms:g}"
+        + f" round_deadline_s={round_s:.6g}"
+        * (round_s < math.inf)
     )
 
 
@@ -78,11 +83,11 @@ def unfit_advice(scenario: Scenario) -> Iterator[str]:
             "Give each two, or replace BatchNorm."
         )
     if (slow := unfit["cpu_too_slow"]).any():
-        others_s = settings.round_deadline_s - scenario.usable_s + settings.uplink.deadline_ms / 1e3
+        others_s = settings.round_s - scenario.usable_s + settings.uplink.fixed_s
         needed_s = _rounded_up(others_s + scenario.cycles[slow].max() / settings.cpu.max_hz)
         yield (
             f"{listed(names[slow])} will never take part: "
-            f"round_deadline_s={settings.round_deadline_s:g} is too short to train on up to "
+            f"round_deadline_s={settings.round_s:g} is too short to train on up to "
             f"{counted(int(scenario.samples[slow].max()), 'sample')}. "
             f"Use round_deadline_s={needed_s:g}, or raise cpu.max_hz, or lower train.epochs."
         )
@@ -119,6 +124,6 @@ def poor_links_advice(links: Iterable[Row]) -> str | None:
     )
     return (
         f"Under half the packets arrived in the survey on {counted(len(poor), 'planned link')}: "
-        f"{listed(named, 30)}. The plan counts on all of them; "
+        f"{listed(named, 30)}. Only a radio with a rate table pays for retries; "
         f"channel.min_pdr={_POOR_PDR} leaves such links out."
     )

@@ -18,7 +18,12 @@ OUTPUT_KEYS = ("out", "draw")
 _PATH_KEYS = (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS, "hydra.run.dir", "hydra.sweep.dir")
 _NAME_KEYS = ("channel.server", "data.target")
 _NAME_LISTS = ("data.ignore",)
-_GROUPS = {"channel": "channel", "scheduler": "scheduler", "experiment": "+experiment"}
+_GROUPS = {
+    "radio": "radio",
+    "channel": "channel",
+    "scheduler": "scheduler",
+    "experiment": "+experiment",
+}
 _OPEN_KEYS = ("model.args.", "study.cases.", "hydra.")
 _HYDRAS_CALL = re.compile(r"(str|choice|range|sort|shuffle|tag)\(.*\)")
 # One option of a sweep: quoted, or up to a comma that is neither escaped nor interpolated.

@@ -20,6 +20,7 @@ from relayfl.advice import empty_round_advice, poor_links_advice, unfit_advice
 from relayfl.config import compose_settings
 from relayfl.console import print_table
 from relayfl.units import si
+from server.overhead import overhead
 from server.scenario import Scenario, load_scenario
 from server.scheduling.schedule import load_scheduler, schedule
 
@@ -97,6 +98,7 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
             rows[node]["measured_pdr"] = float(pdr[index, parent])
     if advice := poor_links_advice({"node": row["name"]} | row for row in rows):
         log.warning(advice)
+    besides = overhead(scenario, measurement, planned, planned.taking_part)
     report = {
         "participants": planned.participants,
         "relays": planned.relays,
@@ -104,6 +106,8 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
         "airtime_s": float(planned.airtime_s.sum()),
         "solve_s": solve_s,
         "compute_energy_j": float(bill.compute_j.sum()),
+        "overhead_energy_j": float(besides.energy_j.sum()),
+        "duration_s": besides.duration_s,
         "payload_bits": state.payload_bits,
         "note": planned.note,
     }
@@ -131,6 +135,12 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
     if report.get("energy_bound_j"):
         gap = report["energy_j"] / report["energy_bound_j"] - 1
         print(f"That is at most {gap:.2%} above the least energy for as many participants.")
+    compute_j, overhead_j = report["compute_energy_j"], report["overhead_energy_j"]
+    print(
+        f"The round takes {si(report['duration_s'], 's')} and "
+        f"{si(report['energy_j'] + compute_j + overhead_j, 'J')} in all: computation "
+        f"{si(compute_j, 'J')}; pilots, downlink and sleep {si(overhead_j, 'J')}."
+    )
     true_size = settings.uplink.payload_bits == "model"
     print(
         f"Each update is charged {si(report['payload_bits'], 'bit')}, "

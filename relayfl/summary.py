@@ -60,7 +60,7 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
             )
     found["Computation"] = si(summary["compute_energy_j"], "J")
     if summary["overhead_energy_j"]:
-        found["Pilots, downlink"] = si(summary["overhead_energy_j"], "J")
+        found["Overhead"] = f"{si(summary['overhead_energy_j'], 'J')} of pilots, downlink and sleep"
     found["Payload"] = (
         f"{si(summary['payload_bits'], 'bit')} charged; "
         f"the encoded update is {si(summary['update_bits'], 'bit')}"

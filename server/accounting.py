@@ -9,9 +9,9 @@ import numpy as np
 from common.arrays import Indices, Mask, Vector
 from common.files import Row
 from common.messages import Reply
-from common.wireless.link import drawn_power_w
 from common.wireless.plan import packet_count, reachable
 from server.ledger import Ledger
+from server.overhead import overhead
 from server.round import Round
 from server.scenario import Scenario
 
@@ -37,6 +37,7 @@ class Spending:
     """What its battery paid, for sending and for listening to its children."""
     compute_j: Vector
     overhead_j: Vector
+    duration_s: float
 
 
 def settle(
@@ -62,6 +63,7 @@ def settle(
         "transmit_energy_j": float(spent.link_j.sum()),
         "compute_energy_j": float(spent.compute_j.sum()),
         "overhead_energy_j": float(spent.overhead_j.sum()),
+        "duration_s": spent.duration_s,
         "planned": plan.participants,
         "planned_energy_j": round_.bill.uplink_j,
         "late": int((round_.late & spent.worked).sum()),
@@ -78,7 +80,7 @@ def settle(
 
 def _spending(round_: Round, replies: Mapping[int, Reply], scenario: Scenario) -> Spending:
     """Energy is charged on evidence: the node's reply, or its relay's word that it was heard."""
-    settings, plan, bill, nodes = scenario.settings, round_.plan, round_.bill, round_.nodes
+    plan, bill, nodes = round_.plan, round_.bill, round_.nodes
     heard = {child for reply in replies.values() for child in reply.heard}
     replied = np.isin(nodes, list(replies))
     worked = replied | np.isin(nodes, list(heard))
@@ -89,8 +91,7 @@ def _spending(round_: Round, replies: Mapping[int, Reply], scenario: Scenario) -
     share, relay = packets / np.maximum(planned_packets, 1), plan.parent.clip(0)
     send_j, listen_j = share * bill.send_j, share * bill.listen_j * replied[relay]
 
-    pilot_w = drawn_power_w(settings.pilot_power_w, settings.radio) * settings.csi.pilot_energy
-    downlink_j = scenario.downlink_s * settings.radio.receive_circuit_w
+    besides = overhead(scenario, round_.measurement, plan, worked)
     return Spending(
         worked=worked,
         packets=packets,
@@ -98,7 +99,8 @@ def _spending(round_: Round, replies: Mapping[int, Reply], scenario: Scenario) -
         link_j=send_j + listen_j,
         radio_j=send_j + np.bincount(relay, listen_j, len(nodes)),
         compute_j=worked * bill.compute_j,
-        overhead_j=(pilot_w * scenario.pilot_s + worked * downlink_j) * (not plan.ideal),
+        overhead_j=besides.energy_j,
+        duration_s=besides.duration_s,
     )
 
 

@@ -8,9 +8,8 @@ import numpy as np
 from common.arrays import Indices, Mask
 from common.randomness import uniform
 from common.wireless.floor import ES
-from common.wireless.link import LN2
 from common.wireless.plan import Plan
-from common.wireless.pricing import TOLERANCE, Bill
+from common.wireless.pricing import Bill
 from server.ledger import Ledger
 from server.scenario import Measurement, Scenario
 from server.scheduling.schedule import schedule
@@ -51,7 +50,10 @@ def plan_round(
     delay_ms = -settings.stragglers.mean_delay_ms * np.log(chance)
     late = plan.taking_part & (delay_ms > settings.stragglers.guard_ms)
 
-    true_gain = measurement.true_gain[np.arange(len(late)), np.maximum(plan.parent, ES)]
-    capacity = np.log1p(plan.power_w * true_gain / settings.radio.noise_w) / LN2
-    lost = settings.uplink.packet_loss & (bill.rate_bps_hz > capacity * (1 + TOLERANCE))
+    lost, sender = np.zeros(len(late), bool), np.flatnonzero(plan.taking_part)
+    if settings.uplink.packet_loss and not plan.ideal:
+        state, radio = measurement.state, settings.radio
+        true_snr_per_w = measurement.true_gain[sender, plan.parent[sender]] / radio.noise_w
+        links = state.uplinks(plan.parent, radio)
+        lost[sender] = ~state.modem(radio).arrives(links, plan.power_w[sender], true_snr_per_w)
     return Round(measurement, plan, bill, late, lost)

@@ -87,7 +87,7 @@ class RunFolder:
             path.mkdir(parents=True, exist_ok=True)
             trace = scenario.site.trace
             extras = {
-                "rounds": " ".join([_COMPARED * settings.report.compare, *others]),
+                "rounds": " ".join([_COMPARED * settings.report.compare, *others, "duration_s"]),
                 "links": "measured_pdr" * bool(trace and trace.always.pdr is not None),
             }
             for table, columns in _TABLES.items():

@@ -185,6 +185,23 @@ class FlatModel:
                         parameter.add_(1e-3)
         return losses
 
+    def flops_per_sample(self) -> float:
+        """Forward and back, by PyTorch's counter, which sees matrix products and convolutions."""
+        from torch.nn.attention import SDPBackend, sdpa_kernel
+        from torch.utils.flop_counter import FlopCounterMode
+
+        inputs, targets = self.tensors_of(self._data.test[np.arange(2) % len(self._data.test)])
+        # The counter does not know the fused kernels of recurrent layers and attention.
+        unfused = torch.backends.mkldnn.flags(False, allow_tf32=None), sdpa_kernel(SDPBackend.MATH)
+        with self._session("trial"), torch.enable_grad(), unfused[0], unfused[1]:
+            self._train_mode()
+            with FlopCounterMode(display=False) as counter:
+                self._objective.loss(self.module(inputs), targets).backward()
+        self.module.zero_grad()
+        if not (flops := counter.get_total_flops()):
+            log.warning("PyTorch counts no FLOPs in %s: taking 6 for each weight.", self._label)
+        return flops / len(inputs) or 6.0 * self.codec.parameters
+
     def trains_on_one_sample(self) -> bool:
         """BatchNorm, for one, needs two. This spoils the weights."""
         try:

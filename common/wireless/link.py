@@ -1,4 +1,4 @@
-"""The link budget: rate from power, and power from rate."""
+"""Shannon's link budget: rate from power, and power from rate."""
 
 import math
 from dataclasses import dataclass
@@ -18,9 +18,12 @@ class Links:
 
     snr_per_w: Vector
     error_per_w: Vector
+    delivery: Any = 1.0
+    """The share of frames that a survey saw arrive, for each link or for all."""
 
     def __getitem__(self, index: Any) -> "Links":
-        return Links(self.snr_per_w[index], self.error_per_w[index])
+        delivery = self.delivery[index] if np.ndim(self.delivery) else self.delivery
+        return Links(self.snr_per_w[index], self.error_per_w[index], delivery)
 
 
 def rate_bps_hz(links: Links, power_w: Vector | float, radio: Radio) -> Vector:

@@ -1,12 +1,14 @@
 """What a scheduler is given, and what it returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Radio
-from common.wireless.link import Links, top_rate_bps_hz
+from common.wireless.link import Links
+from common.wireless.modem import Shannon, modem
 
 LEFT_OUT = -2
 """The parent of a node that does not take part."""
@@ -33,17 +35,25 @@ class ChannelState:
     """The fraction left in each battery; 1 on mains power."""
     idle_rounds: Vector
     """Rounds since each node last took part; 0 if it did so in the last round."""
+    delivery: Matrix | None = None
+    """The share of frames that each link delivered in a survey; 1 where that is unknown."""
+    least_hz: float = 0
+    """A CPU cannot run slower than this, or would spend more if it did."""
 
     def __len__(self) -> int:
         return len(self.gain)
 
-    def links(self, radio: Radio) -> Links:
-        return Links(self.gain / radio.noise_w, self.error_gain / radio.noise_w)
+    def links(self, radio: Radio, index: Any = ...) -> Links:
+        delivery = 1.0 if self.delivery is None else self.delivery[index]
+        noise_w = radio.noise_w
+        return Links(self.gain[index] / noise_w, self.error_gain[index] / noise_w, delivery)
 
     def uplinks(self, parent: Indices, radio: Radio) -> Links:
         """The link that each participant of a tree sends on."""
-        hop = np.flatnonzero(parent != LEFT_OUT), parent[parent != LEFT_OUT]
-        return Links(self.gain[hop] / radio.noise_w, self.error_gain[hop] / radio.noise_w)
+        return self.links(radio, (np.flatnonzero(parent != LEFT_OUT), parent[parent != LEFT_OUT]))
+
+    def modem(self, radio: Radio) -> Shannon:
+        return modem(radio, self.payload_bits)
 
     def packet_s(self, radio: Radio) -> float:
         """B / W: the airtime of one update at 1 bit/s/Hz."""
@@ -51,8 +61,7 @@ class ChannelState:
 
     def hop_s(self, radio: Radio) -> Matrix:
         """Every link's airtime at full power; infinite where there is no link."""
-        with np.errstate(divide="ignore"):
-            return self.packet_s(radio) / top_rate_bps_hz(self.links(radio), radio)
+        return self.modem(radio).fastest_s(self.links(radio))
 
 
 @dataclass(frozen=True)

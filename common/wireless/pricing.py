@@ -8,10 +8,8 @@ from common.arrays import Mask, Vector
 from common.errors import PlanError
 from common.settings import Settings
 from common.wireless.floor import ES
-from common.wireless.link import drawn_power_w, rate_bps_hz
+from common.wireless.modem import TOLERANCE
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan, packet_count
-
-TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -42,10 +40,13 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> Bill:
     _require(sending | silent, "has power or airtime but sends nothing")
     within_cap = (plan.power_w > 0) & (plan.power_w <= radio.max_power_w * slack)
     _require(~sending | within_cap, "has a power outside (0, radio.max_power_dbm]")
+    _require(~sending | (plan.power_w * slack >= radio.min_power_w), "is below radio.min_power_dbm")
 
-    rate = np.zeros(len(state))
+    rate, send_w, listen_w = np.zeros((3, len(state)))
     if not plan.ideal:
-        rate[sending] = rate_bps_hz(state.uplinks(plan.parent, radio), plan.power_w[sending], radio)
+        modem, hops = state.modem(radio), (state.uplinks(plan.parent, radio), plan.power_w[sending])
+        rate[sending] = modem.rate_bps_hz(*hops)
+        send_w[sending], listen_w[sending] = modem.draws_w(*hops)
     bits = packet_count(plan.parent, plan.aggregate) * state.payload_bits
     carried = plan.airtime_s * rate * radio.bandwidth_hz
     _require(~sending | (carried * slack >= bits), "has too little airtime for its payload")
@@ -56,11 +57,15 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> Bill:
     _require(plan.cpu_hz <= settings.cpu.max_hz * slack, "runs faster than cpu.max_hz")
     done = plan.cpu_hz * (state.window_s - uplink_s) * slack >= state.cycles
     _require(~plan.taking_part | done, "does not finish computing before the uplink")
+    cpu, fast_enough = settings.cpu, plan.cpu_hz * slack >= settings.cpu.slowest_hz
+    _require(~plan.taking_part | fast_enough, "runs slower than the CPU can; see state.least_hz")
+    busy_s = plan.taking_part * state.cycles / np.where(plan.taking_part, plan.cpu_hz, 1)
+    dynamic_j = plan.taking_part * cpu.switched * state.cycles * plan.cpu_hz**2
     return Bill(
         rate_bps_hz=rate,
-        send_j=drawn_power_w(plan.power_w, radio) * plan.airtime_s,
-        listen_j=(plan.parent >= 0) * radio.receive_circuit_w * plan.airtime_s,
-        compute_j=plan.taking_part * settings.cpu.capacitance * state.cycles * plan.cpu_hz**2,
+        send_j=send_w * plan.airtime_s,
+        listen_j=(plan.parent >= 0) * listen_w * plan.airtime_s,
+        compute_j=dynamic_j + cpu.steady_w * busy_s,
     )
 
 

@@ -66,7 +66,7 @@ def run_charts(folder: RunFolder) -> list[Chart]:
         name: f"{words} (planned)" for name, words in COMPARED.items() if settings.report.compare
     }
     energies = {"transmit_energy_j": "uplink"} | {f"{n}_energy_j": w for n, w in others.items()}
-    energies |= {"compute_energy_j": "computation", "overhead_energy_j": "pilots, downlink"}
+    energies |= {"compute_energy_j": "computation", "overhead_energy_j": "overhead"}
     counts = {"participants": "delivered"} | {f"{n}_participants": w for n, w in others.items()}
     counts |= {"relays": "relays"}
     for column, label in (("late", "late"), ("lost", "packets lost")):
@@ -109,7 +109,7 @@ def run_charts(folder: RunFolder) -> list[Chart]:
 def _node_charts(folder: RunFolder) -> list[Chart]:
     names, rows = [row["name"] for row in folder.table("floor")[:-1]], folder.table("nodes")
     kinds = {"radio_energy_j": "radio", "compute_energy_j": "computation"}
-    kinds |= {"overhead_energy_j": "pilots, downlink"}
+    kinds |= {"overhead_energy_j": "overhead"}
     spent_j = {label: defaultdict[str, float](float) for label in kinds.values()}
     statuses = defaultdict[str, Counter[str]](Counter, aggregated=Counter())
     for row in rows:
@@ -194,6 +194,6 @@ def floor_data(folder: RunFolder) -> dict[str, Any]:
         "points": points,
         "placed": placed,
         "colours": ROLE_COLOURS,
-        "deadline_ms": folder.settings.uplink.deadline_ms,
+        "deadline_ms": float(f"{folder.settings.uplink.fixed_s * 1e3:.9g}"),
         "rounds": [rounds[number] for number in range(1, folder.last_round() + 1)],
     }

@@ -106,7 +106,7 @@ def _figures(folder: RunFolder) -> dict[str, Any]:
         "participants": f"{summary['participants']:.1f}",
         "uplink": si(summary["transmit_energy_j"], "J"),
         "computation": si(summary["compute_energy_j"], "J"),
-        "pilots, downlink": si(summary["overhead_energy_j"], "J"),
+        "overhead": si(summary["overhead_energy_j"], "J"),
         "charged of true size": " of ".join(
             si(summary[k], "bit") for k in ("payload_bits", "update_bits")
         ),

@@ -7,7 +7,7 @@ from relayfl.report.style import PALETTE
 from relayfl.studies.figures import band, cdf, finish, look, panels, scheme_bands
 from relayfl.studies.statistics import column, grouped, mean, median
 from relayfl.studies.study import Outcome, Study
-from relayfl.studies.work import plan_draws
+from relayfl.studies.work import plan_draws, total_j
 
 _ENERGY = "median uplink energy of a round (J)"
 
@@ -106,11 +106,17 @@ def energy_deadline(study: Study) -> Outcome:
 def break_even(study: Study) -> Outcome:
     rows, x_label = plan_draws(study), "side of the hall (m)"
     summary = summarise_draws(study, rows)
-    figure, (left, middle, right) = panels(3, "Where relays pay, with real radios")
+    in_all = summarise_draws(study, [row | {"energy_j": total_j(row)} for row in rows])
+    for line, total in zip(summary, in_all, strict=True):
+        line |= {f"total_{key}": value for key, value in total.items() if key.startswith("ratio")}
+    figure, (left, middle, third, right) = panels(4, "Where relays pay, with real radios")
+    figure.set_figwidth(16)
+    scheme_bands(third, summary, study.axis, "total_ratio")
+    finish(third, x_label, f"all energy over {study.design.schemes[0]}'s")
     scheme_bands(left, summary, study.axis, "energy_j")
     finish(left, x_label, _ENERGY, yscale="log")
     scheme_bands(middle, summary, study.axis, "ratio")
-    finish(middle, x_label, f"energy over {study.design.schemes[0]}'s, same nodes served")
+    finish(middle, x_label, f"uplink over {study.design.schemes[0]}'s, same nodes served")
     draw_served(right, rows, study.axis, x_label)
     return Outcome(rows, summary, figure)
 

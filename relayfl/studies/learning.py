@@ -126,7 +126,7 @@ def factory(study: Study) -> Outcome:
     )
     measures = {
         "transmit_energy_j": "uplink energy (J)",
-        "total_energy_j": "with pilots, downlink and computation (J)",
+        "total_energy_j": "all energy (J)",
         "participants": "delivered updates a round (nodes)",
     }
     for each, (name, label) in zip(axes, measures.items(), strict=True):

@@ -17,7 +17,8 @@ from common.errors import InputError
 from common.files import Row
 from common.settings import Radio, Settings
 from common.wireless.floor import ES, at_usual_heights, random_position_m
-from common.wireless.link import Links, top_rate_bps_hz
+from common.wireless.link import Links
+from common.wireless.modem import modem
 from common.wireless.pathloss import clutter_height_m
 from common.wireless.plan import LEFT_OUT, ChannelState
 from common.wireless.propagation import fading, gains_to, link_id
@@ -84,6 +85,8 @@ def _check(study: Study) -> None:
         "network.layout": settings.network.layout,
         "network.candidates": settings.network.candidates,
         "channel=measured": settings.channel.name == "measured",
+        "uplink.deadline_ms=auto": not settings.uplink.fixed_s,
+        "uplink.relay_overhead": settings.uplink.relay_overhead,
         "csi.pilots": settings.csi.pilots,
         "csi.age_rounds": settings.csi.age_rounds,
         "uplink.fade_margin_db": settings.uplink.fade_margin_db,
@@ -122,9 +125,8 @@ def _screen(
         block = seeds[start : start + _BLOCK]
         links = Links(direct_gains(settings, block) / settings.radio.noise_w, np.zeros(()))
         for radio, found in zip(radios, failed, strict=True):
-            packet_s = int(settings.uplink.payload_bits) / radio.bandwidth_hz
-            uplink_s = (packet_s / top_rate_bps_hz(links, radio)).sum(axis=1)
-            found += np.array(block)[uplink_s > settings.uplink.deadline_ms / 1e3].tolist()
+            uplink_s = modem(radio, int(settings.uplink.payload_bits)).fastest_s(links).sum(axis=1)
+            found += np.array(block)[uplink_s > settings.uplink.fixed_s].tolist()
     return [{"events": len(f), "seeds": f if len(f) <= most else f[:least]} for f in failed]
 
 

@@ -20,6 +20,7 @@ from common.settings import changed
 from relayfl.console import progress_bar, say, stderr
 from relayfl.runs import resume_run, start_run
 from relayfl.studies.study import Case, Study
+from server.overhead import overhead
 from server.round import plan_round
 from server.run_folder import RunFolder
 from server.scenario import load_scenario
@@ -75,7 +76,9 @@ def _progress(stage: str, done_before: int, total: int) -> Iterator[Callable[[],
         yield advance
 
 
-def plan_draws(study: Study, rounds: Mapping[Any, int] | None = None) -> list[Row]:
+def plan_draws(
+    study: Study, rounds: Mapping[Any, int] | None = None, cases: list[Case] | None = None
+) -> list[Row]:
     """A row for each case and draw. All cases see the same floors and channels.
 
     Energies are summed, and participants averaged, over the first round, or over as many as
@@ -83,11 +86,15 @@ def plan_draws(study: Study, rounds: Mapping[Any, int] | None = None) -> list[Ro
     """
     draws = range(study.design.draws)
     pieces: list[Callable[[], Any]] = []
-    for case in study.cases():
+    for case in cases or study.cases():
         count = rounds[case.labels[study.axis]] if rounds else 1
         size = max(1, _DRAWS_PER_PIECE // count)
         pieces += [partial(_plan_piece, case, draws[at : at + size], count) for at in draws[::size]]
     return [row for rows in in_parallel(study, "plans", pieces) for row in rows]
+
+
+def total_j(row: Row) -> float:
+    return float(row["energy_j"] + row["compute_energy_j"] + row["overhead_energy_j"])
 
 
 def _plan_piece(case: Case, draws: range, rounds: int) -> list[Row]:
@@ -96,6 +103,7 @@ def _plan_piece(case: Case, draws: range, rounds: int) -> list[Row]:
         scenario = load_scenario(replace(case.settings, seed=case.settings.seed + draw))
         planned = [plan_round(scenario, number + 1) for number in range(rounds)]
         network = scenario.settings.network
+        besides = [overhead(scenario, r.measurement, r.plan, r.plan.taking_part) for r in planned]
         rows.append(
             case.labels
             | {
@@ -105,6 +113,7 @@ def _plan_piece(case: Case, draws: range, rounds: int) -> list[Row]:
                 "relays": sum(round_.plan.relays for round_ in planned) / rounds,
                 "energy_j": sum(round_.bill.uplink_j for round_ in planned),
                 "compute_energy_j": sum(float(round_.bill.compute_j.sum()) for round_ in planned),
+                "overhead_energy_j": sum(float(each.energy_j.sum()) for each in besides),
                 "solver_failures": sum(bool(round_.plan.note) for round_ in planned),
             }
         )

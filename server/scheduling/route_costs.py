@@ -7,13 +7,9 @@ import numpy as np
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Radio
 from common.wireless.floor import ES
-from common.wireless.link import LN2, power_for_rate_w
 from common.wireless.plan import LEFT_OUT, ChannelState
-from server.scheduling.allocation import circuit_power_w, least_energy_rates
-from server.scheduling.exact_power import best_rate_nats
+from server.scheduling.allocation import hop_choice
 from server.scheduling.facility import Costs
-
-_CHUNK = 8192  # links at a time, so that Newton's temporaries stay in the cache
 
 
 @dataclass(frozen=True)
@@ -41,14 +37,14 @@ class Hops:
         if error.any():
             at_full_power = gain / (radio.noise_w + radio.max_power_w * error)
             better |= at_full_power > at_full_power[:, ES, None]
+        if state.delivery is not None and radio.rates:
+            better |= state.delivery > state.delivery[:, ES, None]
         self._child, self._relay = np.nonzero((usable & better)[:, :ES] & usable[:, ES])
         self._direct = np.flatnonzero(usable[:, ES])
         sender = np.append(self._direct, self._child)
         receiver = np.append(np.full(len(self._direct), ES), self._relay)
-        self._links = state.links(radio)[sender, receiver]
         self._fastest_s = hop_s[sender, receiver]
-        self._sender_weight = weight[sender]
-        self._circuit_w = circuit_power_w(sender, receiver, weight, radio)
+        self._choice = hop_choice(state, sender, receiver, weight, radio)
 
     def _costs(self, cost: Vector) -> Costs:
         direct = np.full(len(self.state), np.inf)
@@ -61,16 +57,7 @@ class Hops:
 
     def energies(self, price_w: float) -> Costs:
         """Joules, airtime included at `price_w`, when each hop takes its best rate."""
-        radio, size_nats = self.radio, self.state.packet_s(self.radio) * LN2
-        overhead_w = self._circuit_w + radio.efficiency * price_w / self._sender_weight
-        cost = np.empty(len(overhead_w))
-        for start in range(0, len(cost), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            links, top_nats = self._links[part], size_nats / self._fastest_s[part]
-            # The cost is flat at its minimum, so a rough rate gives it to nine digits and more.
-            nats, _ = best_rate_nats(links, overhead_w[part], top_nats, last_step=1e-3)
-            cost[part] = (power_for_rate_w(links, nats / LN2, radio) + overhead_w[part]) / nats
-        return self._costs(cost * self._sender_weight * (size_nats / radio.efficiency))
+        return self._costs(self._choice.costs_j(price_w))
 
     def priced(self, parent: Indices, fits: bool = False) -> Priced | None:
         """None if the tree misses the deadline even at full power."""
@@ -78,9 +65,5 @@ class Hops:
         sender = np.flatnonzero(parent != LEFT_OUT)
         if not fits and self.hop_s[sender, parent[sender]].sum() > state.slot_s:
             return None
-        size_s = np.full(len(sender), state.packet_s(radio))
-        rate, price_w = least_energy_rates(state, parent, size_s, self.weight, radio)
-        power_w = power_for_rate_w(state.uplinks(parent, radio), rate, radio)
-        drawn_w = power_w + circuit_power_w(sender, parent[sender], self.weight, radio)
-        energy_j = float((self.weight[sender] * drawn_w) @ (size_s / rate)) / radio.efficiency
-        return Priced(parent, power_w, energy_j, price_w)
+        hops = hop_choice(state, sender, parent[sender], self.weight, radio)
+        return Priced(parent, *hops.least_energy(np.ones(len(sender)), state.slot_s))

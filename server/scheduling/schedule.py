@@ -19,7 +19,7 @@ Scheduler = Callable[[ChannelState, Settings], Plan]
 def load_scheduler(settings: Settings) -> Scheduler:
     """Also imports all that it needs, so that a call can be timed."""
     options = settings.scheduler
-    if options.power == "spca" and (options.function or options.name in ROUTINGS):
+    if settings.power_method == "spca" and (options.function or options.name in ROUTINGS):
         importlib.import_module("server.scheduling.spca")
     if not (reference := options.function):
         return {"optimal": optimal, "ideal": ideal}.get(options.name, route_admit_allocate)

@@ -1,0 +1,51 @@
+"""The types and ranges that settings are made of."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, ConfigDict, Field
+
+
+def _no_bool(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("Input should be a number")
+    return value
+
+
+def _unset(value: object) -> object:
+    return None if value in ("none", "None", "all") else value
+
+
+def _several(value: object) -> object:
+    return () if value is None else value if isinstance(value, list | tuple) else (value,)
+
+
+Several = BeforeValidator(_several)
+Number = BeforeValidator(_no_bool)
+Unset = BeforeValidator(_unset)
+Count = Annotated[int, Number, Field(ge=1, le=10**12)]
+Whole = Annotated[int, Number, Field(ge=0, lt=2**63)]
+Positive = Annotated[float, Number, Field(gt=0, le=1e30)]
+NonNegative = Annotated[float, Number, Field(ge=0, le=1e30)]
+Share = Annotated[float, Number, Field(gt=0, le=1)]
+BelowOne = Annotated[float, Number, Field(ge=0, lt=1)]
+Decibel = Annotated[float, Number, Field(ge=-250, le=100)]
+Spread = Annotated[float, Number, Field(ge=0, le=60)]
+Exponent = Annotated[float, Number, Field(ge=0, le=4)]
+Deadline = Positive | Literal["auto"]
+Text = Annotated[str | None, Unset]
+
+STRICT = ConfigDict(
+    extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
+)
+
+
+def watts(dbm: float) -> float:
+    return 10 ** (dbm / 10 - 3)
+
+
+def refuse(conflicts: Mapping[str, object]) -> None:
+    """Raise the first message whose condition holds."""
+    for message, found in conflicts.items():
+        if found:
+            raise ValueError(message)

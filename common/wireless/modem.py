@@ -1,0 +1,143 @@
+"""What a radio makes of a link at a given power: Shannon's rate, or one from a datasheet."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Indices, Mask, Matrix, Vector
+from common.hardware import Radio, Rate
+from common.quantities import watts
+from common.wireless import link
+from common.wireless.link import LN2, Links, drawn_power_w
+
+TOLERANCE = 1e-9
+
+
+class Shannon:
+    def __init__(self, radio: Radio, bits: int) -> None:
+        self.radio, self.bits = radio, bits
+        self.packet_s = bits / radio.bandwidth_hz
+        """The airtime of the packet at 1 bit/s/Hz."""
+
+    def rate_bps_hz(self, links: Links, power_w: Vector | float) -> Vector:
+        """The packet's bits over all the time that it holds the channel; 0 for no link."""
+        return link.rate_bps_hz(links, power_w, self.radio)
+
+    def fastest_s(self, links: Links) -> Vector:
+        """The airtime at full power; infinite for no link."""
+        with np.errstate(divide="ignore"):
+            return self.packet_s / self.rate_bps_hz(links, self.radio.max_power_w)
+
+    def draws_w(self, links: Links, power_w: Vector | float) -> tuple[Any, Any]:
+        """What the sender's and the receiver's batteries supply, as means over the airtime."""
+        return drawn_power_w(power_w, self.radio), self.radio.receive_circuit_w
+
+    def arrives(self, links: Links, power_w: Vector, true_snr_per_w: Vector) -> Mask:
+        """Whether the true channel carries the rate that was chosen for `links`."""
+        capacity = np.log1p(power_w * true_snr_per_w) / LN2
+        return self.rate_bps_hz(links, power_w) <= capacity * (1 + TOLERANCE)
+
+    def broadcast_s(self, rate_bps_hz: float) -> float:
+        return self.bits / (rate_bps_hz * self.radio.bandwidth_hz)
+
+    def pilot_s(self, symbols: int) -> float:
+        return symbols / self.radio.bandwidth_hz
+
+
+class RateTable(Shannon):
+    """The packet goes in frames, each sent until it is acknowledged. Arrays are by table row."""
+
+    def __init__(self, radio: Radio, bits: int) -> None:
+        super().__init__(radio, bits)
+        rows = radio.rates
+        self._snr = np.array([_least_snr(row, radio) for row in rows])
+        self._delivery = np.array([row.delivery for row in rows])
+        self._once_s, self._sending_s, acknowledging_s = np.array([self._frames(r) for r in rows]).T
+        self._sending, self._acknowledging = (
+            self._sending_s / self._once_s,
+            acknowledging_s / self._once_s,
+        )
+
+    def _frames(self, row: Rate) -> tuple[float, float, float]:
+        """Without retries: the time in all, in sending, and in acknowledging."""
+        frame, bps = self.radio.frame, row.mbps * 1e6
+        room_bits = min(frame.room_bits(bps), self.bits)
+        full, rest_bits = divmod(self.bits, room_bits)
+        total_s = sending_s = 0.0
+        for count, bits in ((full, room_bits), (rest_bits > 0, rest_bits)):
+            on_air_s = frame.on_air_s(bits, bps)
+            held_s, slot_s = on_air_s + frame.ack_us / 1e6, (frame.slot_us or 0) / 1e6
+            total_s += count * (
+                math.ceil(held_s / slot_s - TOLERANCE) * slot_s if slot_s else held_s
+            )
+            sending_s += count * on_air_s
+        return total_s, sending_s, (full + (rest_bits > 0)) * frame.ack_us / 1e6
+
+    def _row(self, links: Links, row: Any) -> tuple[Vector, Vector]:
+        """The least power for this row, infinite if none will do, and its rate with retries."""
+        margin = links.snr_per_w - self._snr[row] * links.error_per_w
+        with np.errstate(divide="ignore"):
+            power_w = np.maximum(self._snr[row] / np.maximum(margin, 0), self.radio.min_power_w)
+        delivery = np.minimum(self._delivery[row], links.delivery)
+        return power_w, delivery * (self.packet_s / self._once_s[row])
+
+    def _fastest(self, links: Links, power_w: Vector | float) -> tuple[Indices, Vector]:
+        """The best row at this power, and its rate. Of equals, the one that sends for less time."""
+        best, rate = np.zeros(links.snr_per_w.shape, np.intp), np.zeros(links.snr_per_w.shape)
+        for row in np.lexsort((self._snr, self._sending_s)):
+            least_w, own = self._row(links, row)
+            better = (least_w <= power_w * (1 + TOLERANCE)) & (own > rate)
+            best, rate = np.where(better, row, best), np.where(better, own, rate)
+        return best, rate
+
+    def _draws_w(self, row: Any, power_w: Any) -> tuple[Any, Any]:
+        """The receiver acknowledges at the sender's power."""
+        send_w, listen_w = drawn_power_w(power_w, self.radio), self.radio.receive_circuit_w
+        data, ack = self._sending[row], self._acknowledging[row]
+        return data * send_w + ack * listen_w, data * listen_w + ack * send_w
+
+    def rate_bps_hz(self, links: Links, power_w: Vector | float) -> Vector:
+        return self._fastest(links, power_w)[1]
+
+    def draws_w(self, links: Links, power_w: Vector | float) -> tuple[Any, Any]:
+        return self._draws_w(self._fastest(links, power_w)[0], power_w)
+
+    def arrives(self, links: Links, power_w: Vector, true_snr_per_w: Vector) -> Mask:
+        least_snr = self._snr[self._fastest(links, power_w)[0]]
+        return least_snr <= power_w * true_snr_per_w * (1 + TOLERANCE)
+
+    def broadcast_s(self, rate_bps_hz: float) -> float:
+        """At the fastest rate within this efficiency, or else the slowest; with repeats."""
+        mbps = np.array([row.mbps for row in self.radio.rates])
+        within = mbps <= max(rate_bps_hz * self.radio.bandwidth_hz / 1e6, mbps.min())
+        fastest = np.flatnonzero(mbps == mbps[within].max())
+        row = fastest[self._snr[fastest].argmin()]
+        return float(self._once_s[row] / self._delivery[row])
+
+    def pilot_s(self, symbols: int) -> float:
+        """No less than an empty frame."""
+        empty_s = self.radio.frame.on_air_s(0, min(row.mbps for row in self.radio.rates) * 1e6)
+        return max(super().pilot_s(symbols), empty_s) if symbols else 0
+
+    def options(self, links: Links) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        """For each link and row: power, airtime (infinite if out of reach), and the two draws."""
+        rows = np.arange(len(self._snr))
+        least_w, rate = self._row(links[:, None], rows)
+        power_w = np.minimum(least_w, self.radio.max_power_w)
+        rate = np.where(least_w <= power_w * (1 + TOLERANCE), rate, 0)
+        with np.errstate(divide="ignore"):
+            return power_w, self.packet_s / rate, *self._draws_w(rows, power_w)
+
+
+def _least_snr(row: Rate, radio: Radio) -> float:
+    if row.snr_db is not None:
+        return 10 ** (row.snr_db / 10)
+    return watts(row.sensitivity_dbm or 0) / radio.noise_w
+
+
+@lru_cache(maxsize=16)
+def modem(radio: Radio, bits: int) -> Shannon:
+    """The radio, for packets of this size."""
+    return (RateTable if radio.rates else Shannon)(radio, bits)

@@ -1,0 +1,2 @@
+# The paper's radio, which the defaults describe: Shannon's rate, and radiated energy only.
+{}
