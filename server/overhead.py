@@ -42,7 +42,7 @@ def overhead(scenario: Scenario, measurement: Measurement, plan: Plan, worked: M
 def _downlink(scenario: Scenario, state: ChannelState, plan: Plan) -> tuple[Vector, float]:
     """What each node pays for the model, and the time that relays take to pass it on.
 
-    A relay sends it once for all its children that miss the broadcast, as the weakest needs it.
+    A relay sends it once for all its children that listened in vain, as the weakest needs it.
     """
     radio = scenario.settings.radio
     energy_j = np.full(len(state), scenario.downlink_s * radio.receive_circuit_w)
@@ -64,6 +64,6 @@ def _downlink(scenario: Scenario, state: ChannelState, plan: Plan) -> tuple[Vect
         airtime_s = sender.packet_s / sender.rate_bps_hz(weakest, power_w).item()
         send_w, listen_w = (np.asarray(each).item() for each in sender.draws_w(weakest, power_w))
         energy_j[relay] += send_w * airtime_s
-        energy_j[children] = listen_w * airtime_s
+        energy_j[children] += listen_w * airtime_s
         passing_s += airtime_s
     return energy_j, passing_s

@@ -204,7 +204,7 @@ def test_what_relaying_costs_by_hand():
 
     hearing_j = 2 * 0.05 * 1000 / 100e6
     reports_j = (3 * (10**-0.7 + 0.1) + 0.05) * 8 / 400e6  # the child's is forwarded
-    passing_j = (15 * 10**-6.4 + 0.1 + 0.05) * 1e-4 - 0.05 * 2e-4  # in place of the broadcast
+    passing_j = (15 * 10**-6.4 + 0.1 + 0.05) * 1e-4
     close(
         extra("scheduler=optimal"),
         [hearing_j + reports_j + passing_j + 2 * 0.001 * 1e-4, 1e-4],
