@@ -83,7 +83,7 @@ def realism(study: Study) -> Outcome:
         "all energy a machine (×)",
         f"machines served (dashed: {first})",
     )
-    for each, label, scale in zip(axes, labels, ("log", "log", "linear"), strict=True):
+    for each, label, scale in zip(axes, labels, ("log", "linear", "linear"), strict=True):
         each.set_xticks(range(len(STEPS)), list(STEPS), rotation=40, ha="right", size=8)
         finish(each, "", label, yscale=scale)
     axes[0].legend(fontsize=8, frameon=False)
