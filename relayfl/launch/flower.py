@@ -1,31 +1,63 @@
 """Flower's own programs: start a SuperLink, submit the app to it, and follow the run."""
 
 import subprocess
+import sys
+from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import psutil
 import tomli_w
+import yaml
 
+from common.credentials import SECRET, read_secret
 from common.errors import RunError
+from relayfl.launch.keys import make_secret, write_private
 from relayfl.launch.processes import Processes, free_port, listens, wait_until
 from relayfl.progress import RunProgress
 from server.run_folder import RunFolder
 
 CONNECTION = "relayfl"
+WARNINGS_ROUTE = "/relayfl/warnings"
+"""Where our SuperLink tells the job which nodes it is refusing, and why."""
 _POLL_S = 0.25
 _PORT_TRIES = 3
+
+
+def local_address(host: str, port: int) -> str:
+    """Where a server that listens on `host` is reached from its own machine."""
+    return {"0.0.0.0": "127.0.0.1", "[::]": "localhost"}.get(host, host) + f":{port}"
+
+
+def _own_secret(processes: Processes) -> Path:
+    """For a SuperLink without a key folder."""
+    if not (path := processes.home / SECRET).exists():
+        make_secret([path])
+    return path
+
+
+def superlink_command(host: str, port: int, flags: Sequence[object]) -> list[object]:
+    return [
+        sys.executable,
+        "-m",
+        "relayfl.launch.superlink",
+        "--host",
+        host,
+        "--port",
+        port,
+        *flags,
+    ]
 
 
 def start_superlink(
     processes: Processes, flags: Sequence[object], timeout_s: float
 ) -> tuple[subprocess.Popen[bytes], str]:
     """A SuperLink on a free loopback port, and its address."""
+    if "--secret-file" not in flags:
+        flags = [*flags, "--secret-file", _own_secret(processes)]
     for _ in range(_PORT_TRIES):  # a parallel job may take the port first
         port = free_port()
-        process = processes.start(
-            ["flower-superlink", "--host", "127.0.0.1", "--port", port, *flags]
-        )
+        process = processes.start(superlink_command("127.0.0.1", port, flags))
         if _comes_up(process, port, timeout_s):
             return process, f"127.0.0.1:{port}"
         if process.poll() is None:
@@ -49,13 +81,21 @@ def _comes_up(process: subprocess.Popen[bytes], port: int, timeout_s: float) -> 
 
 
 def connect(processes: Processes, address: str, authority: Path | None = None) -> None:
-    """Tell Flower's command line where the SuperLink is."""
+    """Tell Flower's command line where the SuperLink is, and the secret beside `authority`."""
     processes.reach_directly(address)
     security = {"root-certificates": str(authority)} if authority else {"insecure": True}
     config = {"superlink": {"default": CONNECTION, CONNECTION: {"address": address, **security}}}
     home = Path(processes.environment["FLWR_HOME"])
     home.mkdir(parents=True, exist_ok=True)
     (home / "config.toml").write_text(tomli_w.dumps(config), "utf-8")
+    # As if after `flwr login`, which makes it send the secret as a bearer token.
+    secret = read_secret(authority.with_name(SECRET) if authority else _own_secret(processes))
+    login = {"authn-type": "oidc", "oidc-access-token": secret, "oidc-refresh-token": "none"}
+    store = {
+        f"flower.account-auth.{address}.{key}": b64encode(value.encode()).decode()
+        for key, value in login.items()
+    }
+    write_private(home / "credentials.yaml", yaml.safe_dump(store).encode())
 
 
 def submit(

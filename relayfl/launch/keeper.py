@@ -5,6 +5,8 @@ closes however the launcher dies, `kill -9` included.
 """
 
 import ctypes
+import fcntl
+import os
 import signal
 import subprocess
 import sys
@@ -19,6 +21,8 @@ _PR_SET_CHILD_SUBREAPER = 36
 def keep(command: list[str]) -> int:
     if sys.platform == "linux":  # orphans become our children instead of init's
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    with suppress(OSError):  # so that no sweep takes the scratch folder while we work in it
+        fcntl.flock(os.open(".", os.O_RDONLY), fcntl.LOCK_SH | fcntl.LOCK_NB)
     stop = threading.Event()
 
     def stop_at_end_of_input() -> None:

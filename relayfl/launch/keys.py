@@ -2,7 +2,9 @@
 
 import datetime
 import ipaddress
+import logging
 import os
+import secrets
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,22 +14,42 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat, PublicFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from common.credentials import AUTHORITY, CERTIFICATE, FLOWER_KEY, KEY, identity
+from common.credentials import (
+    AUTHORITY,
+    CERTIFICATE,
+    FLOWER_KEY,
+    KEY,
+    SECRET,
+    identity,
+    read_secret,
+)
 
 NODE_KEYS = "nodes"
 """The SuperLink's subfolder with the public key of each SuperNode."""
 _VALID_DAYS = 3650
 _PRIVATE = serialization.NoEncryption()
+_DEFAULT_NODES = 6
+
+log = logging.getLogger(__name__)
 
 
-def make_keys(root: Path, nodes: int, hosts: Sequence[str] = ()) -> bool:
+def make_keys(root: Path, nodes: int | None = None, hosts: Sequence[str] = ()) -> bool:
     """False if a whole set was there already. `hosts` are further names of the SuperLink.
 
     The authority's key is never stored, so nobody can add a node later: make a new set.
     """
-    roles = ["superlink", *map(identity, range(nodes)), "job"]
+    registered = {path.stem for path in (root / "superlink" / NODE_KEYS).glob("sn-*.pub")}
+    roles = ["superlink", *map(identity, range(nodes or len(registered) or _DEFAULT_NODES)), "job"]
     names = ["superlink", "localhost", "127.0.0.1", *hosts]
-    if _is_whole(root, roles, names):
+    holders = [root / "superlink" / SECRET, root / "job" / SECRET]
+    lacking = [path for path in holders if not path.exists()]
+    # Adding the secret must not cost a set its keys because a node's folder went to its machine.
+    moved = {role for role in registered if lacking and not (root / role).exists()}
+    if _is_whole(root, [role for role in roles if role not in moved], names):
+        held = [read_secret(path) for path in holders if path not in lacking]
+        make_secret(lacking, *held[:1])
+        for path in lacking:
+            log.info("Added %s.", path)
         return False
     signer = ec.generate_private_key(ec.SECP256R1())
     for role in roles:
@@ -38,16 +60,23 @@ def make_keys(root: Path, nodes: int, hosts: Sequence[str] = ()) -> bool:
     for role in roles[1:-1]:
         _issue(root / role, [role], signer)
         key = ec.generate_private_key(ec.SECP384R1())
-        _write(
+        write_private(
             root / role / FLOWER_KEY,
             key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, _PRIVATE),
         )
         public = key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH)
-        _write(root / "superlink" / NODE_KEYS / f"{role}.pub", public)
+        write_private(root / "superlink" / NODE_KEYS / f"{role}.pub", public)
+    make_secret(holders)
     authority = _certificate(None, signer, signer)
     for role in roles:  # last, because it marks the role's folder as complete
-        _write(root / role / AUTHORITY, authority)
+        write_private(root / role / AUTHORITY, authority)
     return True
+
+
+def make_secret(paths: Sequence[Path], secret: str | None = None) -> None:
+    secret = secret or secrets.token_hex(32)
+    for path in paths:
+        write_private(path, secret.encode())
 
 
 def _is_whole(root: Path, roles: list[str], names: list[str]) -> bool:
@@ -62,8 +91,8 @@ def _is_whole(root: Path, roles: list[str], names: list[str]) -> bool:
 
 def _issue(folder: Path, names: list[str], signer: ec.EllipticCurvePrivateKey) -> None:
     key = ec.generate_private_key(ec.SECP256R1())
-    _write(folder / KEY, key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, _PRIVATE))
-    _write(folder / CERTIFICATE, _certificate(names, key, signer))
+    write_private(folder / KEY, key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, _PRIVATE))
+    write_private(folder / CERTIFICATE, _certificate(names, key, signer))
 
 
 def _certificate(
@@ -105,7 +134,7 @@ def _general_name(name: str) -> x509.GeneralName:
         return x509.DNSName(name.encode("idna").decode())
 
 
-def _write(path: Path, content: bytes) -> None:
+def write_private(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     with open(path, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:

@@ -5,7 +5,6 @@ import socket
 import subprocess
 import sys
 import sysconfig
-import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -15,10 +14,9 @@ from typing import Self
 import psutil
 
 from common.errors import RunError
+from relayfl.launch.scratch import scratch_folder as scratch_folder
 
 _STOP_TIMEOUT_S = 15
-# Ray's sockets go under the scratch folder, and a socket's path has at most 107 bytes.
-_LONGEST_TEMP_PATH = 20
 _QUIET = {
     "FLWR_TELEMETRY_ENABLED": "0",
     "FLWR_DISABLE_UPDATE_CHECK": "1",
@@ -31,7 +29,6 @@ _QUIET = {
 _FAST = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
-    "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.5",
     # Ray's log of tasks, which nothing here reads, would keep 4 kB for each message.
     "RAY_task_events_report_interval_ms": "0",
     # Otherwise glibc hands each batch's activations back to the kernel, and faults them in again.
@@ -45,11 +42,6 @@ def cores() -> int:
     from joblib import cpu_count  # `plan` does without it
 
     return cpu_count()
-
-
-def scratch_folder() -> tempfile.TemporaryDirectory[str]:
-    parent = None if len(tempfile.gettempdir()) <= _LONGEST_TEMP_PATH else "/tmp"
-    return tempfile.TemporaryDirectory(prefix="rfl-", dir=parent, ignore_cleanup_errors=True)
 
 
 def free_port() -> int:
@@ -103,6 +95,9 @@ class Processes:
                     for straggler in psutil.Process(process.pid).children(recursive=True):
                         straggler.kill()
                 process.kill()
+                process.wait(_STOP_TIMEOUT_S)
+            if process.returncode < 0:
+                _end_session(process.pid)
         if self._output:
             self._output.close()
 
@@ -125,6 +120,15 @@ class Processes:
 
     def failure(self, what: str) -> RunError:
         return RunError(f"{what}; see {self.log}" if self.log else what)
+
+
+def _end_session(keeper_pid: int) -> None:
+    """What a killed keeper leaves behind is still in its session."""
+    for _ in range(3):  # a process may fork as it is killed
+        for process in psutil.process_iter():
+            with suppress(psutil.Error, OSError):
+                if os.getsid(process.pid) == keeper_pid:
+                    process.kill()
 
 
 def wait_until(ready: Callable[[], object], timeout_s: float, poll_s: float = 0.1) -> bool:

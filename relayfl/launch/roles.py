@@ -1,7 +1,6 @@
 """The testbed's long-running roles: the SuperLink, and a node."""
 
 import json
-import os
 import subprocess
 import sys
 import time
@@ -9,33 +8,44 @@ from pathlib import Path
 
 from cryptography import x509
 
-from common.credentials import AUTHORITY, CERTIFICATE, FLOWER_KEY, KEY, Credentials, key_file
+from common.credentials import (
+    AUTHORITY,
+    CERTIFICATE,
+    FLOWER_KEY,
+    KEY,
+    SECRET,
+    Credentials,
+    key_file,
+    read_secret,
+)
 from common.errors import InputError, RunError
 from relayfl.console import say
-from relayfl.launch import warm
-from relayfl.launch.flower import CONNECTION, connect
+from relayfl.launch.flower import CONNECTION, connect, local_address, superlink_command
 from relayfl.launch.keys import NODE_KEYS
-from relayfl.launch.processes import Processes, free_port, listens, scratch_folder, wait_until
+from relayfl.launch.processes import Processes, listens, scratch_folder, wait_until
 
 _START_TIMEOUT_S = 180
 _RESTART_PAUSE_S = 5
 # `flwr supernode register` for each key, in one process, since starting it takes seconds.
 _REGISTER = f"""
-import sys
+import pathlib, sys
 from flwr.cli.app import app
 for key in sys.argv[1:]:
-    if app(["supernode", "register", key, "{CONNECTION}"], standalone_mode=False):
+    words = ["supernode", "register", key, "{CONNECTION}", "--name", pathlib.Path(key).stem]
+    if app(words, standalone_mode=False):
         sys.exit(1)
 """
 
 
 def superlink_flags(keys: Path) -> list[object]:
-    return [
+    flags: list[object] = [
         "--enable-supernode-auth",
         *("--ssl-ca-certfile", key_file(keys, AUTHORITY)),
         *("--ssl-certfile", key_file(keys, CERTIFICATE)),
         *("--ssl-keyfile", key_file(keys, KEY)),
     ]
+    read_secret(keys / SECRET)
+    return [*flags, "--secret-file", key_file(keys, SECRET)]
 
 
 def register_nodes(processes: Processes, address: str, keys: Path) -> None:
@@ -51,14 +61,13 @@ def register_nodes(processes: Processes, address: str, keys: Path) -> None:
 def run_superlink(keys: Path, listen: str, ready_file: Path | None) -> None:
     """Runs until it is stopped."""
     host, port = _host_and_port("--listen", listen)
-    local = f"127.0.0.1:{port}" if host == "0.0.0.0" else listen
+    local = local_address(host, port)
     if ready_file:
         ready_file.unlink(missing_ok=True)
     if listens(local):
         raise InputError(f"--listen {listen}: that port is in use")
     with scratch_folder() as scratch, _quiet(Path(scratch)) as processes:
-        command = ["flower-superlink", "--host", host, "--port", port, *superlink_flags(keys)]
-        superlink = processes.start(command)
+        superlink = processes.start(superlink_command(host, port, superlink_flags(keys)))
         wait_until(lambda: listens(local) or superlink.poll() is not None, _START_TIMEOUT_S)
         if listens(local):
             register_nodes(processes, local, keys)
@@ -84,15 +93,10 @@ def run_node(keys: Path, superlink: str, listen: str, host: str | None, state: P
         running_device(node, credentials, listen, host, Path(scratch, "device"), state) as device,
     ):
         say(f"Node {node} is ready.")
-        pipe = warm.install_stand_in(Path(scratch))
+        flags = ["--node-config", f"{DEVICE_KEY}={json.dumps(device)}"]
         while True:
             with _quiet(Path(scratch)) as processes:
-                processes.environment["PATH"] = scratch + os.pathsep + processes.environment["PATH"]
-                flags = ["--node-config", f"{DEVICE_KEY}={json.dumps(device)}"]
-                forker = processes.start([sys.executable, "-m", warm.__name__, pipe])
-                supernode = start_supernode(processes, superlink, keys, flags)
-                while forker.poll() is None and supernode.poll() is None:
-                    time.sleep(0.5)
+                start_supernode(processes, superlink, keys, flags).wait()
             # After a crash, the SuperLink refuses this node until its old heartbeat has lapsed.
             say(f"Node {node}'s SuperNode stopped; starting it again in {_RESTART_PAUSE_S} s.")
             time.sleep(_RESTART_PAUSE_S)
@@ -104,10 +108,10 @@ def start_supernode(
     processes.reach_directly(superlink)
     return processes.start(
         [
-            *("flower-supernode", "--superlink", superlink),
+            *(sys.executable, "-m", "relayfl.launch.supernode", "--superlink", superlink),
             *("--root-certificates", key_file(keys, AUTHORITY)),
             *("--auth-supernode-private-key", key_file(keys, FLOWER_KEY)),
-            *("--host", "127.0.0.1", "--port", free_port(), *flags),
+            *flags,
         ]
     )
 

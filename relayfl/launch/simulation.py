@@ -1,17 +1,28 @@
 """Play a run on Flower's simulation runtime."""
 
+import json
 import math
+import secrets
+import sys
 from pathlib import Path
 
 from common.errors import InputError
 from common.settings import Settings
 from relayfl.launch.flower import connect, play, start_superlink
-from relayfl.launch.processes import Processes, cores, listens, scratch_folder
+from relayfl.launch.processes import Processes, cores, listens, scratch_folder, wait_until
 from server.run_folder import RunFolder
 
 # A simulated SuperNode takes one message every 0.1 s. This many keep a worker fed.
 _SUPERNODES_PER_WORKER = 4
 _CLUSTER_SUPERNODES = 64
+# Each worker on a GPU holds a CUDA context, and Ray's shares of a GPU limit no memory.
+_WORKERS_PER_GPU = 4
+_RAY_SHARES_PER_GPU = 10_000
+_ASK_CLUSTER = """
+import json, pathlib, ray
+ray.init()
+pathlib.Path("cluster.json").write_text(json.dumps(ray.cluster_resources()))
+"""
 
 
 def ray_environment(home: Path, address: str | None) -> dict[str, str]:
@@ -22,6 +33,9 @@ def ray_environment(home: Path, address: str | None) -> dict[str, str]:
         "RAY_TMPDIR": str(home),
         # Despite its name, this is what keeps Ray on loopback on Linux too.
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        # Whoever Ray admits can run code as this user.
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
     }
 
 
@@ -29,22 +43,57 @@ def check_cluster(settings: Settings) -> None:
     address = settings.runtime.ray_address
     if address and not listens(address):
         raise InputError(f"runtime.ray_address={address}: no Ray head listens at this host:port")
+    if address and settings.train.device == "cuda" and not cluster_size(settings)[1]:
+        raise InputError(f"train.device=cuda: the Ray cluster at {address} has no GPU")
+
+
+def cluster_size(settings: Settings) -> tuple[int, int]:
+    """Its CPUs and its GPUs. Another process asks, since Ray takes over the one that joins it."""
+    address = str(settings.runtime.ray_address)
+    with scratch_folder() as scratch:
+        home = Path(scratch)
+        with Processes(home, home / "log", ray_environment(home, address)) as processes:
+            processes.reach_directly(address)
+            call = processes.start([sys.executable, "-c", _ASK_CLUSTER])
+            wait_until(lambda: call.poll() is not None, settings.runtime.start_timeout_s)
+        if not (home / "cluster.json").exists():
+            said = (home / "log").read_text(errors="replace").strip().rpartition("\n")[2]
+            raise InputError(f"runtime.ray_address={address}: cannot join that cluster. {said}")
+        resources = json.loads((home / "cluster.json").read_text())
+    return int(resources.get("CPU", 0)), int(resources.get("GPU", 0))
+
+
+def _hardware(settings: Settings, parallel_jobs: int) -> tuple[int, int]:
+    """The cores and the GPUs that this run is to use."""
+    on_cpu = settings.train.device == "cpu"
+    if settings.runtime.ray_address:
+        cpus, gpus = cluster_size(settings)
+    else:
+        import torch
+
+        cpus, gpus = (
+            cores() // parallel_jobs,
+            0 if on_cpu or not torch.cuda.is_available() else torch.cuda.device_count(),
+        )
+    return max(1, cpus), 0 if on_cpu else gpus
 
 
 def federation_flags(settings: Settings, parallel_jobs: int = 1) -> list[str]:
-    from common.learning.model import choose_device
-
-    candidates = settings.network.drawn
-    workers = min(settings.runtime.workers or max(1, cores() // parallel_jobs), candidates)
+    candidates, (cpus, gpus) = settings.network.drawn, _hardware(settings, parallel_jobs)
+    workers = min(cpus, candidates)
+    if workers > gpus > 0:  # as many on each, or Ray would fill some GPUs and leave others idle
+        workers = gpus * min(workers // gpus, max(1, _WORKERS_PER_GPU // parallel_jobs))
+    workers = min(settings.runtime.workers or workers, candidates)
     config: dict[str, float] = {"client-resources-num-cpus": 1}
-    if settings.runtime.ray_address:  # every CPU of the cluster gets a worker
+    if gpus:
+        # Just under an equal share: Flower rounds it to float32, and then counts how many fit.
+        shares = _RAY_SHARES_PER_GPU // math.ceil(workers / gpus) - 1
+        config["client-resources-num-gpus"] = shares / _RAY_SHARES_PER_GPU
+    if settings.runtime.ray_address:  # Flower starts as many workers as fit
         config["num-supernodes"] = min(candidates, _CLUSTER_SUPERNODES)
-        config["client-resources-num-gpus"] = float(settings.train.device == "cuda")
     else:
         config["num-supernodes"] = workers * _SUPERNODES_PER_WORKER
-        config["init-args-num-cpus"] = workers
-        if choose_device(settings).type == "cuda":
-            config["client-resources-num-gpus"] = math.floor(1e4 / workers) / 1e4
+        config |= {"init-args-num-cpus": workers, "init-args-num-gpus": gpus}
     return ["--federation-config", " ".join(f"{key}={value}" for key, value in config.items())]
 
 

@@ -1,17 +1,21 @@
 """Play a run on Flower's deployment runtime."""
 
+import logging
 import re
+import ssl
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import httpx
 import psutil
 
-from common.credentials import AUTHORITY, identity, key_file
+from common.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
 from common.errors import InputError
 from common.settings import Settings
-from relayfl.launch.flower import CONNECTION, connect, play, start_superlink
+from relayfl.launch.flower import CONNECTION, WARNINGS_ROUTE, connect, play, start_superlink
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, listens, scratch_folder, wait_until
 from relayfl.launch.roles import register_nodes, superlink_flags
@@ -19,7 +23,9 @@ from server.run_folder import RunFolder
 
 MAX_TESTBED_NODES = 100
 _NODE_MEMORY_BYTES = 700_000_000
-_STOP_TIMEOUT_S = 20
+_CALL_TIMEOUT_S = 20
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -39,9 +45,30 @@ def check_testbed(settings: Settings, remote: Remote | None) -> None:
     if runtime.child_timeout_s >= runtime.reply_timeout_s:
         raise InputError("runtime.child_timeout_s must be below runtime.reply_timeout_s")
     if remote:
-        key_file(remote.keys, AUTHORITY)
-        if not listens(remote.superlink):
-            raise InputError(f"--superlink {remote.superlink}: nothing listens at this host:port")
+        _hear_superlink(remote)
+
+
+def _hear_superlink(remote: Remote) -> None:
+    """Pass on its warnings. Raises InputError unless it answers, and accepts the job's keys."""
+    authority, secret = key_file(remote.keys, AUTHORITY), read_secret(remote.keys / SECRET)
+    where = f"--superlink {remote.superlink}"
+    if not listens(remote.superlink):
+        raise InputError(f"{where}: nothing listens at this host:port")
+    try:
+        answer = httpx.get(
+            f"https://{remote.superlink}{WARNINGS_ROUTE}",
+            headers={"authorization": f"Bearer {secret}"},
+            verify=ssl.create_default_context(cafile=authority),
+            trust_env=False,
+            timeout=_CALL_TIMEOUT_S,
+        )
+    except (httpx.HTTPError, httpx.InvalidURL, ssl.SSLError) as error:
+        raise InputError(f"{where} does not answer to --keys {remote.keys}: {error}") from None
+    if answer.status_code == httpx.codes.UNAUTHORIZED:
+        raise InputError(f"{where} has another {SECRET} than --keys {remote.keys}; copy its own")
+    unguarded = [f"{where} is open to anyone who reaches it; upgrade relayfl there"]
+    for warning in answer.json() if answer.is_success else unguarded:
+        log.warning(warning)
 
 
 def start_secure_superlink(
@@ -75,14 +102,17 @@ def play_on_loopback(folder: RunFolder) -> None:
 
 def play_remotely(folder: RunFolder, remote: Remote) -> None:
     """The SuperLink must see the run folder at the same path."""
-    log = folder.path / "flower.log"
-    with scratch_folder() as scratch, Processes(Path(scratch), log) as processes:
+    output = folder.path / "flower.log"
+    with scratch_folder() as scratch, Processes(Path(scratch), output) as processes:
         connect(processes, remote.superlink, key_file(remote.keys, AUTHORITY))
         try:
             play(processes, folder, folder.path / "error.txt", None, testbed=True)
         except BaseException:
             # The SuperLink is not ours to stop, and would otherwise go on with the run.
-            if runs := re.findall(r"started run (\d+)", log.read_text(errors="replace")):
+            if runs := re.findall(r"started run (\d+)", output.read_text(errors="replace")):
                 stop = processes.start(["flwr", "stop", runs[-1], CONNECTION])
-                wait_until(lambda: stop.poll() is not None, _STOP_TIMEOUT_S)
+                wait_until(lambda: stop.poll() is not None, _CALL_TIMEOUT_S)
             raise
+        finally:
+            with suppress(InputError):  # if it is gone, the run has said so
+                _hear_superlink(remote)

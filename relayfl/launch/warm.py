@@ -1,46 +1,90 @@
-"""Start each message's ClientApp process by forking one that has its imports done.
+"""Take a Flower server's tasks, and run each in a fork of a process that has its imports done.
 
-A SuperNode runs `flwr-clientapp` anew for every message, and importing Flower there takes longer
-than training does. So a stand-in of that name, first on the SuperNode's PATH, writes its
-arguments to a pipe, and a fork of this process runs Flower's own entry point with them.
+This stands in for Flower's SuperExec. That one imports Flower anew for every message, which takes
+longer than training does, and it puts each task's token on a command line, for any user to read.
 """
 
-import importlib
 import os
-import shlex
-import signal
 import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import NoReturn
 
-_COMMAND = "flwr-clientapp"
+import httpx
+from flwr.common.constant import SubStatus
+from flwr.proto.runtime_pb2 import AcquireTaskRequest, PushTaskOutputRequest
+from flwr.supercore.constant import TASK_TOKEN_HEADER, TASK_TYPE_TO_COMMAND, TaskType
+from flwr.supercore.protobuf.client import ProtobufCall, ProtobufRequestContext
+from flwr.supercore.retry import make_simple_http_retry_invoker
+from flwr.supercore.runtime import RuntimeHttpClient
 
-
-def install_stand_in(folder: Path) -> Path:
-    """Put the stand-in in `folder`, and return its pipe."""
-    pipe, script = folder / "clientapp.pipe", folder / _COMMAND
-    os.mkfifo(pipe, 0o600)
-    # The arguments are flags, an address, a token and a process id: none holds a space.
-    script.write_text(f'#!/bin/sh\necho "$@" > {shlex.quote(str(pipe))}\n')
-    script.chmod(0o700)
-    return pipe
-
-
-def serve(pipe: Path) -> None:
-    (entry_point,) = entry_points(group="console_scripts", name=_COMMAND)
-    client_app = entry_point.load()
-    for module in ("client.app", "client.device_link"):
-        importlib.import_module(module)
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the system reaps the forks
-    # Open for writing too, so that it does not end when a stand-in closes it.
-    with pipe.open("r+b", buffering=0) as requests:
-        for line in requests:
-            if os.fork() == 0:
-                sys.argv = [_COMMAND, *line.decode().split()]
-                break
-    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-    client_app()
+_POLL_S = 0.5
+_TASKS = (TaskType.CLIENT_APP, TaskType.SERVER_APP, TaskType.SIMULATION)
+_KILLED = PushTaskOutputRequest(sub_status=SubStatus.FAILED, details="The task was killed.")
 
 
-if __name__ == "__main__":
-    serve(Path(sys.argv[1]))
+class _Signer:
+    def __init__(self, headers: dict[str, str]) -> None:
+        self.headers = headers
+
+    def intercept(self, context: ProtobufRequestContext, call_next: ProtobufCall) -> httpx.Response:
+        context.request.headers.update(self.headers)
+        return call_next(context)
+
+
+def start_fork_server(
+    address: str, authority: str | None, secret: str, on_exit: Callable[[], object]
+) -> None:
+    """Call this once the server's port is bound, and before any thread has started.
+
+    The forks then hold the port too, so that nobody else can take it while they would call it.
+    """
+    if (pid := os.fork()) == 0:
+        _take_tasks(address, authority, secret)
+
+    def watch() -> None:
+        os.waitpid(pid, 0)
+        on_exit()
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _take_tasks(address: str, authority: str | None, secret: str) -> NoReturn:
+    pem = Path(authority).read_bytes() if authority else None
+    client = partial(RuntimeHttpClient.from_server_address, address, not authority, pem)
+    bearer = _Signer({"authorization": f"Bearer {secret}"})
+    server = client([bearer], retry_invoker=make_simple_http_retry_invoker())
+    flags = ["--runtime-api-address", address, "--parent-pid", str(os.getpid())]
+    flags += ["--root-certificates", authority] if authority else ["--insecure"]
+    tokens: dict[int, str] = {}
+    while True:
+        offer = server.AcquireTask(AcquireTaskRequest(supported_task_types=_TASKS))
+        if offer.token:
+            if (pid := os.fork()) == 0:
+                _run(TaskType(offer.task.type), [*flags, "--token", offer.token])
+            tokens[pid] = offer.token
+        time.sleep(_POLL_S)
+        while tokens and (ended := os.waitpid(-1, os.WNOHANG))[0]:
+            token = tokens.pop(ended[0])
+            if os.WIFSIGNALED(ended[1]):  # Flower would take a minute to notice
+                # This is refused if the task had finished.
+                with (
+                    client([_Signer({TASK_TOKEN_HEADER: token})]) as task,
+                    suppress(httpx.HTTPError),
+                ):
+                    task.PushTaskOutput(_KILLED)
+
+
+def _run(task: TaskType, flags: list[str]) -> NoReturn:
+    if task != TaskType.CLIENT_APP:  # the others' output goes to the job, through Flower
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(nowhere, stream.fileno())
+    sys.argv = [TASK_TYPE_TO_COMMAND[task], *flags]
+    (entry_point,) = entry_points(group="console_scripts", name=sys.argv[0])
+    sys.exit(entry_point.load()())

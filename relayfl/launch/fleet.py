@@ -1,0 +1,76 @@
+"""What a SuperNode may do at the SuperLink."""
+
+from base64 import b64decode
+from datetime import UTC, datetime
+
+from flwr.common.constant import SYSTEM_TIME_TOLERANCE, TIMESTAMP_HEADER, TIMESTAMP_TOLERANCE
+from flwr.proto.fleet_pb2 import PushMessagesRequest
+from flwr.server.superlink.linkstate import LinkState
+from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER
+from starlette.datastructures import Headers
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from relayfl.console import say
+from relayfl.launch.gate import Gate, refusal
+
+_CALLS = (
+    "activate-node deactivate-node send-node-heartbeat pull-messages push-messages get-run "
+    "get-fab push-object pull-object confirm-message-received"
+)
+NODE_ROUTES = frozenset(f"/v1/fleet/{call}" for call in _CALLS.split())
+_MOST_AHEAD_S, _MOST_BEHIND_S = SYSTEM_TIME_TOLERANCE, TIMESTAMP_TOLERANCE + SYSTEM_TIME_TOLERANCE
+
+
+class FleetGate(Gate):
+    """Also admits a registered key to a SuperNode's routes, where Flower checks its signature."""
+
+    def __init__(self, app: ASGIApp, state: LinkState, secret: str) -> None:
+        super().__init__(app, state, secret)
+        self._nodes = state
+        self.wrong_clocks: dict[int, str] = {}
+        """For each node that is being refused for its clock, what to tell the user."""
+
+    def objection(self, scope: Scope) -> str | None:
+        if (why := super().objection(scope)) is None or scope["path"] not in NODE_ROUTES:
+            return why
+        headers = Headers(scope=scope)
+        try:
+            key = b64decode(headers[FLEET_HTTP_PUBLIC_KEY_HEADER])
+            ahead = datetime.fromisoformat(headers[TIMESTAMP_HEADER]) - datetime.now(UTC)
+        except (KeyError, TypeError, ValueError):
+            return "this needs a node's key"
+        if (node := self._nodes.get_node_id_by_public_key(key)) is None:
+            return "the SuperLink does not know this key: it is starting, or has another set"
+        return self._check_clock(node, ahead.total_seconds())
+
+    def _check_clock(self, node: int, ahead_s: float) -> str | None:
+        """Flower refuses the same, and gives no reason."""
+        if -_MOST_BEHIND_S < ahead_s < _MOST_AHEAD_S:
+            self.wrong_clocks.pop(node, None)
+            return None
+        name = self._nodes.get_node_info(node_ids=[node])[0].name
+        why = (
+            f"the clock of {name} is {abs(ahead_s):.0f} s "
+            f"{'ahead of' if ahead_s > 0 else 'behind'} the SuperLink's, and Flower admits at most "
+            f"{_MOST_AHEAD_S} s ahead or {_MOST_BEHIND_S} s behind; set both clocks by NTP"
+        )
+        if node not in self.wrong_clocks:
+            say(f"warning: {why}")
+        self.wrong_clocks[node] = why
+        return why
+
+
+class OwnRepliesOnly:
+    """Flower takes a node's word for who sent a message, even if it says "the SuperLink"."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        app, request = self._app, scope.get("state", {}).get("protobuf_request")
+        if isinstance(request, PushMessagesRequest) and any(
+            message.metadata.src_node_id != request.node.node_id
+            for message in request.messages_list
+        ):
+            app = refusal("a node may only send in its own name")
+        await app(scope, receive, send)

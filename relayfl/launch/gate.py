@@ -1,0 +1,66 @@
+"""The gate in front of a Flower server's routes. What it does not know to admit, it refuses."""
+
+import hmac
+import socket
+
+import uvicorn
+from flwr.supercore.constant import TASK_TOKEN_HEADER
+from flwr.supercore.corestate import CoreState
+from flwr.supercore.error import ApiErrorCode
+from starlette.datastructures import Headers
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+NO_SECRET = "this needs the job's secret"
+_RUNTIME, _TAKE_TASK = "/v1/runtime/", "/v1/runtime/acquire-task"
+
+
+class Gate:
+    """Admits the holder of the secret to every route, and a running task to its own.
+
+    It decides on the headers alone, since Flower reads a body of any size before it checks.
+    """
+
+    def __init__(self, app: ASGIApp, state: CoreState, secret: str) -> None:
+        self._app, self._tasks, self._bearer = app, state, f"Bearer {secret}".encode()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        app = self._app
+        if scope["type"] != "lifespan" and (why := self.objection(scope)):
+            app = refusal(why)
+        await app(scope, receive, send)
+
+    def objection(self, scope: Scope) -> str | None:
+        path, headers = scope["path"], Headers(scope=scope)
+        if hmac.compare_digest(headers.get("authorization", "").encode(), self._bearer):
+            return None
+        token = headers.get(TASK_TOKEN_HEADER)
+        is_for_tasks = path.startswith(_RUNTIME) and path != _TAKE_TASK
+        return (
+            None if is_for_tasks and token and self._tasks.get_task_by_token(token) else NO_SECRET
+        )
+
+
+def refusal(why: str) -> JSONResponse:
+    """In Flower's form of an error, which its programs show to their user."""
+    return JSONResponse({"code": ApiErrorCode.RUNTIME_AUTHENTICATION_FAILED, "detail": why}, 401)
+
+
+def listen(host: str, port: int) -> socket.socket:
+    host = host.strip("[]")
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    return socket.create_server((host, port), family=family, backlog=2048)
+
+
+def serve(
+    gate: Gate, port: socket.socket, certificate: str | None = None, key: str | None = None
+) -> None:
+    options = uvicorn.Config(
+        gate,
+        ssl_certfile=certificate,
+        ssl_keyfile=key,
+        ws="none",
+        log_level="error",  # a stranger's requests must not fill the log
+        access_log=False,
+    )
+    uvicorn.Server(options).run([port])

@@ -1,0 +1,41 @@
+"""Flower's SuperLink behind our gate. It takes `flower-superlink`'s flags, and --secret-file."""
+
+import argparse
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from flwr.common.constant import ISOLATION_MODE_PROCESS
+from flwr.superlink.cli.flower_superlink import SuperLinkLifespan, _parse_superlink_lifespan_config
+from flwr.superlink.main import create_app
+from starlette.middleware import Middleware
+
+from common.credentials import read_secret
+from relayfl.launch.fleet import FleetGate, OwnRepliesOnly
+from relayfl.launch.flower import WARNINGS_ROUTE, local_address
+from relayfl.launch.gate import listen, serve
+from relayfl.launch.warm import start_fork_server
+from relayfl.launch.whole_replies import WholeReplies
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(allow_abbrev=False)
+    parser.add_argument("--secret-file", type=Path, required=True)
+    ours, sys.argv[1:] = parser.parse_known_args()
+    secret = read_secret(ours.secret_file)
+    config = replace(_parse_superlink_lifespan_config(), isolation=ISOLATION_MODE_PROCESS)
+    port = listen(config.host, config.port)
+    address = local_address(config.host, config.port)
+    start_fork_server(address, config.ssl_ca_certfile, secret, on_exit=lambda: os._exit(1))
+
+    app = create_app(config, SuperLinkLifespan)
+    app.state.runtime_handlers = WholeReplies()
+    app.user_middleware.append(Middleware(OwnRepliesOnly))  # last: Flower has parsed the request
+    gate = FleetGate(app, app.state.linkstate_factory.state(), secret)
+    app.add_api_route(WARNINGS_ROUTE, lambda: sorted(gate.wrong_clocks.values()))
+    serve(gate, port, config.ssl_certfile, config.ssl_keyfile)
+
+
+if __name__ == "__main__":
+    main()

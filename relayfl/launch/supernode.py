@@ -1,0 +1,68 @@
+"""Flower's SuperNode, with its own port behind our gate. It takes `flower-supernode`'s flags."""
+
+import importlib
+import os
+import secrets
+import signal
+import threading
+import time
+
+from flwr.common.constant import ISOLATION_MODE_PROCESS
+from flwr.supercore.object_store import ObjectStoreFactory
+from flwr.supernode.cli.flower_supernode import _parse_supernode_lifespan_config
+from flwr.supernode.main import create_app
+from flwr.supernode.nodestate import NodeStateFactory
+from flwr.supernode.nodestate.in_memory_nodestate import InMemoryNodeState
+from flwr.supernode.start_client_internal import start_client_internal
+
+from relayfl.console import say
+from relayfl.launch.gate import Gate, listen, serve
+from relayfl.launch.warm import start_fork_server
+
+_GRACE_S = 10
+
+
+def main() -> None:
+    config = _parse_supernode_lifespan_config()
+    for module in ("client.app", "client.device_link"):  # once, instead of in every fork
+        importlib.import_module(module)
+    secret, port = secrets.token_hex(32), listen("127.0.0.1", 0)
+    start_fork_server(f"127.0.0.1:{port.getsockname()[1]}", None, secret, on_exit=_leave)
+
+    states = NodeStateFactory(objectstore_factory=ObjectStoreFactory())
+    state = states.state()
+    gate = Gate(create_app(states), state, secret)
+    threading.Thread(target=serve, args=(gate, port), daemon=True).start()
+    threading.Thread(target=_leave_when_stuck, args=(state,), daemon=True).start()
+    start_client_internal(
+        state_factory=states,
+        server_address=config.server_address,
+        node_config=config.node_config,
+        root_certificates=config.root_certificates,
+        insecure=False,
+        authentication_keys=config.authentication_keys,
+        isolation=ISOLATION_MODE_PROCESS,
+    )
+
+
+def _leave() -> None:
+    """By signing off, after which the SuperLink lets this node back in at once."""
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+def _leave_when_stuck(state: InMemoryNodeState) -> None:
+    """Flower waits for ever for a ClientApp that hangs, or that dies at the wrong moment."""
+
+    def is_overdue() -> bool:
+        with state.lock_msg_store:
+            held = [entry.message.metadata for entry in state.msg_store.values()]
+        return any(time.time() > about.created_at + about.ttl + _GRACE_S for about in held)
+
+    while not is_overdue():
+        time.sleep(1)
+    say("warning: a message has outlived its deadline in this node's SuperNode")
+    _leave()
+
+
+if __name__ == "__main__":
+    main()
