@@ -3,6 +3,7 @@
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
+from common.errors import RunError
 from common.flower_records import from_content, to_content
 
 DEVICE_KEY = "device"
@@ -24,6 +25,11 @@ def train(message: Message, context: Context) -> Message:
     from common.messages import Order, pack, unpack
 
     order = unpack(Order, from_content(message.content))
+    if order.settings.train.device == "cuda":
+        from common.learning.model import choose_device
+
+        if choose_device(order.settings).type != "cuda":  # only a cluster's ES may do without
+            raise RunError("train.device=cuda: PyTorch finds no GPU on this worker")
     return Message(to_content(pack(take_part(order, lambda: order.updates))), reply_to=message)
 
 

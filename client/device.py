@@ -27,10 +27,14 @@ class Device(DeviceServicer):
     def __init__(self, presence: Presence, inbox: Inbox, keys: Credentials, state: Path) -> None:
         self._presence, self._inbox, self._keys, self._state = presence, inbox, keys, state
         self._busy = threading.Lock()
+        self.has_moved = False
+        """Whether the ES may know this node by an earlier address. A roll call mends that."""
 
     def take_part(self, order: Order) -> Reply:
         if order.node != self._presence.node:
             raise RunError(f"an order for node {order.node} came to node {self._presence.node}")
+        if self.has_moved:
+            raise RunError("it has restarted on another port")
         store = MemoryStore(self._state / order.run_id)
         codec = workbench(order.settings_json)[0].codec
         order = replace(order, memory=store.load(order.node, order.round))
@@ -55,6 +59,7 @@ class Device(DeviceServicer):
     def RollCall(self, request: Parts, context: grpc.ServicerContext) -> Parts:
         def get_ready() -> Presence:
             workbench(request.parts[0].decode())
+            self.has_moved = False
             return self._presence
 
         return self._answer(get_ready, context)
@@ -86,6 +91,7 @@ def running_device(
     inbox = Inbox()
     relay, port = serve_relay(inbox, listen, keys)
     device = Device(Presence(node, f"{host}:{port}"), inbox, keys, state)
+    device.has_moved = listen.endswith(":0")
     local = grpc.server(ThreadPoolExecutor(2), options=UNLIMITED)
     add_DeviceServicer_to_server(device, local)
     local.add_insecure_port(f"unix:{socket}")

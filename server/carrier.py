@@ -1,9 +1,11 @@
 """What the strategy needs from a runtime: deliver a round's orders, and bring back replies."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+import threading
+from collections.abc import Callable, Collection, Iterable, Mapping
+from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from flwr.app import Message
 from flwr.common.constant import ErrorCode
@@ -14,6 +16,7 @@ from common.flower_records import from_content
 from common.messages import Order, Parts, Reply, unpack
 
 _EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
+T = TypeVar("T")
 
 
 class Carrier(Protocol):
@@ -63,6 +66,20 @@ def error_text(message: Message) -> str:
     """The client's own words, which Flower and Ray wrap in a class name and a traceback."""
     words = re.split(r"Message: |:<'", str(message.error.reason))[-1].removesuffix("'>")
     return " ".join(words.split())[:500]
+
+
+def within(timeout_s: float, call: Callable[[], T]) -> T:
+    """Raises TimeoutError and abandons the call. Flower's own calls try again without end."""
+    outcome = Future[T]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome.result(min(timeout_s, threading.TIMEOUT_MAX))
 
 
 def push(grid: Grid, messages: list[Message]) -> list[str]:

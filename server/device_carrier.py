@@ -1,8 +1,10 @@
 """On the testbed, every node gets one message a round, and children call their relays."""
 
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from logging import WARNING
 
 from flwr.app import Message, MessageType
@@ -14,10 +16,11 @@ from common.flower_records import to_content
 from common.messages import Order, Presence, pack, settings_to_json, unpack
 from common.settings import Settings
 from common.wireless.floor import ES
-from server.carrier import parts_of, push
+from server.carrier import T, parts_of, push, read_answers, within
 
 _POLL_S = 0.1
 _RECALL_S = 2.0
+_UNNOTICED_STALL_S = 3.0  # a SuperNode pauses as long between its polls
 
 
 class DeviceCarrier:
@@ -36,10 +39,10 @@ class DeviceCarrier:
     def offline(self, grid: Grid) -> Collection[int]:
         """Wait for every node at the start, and later only if none is left."""
         deadline_s = time.monotonic() + self._runtime.start_timeout_s
-        self._call_roll(grid)
+        self._ask(lambda: self._call_roll(grid))
         while len(self._flower_id) < self._awaited and time.monotonic() < deadline_s:
             time.sleep(_POLL_S)
-            self._call_roll(grid)
+            self._ask(lambda: self._call_roll(grid))
         if not self._flower_id:
             raise RunError(f"no node answered within runtime.start_timeout_s. {self._complaint}")
         self._awaited = 1
@@ -53,21 +56,41 @@ class DeviceCarrier:
         return Message(content, self._flower_id[order.node], MessageType.TRAIN, ttl=ttl_s)
 
     def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
-        batch = list(messages)
-        flower_ids = [message.metadata.dst_node_id for message in batch]
-        silent = dict(zip(push(grid, batch), flower_ids, strict=True))
-        deadline_s = time.monotonic() + self._runtime.reply_timeout_s
-        replies, struck_off = [], set()
-        while silent and time.monotonic() < deadline_s:
+        batch, replies = list(messages), list[Message]()
+        polled_s = time.monotonic()
+        deadline_s = polled_s + self._runtime.reply_timeout_s
+        ids = self._ask(lambda: push(grid, batch))
+        silent = {id_: sent.metadata.dst_node_id for id_, sent in zip(ids, batch, strict=True)}
+        struck_off, stall_s = set(), 0.0
+        while silent and polled_s < deadline_s:
             time.sleep(_POLL_S)
-            for reply in grid.pull_messages(list(silent)):
-                flower_id = silent.pop(reply.metadata.reply_to_message_id, None)
-                replies.append(reply)
-                if reply.has_error():
-                    struck_off.add(flower_id)
+            with suppress(TimeoutError):
+                pull = partial(_pull, grid, list(silent))
+                for reply in within(deadline_s - time.monotonic(), pull):
+                    flower_id = silent.pop(reply.metadata.reply_to_message_id, None)
+                    replies.append(reply)
+                    if reply.has_error():
+                        struck_off.add(flower_id)
+            stall_s, polled_s = max(stall_s, time.monotonic() - polled_s), time.monotonic()
+        self._spare_the_nodes(stall_s, batch, replies)
         struck_off.update(silent.values())
         self._flower_id = {n: i for n, i in self._flower_id.items() if i not in struck_off}
         return replies
+
+    def _spare_the_nodes(self, stall_s: float, sent: list[Message], replies: list[Message]) -> None:
+        """A round that lost updates while the ES itself stood still is not one to record."""
+        if stall_s > max(_UNNOTICED_STALL_S, self._runtime.child_timeout_s / 2):
+            answers = read_answers(dict(enumerate(sent)), replies)
+            if answers.failures or any(reply.trouble for reply in answers.replies.values()):
+                raise RunError(
+                    f"the SuperLink stood still for {stall_s:.0f} s, and updates were lost"
+                )
+
+    def _ask(self, call: Callable[[], T]) -> T:
+        try:
+            return within(self._runtime.reply_timeout_s, call)
+        except TimeoutError:
+            raise RunError("the SuperLink did not answer within runtime.reply_timeout_s") from None
 
     def _call_roll(self, grid: Grid) -> None:
         """Read the answers so far, and call every SuperNode that is still a stranger."""
@@ -96,3 +119,7 @@ class DeviceCarrier:
             return
         self._flower_id[presence.node] = flower_id
         self._relay_address[presence.node] = presence.relay_address
+
+
+def _pull(grid: Grid, ids: list[str]) -> list[Message]:
+    return list(grid.pull_messages(ids))
