@@ -126,6 +126,12 @@ services:
     volumes: ['job:/keys:ro', '.:/work:ro', './outputs/testbed:/work/outputs/testbed']
     depends_on:
       superlink: {condition: service_healthy}
+      sn-0: {condition: service_started}
+      sn-1: {condition: service_started}
+      sn-2: {condition: service_started}
+      sn-3: {condition: service_started}
+      sn-4: {condition: service_started}
+      sn-5: {condition: service_started}
 volumes:
   superlink: {}
   job: {}

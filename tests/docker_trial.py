@@ -1,16 +1,20 @@
-"""Run the committed Dockerfile and compose file, once cleanly and once with failures.
+"""Run the committed Dockerfile and compose file under Compose 1.29 and v2, with failures.
 
 It needs no registry and touches no Docker daemon of yours: it builds a Debian base image with the
 wheels and the data inside, and starts a daemon of its own in a namespace without a network.
-Needs root and Debian's docker.io, docker-compose, iptables and debootstrap. Arguments are extra
-pip requirements for the image, such as a version of torch that has a CPU build at hand.
+Needs root and Debian 12's docker.io, docker-compose, iptables and debootstrap; Compose v2 is
+unpacked from Debian 13. Arguments are extra pip requirements for the image, such as a version of
+torch that has a CPU build at hand.
 """
 
 import os
+import re
 import shutil
+import signal
 import subprocess
 import sys
 import tomllib
+from contextlib import contextmanager
 from pathlib import Path
 
 from relayfl.launch.processes import Processes, wait_until
@@ -20,6 +24,7 @@ ROOT = Path(__file__).resolve().parents[1]
 HOME = Path("/var/tmp/relayfl-docker")
 BASE, CLONE = HOME / "base", HOME / "trial"
 DOCKER = "/usr/bin/docker"
+COMPOSE_V2 = HOME / "config/cli-plugins/docker-compose"
 
 
 def run(*command, **options):
@@ -31,12 +36,33 @@ def output(*command):
     return run(*command, stdout=subprocess.PIPE, cwd=CLONE if CLONE.exists() else HOME).strip()
 
 
+def debian_mirror():
+    query = "--format", "$(REPO_URI)", "Codename: bookworm", "Created-By: Packages"
+    return output("apt-get", "indextargets", *query).split()[0]
+
+
+def fetch_compose_v2():
+    """With package lists of its own, so that the system's stay as they are."""
+    if COMPOSE_V2.exists():
+        return
+    apt = HOME / "apt"
+    (apt / "lists/partial").mkdir(parents=True, exist_ok=True)
+    keyring = "signed-by=/usr/share/keyrings/debian-archive-keyring.gpg"
+    (apt / "sources.list").write_text(f"deb [{keyring}] {debian_mirror()} trixie main\n")
+    places = {"Etc::sourcelist": "sources.list", "Etc::sourceparts": "none"}
+    places |= {"State::lists": "lists", "Cache": "."}
+    options = [f"-oDir::{key}={apt / name}" for key, name in places.items()]
+    run("apt-get", "-qq", *options, "update")
+    run("apt-get", "-qq", *options, "download", "docker-compose", cwd=apt)
+    run("dpkg", "-x", next(apt.glob("docker-compose_2*.deb")), apt / "files")
+    COMPOSE_V2.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copy(next(apt.glob("files/**/cli-plugins/docker-compose")), COMPOSE_V2)
+
+
 def build_base(requirements):
     if not (BASE / "usr/share/datasets").exists():
-        query = "--format", "$(REPO_URI)", "Codename: bookworm", "Created-By: Packages"
-        mirror = output("apt-get", "indextargets", *query).split()[0]
         packages = "--include=python3-venv,dataset-fashion-mnist"
-        run("debootstrap", "--variant=minbase", packages, "bookworm", BASE, mirror)
+        run("debootstrap", "--variant=minbase", packages, "bookworm", BASE, debian_mirror())
     if not (BASE / "wheels").exists():
         needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
         wheel = sys.executable, "-m", "pip", "wheel", "--quiet", "-w", HOME / "wheels"
@@ -44,38 +70,67 @@ def build_base(requirements):
         (HOME / "wheels").rename(BASE / "wheels")
 
 
-def container(service):
-    return output("docker-compose", "ps", "-q", service)
+def container(compose, service):
+    return output(*compose, "ps", "--all", "-q", service)
 
 
-def play(overrides, meddle=lambda folder: None):
+@contextmanager
+def testbed_up(compose, overrides):
+    """`compose up` in the foreground; yields it and its run folder."""
     shutil.rmtree(CLONE / "outputs", ignore_errors=True)
-    os.environ["RELAYFL_OVERRIDES"] = overrides
+    environment, log = os.environ | {"RELAYFL_OVERRIDES": overrides}, HOME / "compose.log"
+    with log.open("w") as file:
+        up = subprocess.Popen(
+            [*compose, "up", "--no-color"], cwd=CLONE, env=environment, stdout=file, stderr=file
+        )
     try:
-        run("docker-compose", "up", "--detach", cwd=CLONE)
-        assert wait_until(lambda: list(CLONE.glob("outputs/testbed/*/config.yaml")), 300, 1)
-        folder = RunFolder(next(CLONE.glob("outputs/testbed/*")))
-        assert output(DOCKER, "exec", container("sn-0"), "id", "-u") != "0"
-        meddle(folder)
-        exit_code = output(DOCKER, "wait", container("job"))
-        log = output("docker-compose", "logs", "--no-color", "job")
-        print(log)
-        assert exit_code == "0" and "The job has finished" in log
-        assert (folder.path / "report.html").exists()
-        return folder
+        configs = "outputs/testbed/*/config.yaml"
+        wait_until(lambda: list(CLONE.glob(configs)) or up.poll() is not None, 1200, 1)
+        assert list(CLONE.glob(configs)), f"see {log}"
+        assert output(DOCKER, "exec", container(compose, "sn-0"), "id", "-u") != "0"
+        yield up, RunFolder(next(CLONE.glob(configs)).parent)
+        logs = output(*compose, "logs", "--no-color")
+        assert "The SuperLink is ready" in logs and "Node 5 is ready" in logs
+        assert not re.search(r"(?i)uvicorn|HTTP/1\.1|Started server process", logs), logs
     finally:
-        (HOME / "compose.log").write_text(output("docker-compose", "logs", "--no-color"))
-        run("docker-compose", "down", cwd=CLONE)
+        up.kill()
+        up.wait()
+        run(*compose, "down", cwd=CLONE)
 
 
-def kill_a_relay_and_cut_off_a_node(folder):
-    assert wait_until(folder.last_round, 600)
-    relay, cut = container("sn-2"), container("sn-4")  # with seed 0, S2 is the usual relay
-    run(DOCKER, "kill", relay)
-    run(DOCKER, "network", "disconnect", "trial_default", cut)
-    assert wait_until(lambda: folder.last_round() >= 4, 600)
-    run(DOCKER, "start", relay)
-    run(DOCKER, "network", "connect", "--alias", "sn-4", "trial_default", cut)
+def ctrl_c_and_the_documented_resume(compose):
+    with testbed_up(compose, "rounds=7") as (up, folder):
+        assert wait_until(folder.last_round, 600)
+        up.send_signal(signal.SIGINT)
+        up.wait(120)
+        assert not output(DOCKER, "ps", "-q") and not folder.is_finished()
+        manual = (CLONE / "docs/testbed.md").read_text()
+        (command,) = re.findall(r"^docker compose (run .* resume .*)$", manual, re.MULTILINE)
+        words = command.replace("NAME", folder.path.name).split()
+        run(*compose, *words, cwd=CLONE, stdin=subprocess.DEVNULL)
+    rounds = folder.table("rounds")
+    assert [row["participants"] for row in rounds] == [6] * 7 and rounds[0]["relays"]
+
+
+def kill_a_relay_and_cut_off_a_node(compose):
+    timeouts = "runtime.child_timeout_s=10 runtime.reply_timeout_s=25"
+    with testbed_up(compose, f"rounds=24 {timeouts}") as (_, folder):
+        assert wait_until(folder.last_round, 600)
+        # With seed 0, S2 is the usual relay.
+        relay, cut = container(compose, "sn-2"), container(compose, "sn-4")
+        run(DOCKER, "kill", relay)
+        run(DOCKER, "network", "disconnect", "trial_default", cut)
+        assert wait_until(lambda: folder.last_round() >= 4, 600)
+        run(DOCKER, "start", relay)
+        run(DOCKER, "network", "connect", "--alias", "sn-4", "trial_default", cut)
+        exit_code = output(DOCKER, "wait", container(compose, "job"))
+        log = output(*compose, "logs", "--no-color", "job")
+        print(log)
+    assert exit_code == "0" and "The job has finished" in log
+    counts = [row["participants"] for row in folder.table("rounds")]
+    messages = {row["message"] for row in folder.table("events")}
+    assert counts[3] == 4 and counts[-1] == 6 and {"S2 is back", "S4 is back"} <= messages
+    assert (folder.path / "report.html").exists()
 
 
 def trial():
@@ -83,6 +138,7 @@ def trial():
     os.environ.update(
         DOCKER_HOST=f"unix://{HOME}/socket", BASE_IMAGE="relayfl-base", WHEELS="/wheels"
     )
+    os.environ["DOCKER_CONFIG"] = str(COMPOSE_V2.parents[1])
     os.environ["PATH"] = f"/usr/bin:/usr/sbin:{os.environ['PATH']}"
     shutil.rmtree(CLONE, ignore_errors=True)
     run("git", "clone", "--quiet", ROOT, CLONE)
@@ -95,34 +151,14 @@ def trial():
         if not output(DOCKER, "images", "-q", "relayfl-base"):
             with subprocess.Popen(["tar", "-C", BASE, "-c", "."], stdout=subprocess.PIPE) as tar:
                 run(DOCKER, "import", "-", "relayfl-base", stdin=tar.stdout)
-        subprocess.run(
-            [DOCKER, "rmi", "--no-prune", "relayfl:local"], **quiet
-        )  # so that `up` builds
-
-        folder = play("rounds=4")
-        config = folder.path / "config.yaml"
-        config.write_text(config.read_text().replace("\nrounds: 4\n", "\nrounds: 5\n"))
-        try:
-            run("docker-compose", "up", "--detach", *(f"sn-{node}" for node in range(6)), cwd=CLONE)
-            resume = f"relayfl resume {folder.path.relative_to(CLONE)} --superlink superlink:8000"
-            print(
-                output(
-                    "docker-compose", "run", "--rm", "-T", "job", *resume.split(), "--keys=/keys"
-                )
-            )
-        finally:
-            run("docker-compose", "down", cwd=CLONE)
-        rounds = folder.table("rounds")
-        assert [row["participants"] for row in rounds] == [6] * 5 and rounds[0]["relays"]
-
-        timeouts = "runtime.child_timeout_s=8 runtime.reply_timeout_s=20"
-        folder = play(f"rounds=20 {timeouts}", kill_a_relay_and_cut_off_a_node)
-        counts = [row["participants"] for row in folder.table("rounds")]
-        messages = {row["message"] for row in folder.table("events")}
-        assert counts[3] == 4 and counts[-1] == 6 and {"S2 is back", "S4 is back"} <= messages
-        print(
-            "Both runs finished, with", output(DOCKER, "-v"), "and", output("docker-compose", "-v")
-        )
+        for compose in ([DOCKER, "compose"], ["docker-compose"]):
+            run(*compose, "down", "--volumes", cwd=CLONE)
+            # So that `up` builds it.
+            subprocess.run([DOCKER, "rmi", "--no-prune", "relayfl:local"], **quiet)
+            ctrl_c_and_the_documented_resume(compose)
+            kill_a_relay_and_cut_off_a_node(compose)
+            version = output(*compose, "version", "--short")
+            print(f"Passed with Compose {version} and {output(DOCKER, '-v')}", flush=True)
 
 
 if __name__ == "__main__":
@@ -131,4 +167,5 @@ if __name__ == "__main__":
     else:
         HOME.mkdir(exist_ok=True)
         build_base(sys.argv[1:])
+        fetch_compose_v2()
         run("unshare", "--net", "--mount", sys.executable, __file__, "--inside")

@@ -15,7 +15,7 @@ def compose_file(nodes: int) -> str:
     names = [identity(node) for node in range(nodes)]
     roles = ["superlink", "job", *names]
     services = {"setup": _setup(roles, nodes), "superlink": _superlink()}
-    services |= {name: _node(name) for name in names} | {"job": _job(nodes)}
+    services |= {name: _node(name) for name in names} | {"job": _job(names)}
     content = {"services": services, "volumes": {role: {} for role in roles}}
     body = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=100)
     return f"# Written by `relayfl compose --nodes {nodes}`. See docs/testbed.md.\n{body}"
@@ -70,16 +70,18 @@ def _node(name: str) -> dict[str, Any]:
     )
 
 
-def _job(nodes: int) -> dict[str, Any]:
+def _job(names: list[str]) -> dict[str, Any]:
     # The shell splits the overrides at spaces and, with -f, does nothing else to them.
     script = (
         f"umask 0; set -f; relayfl testbed --superlink {_SUPERLINK} --keys /keys"
-        f" network.nodes={nodes} $$RELAYFL_OVERRIDES"
+        f" network.nodes={len(names)} $$RELAYFL_OVERRIDES"
         " && echo 'The job has finished. Stop the testbed with Ctrl-C or docker compose down.'"
     )
     return _service(
         ["sh", "-c", script],
         environment={"RELAYFL_OVERRIDES": "${RELAYFL_OVERRIDES:-}"},
         volumes=["job:/keys:ro", _CHECKOUT, _OUTPUTS],
-        depends_on={"superlink": {"condition": "service_healthy"}},
+        # So that `compose run job` starts the nodes too. The run itself waits for them.
+        depends_on={"superlink": {"condition": "service_healthy"}}
+        | {name: {"condition": "service_started"} for name in names},
     )
