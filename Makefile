@@ -4,12 +4,14 @@ SUITS := import sys, ensurepip; sys.exit(not (3, 11) <= sys.version_info < (3, 1
 VENV ?= .venv
 BIN := $(VENV)/bin
 ARGS ?=
+FAULTS ?= 30
+SEED ?= 0
 
 export FLWR_TELEMETRY_ENABLED := 0
 export FLWR_DISABLE_UPDATE_CHECK := 1
 export RAY_USAGE_STATS_ENABLED := 0
 
-.PHONY: run test lint install dev test-docker proto
+.PHONY: run test lint install dev test-faults test-docker proto
 
 run: install  ## Train; pass overrides as ARGS="rounds=5"
 	$(BIN)/relayfl run $(ARGS)
@@ -22,6 +24,9 @@ lint: dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-faults: dev  ## Takes most of an hour; see docs/testbed.md
+	FAULTS=$(FAULTS) SEED=$(SEED) $(BIN)/python -m pytest -s tests/fault_campaign.py $(ARGS)
 
 test-docker: dev  ## Needs root and Debian; see docs/testbed.md
 	$(BIN)/python tests/docker_trial.py $(ARGS)

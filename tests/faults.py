@@ -1,0 +1,104 @@
+"""A testbed of separate commands, as on a plant, and ways to break its processes."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from relayfl.launch.keys import make_keys
+from relayfl.launch.processes import free_port, wait_until
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+
+def family_of(pid):
+    with suppress(psutil.NoSuchProcess):
+        root = psutil.Process(pid)
+        return [process for process in (root, *root.children(recursive=True)) if is_alive(process)]
+    return []
+
+
+class Tripwire:
+    """See tripwire/sitecustomize.py. The moments are checkpoint, reply, send and receive."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.environment = {
+            "TRIPWIRES": str(folder),
+            "PYTHONPATH": str(Path(__file__).with_name("tripwire")),
+        }
+
+    def arm(self, moment, how, skip=0):
+        for old in self.folder.glob("tripped.*"):
+            old.unlink()
+        (self.folder / "draft").write_text(json.dumps({"signal": how, "skip": skip}))
+        (self.folder / "draft").rename(self.folder / moment)
+
+    def victim(self):
+        """The id of the process that tripped, if one has."""
+        return next((int(path.suffix[1:]) for path in self.folder.glob("tripped.*")), None)
+
+
+class Commands:
+    """relayfl commands by name, each with a log in `home`. They end with the `with` block."""
+
+    def __init__(self, home, temp):
+        self.home, self.tripwire, self.running = home, Tripwire(home), {}
+        self._environment = os.environ | self.tripwire.environment | {"TMPDIR": str(temp)}
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for command in self.running.values():
+            for process in family_of(command.pid) if command.poll() is None else ():
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+            command.wait(60)
+
+    def start(self, name, *words):
+        with (self.home / f"{name}.log").open("ab") as log:
+            self.running[name] = subprocess.Popen(
+                [sys.executable, "-m", "relayfl", *map(str, words)],
+                cwd=self.home,
+                env=self._environment,
+                stdout=log,
+                stderr=log,
+            )
+        return self.running[name]
+
+    def log(self, name):
+        return (self.home / f"{name}.log").read_text()
+
+
+class Plant(Commands):
+    """The commands of "A machine for each role" in docs/testbed.md, on loopback."""
+
+    def __init__(self, home, temp, nodes):
+        super().__init__(home, temp)
+        make_keys(home / "keys", nodes)
+        address, self.ready = f"127.0.0.1:{free_port()}", home / "ready"
+        self.remote = "--superlink", address, "--keys", "keys/job"
+        listen = "--listen", address, "--ready", self.ready
+        self.roles = {"superlink": ("superlink", "--keys", "keys/superlink", *listen)}
+        for node in range(nodes):
+            self.roles[f"S{node}"] = "node", "--keys", f"keys/sn-{node}", "--superlink", address
+
+    def supervise(self):
+        """Start whichever role is not running, as systemd or Docker would."""
+        for name, words in self.roles.items():
+            if name not in self.running or self.running[name].poll() is not None:
+                if name == "superlink":
+                    self.ready.unlink(missing_ok=True)
+                self.start(name, *words)
+
+    def start_job(self, *words):
+        assert wait_until(lambda: self.supervise() or self.ready.exists(), 180, 0.5)
+        return self.start("job", *words, *self.remote)
