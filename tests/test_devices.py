@@ -19,6 +19,7 @@ from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import scratch_folder
 from server import device_carrier
 from server.app import serve
+from server.run_folder import RunFolder
 
 
 class Bench:
@@ -141,10 +142,48 @@ def test_without_any_node_the_run_ends(bench):
         bench.play("runtime.start_timeout_s=0.3", nodes=[])
 
 
+@pytest.mark.parametrize("call", ["get_node_ids", "push_messages", "pull_messages"])
+def test_no_call_into_flower_outlasts_the_deadline(call, bench, monkeypatch):
+    over = threading.Event()
+    monkeypatch.setattr(LocalGrid, call, lambda *_: over.wait(120) and [])
+    with pytest.raises(RunError, match="SuperLink did not answer"):
+        bench.play("runtime.reply_timeout_s=0.5", nodes=[0])
+    over.set()
+
+
+def test_a_round_that_the_superlink_spoilt_is_not_recorded(bench, monkeypatch):
+    over = threading.Event()
+
+    def meddle(order, work):
+        monkeypatch.setattr(bench.grid, "pull_messages", lambda _: over.wait(120) and [])
+
+    with pytest.raises(RunError, match="SuperLink stood still"):
+        bench.play("runtime.reply_timeout_s=5", meddle=meddle)
+    over.set()
+    assert RunFolder(bench.home / "run").last_round() == 0
+
+
+def test_a_relay_that_restarts_unnoticed_on_another_port_is_found_again(bench):
+    def meddle(order, work):
+        reply = work()
+        if (order.name, order.round) == ("S2", 1):
+            bench.stop(2)
+            bench.start(2)
+        return reply
+
+    folder = bench.play("rounds=12", meddle=meddle)
+    assert "2: S2 dropped out: RunError: it has restarted" in events(
+        folder
+    ) and "S2 is back" in events(folder)
+    later = [row for row in folder.table("links") if row["round"] > 2 and row["parent"] == "S2"]
+    assert later and all(row["delivered"] for row in later)
+
+
 def test_the_committed_compose_file_is_current_and_keeps_keys_apart():
     assert (ROOT / "docker-compose.yml").read_text() == compose_file(6)
     services = yaml.safe_load(compose_file(9))["services"]
     assert len(services) == 9 + 3 and not any("ports" in service for service in services.values())
+    assert services["job"]["depends_on"].keys() == services.keys() - {"setup", "job"}
     for name in services.keys() - {"setup"}:
         named = [v.split(":")[0] for v in services[name]["volumes"] if not v.startswith(".")]
         assert named == [name] and "user" not in services[name]

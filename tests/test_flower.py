@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -9,13 +10,17 @@ import sys
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import grpc
+import httpx
 import psutil
 import pytest
-from harness import model_distance
-from helpers import COMMAND, ROOT, relayfl
+from faults import Plant, is_alive
+from harness import events, model_distance, statuses
+from helpers import COMMAND, ROOT, configured, relayfl
 
+from common.errors import InputError
 from relayfl.launch.processes import Processes, free_port, listens, scratch_folder, wait_until
-from relayfl.launch.simulation import ray_environment
+from relayfl.launch.simulation import check_cluster, ray_environment
 from server.run_folder import RunFolder
 
 pytestmark = pytest.mark.flower
@@ -48,38 +53,78 @@ def interrupted(how, *words, cwd):
     assert not folder.is_finished()
 
 
-def is_alive(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-
-
-def assert_on_loopback(family):
-    addresses = []
+def listeners(family, program=""):
+    found = set()
     for process in family:
         with suppress(psutil.Error):
-            addresses += [c.laddr.ip for c in process.net_connections() if c.status == "LISTEN"]
-    assert len(addresses) > 2
-    for address in map(ipaddress.ip_address, addresses):
+            if program in " ".join(process.cmdline()[:3]):
+                found |= {c.laddr for c in process.net_connections() if c.status == "LISTEN"}
+    return found
+
+
+def superlinks_port(family):
+    """The simulation is a fork of the SuperLink, and has one of Ray's ports too."""
+    return {found for found in listeners(family, "launch.superlink") if found.ip == "127.0.0.1"}
+
+
+def assert_closed_to_other_users(family, flower_ports, count):
+    assert len(listeners(family)) > 2
+    for address in (ipaddress.ip_address(found.ip) for found in listeners(family)):
         assert (getattr(address, "ipv4_mapped", None) or address).is_loopback
+    assert len(flower_ports) == count
+    for _, port in flower_ports:
+        answer = httpx.post(f"http://127.0.0.1:{port}/v1/runtime/acquire-task", trust_env=False)
+        assert answer.status_code == 401
+    for process in family:  # any user can read a command line
+        with suppress(psutil.Error):
+            assert not re.search(r"--token|[0-9a-f]{64}", " ".join(process.cmdline()))
+
+
+def assert_ray_needs_its_token(family):
+    (gcs,) = (process for process in family if is_alive(process) and process.name() == "gcs_server")
+    ((_, port),) = listeners([gcs])
+    with grpc.insecure_channel(f"127.0.0.1:{port}", [("grpc.enable_http_proxy", 0)]) as channel:
+        call = channel.unary_unary("/ray.rpc.NodeInfoGcsService/GetClusterId")
+        with pytest.raises(grpc.RpcError, match="UNAUTHENTICATED"):
+            call(b"", timeout=60)
+        token = gcs.environ()["RAY_AUTH_TOKEN"]
+        assert call(b"", timeout=60, metadata=[("authorization", f"Bearer {token}")])
 
 
 def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp_path):
     options = "network.nodes=3", "rounds=3", "scheduler=two_hop", "compression.method=topk"
     with interrupted(signal.SIGINT, "testbed", *small, *options, cwd=tmp_path) as family:
-        assert_on_loopback(family)
+        assert_closed_to_other_users(family, listeners(family, "launch.supernode"), count=3)
     result = relayfl("resume", "run", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert_same(tmp_path / "run", play(*options))
     assert all(row["relays"] for row in RunFolder(tmp_path / "run").table("rounds"))
 
 
+def test_a_node_killed_in_mid_upload_costs_only_itself(small, tmp_path):
+    """In round 1, where a round without anybody would end the run."""
+    options = "network.nodes=2", "rounds=1", "scheduler=one_hop", "out=run"
+    timeouts = "runtime.child_timeout_s=19", "runtime.reply_timeout_s=20"
+    with scratch_folder() as temp, Plant(tmp_path, temp, nodes=2) as plant:
+        plant.tripwire.arm("reply", signal.SIGKILL)
+        assert plant.start_job("testbed", *small, *options, *timeouts).wait(400) == 0, plant.log(
+            "job"
+        )
+    folder = RunFolder(tmp_path / "run")
+    assert plant.tripwire.victim() and sorted(statuses(folder).values()) == ["aggregated", "failed"]
+    assert "dropped out: no reply within" in events(folder)
+    assert plant.log("superlink").startswith("The SuperLink is ready on")
+    assert not re.search(r"Uvicorn|HTTP/1|INFO", plant.log("superlink") + plant.log("S0"))
+
+
 def test_a_simulation_resumes_after_kill_9_as_if_unbroken(small, play, tmp_path):
-    options = "rounds=12", "compression.method=topk"
+    options = "rounds=20", "compression.method=topk"
     with interrupted(signal.SIGKILL, "run", *small, *options, cwd=tmp_path) as family:
-        assert_on_loopback(family)
+        assert_closed_to_other_users(family, superlinks_port(family), count=1)
+        assert_ray_needs_its_token(family)
     result = relayfl("resume", "run", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
-    assert "round 12/12: accuracy" in result.stderr and "5 kbit charged" in result.stdout
+    assert "round 20/20: accuracy" in result.stderr and "5 kbit charged" in result.stdout
     assert_same(tmp_path / "run", play(*options))
 
 
@@ -155,7 +200,9 @@ def test_simulation_on_a_ray_cluster_of_two_nodes(small, play, tmp_path):
         assert wait_until(lambda: listens(address), 120)
         ray.start([*common, f"--address={address}"])
         assert wait_until(lambda: log.read_text().count("Ray runtime started") == 2, 120)
-        words = "run", *small, f"runtime.ray_address={address}", "out=run"
+        with pytest.raises(InputError, match="has no GPU"):
+            check_cluster(configured(runtime__ray_address=address, train__device="cuda"))
+        words = "run", *small, "train.device=cpu", f"runtime.ray_address={address}", "out=run"
         result = relayfl(*words, cwd=tmp_path)
         workers = list(Path(home).glob("ray/session_latest/logs/worker-*.out"))
         assert sum("ClientAppActor" in path.read_text() for path in workers) == 2, result.stderr

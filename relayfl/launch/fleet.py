@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from flwr.common.constant import SYSTEM_TIME_TOLERANCE, TIMESTAMP_HEADER, TIMESTAMP_TOLERANCE
 from flwr.proto.fleet_pb2 import PushMessagesRequest
 from flwr.server.superlink.linkstate import LinkState
-from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER
+from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER, NodeStatus
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -18,11 +18,15 @@ _CALLS = (
     "get-fab push-object pull-object confirm-message-received"
 )
 NODE_ROUTES = frozenset(f"/v1/fleet/{call}" for call in _CALLS.split())
+_SIGN_ON = "/v1/fleet/activate-node"
 _MOST_AHEAD_S, _MOST_BEHIND_S = SYSTEM_TIME_TOLERANCE, TIMESTAMP_TOLERANCE + SYSTEM_TIME_TOLERANCE
 
 
 class FleetGate(Gate):
-    """Also admits a registered key to a SuperNode's routes, where Flower checks its signature."""
+    """Also admits a registered key to a SuperNode's routes, where Flower checks its signature.
+
+    Where Flower would refuse a node without giving the reason, this does so first, and gives it.
+    """
 
     def __init__(self, app: ASGIApp, state: LinkState, secret: str) -> None:
         super().__init__(app, state, secret)
@@ -41,10 +45,15 @@ class FleetGate(Gate):
             return "this needs a node's key"
         if (node := self._nodes.get_node_id_by_public_key(key)) is None:
             return "the SuperLink does not know this key: it is starting, or has another set"
-        return self._check_clock(node, ahead.total_seconds())
+        why = self._check_clock(node, ahead.total_seconds())
+        if not why and scope["path"] == _SIGN_ON and self._is_online(node):
+            why = "this node is still signed on: it has just crashed, or runs elsewhere too"
+        return why
+
+    def _is_online(self, node: int) -> bool:
+        return bool(self._nodes.get_node_info(node_ids=[node], statuses=[NodeStatus.ONLINE]))
 
     def _check_clock(self, node: int, ahead_s: float) -> str | None:
-        """Flower refuses the same, and gives no reason."""
         if -_MOST_BEHIND_S < ahead_s < _MOST_AHEAD_S:
             self.wrong_clocks.pop(node, None)
             return None

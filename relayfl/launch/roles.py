@@ -28,8 +28,9 @@ _START_TIMEOUT_S = 180
 _RESTART_PAUSE_S = 5
 # `flwr supernode register` for each key, in one process, since starting it takes seconds.
 _REGISTER = f"""
-import pathlib, sys
+import io, pathlib, sys
 from flwr.cli.app import app
+sys.stdout = io.StringIO()
 for key in sys.argv[1:]:
     words = ["supernode", "register", key, "{CONNECTION}", "--name", pathlib.Path(key).stem]
     if app(words, standalone_mode=False):
