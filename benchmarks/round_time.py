@@ -17,14 +17,13 @@ import torch
 from stock_app import network
 from turns import Job, run_in_turns
 
-from common.credentials import identity
+from common.credentials import AUTHORITY, FLOWER_KEY, identity
 from common.learning.data import load_dataset
 from common.learning.model import FlatModel
 from relayfl.config import compose_settings
 from relayfl.console import print_table
 from relayfl.launch.flower import connect, start_superlink, submit
-from relayfl.launch.processes import Processes, cores, scratch_folder
-from relayfl.launch.roles import start_supernode
+from relayfl.launch.processes import Processes, cores, free_port, scratch_folder
 from relayfl.launch.simulation import ray_environment
 from relayfl.launch.testbed import start_secure_superlink
 from server.round import plan_round
@@ -60,16 +59,27 @@ def pair_with(settings, home):
     }
 
 
+def start_stock_supernode(processes, address, keys):
+    flags = (
+        "--root-certificates",
+        keys / AUTHORITY,
+        "--auth-supernode-private-key",
+        keys / FLOWER_KEY,
+    )
+    processes.start(["flower-supernode", "--superlink", address, "--port", free_port(), *flags])
+
+
 def play_stock(runtime, config, home):
     nodes, flags = config["nodes"], []
     extra = ray_environment(home, None) | {"PYTHONPATH": str(Path(__file__).resolve().parent)}
+    extra["FLWR_SUPEREXEC_TASK_POLL_INTERVAL"] = "0.5"  # as often as relayfl's nodes look
     with Processes(home, home / "log", extra) as processes:
         for tuning in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):
             del processes.environment[tuning]
         if runtime == "testbed":
             _, address, keys = start_secure_superlink(processes, nodes, 180)
             for node in range(nodes):
-                start_supernode(processes, address, keys / identity(node), [])
+                start_stock_supernode(processes, address, keys / identity(node))
         else:
             connect(processes, start_superlink(processes, ["--insecure", "--simulation"], 180)[1])
             workers = f"client-resources-num-cpus=1 init-args-num-cpus={cores()}"
