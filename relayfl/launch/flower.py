@@ -37,16 +37,8 @@ def _own_secret(processes: Processes) -> Path:
 
 
 def superlink_command(host: str, port: int, flags: Sequence[object]) -> list[object]:
-    return [
-        sys.executable,
-        "-m",
-        "relayfl.launch.superlink",
-        "--host",
-        host,
-        "--port",
-        port,
-        *flags,
-    ]
+    place = "--host", host, "--port", port
+    return [sys.executable, "-m", "relayfl.launch.superlink", *place, *flags]
 
 
 def start_superlink(

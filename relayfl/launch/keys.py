@@ -43,8 +43,10 @@ def make_keys(root: Path, nodes: int | None = None, hosts: Sequence[str] = ()) -
     names = ["superlink", "localhost", "127.0.0.1", *hosts]
     holders = [root / "superlink" / SECRET, root / "job" / SECRET]
     lacking = [path for path in holders if not path.exists()]
-    # Adding the secret must not cost a set its keys because a node's folder went to its machine.
-    moved = {role for role in registered if lacking and not (root / role).exists()}
+    # A node's folder may have gone to its machine. That alone must not cost the set its keys.
+    moved = {role for role in registered if not (root / role).exists()}
+    if nodes and not lacking:  # asked for by number, with nothing to add: it must be here
+        moved.clear()
     if _is_whole(root, [role for role in roles if role not in moved], names):
         held = [read_secret(path) for path in holders if path not in lacking]
         make_secret(lacking, *held[:1])

@@ -65,17 +65,14 @@ def cluster_size(settings: Settings) -> tuple[int, int]:
 
 def _hardware(settings: Settings, parallel_jobs: int) -> tuple[int, int]:
     """The cores and the GPUs that this run is to use."""
-    on_cpu = settings.train.device == "cpu"
+    import torch
+
     if settings.runtime.ray_address:
         cpus, gpus = cluster_size(settings)
     else:
-        import torch
-
-        cpus, gpus = (
-            cores() // parallel_jobs,
-            0 if on_cpu or not torch.cuda.is_available() else torch.cuda.device_count(),
-        )
-    return max(1, cpus), 0 if on_cpu else gpus
+        cpus = cores() // parallel_jobs
+        gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return max(1, cpus), 0 if settings.train.device == "cpu" else gpus
 
 
 def federation_flags(settings: Settings, parallel_jobs: int = 1) -> list[str]:
