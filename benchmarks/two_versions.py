@@ -2,44 +2,52 @@
 
 python benchmarks/two_versions.py OTHER_CHECKOUT [OVERRIDES]
 
-They run in the order ABBA, so that a drift in the machine's speed hits both alike. Round 1 counts
-as start-up.
+The two testbeds take turns, each frozen outside its own, so that a drift in the machine's speed
+hits both alike. Only the rounds that lie within one turn count, and round 1 is start-up.
 """
 
 import os
 import subprocess
 import sys
-import time
+from functools import partial
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median, stdev
+
+from turns import Job, run_in_turns
 
 from relayfl.console import print_table
 from relayfl.launch.processes import scratch_folder
 from server.run_folder import RunFolder
 
+TURN_S = 20  # several rounds, and too short for Flower to miss a heartbeat
 
-def play(checkout, overrides):
-    with scratch_folder() as home:
-        command = [sys.executable, "-m", "relayfl", "testbed", "rounds=13", *overrides, "out=run"]
-        started_s, environment = time.time(), os.environ | {"PYTHONPATH": str(checkout)}
-        subprocess.run(command, cwd=home, env=environment, check=True, stdout=sys.stderr)
-        folder = RunFolder(Path(home, "run"))
-        if folder.table("events"):
-            sys.exit(f"{checkout}: the run was disturbed: {folder.table('events')}")
-        rounds_s = [row["wall_s"] for row in folder.table("rounds")[1:]]
-        ended_s = (folder.path / "model.pt").stat().st_mtime
-    return {"round_s": fmean(rounds_s), "first_round_done_s": ended_s - sum(rounds_s) - started_s}
+
+def play(checkout, overrides, out):
+    words = "rounds=32", "runtime.child_timeout_s=100", *overrides, f"out={out}"
+    command = [sys.executable, "-P", "-m", "relayfl", "testbed", *words]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    subprocess.run(command, env=environment, check=True, stdout=sys.stderr)
+
+
+def times_of(folder):
+    if folder.table("events"):
+        sys.exit(f"the run was disturbed: {folder.table('events')}")
+    rounds_s = [row["wall_s"] for row in folder.table("rounds")[1:] if row["wall_s"] < TURN_S]
+    error_s = stdev(rounds_s) / len(rounds_s) ** 0.5
+    spread = {"standard_error_s": error_s, "median_s": median(rounds_s)}
+    return {"rounds": len(rounds_s), "mean_s": fmean(rounds_s)} | spread
 
 
 def main(other, *overrides):
     checkouts = {"other": Path(other).resolve(), "this": Path(__file__).resolve().parents[1]}
     if not (checkouts["other"] / "relayfl").is_dir():
         sys.exit(f"{other} is not a checkout of relayfl")
-    order = "other", "this", "this", "other"
-    rows = [{"checkout": name} | play(checkouts[name], overrides) for name in order]
+    with scratch_folder() as home:
+        plays = [partial(play, path, overrides, Path(home, n)) for n, path in checkouts.items()]
+        run_in_turns([Job(each, TURN_S) for each in plays])
+        rows = [{"checkout": name} | times_of(RunFolder(Path(home, name))) for name in checkouts]
     print_table(rows)
-    mean_s = {n: fmean(row["round_s"] for row in rows if row["checkout"] == n) for n in checkouts}
-    print(f"A round of this checkout takes {mean_s['this'] / mean_s['other']:.2f}× the other's.")
+    print(f"This checkout's round takes {rows[1]['mean_s'] / rows[0]['mean_s']:.2f}× as long.")
 
 
 if __name__ == "__main__":

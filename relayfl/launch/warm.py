@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import NoReturn
 
@@ -61,12 +61,14 @@ def _take_tasks(address: str, authority: str | None, secret: str) -> NoReturn:
     server = client([bearer], retry_invoker=make_simple_http_retry_invoker())
     flags = ["--runtime-api-address", address, "--parent-pid", str(os.getpid())]
     flags += ["--root-certificates", authority] if authority else ["--insecure"]
+    scripts = entry_points(group="console_scripts")  # once: this reads every installed package
     tokens: dict[int, str] = {}
     while True:
         offer = server.AcquireTask(AcquireTaskRequest(supported_task_types=_TASKS))
         if offer.token:
             if (pid := os.fork()) == 0:
-                _run(TaskType(offer.task.type), [*flags, "--token", offer.token])
+                script = scripts[TASK_TYPE_TO_COMMAND[TaskType(offer.task.type)]]
+                _run(script, [*flags, "--token", offer.token])
             tokens[pid] = offer.token
         time.sleep(_POLL_S)
         while tokens and (ended := os.waitpid(-1, os.WNOHANG))[0]:
@@ -80,11 +82,10 @@ def _take_tasks(address: str, authority: str | None, secret: str) -> NoReturn:
                     task.PushTaskOutput(_KILLED)
 
 
-def _run(task: TaskType, flags: list[str]) -> NoReturn:
-    if task != TaskType.CLIENT_APP:  # the others' output goes to the job, through Flower
+def _run(script: EntryPoint, flags: list[str]) -> NoReturn:
+    if script.name != "flwr-clientapp":  # the others' output goes to the job, through Flower
         nowhere = os.open(os.devnull, os.O_WRONLY)
         for stream in (sys.stdout, sys.stderr):
             os.dup2(nowhere, stream.fileno())
-    sys.argv = [TASK_TYPE_TO_COMMAND[task], *flags]
-    (entry_point,) = entry_points(group="console_scripts", name=sys.argv[0])
-    sys.exit(entry_point.load()())
+    sys.argv = [script.name, *flags]
+    sys.exit(script.load()())
