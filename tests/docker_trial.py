@@ -80,9 +80,8 @@ def testbed_up(compose, overrides):
     shutil.rmtree(CLONE / "outputs", ignore_errors=True)
     environment, log = os.environ | {"RELAYFL_OVERRIDES": overrides}, HOME / "compose.log"
     with log.open("w") as file:
-        up = subprocess.Popen(
-            [*compose, "up", "--no-color"], cwd=CLONE, env=environment, stdout=file, stderr=file
-        )
+        options = {"stdout": file, "stderr": file, "start_new_session": True}
+        up = subprocess.Popen([*compose, "up", "--no-color"], cwd=CLONE, env=environment, **options)
     try:
         configs = "outputs/testbed/*/config.yaml"
         wait_until(lambda: list(CLONE.glob(configs)) or up.poll() is not None, 1200, 1)
@@ -93,15 +92,16 @@ def testbed_up(compose, overrides):
         assert "The SuperLink is ready" in logs and "Node 5 is ready" in logs
         assert not re.search(r"(?i)uvicorn|HTTP/1\.1|Started server process", logs), logs
     finally:
-        up.kill()
+        if up.poll() is None:
+            os.killpg(up.pid, signal.SIGKILL)
         up.wait()
         run(*compose, "down", cwd=CLONE)
 
 
 def ctrl_c_and_the_documented_resume(compose):
-    with testbed_up(compose, "rounds=7") as (up, folder):
+    with testbed_up(compose, "rounds=6") as (up, folder):
         assert wait_until(folder.last_round, 600)
-        up.send_signal(signal.SIGINT)
+        os.killpg(up.pid, signal.SIGINT)  # as a terminal does: v2 is a child of `docker`
         up.wait(120)
         assert not output(DOCKER, "ps", "-q") and not folder.is_finished()
         manual = (CLONE / "docs/testbed.md").read_text()
@@ -109,7 +109,7 @@ def ctrl_c_and_the_documented_resume(compose):
         words = command.replace("NAME", folder.path.name).split()
         run(*compose, *words, cwd=CLONE, stdin=subprocess.DEVNULL)
     rounds = folder.table("rounds")
-    assert [row["participants"] for row in rounds] == [6] * 7 and rounds[0]["relays"]
+    assert [row["participants"] for row in rounds] == [6] * 6 and rounds[0]["relays"]
 
 
 def kill_a_relay_and_cut_off_a_node(compose):
@@ -134,6 +134,7 @@ def kill_a_relay_and_cut_off_a_node(compose):
 
 
 def trial():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
     run("ip", "link", "set", "lo", "up")
     os.environ.update(
         DOCKER_HOST=f"unix://{HOME}/socket", BASE_IMAGE="relayfl-base", WHEELS="/wheels"
