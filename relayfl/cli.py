@@ -58,8 +58,8 @@ def _parser() -> argparse.ArgumentParser:
     keys = add("keys", help="make a testbed's keys")
     keys.add_argument("folder", type=_path, metavar="DIR")
     keys.add_argument("--host", action="append", default=[], help="a name of the SuperLink")
-    for command in (compose, keys):
-        command.add_argument("--nodes", type=int, default=6)
+    compose.add_argument("--nodes", type=int, default=6)
+    keys.add_argument("--nodes", type=int, help="default: as many as DIR has, or 6")
     superlink = add("superlink", help="be a testbed's edge server")
     superlink.add_argument("--listen", default="127.0.0.1:8000", metavar="HOST:PORT")
     superlink.add_argument("--ready", type=_path, help="a file to create once nodes may connect")

@@ -95,7 +95,7 @@ def _testbed_role(arguments: Namespace) -> None:
     from relayfl.launch import compose, keys, roles
     from relayfl.launch.testbed import MAX_TESTBED_NODES
 
-    if "nodes" in arguments and not 1 <= arguments.nodes <= MAX_TESTBED_NODES:
+    if getattr(arguments, "nodes", None) not in (None, *range(1, MAX_TESTBED_NODES + 1)):
         raise InputError(f"--nodes {arguments.nodes}: must be from 1 to {MAX_TESTBED_NODES}")
     match arguments.command:
         case "compose":

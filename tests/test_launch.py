@@ -17,7 +17,7 @@ from flwr.simulation.ray_transport.ray_actor import pool_size_from_resources
 from helpers import configured
 
 from common.credentials import SECRET
-from common.errors import InputError
+from common.errors import InputError, RunError
 from relayfl.launch import simulation
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, scratch_folder, wait_until
@@ -140,6 +140,14 @@ def workers_by_gpu(settings, cpus, gpus, monkeypatch, jobs=1):
 )
 def test_every_gpu_gets_a_few_workers(cpus, gpus, changes, expected, monkeypatch):
     assert workers_by_gpu(configured(**changes), cpus, gpus, monkeypatch) == expected
+
+
+def test_on_a_cluster_only_the_workers_need_a_gpu(play, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(InputError, match="finds no GPU"):
+        play("train.device=cuda")
+    with pytest.raises(RunError, match="no GPU on this worker"):
+        play("train.device=cuda", "runtime.ray_address=head:1")
 
 
 def test_parallel_jobs_share_a_gpus_workers(monkeypatch):

@@ -37,7 +37,8 @@ log = logging.getLogger(__name__)
 def choose_device(settings: Settings) -> torch.device:
     wanted = settings.train.device
     has_gpu = wanted != "cpu" and torch.cuda.is_available()
-    if wanted == "cuda" and not has_gpu:
+    # On a cluster the workers need the GPUs, and this machine may evaluate on its CPU.
+    if wanted == "cuda" and not has_gpu and not settings.runtime.ray_address:
         raise InputError("train.device=cuda: PyTorch finds no GPU")
     if has_gpu:
         torch.backends.cudnn.deterministic = True
