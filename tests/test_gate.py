@@ -31,6 +31,13 @@ from relayfl.launch.processes import Processes, scratch_folder
 from relayfl.launch.testbed import Remote, check_testbed, start_secure_superlink
 
 pytestmark = pytest.mark.flower
+FAST_SUPERNODE = """
+from datetime import UTC, datetime, timedelta
+from flwr.supernode import node_auth_http_interceptor as signer
+from relayfl.launch.supernode import main
+signer.now = lambda: datetime.now(UTC) + timedelta(seconds=9)
+main()
+"""
 
 
 @contextmanager
@@ -104,7 +111,7 @@ def test_only_the_jobs_secret_opens_the_routes_that_nodes_do_not_need(link):
         if path not in NODE_ROUTES:
             assert is_shut(stranger) and is_shut(guesser) and is_shut(node), path
         elif link.client.base_url.scheme == "http":  # a simulation has no nodes to admit
-            assert node.status_code == 401, path
+            assert "does not know this key" in node.text, path
 
     make_keys(link.home / "other", 1)
     newcomer = signed(link.home / "other/sn-0")[1]
@@ -127,7 +134,7 @@ def test_flowers_command_line_gets_nowhere_with_the_public_certificate(testbed, 
     assert result.returncode and NO_SECRET in result.stdout + result.stderr
 
 
-def test_a_wrong_clock_is_named_to_the_node_the_superlink_and_the_job(testbed, caplog):
+def test_a_wrong_clock_is_named_to_the_node_the_superlink_and_the_job(testbed, caplog, tmp_path):
     def activate(ahead_s):
         headers, public = signed(testbed.keys / "sn-1", ahead_s)
         request = fleet_pb2.ActivateNodeRequest(public_key=public, heartbeat_interval=30)
@@ -140,8 +147,14 @@ def test_a_wrong_clock_is_named_to_the_node_the_superlink_and_the_job(testbed, c
 
     for ahead_s, words in ((8.4, " s ahead of the"), (-400, " s behind the")):
         answer = activate(ahead_s)
-        assert answer.status_code == 401 and words in answer.text
+        assert answer.is_client_error and words in answer.text
         assert "the clock of sn-1 is" in answer.text and answer.json()["detail"] in told_to_job()
+    keys = testbed.keys / "sn-1"
+    flags = "--superlink", testbed.address, "--root-certificates", keys / "ca.pem"
+    flags += "--auth-supernode-private-key", keys / "supernode.key"
+    with Processes(tmp_path, tmp_path / "log") as processes:
+        processes.start([sys.executable, "-c", FAST_SUPERNODE, *flags]).wait(120)
+    assert "s ahead of the SuperLink's" in (tmp_path / "log").read_text()
     assert (testbed.home / "log").read_text().count("the clock of sn-1") == 1
     assert activate(4).status_code == 200 and "clock" not in told_to_job()
     assert "still signed on" in activate(0).text

@@ -2,12 +2,14 @@
 
 from base64 import b64decode
 from datetime import UTC, datetime
+from http import HTTPStatus
 
 from flwr.common.constant import SYSTEM_TIME_TOLERANCE, TIMESTAMP_HEADER, TIMESTAMP_TOLERANCE
 from flwr.proto.fleet_pb2 import PushMessagesRequest
 from flwr.server.superlink.linkstate import LinkState
 from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER, NodeStatus
 from starlette.datastructures import Headers
+from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from relayfl.console import say
@@ -34,29 +36,31 @@ class FleetGate(Gate):
         self.wrong_clocks: dict[int, str] = {}
         """For each node that is being refused for its clock, what to tell the user."""
 
-    def objection(self, scope: Scope) -> str | None:
-        if (why := super().objection(scope)) is None or scope["path"] not in NODE_ROUTES:
-            return why
-        headers = Headers(scope=scope)
+    def check(self, scope: Scope) -> JSONResponse | None:
+        if (refused := super().check(scope)) is None or scope["path"] not in NODE_ROUTES:
+            return refused
+        headers, signs_on = Headers(scope=scope), scope["path"] == _SIGN_ON
         try:
             key = b64decode(headers[FLEET_HTTP_PUBLIC_KEY_HEADER])
             ahead = datetime.fromisoformat(headers[TIMESTAMP_HEADER]) - datetime.now(UTC)
         except (KeyError, TypeError, ValueError):
-            return "this needs a node's key"
+            return refusal("this needs a node's key")
         if (node := self._nodes.get_node_id_by_public_key(key)) is None:
-            return "the SuperLink does not know this key: it is starting, or has another set"
-        why = self._check_clock(node, ahead.total_seconds())
-        if not why and scope["path"] == _SIGN_ON and self._is_online(node):
+            why = "the SuperLink does not know this key: it is starting, or has another set"
+        elif signs_on and self._is_online(node):
             why = "this node is still signed on: it has just crashed, or runs elsewhere too"
-        return why
+        elif not (why := self._check_clock(node, ahead.total_seconds())):
+            return None
+        # On a 401 a SuperNode stops without a word. It is started again, and then shows this.
+        return refusal(why, HTTPStatus.CONFLICT if signs_on else HTTPStatus.UNAUTHORIZED)
 
     def _is_online(self, node: int) -> bool:
         return bool(self._nodes.get_node_info(node_ids=[node], statuses=[NodeStatus.ONLINE]))
 
-    def _check_clock(self, node: int, ahead_s: float) -> str | None:
+    def _check_clock(self, node: int, ahead_s: float) -> str:
         if -_MOST_BEHIND_S < ahead_s < _MOST_AHEAD_S:
             self.wrong_clocks.pop(node, None)
-            return None
+            return ""
         name = self._nodes.get_node_info(node_ids=[node])[0].name
         why = (
             f"the clock of {name} is {abs(ahead_s):.0f} s "

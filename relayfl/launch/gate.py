@@ -2,6 +2,7 @@
 
 import hmac
 import socket
+from http import HTTPStatus
 
 import uvicorn
 from flwr.supercore.constant import TASK_TOKEN_HEADER
@@ -25,25 +26,24 @@ class Gate:
         self._app, self._tasks, self._bearer = app, state, f"Bearer {secret}".encode()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        app = self._app
-        if scope["type"] != "lifespan" and (why := self.objection(scope)):
-            app = refusal(why)
-        await app(scope, receive, send)
+        refused = None if scope["type"] == "lifespan" else self.check(scope)
+        await (refused or self._app)(scope, receive, send)
 
-    def objection(self, scope: Scope) -> str | None:
+    def check(self, scope: Scope) -> JSONResponse | None:
+        """The refusal, if there is one."""
         path, headers = scope["path"], Headers(scope=scope)
         if hmac.compare_digest(headers.get("authorization", "").encode(), self._bearer):
             return None
         token = headers.get(TASK_TOKEN_HEADER)
         is_for_tasks = path.startswith(_RUNTIME) and path != _TAKE_TASK
-        return (
-            None if is_for_tasks and token and self._tasks.get_task_by_token(token) else NO_SECRET
-        )
+        if is_for_tasks and token and self._tasks.get_task_by_token(token):
+            return None
+        return refusal(NO_SECRET)
 
 
-def refusal(why: str) -> JSONResponse:
+def refusal(why: str, status: int = HTTPStatus.UNAUTHORIZED) -> JSONResponse:
     """In Flower's form of an error, which its programs show to their user."""
-    return JSONResponse({"code": ApiErrorCode.RUNTIME_AUTHENTICATION_FAILED, "detail": why}, 401)
+    return JSONResponse({"code": ApiErrorCode.RUNTIME_AUTHENTICATION_FAILED, "detail": why}, status)
 
 
 def listen(host: str, port: int) -> socket.socket:
