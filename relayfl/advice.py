@@ -1,6 +1,7 @@
-"""What to change when a plan leaves nodes out, or leans on poor links."""
+"""What to do when a plan leaves nodes out or leans on poor links, or a run stops."""
 
 import math
+import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -8,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from common.files import Row
-from common.settings import changed
+from common.in_memory import is_in_memory
+from common.settings import Settings, changed, flat
 from common.wireless.plan import ChannelState, reachable
 from common.wording import counted, listed
 from relayfl.units import si
+from server.run_folder import RunFolder
 from server.scenario import Scenario
 from server.scheduling.schedule import schedule
 
@@ -127,3 +130,15 @@ def poor_links_advice(links: Iterable[Row]) -> str | None:
         f"{listed(named, 30)}. Only a radio with a rate table pays for retries; "
         f"channel.min_pdr={_POOR_PDR} leaves such links out."
     )
+
+
+def objects_in_memory(settings: Settings) -> list[str]:
+    """The keys whose objects end with the program that began the run."""
+    return [key for key, value in flat(settings).items() if is_in_memory(str(value))]
+
+
+def way_on(folder: RunFolder) -> str:
+    """A sentence to follow the news that a run has stopped."""
+    if objects_in_memory(folder.settings):
+        return ""
+    return f" To go on: relayfl resume {shlex.quote(str(folder.path))}"

@@ -4,14 +4,12 @@ import logging
 from pathlib import Path
 
 from common.errors import InputError
-from common.in_memory import is_in_memory
 from common.learning.data import load_dataset
-from common.settings import Settings, flat
-from relayfl.advice import absence_advice, poor_links_advice
+from common.settings import Settings
+from relayfl.advice import absence_advice, objects_in_memory, poor_links_advice, way_on
 from relayfl.console import say
 from relayfl.launch.simulation import check_cluster, simulate
 from relayfl.launch.testbed import Remote, check_testbed, play_on_loopback, play_remotely
-from relayfl.overrides import FUNCTION_KEYS
 from relayfl.prepare import prepare
 from relayfl.report.page import write_run_report
 from server.run_folder import RunFolder
@@ -38,7 +36,7 @@ def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFo
         say("This run has already finished.")
         write_run_report(folder)
         return folder
-    if keys := _objects_in_memory(settings):
+    if keys := objects_in_memory(settings):
         raise InputError(
             f"{folder.path} cannot be resumed: its {keys[0]} existed only in the memory of the "
             "program that began it. relayfl.load still reads it"
@@ -47,10 +45,6 @@ def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFo
     load_dataset(settings)
     say(f"Going on after round {folder.last_round()}.")
     return _play(folder, remote, jobs)
-
-
-def _objects_in_memory(settings: Settings) -> list[str]:
-    return [key for key in FUNCTION_KEYS if is_in_memory(flat(settings)[key])]
 
 
 def _check_runtime(settings: Settings, runtime: str, remote: Remote | None) -> None:
@@ -71,12 +65,7 @@ def _play(folder: RunFolder, remote: Remote | None, jobs: int) -> RunFolder:
         else:
             play_on_loopback(folder)
     except KeyboardInterrupt:
-        way_on = (
-            ""
-            if _objects_in_memory(folder.settings)
-            else f" To go on: relayfl resume {folder.path}"
-        )
-        say(f"Stopped after round {folder.last_round()}.{way_on}")
+        say(f"Stopped after round {folder.last_round()}.{way_on(folder)}")
         raise
     names = [row["name"] for row in folder.table("floor")[:-1]]
     for advice in (

@@ -1,11 +1,14 @@
 """The ServerApp. It plays the run in a folder that a launcher has prepared."""
 
+import os
 from pathlib import Path
+from urllib.parse import unquote_to_bytes
 
 import torch
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
+from common.files import utf8
 from server.carrier import Carrier
 from server.device_carrier import DeviceCarrier
 from server.run_folder import RunFolder
@@ -20,11 +23,17 @@ app = ServerApp()
 def main(grid: Grid, context: Context) -> None:
     options = context.run_config
     try:
-        serve(grid, RunFolder(str(options["folder"])), bool(options["testbed"]))
+        serve(grid, RunFolder(_path(options["folder"])), bool(options["testbed"]))
     except Exception as error:
         # The launcher reads this. It may live elsewhere than the run, whose disk may be full.
-        Path(str(options["error-file"])).write_text(str(error) or type(error).__name__, "utf-8")
+        _path(options["error-file"]).write_bytes(utf8(str(error) or type(error).__name__))
         raise
+
+
+def _path(option: object) -> Path:
+    text = str(option)
+    is_uri = text.startswith("file://")
+    return Path(os.fsdecode(unquote_to_bytes(text.removeprefix("file://"))) if is_uri else text)
 
 
 def serve(grid: Grid, folder: RunFolder, testbed: bool = False) -> None:

@@ -106,7 +106,8 @@ class RelayStrategy(Strategy):
         """See `configure_evaluate`."""
 
     def summary(self) -> None:
-        log(INFO, "relayfl: scheduler %s, into %s", self.settings.scheduler.label, self.folder.path)
+        where = str(self.folder.path)  # as a literal, since Flower's log takes only Unicode
+        log(INFO, "relayfl: scheduler %s, into %r", self.settings.scheduler.label, where)
 
     def _call_roll(self, grid: Grid) -> None:
         was, self._offline = self._offline, set(self.carrier.offline(grid))

@@ -49,5 +49,6 @@ def relayfl(*words, cwd, env=None, command=COMMAND):
         env=os.environ | (env or {}),
         capture_output=True,
         text=True,
+        errors="surrogateescape",
         timeout=600,
     )

@@ -142,12 +142,14 @@ def test_a_client_that_raises_ends_in_a_named_error(small, tmp_path):
         "class Net(nn.Linear):\n"
         "    def __init__(self): super().__init__(144, 10)\n"
         "    def forward(self, x):\n"
-        "        if self.training: raise ValueError('only works in eval mode')\n"
+        "        assert not self.training or len(x) <= 8  # so it passes the trial\n"
         "        return super().forward(x.flatten(1))\n"
     )
-    result = relayfl("run", *small, "model.function=net.py:Net", "runtime.workers=1", cwd=tmp_path)
+    words = "model.function=net.py:Net", "runtime.workers=1", os.fsdecode(b"out=S\xfcd")
+    result = relayfl("run", *small, *words, cwd=tmp_path)
     assert result.returncode == 1 and "Traceback" not in result.stderr
-    assert "S0 dropped out: only works in eval mode" in result.stderr
+    assert "S0 dropped out: model.function=" in result.stderr
+    assert "net.py:Net, line 5: AssertionError\n" in result.stderr
 
 
 def source_copy(path):

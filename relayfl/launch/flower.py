@@ -12,6 +12,7 @@ import yaml
 
 from common.credentials import SECRET, read_secret
 from common.errors import RunError
+from relayfl.advice import way_on
 from relayfl.launch.keys import make_secret, write_private
 from relayfl.launch.processes import Processes, free_port, listens, wait_until
 from relayfl.progress import RunProgress
@@ -108,6 +109,11 @@ def submit(
     return processes.start(["flwr", "run", bundle, CONNECTION, "--stream", *flags])
 
 
+def _as_text(path: Path) -> str:
+    """Flower carries only Unicode, so a path with other bytes goes as a URI."""
+    return str(path) if str(path).isprintable() else path.as_uri()
+
+
 def play(
     processes: Processes,
     folder: RunFolder,
@@ -118,7 +124,11 @@ def play(
 ) -> None:
     """Submit the run, and show its progress until it ends."""
     error_file.unlink(missing_ok=True)
-    config = {"folder": str(folder.path), "testbed": testbed, "error-file": str(error_file)}
+    config = {
+        "folder": _as_text(folder.path),
+        "testbed": testbed,
+        "error-file": _as_text(error_file),
+    }
     job = submit(processes, "server.app:app", "client.app:app", config, flags)
     runtime = folder.settings.runtime
     # The ServerApp has deadlines of its own. This one is for when it is itself stuck.
@@ -137,7 +147,5 @@ def play(
     if progress.finished:
         return
     reason = error_file.read_text("utf-8") if error_file.exists() else ""
-    raise RunError(
-        f"{reason or 'Flower stopped before the last round'}\n"
-        f"The log is {processes.log}. To go on: relayfl resume {folder.path}"
-    )
+    reason = reason or "Flower stopped before the last round"
+    raise RunError(f"{reason}\nThe log is {processes.log}.{way_on(folder)}")
