@@ -390,6 +390,12 @@ def test_a_neighbour_may_have_any_name(name, run, written, tmp_path):
     assert not hasattr(__import__(name), "HIDDEN")
 
 
+def test_the_example_beside_its_common_py(run, tmp_path):
+    (tmp_path / "common.py").write_text("HIDDEN = 16\n")
+    shutil.copy(INPUTS / "sibling_named_common.py", tmp_path)
+    assert len(model_of(run(tmp_path / "sibling_named_common.py"))["0.bias"]) == 16
+
+
 @pytest.mark.parametrize("marked", [True, False])
 @pytest.mark.parametrize("top", ["lab", "common"])
 @pytest.mark.parametrize("line", ["from {}.sizes", "from ..sizes"])
