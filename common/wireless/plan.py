@@ -57,7 +57,7 @@ class ChannelState:
 
     def packet_s(self, radio: Radio) -> float:
         """B / W: the airtime of one update at 1 bit/s/Hz."""
-        return self.payload_bits / radio.bandwidth_hz
+        return self.modem(radio).packet_s
 
     def hop_s(self, radio: Radio) -> Matrix:
         """Every link's airtime at full power; infinite where there is no link."""
