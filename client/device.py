@@ -38,19 +38,17 @@ class Device(DeviceServicer):
         store = MemoryStore(self._state / order.run_id)
         codec = workbench(order.settings_json)[0].codec
         order = replace(order, memory=store.load(order.node, order.round))
-        timeout_s = order.settings.runtime.child_timeout_s
         with self._inbox.opened(order, codec) as slot:
-            reply = take_part(order, lambda: self._inbox.gather(slot, timeout_s))
+            reply = take_part(order, lambda: self._inbox.gather(slot, order.gather_timeout_s))
         store.save(order.node, order.round, reply.memory)
 
         troubles = [
             f"left out child {child}: {slot.refused.get(child, 'nothing came in time')}"
             for child in sorted(order.children.keys() - set(reply.heard))
         ]
-        if order.parent != ES:
+        if order.parent != ES and reply.updates:
             try:
-                for update in reply.updates:
-                    deliver(order, update, self._keys)
+                deliver(order, reply.updates[0], self._keys, *reply.updates[1:])
             except UpdateError as error:
                 troubles.append(f"could not deliver to its relay: {error}")
             reply = replace(reply, updates=())

@@ -33,7 +33,7 @@ def take_part(order: Order, gather: Callable[[], Sequence[Update]]) -> Reply:
     return Reply(
         packets=len(updates),
         loss=loss,
-        heard=tuple(sorted(update.sender for update in heard)),
+        heard=tuple(sorted({update.sender for update in heard})),
         memory=safetensors.numpy.save(memory) if memory or order.memory else b"",
         updates=() if order.lost else tuple(updates),
     )

@@ -17,7 +17,7 @@ class RunError(RuntimeError):
 
 
 class PlanError(RunError):
-    """A plan breaks the physics: the deadline, the power cap or the two-hop tree."""
+    """A plan breaks the physics: the deadline, the power cap or the tree."""
 
 
 class UpdateError(ValueError):

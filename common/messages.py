@@ -54,10 +54,22 @@ class Order:
     memory: bytes = field(default=b"", repr=False)
     updates: tuple[Update, ...] = ()
     """In simulation, what the children sent."""
+    below: dict[Node, dict[Node, int]] = field(default_factory=dict)
+    """For each child that relays, the nodes that it may also speak for, with their samples."""
+    height: Node = 1
+    """The most hops from any node up to this one."""
 
     @property
     def settings(self) -> Settings:
         return settings_from_json(self.settings_json)
+
+    def group_of(self, child: int) -> dict[int, int]:
+        return {child: self.children[child]} | self.below.get(child, {})
+
+    @property
+    def gather_timeout_s(self) -> float:
+        """Timeouts nest: a relay outwaits the relays below it."""
+        return self.settings.runtime.child_timeout_s * max(self.height, 1)
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -131,3 +143,12 @@ def check_claims(update: Update, planned: Mapping[int, int], settings: Settings)
     most = least * (1 + settings.stragglers.discount * (settings.stragglers.late == "defer"))
     if not least <= update.weight <= most * (1 + 1e-12):
         raise UpdateError(f"the update claims weight {update.weight:g} for {least} samples")
+
+
+def check_group(updates: Sequence[Update], group: Mapping[int, int], settings: Settings) -> None:
+    """`check_claims` for all that one node sends, in which nobody may count twice."""
+    unclaimed = dict(group)
+    for update in updates:
+        check_claims(update, unclaimed, settings)
+        for member in update.members:
+            del unclaimed[member]

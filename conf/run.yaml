@@ -1,4 +1,4 @@
-# `settings` holds the defaults of common/settings.py.
+# `settings` holds the defaults of common/settings/.
 defaults:
   - settings
   - channel: inf_dl

@@ -1,6 +1,7 @@
 """Partial aggregation: a node's own change and its children's updates become one update."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from common.arrays import Weights
 from common.learning.average import PartialAverage
@@ -28,6 +29,7 @@ def aggregate(
             average.add(codec.decode(update.payload), update.weight)
             members += update.members
         forwarded = []
+    forwarded = [replace(update, sender=order.node) for update in forwarded]
     if residual is not None:
         average.total += residual
     if (mean := average.mean()) is None:

@@ -1,4 +1,4 @@
-"""A relay's inbox: one update from each planned child, for the round in progress."""
+"""A relay's inbox: one delivery from each planned child, for the round in progress."""
 
 import threading
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from common.errors import UpdateError
 from common.learning.compression import Codec
-from common.messages import Order, Update, check_claims
+from common.messages import Order, Update, check_group
 
 RoundKey = tuple[str, int, int]
 """Run id, attempt and round."""
@@ -25,7 +25,7 @@ class Slot:
     codec: Codec
     is_open: bool = True
     started: set[int] = field(default_factory=set)
-    accepted: dict[int, Update] = field(default_factory=dict)
+    accepted: dict[int, tuple[Update, ...]] = field(default_factory=dict)
     refused: dict[int, str] = field(default_factory=dict)
 
     @property
@@ -58,7 +58,7 @@ class Inbox:
         with self._changed:
             self._changed.wait_for(lambda: slot.is_complete, timeout_s)
             slot.is_open = False
-            return list(slot.accepted.values())
+            return [update for updates in slot.accepted.values() for update in updates]
 
     def admit(self, key: RoundKey, sender: int, timeout_s: float) -> Slot:
         """Let a child begin to send. It may be ahead of its relay's order, and then waits."""
@@ -80,14 +80,16 @@ class Inbox:
             slot.started.add(sender)
             return slot
 
-    def accept(self, slot: Slot, update: Update) -> None:
-        """Raises UpdateError if the update is malformed or late."""
-        check_claims(update, slot.order.children, slot.order.settings)
-        slot.codec.decode(update.payload)
+    def accept(self, slot: Slot, update: Update, *more: Update) -> None:
+        """All that a child sent. Raises UpdateError if any of it is malformed or late."""
+        updates = update, *more
+        check_group(updates, slot.order.group_of(update.sender), slot.order.settings)
+        for each in updates:
+            slot.codec.decode(each.payload)
         with self._changed:
             if not slot.is_open:
                 raise Unexpected("that round is over")
-            slot.accepted[update.sender] = update
+            slot.accepted[update.sender] = updates
             self._changed.notify_all()
 
     def refuse(self, slot: Slot, sender: int, reason: str) -> None:

@@ -7,18 +7,20 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Header(_message.Message):
-    __slots__ = ("run_id", "attempt", "round", "sender", "weight")
+    __slots__ = ("run_id", "attempt", "round", "sender", "weight", "members")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     SENDER_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    MEMBERS_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     attempt: int
     round: int
     sender: int
     weight: float
-    def __init__(self, run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., round: _Optional[int] = ..., sender: _Optional[int] = ..., weight: _Optional[float] = ...) -> None: ...
+    members: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, run_id: _Optional[str] = ..., attempt: _Optional[int] = ..., round: _Optional[int] = ..., sender: _Optional[int] = ..., weight: _Optional[float] = ..., members: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Chunk(_message.Message):
     __slots__ = ("header", "data")

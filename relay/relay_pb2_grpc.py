@@ -47,7 +47,8 @@ class RelayServicer:
     """
 
     def Deliver(self, request_iterator, context):
-        """A header, then the encoded update in pieces. A refusal is an error status.
+        """A header, then the encoded update in pieces; a relay that does not average repeats both.
+        A refusal is an error status.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

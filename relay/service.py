@@ -10,7 +10,8 @@ import grpc
 from common.credentials import Credentials, identity
 from common.errors import InputError, UpdateError
 from common.messages import Order, Update
-from relay.inbox import Inbox, Unexpected
+from common.settings import MAX_NODES
+from relay.inbox import Inbox, Slot, Unexpected
 from relay.relay_pb2 import Chunk, Header, Receipt
 from relay.relay_pb2_grpc import RelayServicer, RelayStub, add_RelayServicer_to_server
 
@@ -48,24 +49,33 @@ class RelayService(RelayServicer):
             raise Unexpected("the certificate is not the sender's")
         slot = self._inbox.admit((header.run_id, header.attempt, header.round), sender, patience_s)
         try:
-            if not math.isfinite(header.weight):
-                raise UpdateError("the update's weight is not finite")
-            payload = _read(chunks, slot.codec.encoded_bytes)
-            self._inbox.accept(slot, Update(sender, (sender,), header.weight, payload))
+            self._inbox.accept(slot, *_read(header, chunks, slot))
         except (UpdateError, grpc.RpcError) as error:
             self._inbox.refuse(slot, sender, str(error) or "the transfer broke off")
             raise
 
 
-def _read(chunks: Iterator[Chunk], most_bytes: int) -> bytes:
-    payload = bytearray()
+def _read(first: Header, chunks: Iterator[Chunk], slot: Slot) -> list[Update]:
+    sender, most_bytes = first.sender, slot.codec.encoded_bytes
+    most_updates = 1 if slot.order.aggregate else len(slot.order.group_of(sender))
+    parts = [(first, bytearray())]
     for chunk in chunks:
-        if not chunk.data:
+        if chunk.HasField("header") and len(parts) < most_updates:
+            parts.append((chunk.header, bytearray()))
+        elif not chunk.data:
             raise UpdateError("a chunk holds no data")
-        payload += chunk.data
-        if len(payload) > most_bytes:
+        parts[-1][1].extend(chunk.data)
+        if len(parts[-1][1]) > most_bytes:
             raise UpdateError(f"the update is larger than {most_bytes} bytes")
-    return bytes(payload)
+    for header, _ in parts:
+        if not math.isfinite(header.weight):
+            raise UpdateError("the update's weight is not finite")
+        if max(header.members, default=0) >= MAX_NODES:
+            raise UpdateError("the update speaks for a node that was not planned")
+    return [
+        Update(sender, tuple(header.members) or (sender,), header.weight, bytes(payload))
+        for header, payload in parts
+    ]
 
 
 def serve_relay(inbox: Inbox, address: str, keys: Credentials) -> tuple[grpc.Server, int]:
@@ -85,20 +95,22 @@ def serve_relay(inbox: Inbox, address: str, keys: Credentials) -> tuple[grpc.Ser
     return server, port
 
 
-def deliver(order: Order, update: Update, keys: Credentials) -> None:
-    """Stream an update to the order's relay. Raises UpdateError if it is not accepted."""
-    header = Header(
-        run_id=order.run_id,
-        attempt=order.attempt,
-        round=order.round,
-        sender=update.sender,
-        weight=update.weight,
-    )
+def deliver(order: Order, update: Update, keys: Credentials, *more: Update) -> None:
+    """Stream updates to the order's relay. Raises UpdateError if they are not accepted."""
 
     def chunks() -> Iterator[Chunk]:
-        yield Chunk(header=header)
-        for start in range(0, len(update.payload), CHUNK_BYTES):
-            yield Chunk(data=update.payload[start : start + CHUNK_BYTES])
+        for each in (update, *more):
+            header = Header(
+                run_id=order.run_id,
+                attempt=order.attempt,
+                round=order.round,
+                sender=each.sender,
+                weight=each.weight,
+                members=each.members,
+            )
+            yield Chunk(header=header)
+            for start in range(0, len(each.payload), CHUNK_BYTES):
+                yield Chunk(data=each.payload[start : start + CHUNK_BYTES])
 
     tls = grpc.ssl_channel_credentials(keys.authority, keys.key, keys.certificate)
     options = [

@@ -1,7 +1,7 @@
 """Relay-assisted federated learning over emulated factory wireless links.
 
-`run` trains, `load` reads a run folder, and `plan` schedules a round from an array of gains. The
-other names are for writing a scheduler; docs/schedulers.md has an example.
+`run` trains, `load` reads a run folder, and `plan` schedules a round from an array of `gains`.
+The other names are for writing a scheduler; docs/schedulers.md has an example.
 """
 
 import importlib
@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from common.wireless.floor import ES
     from common.wireless.plan import LEFT_OUT, ChannelState, Plan
     from relayfl.api import Run, load, run
-    from relayfl.planning import plan
+    from relayfl.planning import gains, plan
     from server.scheduling.schemes import plan_tree
+    from server.scheduling.selection import Roster
 
 __all__ = [
     "ES",
@@ -24,9 +25,11 @@ __all__ = [
     "ChannelState",
     "InputError",
     "Plan",
+    "Roster",
     "Run",
     "RunError",
     "Settings",
+    "gains",
     "load",
     "plan",
     "plan_tree",
@@ -44,6 +47,8 @@ _HOMES = {
     "Settings": "common.settings",
     "load": "relayfl.api",
     "run": "relayfl.api",
+    "gains": "relayfl.planning",
+    "Roster": "server.scheduling.selection",
     "plan": "relayfl.planning",
     "plan_tree": "server.scheduling.schemes",
 }
@@ -55,5 +60,5 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'relayfl' has no attribute {name!r}")
     with own_packages():
         value = getattr(importlib.import_module(_HOMES[name]), name)
-    globals()[name] = own_packages()(value) if name in ("plan", "plan_tree") else value
+    globals()[name] = own_packages()(value) if name in ("gains", "plan", "plan_tree") else value
     return globals()[name]

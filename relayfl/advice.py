@@ -11,12 +11,13 @@ import numpy as np
 from common.files import Row
 from common.in_memory import is_in_memory
 from common.settings import Settings, changed, flat
-from common.wireless.plan import ChannelState, reachable
+from common.wireless.plan import ChannelState
 from common.wording import counted, listed
 from relayfl.units import si
 from server.run_folder import RunFolder
 from server.scenario import Scenario
 from server.scheduling.schedule import schedule
+from server.survey import ample_airtime_s
 
 _ROUNDS_AHEAD = 20
 _AGES_S = 1e12
@@ -25,7 +26,8 @@ _POOR_PDR = 0.5
 _WHY_ABSENT = {
     "not_drawn": "never drawn as a candidate. Raise rounds or network.candidates",
     "not_scheduled": "left out by the scheduler. Raise uplink.deadline_ms or radio.max_power_dbm",
-    "unreachable": "no path of two hops to the ES. Add a node between, or measure more links",
+    "unreachable": "no path to the ES. Add a node between, measure more links, or use "
+    "scheduler=optimal with a higher scheduler.max_hops",
     "late": "too late for the uplink. Raise stragglers.guard_ms",
     "lost": "the packets were lost. Raise uplink.fade_margin_db",
     "undelivered": "the update was lost or refused on its way. See links.csv and events.csv",
@@ -38,9 +40,15 @@ _WHY_ABSENT = {
 def sufficient_deadline_s(scenario: Scenario, number: int) -> float:
     """An uplink deadline within which this round's scheduler serves everyone it can reach."""
     measurement, settings = scenario.measure(number), scenario.settings
-    state = measurement.state
-    name = "paper" if settings.scheduler.name == "optimal" else settings.scheduler.name
-    fastest = replace(settings.scheduler, name=name, power="max", battery_weight=0, age_weight=0)
+    state, options = measurement.state, settings.scheduler
+    if options.name == "optimal" and options.max_hops != 2 and not options.function:
+        return (
+            ample_airtime_s(state.hop_s(settings.radio), options.max_hops)
+            + measurement.survey.seconds
+        )
+    plain = {"battery_weight": 0, "age_weight": 0, "objective": "uplink"}
+    name = "paper" if options.name == "optimal" else options.name
+    fastest = replace(options, name=name, power="max", **plain)  # type: ignore[arg-type]
     unhurried = replace(state, slot_s=_AGES_S, window_s=2 * _AGES_S)
     plan, _ = schedule(unhurried, replace(settings, scheduler=fastest))
     return float(plan.airtime_s.sum()) + measurement.survey.seconds
@@ -51,7 +59,7 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
     settings = scenario.settings
     if not len(state):
         return f"No candidate of round {state.round} can train."
-    if not reachable(state.gain).any():
+    if not scenario.reachable(state).any():
         return f"No candidate of round {state.round} has a path to the ES."
     if not settings.uplink.fixed_s:
         return f"round_deadline_s={settings.round_s:g} leaves no time for the uplink; use auto."

@@ -19,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from common.errors import InputError, UnknownKey
 from common.in_memory import is_in_memory
 from common.settings import Settings, changed, flat, parse_settings, users_values
+from common.settings.wireless import SELECTIONS
 from relayfl.overrides import (
     FILE_KEYS,
     FUNCTION_KEYS,
@@ -53,6 +54,7 @@ def to_settings(values: Mapping[str, Any]) -> Settings:
         raise unknown_key(error.args[0]) from None
     given = flat(settings)
     keys = [key for key in (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS) if given[key]]
+    keys = [key for key in keys if key != "network.selection" or given[key] not in SELECTIONS]
     paths = {
         k: str(Path(expanded(given[k])).absolute()) for k in keys if not is_in_memory(given[k])
     }

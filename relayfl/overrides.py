@@ -13,11 +13,17 @@ from common.settings import Settings, flat
 from common.wording import likeliest
 
 FILE_KEYS = ("network.layout", "channel.file", "data.folder")
-FUNCTION_KEYS = ("data.function", "model.function", "scheduler.function", "train.loss")
+FUNCTION_KEYS = (
+    "data.function",
+    "model.function",
+    "scheduler.function",
+    "train.loss",
+    "network.selection",
+)
 OUTPUT_KEYS = ("out", "draw")
 _PATH_KEYS = (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS, "hydra.run.dir", "hydra.sweep.dir")
 _NAME_KEYS = ("channel.server", "data.target")
-_NAME_LISTS = ("data.ignore",)
+_NAME_LISTS = ("data.ignore", "network.relays")
 _GROUPS = {
     "radio": "radio",
     "channel": "channel",

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from common.arrays import Matrix
 from common.errors import InputError
 from common.files import Row
-from common.settings import changed
+from common.learning.data import recorded_names
+from common.settings import MAX_CANDIDATES, Channel, Settings, changed
+from common.wireless.channel import sound
 from common.wireless.floor import ES, Floor, numbered
-from common.wireless.plan import reachable
-from common.wireless.site import Site
+from common.wireless.plan import depths
+from common.wireless.site import Site, load_site
 from common.wireless.trace import MIN_GAIN_DB, Snapshot, Trace
 from common.wording import counted
 from relayfl.advice import empty_round_advice, poor_links_advice, unfit_advice
@@ -34,9 +37,26 @@ def plan(gain_db: ArrayLike, overrides: Sequence[str] = ()) -> dict[str, Any]:
     shape is (n, n + 1); a last row for the ES is allowed. -inf means no link, unless the other
     direction has one. `overrides` are as on the command line, such as ["scheduler=optimal"].
     """
-    settings = compose_settings([overrides] if isinstance(overrides, str) else overrides)
-    settings = changed(settings, {"channel.name": "measured", "channel.file": "an array"})
-    return plan_report(load_scenario(settings, _site_of(gain_db)))
+    changes = {
+        "channel.name": "measured",
+        "channel.file": "an array",
+        "channel.hall": Channel().hall,
+    }
+    return plan_report(load_scenario(changed(_composed(overrides), changes), _site_of(gain_db)))
+
+
+def gains(overrides: Sequence[str] = ()) -> Matrix:
+    """The true gains in dB among all the floor's nodes in round `round`, as `plan` takes them."""
+    settings = _composed(overrides)
+    site = load_site(settings, recorded_names(settings))
+    if (count := len(site.floor.names)) > MAX_CANDIDATES:
+        raise InputError(f"the gains of {count} nodes are over the limit of {MAX_CANDIDATES}")
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(sound(site, np.arange(count), settings.round, settings).true_gain)
+
+
+def _composed(overrides: Sequence[str]) -> Settings:
+    return compose_settings([overrides] if isinstance(overrides, str) else overrides)
 
 
 def _site_of(gain_db: ArrayLike) -> Site:
@@ -79,7 +99,7 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
         | {"status": measurement.sitting_out.get(node, "not_drawn")}
         for node, name in enumerate(floor.names)
     ]
-    has_path, link_j = reachable(state.gain), bill.link_j
+    has_path, link_j, depth = scenario.reachable(state), bill.link_j, depths(planned.parent)
     for index, (node, parent) in enumerate(zip(nodes, planned.parent, strict=True)):
         if parent < ES:
             rows[node]["status"] = "not_scheduled" if has_path[index] else "unreachable"
@@ -89,7 +109,8 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
             "power_w": float(planned.power_w[index]),
             "airtime_s": float(planned.airtime_s[index]),
             "energy_j": float(link_j[index]),
-            "status": "child" if parent >= 0 else "relay" if index in planned.parent else "direct",
+            "status": "relay" if index in planned.parent else "child" if parent >= 0 else "direct",
+            "hops": int(depth[index]),
             "gain_db": None if planned.ideal else float(10 * np.log10(state.gain[index, parent])),
             "cpu_hz": float(planned.cpu_hz[index]),
         }
@@ -111,9 +132,8 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
         "payload_bits": state.payload_bits,
         "note": planned.note,
     }
-    if planned.energy_bound_j is not None:
-        report["energy_bound_j"] = planned.energy_bound_j
-    return report | {"nodes": rows}
+    bounds_j = {"energy_bound_j": planned.energy_bound_j, "total_bound_j": planned.total_bound_j}
+    return report | {k: v for k, v in bounds_j.items() if v is not None} | {"nodes": rows}
 
 
 def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
@@ -132,10 +152,13 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
         f"Uplink energy {si(report['energy_j'], 'J')} in {si(report['airtime_s'], 's')}; "
         f"planned in {si(report['solve_s'], 's')}."
     )
-    if report.get("energy_bound_j"):
+    compute_j, overhead_j = report["compute_energy_j"], report["overhead_energy_j"]
+    if report.get("total_bound_j"):
+        gap = (report["energy_j"] + compute_j) / report["total_bound_j"] - 1
+        print(f"With computation, that is at most {gap:.2%} above the least for as many nodes.")
+    elif report.get("energy_bound_j"):
         gap = report["energy_j"] / report["energy_bound_j"] - 1
         print(f"That is at most {gap:.2%} above the least energy for as many participants.")
-    compute_j, overhead_j = report["compute_energy_j"], report["overhead_energy_j"]
     print(
         f"The round takes {si(report['duration_s'], 's')} and "
         f"{si(report['energy_j'] + compute_j + overhead_j, 'J')} in all: computation "

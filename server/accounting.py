@@ -9,7 +9,7 @@ import numpy as np
 from common.arrays import Indices, Mask, Vector
 from common.files import Row
 from common.messages import Reply
-from common.wireless.plan import packet_count, reachable
+from common.wireless.plan import gathered, packet_count
 from server.ledger import Ledger
 from server.overhead import overhead
 from server.round import Round
@@ -48,17 +48,20 @@ def settle(
     scenario: Scenario,
 ) -> Settlement:
     """`replies` are by node, and `aggregated` are the nodes that the new model includes."""
-    plan, nodes, spent = round_.plan, round_.nodes, _spending(round_, replies, scenario)
+    plan, nodes = round_.plan, round_.nodes
     included = np.isin(nodes, list(aggregated))
+    spent = _spending(round_, replies, included, scenario)
     total_j = spent.radio_j + spent.overhead_j + spent.compute_j
     ledger = ledger.after(round_.number, nodes, total_j, nodes[included])
+    reported = {node: reply.loss for node, reply in replies.items() if node in aggregated}
+    ledger = ledger.told(reported, plan.scheduler_state)
     charge, trained = ledger.charge(scenario.settings.battery), sorted(replies)
     losses, samples = [replies[node].loss for node in trained], scenario.samples[trained]
-    relays = np.unique(plan.parent[(plan.parent >= 0) & included])
+    carried = gathered(plan.parent, included.astype(np.intp))
     totals = {
         "train_loss": float(np.average(losses, weights=samples)) if losses else math.nan,
         "participants": int(included.sum()),
-        "relays": len(relays),
+        "relays": int((carried > included).sum()),
         "airtime_s": float(spent.airtime_s.sum()),
         "transmit_energy_j": float(spent.link_j.sum()),
         "compute_energy_j": float(spent.compute_j.sum()),
@@ -73,23 +76,25 @@ def settle(
     links = [
         row
         for index in np.flatnonzero(plan.taking_part & (not plan.ideal)).tolist()
-        for row in _link_rows(round_, spent, index, included[index] or index in relays, scenario)
+        for row in _link_rows(round_, spent, index, carried[index] > 0, scenario)
     ]
     return Settlement(ledger, totals, links, _node_rows(round_, spent, included, charge, scenario))
 
 
-def _spending(round_: Round, replies: Mapping[int, Reply], scenario: Scenario) -> Spending:
-    """Energy is charged on evidence: the node's reply, or its relay's word that it was heard."""
+def _spending(
+    round_: Round, replies: Mapping[int, Reply], included: Mask, scenario: Scenario
+) -> Spending:
+    """Energy is charged on evidence: the node's reply, or a relay's word that it was heard."""
     plan, bill, nodes = round_.plan, round_.bill, round_.nodes
     heard = {child for reply in replies.values() for child in reply.heard}
-    replied = np.isin(nodes, list(replies))
-    worked = replied | np.isin(nodes, list(heard))
+    heard.update(nodes[included].tolist())
+    worked = np.isin(nodes, [*replies, *heard])
 
     planned_packets = packet_count(plan.parent, plan.aggregate)
     claimed = [replies[node].packets if node in replies else node in heard for node in nodes]
     packets = np.minimum(np.array(claimed, np.intp), planned_packets)
     share, relay = packets / np.maximum(planned_packets, 1), plan.parent.clip(0)
-    send_j, listen_j = share * bill.send_j, share * bill.listen_j * replied[relay]
+    send_j, listen_j = share * bill.send_j, share * bill.listen_j * worked[relay]
 
     besides = overhead(scenario, round_.measurement, plan, worked)
     return Spending(
@@ -110,7 +115,7 @@ def _node_rows(
     planned = round_.plan.taking_part
     verdicts = {  # the first that applies
         "aggregated": included,
-        "unreachable": ~planned & ~reachable(round_.measurement.state.gain),
+        "unreachable": ~planned & ~scenario.reachable(round_.measurement.state),
         "not_scheduled": ~planned,
         "failed": ~spent.worked,
         "late": round_.late,

@@ -52,13 +52,14 @@ class DeviceCarrier:
         if order.parent != ES:
             order = replace(order, parent_address=self._relay_address[order.parent])
         # Once the ES has stopped waiting, the order expires instead of being worked on.
-        content, ttl_s = to_content(pack(order)), self._runtime.reply_timeout_s
+        nested_s = order.gather_timeout_s - self._runtime.child_timeout_s
+        content, ttl_s = to_content(pack(order)), self._runtime.reply_timeout_s + nested_s
         return Message(content, self._flower_id[order.node], MessageType.TRAIN, ttl=ttl_s)
 
     def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
         batch, replies = list(messages), list[Message]()
         polled_s = time.monotonic()
-        deadline_s = polled_s + self._runtime.reply_timeout_s
+        deadline_s = polled_s + max((message.metadata.ttl for message in batch), default=0)
         ids = self._ask(lambda: push(grid, batch))
         silent = {id_: sent.metadata.dst_node_id for id_, sent in zip(ids, batch, strict=True)}
         struck_off, stall_s = set(), 0.0

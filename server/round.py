@@ -8,7 +8,7 @@ import numpy as np
 from common.arrays import Indices, Mask
 from common.randomness import uniform
 from common.wireless.floor import ES
-from common.wireless.plan import Plan
+from common.wireless.plan import Plan, levels
 from common.wireless.pricing import Bill
 from server.ledger import Ledger
 from server.scenario import Measurement, Scenario
@@ -33,6 +33,15 @@ class Round:
     def nodes(self) -> Indices:
         return self.measurement.nodes
 
+    @property
+    def arrives(self) -> Mask:
+        """Candidates whose parent will get a packet. A late relay still forwards its children's."""
+        parent, arrives = self.plan.parent, self.plan.taking_part & ~self.late & ~self.lost
+        for level in reversed(levels(parent)):
+            relays = parent[level[arrives[level]]]
+            arrives[relays] = ~self.lost[relays]
+        return arrives
+
     def parent_node(self, candidate: int) -> int:
         """A participant's parent as a node of the floor, or ES."""
         parent = self.plan.parent[candidate]
@@ -40,10 +49,15 @@ class Round:
 
 
 def plan_round(
-    scenario: Scenario, number: int, ledger: Ledger | None = None, offline: Collection[int] = ()
+    scenario: Scenario,
+    number: int,
+    ledger: Ledger | None = None,
+    offline: Collection[int] = (),
+    drawn: Indices | None = None,
 ) -> Round:
+    """`drawn` are the candidates, if they are not to come from `network.selection`."""
     settings = scenario.settings
-    measurement = scenario.measure(number, ledger, offline)
+    measurement = scenario.measure(number, ledger, offline, drawn)
     plan, bill = schedule(measurement.state, settings)
 
     chance = uniform(settings.seed, "delay", number, measurement.nodes)

@@ -222,7 +222,7 @@ class RunFolder:
                 os.fsync(file.fileno())
                 progress[f"{table}_bytes"] = file.tell()
         write_atomically(self.path / "model.pt", model)
-        arrays = {"weights": checkpoint.weights} | asdict(checkpoint.ledger)
+        arrays = {"weights": checkpoint.weights} | checkpoint.ledger.arrays()
         arrays |= {f"moment.{name}": value for name, value in checkpoint.moments.items()}
         content = safetensors.numpy.save(arrays, {"progress": json.dumps(progress)})
         write_atomically(self._checkpoint, content)
@@ -238,7 +238,7 @@ class RunFolder:
             return None
         arrays = safetensors.numpy.load(self._checkpoint.read_bytes())
         moments = {k.removeprefix("moment."): v for k, v in arrays.items() if "moment." in k}
-        ledger = Ledger(arrays["spent_j"], arrays["last_round"])
+        ledger = Ledger.from_arrays(arrays)
         return Checkpoint(self.last_round(), arrays["weights"], moments, ledger)
 
     def is_finished(self, rounds: list[Row] | None = None) -> bool:

@@ -10,12 +10,14 @@ from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
+from common.arrays import Indices
 from common.errors import RunError, UpdateError
 from common.learning.average import PartialAverage
 from common.learning.data import load_dataset
 from common.learning.model import FlatModel
-from common.messages import Order, check_claims, settings_to_json
+from common.messages import Order, check_group, settings_to_json
 from common.wireless.floor import ES
+from common.wireless.plan import depths, gathered, subtrees
 from server.accounting import settle
 from server.carrier import Answers, Carrier, read_answers
 from server.ledger import Ledger
@@ -118,9 +120,14 @@ class RelayStrategy(Strategy):
         ]
 
     def _write_orders(self, weights: bytes, attempt: int) -> list[Order]:
-        round_, samples = self._round, self.scenario.samples
+        round_ = self._round
         plan, nodes, settings_json = round_.plan, round_.nodes, settings_to_json(self.settings)
-        arrives = ~round_.late & ~round_.lost
+        arrives, groups, depth = round_.arrives, subtrees(plan.parent), depths(plan.parent)
+        height = gathered(plan.parent, depth, np.maximum) - depth
+
+        def children(index: int) -> Indices:
+            return np.flatnonzero((plan.parent == index) & arrives)
+
         return [
             Order(
                 run_id=self.folder.facts["id"],
@@ -128,32 +135,37 @@ class RelayStrategy(Strategy):
                 round=round_.number,
                 node=int(nodes[index]),
                 name=self.scenario.names[nodes[index]],
-                parent=round_.parent_node(int(index)),
-                children={int(n): int(samples[n]) for n in nodes[(plan.parent == index) & arrives]},
+                parent=round_.parent_node(index),
+                children=self._samples_of(children(index)),
+                below={
+                    int(nodes[child]): self._samples_of(groups[child][1:])
+                    for child in children(index)
+                    if groups[child][1:]
+                },
+                height=int(height[index]),
                 settings_json=settings_json,
                 aggregate=plan.aggregate,
                 late=bool(round_.late[index]),
                 lost=bool(round_.lost[index]),
                 weights=weights,
             )
-            for index in np.flatnonzero(plan.taking_part)
+            for index in np.flatnonzero(plan.taking_part).tolist()
         ]
+
+    def _samples_of(self, candidates: Indices | list[int]) -> dict[int, int]:
+        return {int(n): int(self.scenario.samples[n]) for n in self._round.nodes[candidates]}
 
     def _average(self, answers: Answers) -> tuple[PartialAverage, set[int]]:
         """In node order, whatever the order of arrival. A bad update costs its sender's group."""
         average, aggregated = PartialAverage.empty(self.codec.size), set[int]()
         parent, nodes = self._round.plan.parent, self._round.nodes
+        groups = subtrees(parent)
         for index in np.flatnonzero(parent == ES):
             if (reply := answers.replies.get(sender := int(nodes[index]))) is None:
                 continue
-            group = (sender, *nodes[parent == index].tolist())
-            unclaimed = {node: int(self.scenario.samples[node]) for node in group}
             try:
-                changes = []
-                for update in reply.updates:
-                    check_claims(update, unclaimed, self.settings)
-                    changes.append(self.codec.decode(update.payload))
-                    unclaimed = {n: k for n, k in unclaimed.items() if n not in update.members}
+                check_group(reply.updates, self._samples_of(groups[index]), self.settings)
+                changes = [self.codec.decode(update.payload) for update in reply.updates]
             except UpdateError as error:
                 answers.failures[sender] = str(error)
                 continue

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Indices, Matrix, Vector
+from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Settings
 from common.wireless.floor import ES
 from common.wireless.modem import modem
@@ -21,30 +21,50 @@ class Survey:
     """For each candidate, beside that of its own pilots."""
 
 
-def best_relays(hop_s: Matrix) -> tuple[Indices, Vector]:
-    """Each node's quickest way to the ES through another: that node, and both hops' time."""
-    through_s = hop_s[:, :ES] + hop_s[:, ES]
-    relay = through_s.argmin(axis=1) if len(hop_s) else np.zeros(0, np.intp)
-    return relay, through_s[np.arange(len(relay)), relay]
+def quickest_paths(hop_s: Matrix, max_hops: int | None) -> list[tuple[Indices, Vector]]:
+    """Within one hop, two, and so on while it helps: each node's first receiver and whole time."""
+    every = np.arange(len(hop_s))
+    paths = [(np.full(len(hop_s), ES), hop_s[:, ES])]
+    while len(paths) < min(max_hops or len(hop_s), len(hop_s)):
+        receiver, path_s = paths[-1]
+        through_s = hop_s[:, :ES] + path_s
+        relay = through_s.argmin(axis=1)
+        if not (quicker := through_s[every, relay] < path_s).any():
+            break
+        paths.append(
+            (np.where(quicker, relay, receiver), np.minimum(through_s[every, relay], path_s))
+        )
+    return paths
 
 
-def survey(state: ChannelState, pilot_s: float, settings: Settings) -> Survey:
-    """The ES hears the direct links itself. Of the others, it must be told."""
+def ample_airtime_s(hop_s: Matrix, max_hops: int | None) -> float:
+    """Enough for all that have a path: each by the quickest among those of the fewest hops."""
+    needed_s = np.full(len(hop_s), np.inf)
+    for _, path_s in quickest_paths(hop_s, max_hops):
+        needed_s = np.where(np.isfinite(needed_s), needed_s, path_s)
+    return float(needed_s[np.isfinite(needed_s)].sum())
+
+
+def survey(state: ChannelState, pilot_s: float, settings: Settings, equipped: Mask) -> Survey:
+    """The ES hears the direct links itself. Nodes `equipped` to relay tell it what they hear."""
     radio, nodes = settings.radio, len(state)
     if not (settings.uplink.relay_overhead and settings.scheduler.may_relay and nodes > 1):
         return Survey(nodes * pilot_s, np.zeros(nodes))
-    energy_j = np.full(nodes, (nodes - 1) * pilot_s * radio.receive_circuit_w)
+    seconds, energy_j = (
+        nodes * pilot_s,
+        equipped * ((nodes - 1) * pilot_s * radio.receive_circuit_w),
+    )
 
-    # Each report goes at full power, by the quickest path of one or two hops.
+    # Each report goes at full power, by its quickest path.
     reporter = modem(radio, BITS_PER_ESTIMATE * (nodes - 1))
     hop_s = reporter.fastest_s(state.links(radio))
-    relay, through_s = best_relays(hop_s)
-    forwarded = through_s < hop_s[:, ES]
-    direct = np.flatnonzero(~forwarded & np.isfinite(hop_s[:, ES]))
-    sender = np.r_[np.flatnonzero(forwarded), relay[forwarded], direct]
-    receiver = np.r_[relay[forwarded], np.full(len(sender) - forwarded.sum(), ES)]
-    send_w, listen_w = reporter.draws_w(state.links(radio, (sender, receiver)), radio.max_power_w)
-    airtime_s = hop_s[sender, receiver]
-    energy_j += np.bincount(sender, send_w * airtime_s, nodes)
-    energy_j += np.bincount(receiver.clip(0), (receiver >= 0) * listen_w * airtime_s, nodes)
-    return Survey(nodes * pilot_s + float(airtime_s.sum()), energy_j)
+    paths = quickest_paths(hop_s, settings.scheduler.max_hops)
+    sender = np.flatnonzero(equipped & np.isfinite(paths[-1][1]))
+    for first_receiver, _ in reversed(paths):
+        hop = sender, (receiver := first_receiver[sender])
+        send_w, listen_w = reporter.draws_w(state.links(radio, hop), radio.max_power_w)
+        energy_j += np.bincount(sender, send_w * hop_s[hop], nodes)
+        energy_j += np.bincount(receiver.clip(0), (receiver >= 0) * listen_w * hop_s[hop], nodes)
+        seconds += float(hop_s[hop].sum())
+        sender = receiver[receiver != ES]
+    return Survey(seconds, np.asarray(energy_j, float))

@@ -53,6 +53,21 @@ def play(small, tmp_path):
     return run
 
 
+@pytest.fixture
+def fixed_tree(tmp_path):
+    """Overrides for a scheduler that always plans these parents."""
+
+    def overrides(parent, aggregate=True):
+        path = tmp_path / f"tree{len(list(tmp_path.glob('tree*.py')))}.py"
+        path.write_text(
+            "import numpy as np\nfrom server.scheduling.allocation import allocate\n"
+            f"def tree(s, t): return allocate(s, np.array({parent}), t, {aggregate})\n"
+        )
+        return f"scheduler.function={path}:tree", "uplink.deadline_ms=50"
+
+    return overrides
+
+
 @pytest.fixture(autouse=True)
 def _logs_reach_pytest():
     """The command line takes these loggers for itself."""

@@ -144,7 +144,7 @@ def test_the_example_scheduler_plans_and_trains_and_is_the_one_in_the_docs(play)
     [
         ("return 1 / 0", "line 3: ZeroDivisionError"),
         ("return 1", "not a Plan"),
-        ("return relayfl.plan_tree([0], s, t)", "not one-hop"),
+        ("return relayfl.plan_tree([0], s, t)", "form a loop"),
     ],
 )
 def test_a_faulty_scheduler_is_blamed(body, complaint, tmp_path):

@@ -78,6 +78,31 @@ def test_devices_give_the_simulations_plans_and_model(overrides, bench, play):
     assert model_distance(folder, simulated) == 0
 
 
+@pytest.mark.parametrize("aggregate", [True, False])
+def test_relays_of_relays_give_the_simulations_model(aggregate, bench, play, fixed_tree):
+    words = *fixed_tree([-1, 0, 1, 2, 3, 1], aggregate), "rounds=3", "stragglers.guard_ms=9"
+    words += ("stragglers.mean_delay_ms=9",)
+    folder, simulated = bench.play(*words), play(*words)
+    assert folder.table("links") == simulated.table("links") and not events(folder)
+    assert model_distance(folder, simulated) == 0 and "late" in str(folder.table("nodes"))
+
+
+@pytest.mark.parametrize(("dead", "missed"), [(1, {"S1", "S2"}), (2, {"S2"})])
+def test_a_death_in_a_chain_costs_its_subtree(dead, missed, bench, fixed_tree):
+    """With the leaf dead, the top relay must outwait the middle one."""
+    killed = threading.Event()
+
+    def meddle(order, work):
+        if order.node == dead:
+            bench.stop(dead)
+            killed.set()
+        killed.wait(30)
+        return work()
+
+    folder = bench.play(*fixed_tree([-1, 0, 1, 0, -1, 4]), "rounds=1", meddle=meddle)
+    assert {name for name, s in statuses(folder).items() if s != "aggregated"} == missed
+
+
 def test_no_childs_tensors_reach_the_es(bench):
     folder = bench.play("rounds=1", "compression.method=topk")
     sizes = sorted(sum(map(len, from_content(reply.content))) for reply in bench.grid.received)

@@ -205,7 +205,7 @@ def test_a_node_that_needs_too_fast_a_cpu_sits_out():
         (lambda p: replace(p, airtime_s=p.airtime_s * np.nan), "non-finite"),
         (lambda p: replace(p, cpu_hz=p.cpu_hz * 0.99), "does not finish"),
         (lambda p: replace(p, cpu_hz=p.cpu_hz * 100), "faster than"),
-        (lambda p: replace(p, parent=np.roll(np.arange(50), 1)), "not one-hop"),
+        (lambda p: replace(p, parent=np.roll(np.arange(50), 1)), "form a loop"),
         (lambda p: replace(p, parent=p.parent + 60), "unknown parent"),
         (lambda p: replace(p, aggregate=False), "too little airtime"),
     ],

@@ -1,10 +1,12 @@
 """The channel among a round's nodes: what it is, and what the ES believes it to be."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from common.arrays import Complex, Indices, Matrix
+from common.arrays import Complex, Indices, Matrix, Vector
 from common.randomness import complex_normal
 from common.settings import Settings
 from common.wireless.floor import ES
@@ -13,7 +15,7 @@ from common.wireless.propagation import consistent_draws, fading, gains_to, link
 from common.wireless.ris import reflected_amplitude
 from common.wireless.site import Site, load_site
 
-__all__ = ["Site", "Sounding", "load_site", "sound"]
+__all__ = ["Site", "Sounding", "load_site", "sound", "sound_direct"]
 
 
 @dataclass(frozen=True)
@@ -24,50 +26,81 @@ class Sounding:
     estimated_gain: Matrix
     error_gain: Matrix
     """The variance of the estimation error."""
+    mean_direct_gain: Vector | None = None
+    """To the ES, without fading; over all its rounds if the channel was measured."""
 
 
 def sound(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
-    csi = settings.csi
-    mean, response = _response(site, nodes, round_, settings)
+    """Every link among the nodes, and from each to the ES."""
+    return _sound(site, nodes, round_, settings, among=True)
+
+
+def sound_direct(site: Site, round_: int, settings: Settings) -> Sounding:
+    """The whole floor's links to the ES alone, as one column."""
+    return _sound(site, np.arange(len(site.floor.names)), round_, settings, among=False)
+
+
+def _sound(site: Site, nodes: Indices, round_: int, settings: Settings, among: bool) -> Sounding:
+    csi, estimated_round = settings.csi, round_ - settings.csi.age_rounds
+    channel = (_modelled if site.trace is None else _measured)(site, nodes, settings, among)
+    mean, response = channel(round_)
     true_gain = np.abs(response) ** 2
-    estimated_round = round_ - csi.age_rounds
+    usual = mean[:, ES] if site.trace is None else site.trace.mean_direct_gain[nodes]
     if csi.age_rounds:
-        mean, response = _response(site, nodes, estimated_round, settings)
+        mean, response = channel(estimated_round)
     if not csi.pilots:
-        return Sounding(true_gain, np.abs(response) ** 2, np.zeros_like(mean))
+        return Sounding(true_gain, np.abs(response) ** 2, np.zeros_like(mean), usual)
     # Linear MMSE from noisy pilots, so that the estimate and the true channel agree.
     pilot_snr = csi.pilots * settings.pilot_power_w / settings.radio.noise_w
-    link = link_id(nodes[:, None], np.append(nodes, ES))
+    link = link_id(nodes[:, None], np.append(nodes, ES) if among else ES)
     noise = complex_normal(settings.seed, "pilots", estimated_round, link) / np.sqrt(pilot_snr)
     error_gain = mean / (1 + pilot_snr * mean)
     estimate = pilot_snr * error_gain * (response + noise)
-    return Sounding(true_gain, np.abs(estimate) ** 2, error_gain)
+    return Sounding(true_gain, np.abs(estimate) ** 2, error_gain, usual)
 
 
-def _response(
-    site: Site, nodes: Indices, round_: int, settings: Settings
-) -> tuple[Matrix, Complex]:
-    """Each link's mean gain β and complex response h, shape (n, n + 1)."""
-    if site.trace is not None:
-        gain = site.trace.gain(nodes, round_)
+Response = Callable[[int], tuple[Matrix, Complex]]
+"""For a round, each link's mean gain β and complex response h."""
+
+
+def _measured(site: Site, nodes: Indices, settings: Settings, among: bool) -> Response:
+    def response(round_: int) -> tuple[Matrix, Complex]:
+        assert site.trace is not None
+        gain = (
+            site.trace.gain(nodes, round_) if among else site.trace.direct_gain(round_)[nodes, None]
+        )
         return gain, np.sqrt(gain).astype(complex)
-    position_m, ends = site.floor.position_m, np.append(nodes, ES)
+
+    return response
+
+
+def _modelled(site: Site, nodes: Indices, settings: Settings, among: bool) -> Response:
+    position_m, seed, channel = site.floor.position_m, settings.seed, settings.channel
     assert position_m is not None
-    one, other = np.triu_indices(len(ends), 1)
-    link = link_id(ends[one], ends[other])
-    seed, channel, ends_m = settings.seed, settings.channel, position_m[ends]
-    low, to_es = between_machines(channel), other == len(nodes)
-    draws = consistent_draws(seed, ends_m, ends_m, low)
+    count, nodes_m = len(nodes), position_m[nodes]
+    one, other = np.triu_indices(count * among, 1)
+    link = link_id(nodes[one], nodes[other])
+    low = between_machines(channel)
+    draws = consistent_draws(seed, nodes_m, nodes_m, low) if len(one) else None
     own = None if draws is None else draws[:, one, other]
-    gain, los = mean_gain(seed, link, ends_m[one] - ends_m[other], low, draws=own)
-    gain[to_es], los[to_es] = gains_to(seed, nodes, ends_m[:ES], ES, ends_m[ES], channel)
-    faded = np.sqrt(gain) * fading(seed, link, los, round_, channel, settings.radio.bandwidth_hz)
-    mean, response = np.zeros((len(ends), len(ends))), np.zeros((len(ends), len(ends)), complex)
-    mean[one, other] = mean[other, one] = gain
-    response[one, other] = response[other, one] = faded
-    mean, response = mean[:ES], response[:ES]
-    if settings.scheduler.name == "ris":
-        reflected = reflected_amplitude(position_m, nodes, round_, settings)
-        response[:, ES] = np.abs(response[:, ES]) + reflected
-        mean[:, ES] = (np.sqrt(mean[:, ES]) + reflected) ** 2
-    return mean, response
+    pairs = mean_gain(seed, link, nodes_m[one] - nodes_m[other], low, draws=own)
+    direct = gains_to(seed, nodes, nodes_m, ES, position_m[ES], channel)
+    gain, los = np.append(pairs[0], direct[0]), np.append(pairs[1], direct[1])
+    link = np.append(link, link_id(nodes, ES))
+
+    def table(values: Any) -> Any:
+        laid_out = np.zeros((count, count * among + 1), values.dtype)
+        laid_out[one, other] = laid_out[other, one] = values[: len(one)]
+        laid_out[:, ES] = values[len(one) :]
+        return laid_out
+
+    def response(round_: int) -> tuple[Matrix, Complex]:
+        fade = fading(seed, link, los, round_, channel, settings.radio.bandwidth_hz)
+        mean, faded = table(gain), table(np.sqrt(gain) * fade)
+        if settings.scheduler.name == "ris":
+            reflected = reflected_amplitude(position_m, nodes, round_, settings)
+            faded[:, ES] = np.abs(faded[:, ES]) + reflected
+            mean[:, ES] = (np.sqrt(mean[:, ES]) + reflected) ** 2
+        return mean, faded
+
+    return response

@@ -7,6 +7,7 @@ import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Radio
+from common.wireless.floor import ES
 from common.wireless.link import Links
 from common.wireless.modem import Shannon, modem
 
@@ -39,6 +40,15 @@ class ChannelState:
     """The share of frames that each link delivered in a survey; 1 where that is unknown."""
     least_hz: float = 0
     """A CPU cannot run slower than this, or would spend more if it did."""
+    names: tuple[str, ...] = ()
+    """They identify a node across rounds, as its index among the candidates does not."""
+    samples: Indices | None = None
+    loss: Vector | None = None
+    """The training loss that came with each node's last update; NaN before the first."""
+    mean_direct_gain: Vector | None = None
+    """To the ES, without fading."""
+    scheduler_state: bytes = b""
+    """What a scheduler that is a class held after the last round."""
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -81,6 +91,10 @@ class Plan:
     """No plan with this many participants needs less uplink energy."""
     note: str = ""
     """Anything the user should know, such as a solver's failure."""
+    total_bound_j: float | None = None
+    """No plan with this many participants needs less for uplink and computation together."""
+    scheduler_state: bytes | None = None
+    """For the next round's `ChannelState`."""
 
     @property
     def taking_part(self) -> Mask:
@@ -99,13 +113,52 @@ def children_count(parent: Indices) -> Indices:
     return np.bincount(parent[parent >= 0], minlength=len(parent))
 
 
+def depths(parent: Indices) -> Indices:
+    """Each node's hops to the ES; 0 if its parents do not lead there."""
+    depth, above = np.ones(len(parent), np.intp), parent.copy()
+    for _ in range(len(parent).bit_length()):  # each turn doubles the stride
+        if not (deep := above >= 0).any():
+            break
+        depth[deep] += depth[above[deep]]
+        above[deep] = above[above[deep]]
+    return depth * (above == ES)
+
+
+def levels(parent: Indices) -> list[Indices]:
+    """The nodes at two hops, at three, and so on."""
+    depth = depths(parent)
+    return [np.flatnonzero(depth == hops) for hops in range(2, depth.max(initial=0) + 1)]
+
+
+def gathered(parent: Indices, values: Any, combine: np.ufunc = np.add) -> Any:
+    """Each node's value, combined with those of all nodes below it."""
+    totals = np.array(values)
+    for level in reversed(levels(parent)):
+        combine.at(totals, parent[level], totals[level])
+    return totals
+
+
+def subtrees(parent: Indices) -> list[list[int]]:
+    """For each node: itself, and then all nodes below it."""
+    members = [[node] for node in range(len(parent))]
+    for level in reversed(levels(parent)):
+        for node in level:
+            members[parent[node]] += members[node]
+    return members
+
+
 def packet_count(parent: Indices, aggregate: bool) -> Indices:
     """How many packets each node sends."""
     own = (parent != LEFT_OUT).astype(np.intp)
-    return own if aggregate else own + children_count(parent)
+    return own if aggregate else gathered(parent, own)
 
 
-def reachable(gain: Matrix) -> Mask:
-    """The nodes that have a path of one or two hops to the ES, deadline aside."""
-    direct = gain[:, -1] > 0
-    return direct | (gain[:, :-1][:, direct] > 0).any(axis=1)
+def reachable(gain: Matrix, max_hops: int | None = 2) -> Mask:
+    """The nodes that have a path of at most `max_hops` to the ES, deadline aside."""
+    reached = newest = gain[:, ES] > 0
+    for _ in range(1, max_hops or len(gain)):
+        newest = ~reached & (gain[:, :ES][:, newest] > 0).any(axis=1)
+        if not newest.any():
+            break
+        reached = reached | newest
+    return reached

@@ -7,9 +7,8 @@ import numpy as np
 from common.arrays import Mask, Vector
 from common.errors import PlanError
 from common.settings import Settings
-from common.wireless.floor import ES
 from common.wireless.modem import TOLERANCE
-from common.wireless.plan import LEFT_OUT, ChannelState, Plan, packet_count
+from common.wireless.plan import LEFT_OUT, ChannelState, Plan, depths, packet_count
 
 
 @dataclass(frozen=True)
@@ -70,11 +69,14 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> Bill:
 
 
 def check_parents(parent: object, nodes: int) -> None:
-    """Raises PlanError unless `parent` is a tree of at most two hops."""
+    """Raises PlanError unless `parent` is a tree that leads to the ES."""
     if not isinstance(parent, np.ndarray) or parent.shape != (nodes,) or parent.dtype.kind != "i":
         raise PlanError(f"parent must be an array of {nodes} integers")
     _require((parent >= LEFT_OUT) & (parent < nodes), "has an unknown parent")
-    _require((parent < 0) | (parent[parent.clip(0)] == ES), "has a relay that is not one-hop")
+    _require(
+        (parent == LEFT_OUT) | (depths(parent) > 0),
+        "has no path to the ES: its relays form a loop, or one is left out",
+    )
 
 
 def _check_tree(plan: Plan, nodes: int) -> None:

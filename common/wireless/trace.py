@@ -4,6 +4,7 @@ import bisect
 import logging
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,18 +46,39 @@ class Trace:
         """Delivery ratios in the same shape, if the file has any."""
         return None if self.always.pdr is None else self._among(nodes, round_, "pdr")
 
+    def direct_gain(self, round_: int) -> Vector:
+        """Every node's gain to the ES, without the cost of all the other links."""
+        size = len(self.names) + 1
+        up, down = np.full((2, size), np.nan)
+        for links in self._snapshots(round_):
+            for values, node, end in (
+                (up, links.sender, links.receiver),
+                (down, links.receiver, links.sender),
+            ):
+                at_es = end % size == size - 1
+                values[node[at_es]] = links.gain[at_es]
+        return np.nan_to_num(np.where(np.isnan(up), down, up)[:ES])
+
+    @cached_property
+    def mean_direct_gain(self) -> Vector:
+        rounds = list(self.by_round) or [1]
+        held = np.diff([*rounds, rounds[-1] + 1])
+        return np.average([self.direct_gain(number) for number in rounds], axis=0, weights=held)
+
+    def _snapshots(self, round_: int) -> list[Snapshot]:
+        if not (rounds := list(self.by_round)):
+            return [self.always]
+        looped = (max(round_, 1) - 1) % rounds[-1] + 1
+        return [self.always, self.by_round[rounds[bisect.bisect(rounds, looped) - 1]]]
+
     def _among(self, nodes: Indices, round_: int, field: str) -> Matrix:
         """A direction that was never measured borrows from the reverse one, or is NaN."""
-        snapshots = [self.always]
-        if rounds := list(self.by_round):
-            looped = (max(round_, 1) - 1) % rounds[-1] + 1
-            snapshots.append(self.by_round[rounds[bisect.bisect(rounds, looped) - 1]])
         count = len(nodes)
         # Everyone who is not asked for lands in a spare last row and column.
         place = np.full(len(self.names) + 1, count + 1)
         place[np.append(nodes, ES)] = np.arange(count + 1)
         values = np.full((count + 2, count + 2), np.nan)
-        for links in snapshots:
+        for links in self._snapshots(round_):
             values[place[links.sender], place[links.receiver]] = getattr(links, field)
         return np.where(np.isnan(values), values.T, values)[:count, : count + 1]
 

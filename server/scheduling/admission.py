@@ -4,18 +4,19 @@ import numpy as np
 
 from common.arrays import Indices, Matrix
 from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT
+from common.wireless.plan import LEFT_OUT, depths, levels
 from server.scheduling.classification import own_hop_s
 
 
 def admit(hop_s: Matrix, parent: Indices, slot_s: float, aggregate: bool = True) -> Indices:
-    """A child's delay includes its relay's hop, so it goes first and nobody is orphaned."""
+    """A child's delay includes its relays' hops, so it goes first and nobody is orphaned."""
     own_s = np.where(parent == LEFT_OUT, np.inf, own_hop_s(hop_s, np.maximum(parent, ES)))
-    is_child = parent >= 0
-    delay_s = own_s + np.where(is_child, own_s[parent.clip(0)], 0)
-    # Without aggregation, a child also costs one more packet from its relay.
+    delay_s = own_s.copy()
+    for level in levels(parent):
+        delay_s[level] += delay_s[parent[level]]
+    # Without aggregation, a child also costs one more packet from each relay above it.
     added_s = np.where(np.isfinite(delay_s), own_s if aggregate else delay_s, np.inf)
-    fastest_first = np.lexsort((is_child, delay_s))
+    fastest_first = np.lexsort((depths(parent), delay_s))
     dropped = fastest_first[np.cumsum(added_s[fastest_first]) > slot_s]
     admitted = parent.copy()
     admitted[dropped] = LEFT_OUT

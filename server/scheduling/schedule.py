@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from common.settings import Settings
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan
 from common.wireless.pricing import Bill, price
 from server.scheduling.optimal import optimal
+from server.scheduling.remembering import plan_remembering
 from server.scheduling.schemes import ROUTINGS, ideal, route_admit_allocate
 
 Scheduler = Callable[[ChannelState, Settings], Plan]
@@ -25,6 +27,8 @@ def load_scheduler(settings: Settings) -> Scheduler:
         return {"optimal": optimal, "ideal": ideal}.get(options.name, route_admit_allocate)
     folder = settings.origin.working_folder
     function = load_function("scheduler.function", reference, folder)
+    if isinstance(function, type):
+        function = partial(plan_remembering, function)
 
     def users(state: ChannelState, settings: Settings) -> Plan:
         with blamed_on("scheduler.function", reference, folder):

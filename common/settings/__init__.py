@@ -1,0 +1,216 @@
+"""Every setting, with its type, range and default. docs/configuration.md explains each."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, field
+from typing import Annotated, Any, Self
+
+from pydantic import TypeAdapter, ValidationError, model_validator
+from pydantic.dataclasses import dataclass
+
+from common.errors import InputError, UnknownKey
+from common.hardware import Cpu, Radio
+from common.quantities import (
+    STRICT,
+    BelowOne,
+    Count,
+    Deadline,
+    Decibel,
+    Exponent,
+    NonNegative,
+    Number,
+    Positive,
+    Share,
+    Spread,
+    Text,
+    Unset,
+    Whole,
+    refuse,
+    watts,
+)
+from common.settings.learning import Compression, Data, Model, Server, Train
+from common.settings.running import FORMAT_VERSION, Origin, Report, Runtime
+from common.settings.scheduling import Scheduler
+from common.settings.wireless import (
+    MAX_CANDIDATES,
+    MAX_NODES,
+    Battery,
+    Channel,
+    Csi,
+    Downlink,
+    Network,
+    Stragglers,
+    Uplink,
+)
+
+__all__ = [
+    "FORMAT_VERSION",
+    "MAX_CANDIDATES",
+    "MAX_NODES",
+    "STRICT",
+    "Battery",
+    "BelowOne",
+    "Channel",
+    "Compression",
+    "Count",
+    "Cpu",
+    "Csi",
+    "Data",
+    "Decibel",
+    "Downlink",
+    "Exponent",
+    "Model",
+    "Network",
+    "NonNegative",
+    "Number",
+    "Origin",
+    "Positive",
+    "Radio",
+    "Report",
+    "Runtime",
+    "Scheduler",
+    "Server",
+    "Settings",
+    "Share",
+    "Spread",
+    "Stragglers",
+    "Text",
+    "Train",
+    "Unset",
+    "Uplink",
+    "Whole",
+    "changed",
+    "flat",
+    "parse_settings",
+    "users_values",
+    "validated",
+    "watts",
+]
+
+
+@dataclass(frozen=True, config=STRICT)
+class Settings:
+    seed: Whole = 0
+    rounds: Count = 20
+    target_accuracy: Annotated[Positive | None, Unset] = None
+    out: str | None = None
+    json: bool = False
+    draw: Text = None
+    round: Count = 1
+    file_encoding: Text = None
+    round_deadline_s: Deadline = 0.12
+    network: Network = field(default_factory=Network)
+    channel: Channel = field(default_factory=Channel)
+    radio: Radio = field(default_factory=Radio)
+    uplink: Uplink = field(default_factory=Uplink)
+    downlink: Downlink = field(default_factory=Downlink)
+    csi: Csi = field(default_factory=Csi)
+    cpu: Cpu = field(default_factory=Cpu)
+    battery: Battery = field(default_factory=Battery)
+    stragglers: Stragglers = field(default_factory=Stragglers)
+    scheduler: Scheduler = field(default_factory=Scheduler)
+    data: Data = field(default_factory=Data)
+    model: Model = field(default_factory=Model)
+    train: Train = field(default_factory=Train)
+    compression: Compression = field(default_factory=Compression)
+    server: Server = field(default_factory=Server)
+    runtime: Runtime = field(default_factory=Runtime)
+    report: Report = field(default_factory=Report)
+    origin: Origin = field(default_factory=Origin)
+
+    @property
+    def power_method(self) -> str:
+        """SPCA needs Shannon's rate."""
+        wanted = self.scheduler.power
+        return "exact" if wanted == "spca" and self.radio.rates else wanted
+
+    @property
+    def round_s(self) -> float:
+        return math.inf if self.round_deadline_s == "auto" else self.round_deadline_s
+
+    @property
+    def pilot_power_w(self) -> float:
+        dbm = self.csi.pilot_power_dbm
+        return self.radio.max_power_w if dbm is None else watts(dbm)
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        scheduler = self.scheduler
+        conflicts = {
+            f"uplink.deadline_ms={self.uplink.fixed_s * 1e3:g} leaves no time to compute within "
+            f"round_deadline_s={self.round_s:g}": self.uplink.fixed_s >= self.round_s,
+            "channel=survey needs network.layout": (
+                self.channel.name == "survey" and not self.network.layout
+            ),
+            f"scheduler=ris needs a modelled channel, not channel={self.channel.name}": (
+                self.channel.from_file and scheduler.name == "ris"
+            ),
+            "train.momentum is for train.optimizer=sgd": (
+                self.train.momentum and self.train.optimizer != "sgd"
+            ),
+            "csi.pilot_energy needs csi.pilots": self.csi.pilot_energy and not self.csi.pilots,
+            "scheduler.battery_weight needs battery.capacity_j": (
+                scheduler.battery_weight and not self.battery.capacity_j
+            ),
+            "server.learning_rate needs server.optimizer=momentum or adam": (
+                self.server.learning_rate and self.server.optimizer == "average"
+            ),
+        }
+        for group in (self.network, self.channel, self.data, scheduler, self.radio, self.cpu):
+            refuse(group.conflicts())
+        refuse(conflicts)
+        return self
+
+
+def validated(kind: Any, values: object, prefix: str = "") -> Any:
+    """Build a typed dataclass from plain values; an error names the first bad key."""
+    try:
+        return TypeAdapter(kind).validate_python(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        # A union adds the names of its members to the location.
+        parts = [str(part) for part in first["loc"] if str(part).isidentifier()]
+        key = prefix + ".".join(parts)
+        if first["type"] == "unexpected_keyword_argument":
+            raise UnknownKey(key) from None
+        reason = first["msg"].removeprefix("Value error, ")
+        raise InputError(f"{key}={first['input']}: {reason}" if parts else reason) from None
+
+
+def parse_settings(values: Mapping[str, Any]) -> Settings:
+    return validated(Settings, values)
+
+
+def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """A checked copy with dotted keys replaced, such as {"radio.max_power_dbm": 12}."""
+    values = asdict(settings)
+    for key, value in changes.items():
+        *groups, name = key.split(".")
+        group = values
+        for part in groups:
+            if not isinstance(group.get(part), dict):
+                raise UnknownKey(key)
+            group = group[part]
+        group[name] = value
+    return parse_settings(values)
+
+
+def users_values(settings: Settings) -> dict[str, Any]:
+    """The settings that users set, as plain, nested values."""
+    values = {key: value for key, value in asdict(settings).items() if key != "origin"}
+    for group, key in (("data", "ignore"), ("radio", "rates"), ("network", "relays")):
+        if values[group][key] is not None:
+            values[group][key] = list(values[group][key])
+    return values
+
+
+def flat(settings: Settings) -> dict[str, Any]:
+    """The same by dotted key."""
+    values: dict[str, Any] = {}
+    for key, value in users_values(settings).items():
+        if isinstance(value, dict):
+            values |= {f"{key}.{name}": each for name, each in value.items()}
+        else:
+            values[key] = value
+    frame = values.pop("radio.frame")
+    return values | {f"radio.frame.{name}": each for name, each in frame.items()}

@@ -1,0 +1,90 @@
+"""The data, the model, and how it is trained."""
+
+from dataclasses import field
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from common.quantities import (
+    STRICT,
+    BelowOne,
+    Count,
+    NonNegative,
+    Positive,
+    Several,
+    Share,
+    Text,
+    Unset,
+)
+
+
+@dataclass(frozen=True, config=STRICT)
+class Data:
+    name: Literal["fashion_mnist", "mnist", "cifar10", "folders", "tables"] = "fashion_mnist"
+    function: Text = None
+    folder: Text = None
+    split: Literal["labels", "iid", "dirichlet"] = "labels"
+    labels_per_node: Count = 2
+    dirichlet_alpha: Positive = 0.5
+    min_samples: Count = 200
+    max_samples: Count = 400
+    image_size_px: Annotated[Count, Field(ge=4, le=1024)] = 32
+    target: str | None = None
+    ignore: Annotated[tuple[str, ...], Several] = ()
+    window: Annotated[Count, Field(le=100_000)] = 1
+    test_fraction: Annotated[Share, Field(lt=1)] = 0.2
+
+    def conflicts(self) -> dict[str, object]:
+        tables = self.name == "tables"
+        return {
+            "data.min_samples exceeds data.max_samples": self.min_samples > self.max_samples,
+            f"data.name={self.name} needs data.folder": (
+                self.name in ("folders", "tables") and not self.folder
+            ),
+            "data.name=tables and data.function are two sources of data": tables and self.function,
+            "data.target and data.ignore need data.name=tables or data.function": (
+                (self.target or self.ignore) and not (tables or self.function)
+            ),
+            "data.window and data.test_fraction need data.name=tables": (
+                (self.window, self.test_fraction) != (1, Data().test_fraction) and not tables
+            ),
+        }
+
+
+@dataclass(frozen=True, config=STRICT)
+class Model:
+    function: Text = None
+    args: dict[str, Any] = field(default_factory=dict)
+    conv1: Annotated[Count, Field(le=4096)] = 16
+    conv2: Annotated[Count, Field(le=4096)] = 32
+    hidden: Annotated[Count, Field(le=65536)] = 64
+    dropout: BelowOne = 0.25
+
+
+@dataclass(frozen=True, config=STRICT)
+class Train:
+    learning_rate: Positive = 0.01
+    batch_size: Count = 32
+    epochs: Count = 3
+    proximal_mu: NonNegative = 0.0
+    precision: Literal["fp32", "bf16"] = "fp32"
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    task: Literal["auto", "classification", "regression", "reconstruction"] = "auto"
+    loss: Text = None
+    optimizer: Literal["sgd", "adam"] = "sgd"
+    momentum: BelowOne = 0.0
+    weight_decay: NonNegative = 0.0
+
+
+@dataclass(frozen=True, config=STRICT)
+class Compression:
+    method: Literal["none", "fp16", "int8", "int4", "topk"] = "none"
+    topk_fraction: Share = 0.05
+
+
+@dataclass(frozen=True, config=STRICT)
+class Server:
+    optimizer: Literal["average", "momentum", "adam"] = "average"
+    learning_rate: Annotated[Positive | None, Unset] = None
+    momentum: BelowOne = 0.9
