@@ -12,30 +12,10 @@ import numpy as np
 from common.arrays import Indices, Mask, Vector
 from common.wireless.floor import ES
 from common.wireless.plan import LEFT_OUT
+from server.scheduling.costs import Costs
 
 _MOVES_TRIED = 10
 _MANY_ARCS = 60
-
-
-@dataclass(frozen=True)
-class Costs:
-    """What each node's hop costs, in seconds or joules: to the ES, or along an arc to a relay."""
-
-    direct: Vector
-    child: Indices
-    relay: Indices
-    arc: Vector
-
-    def only(self, kept: Mask) -> "Costs":
-        arcs = np.flatnonzero(kept)
-        return Costs(self.direct, self.child[arcs], self.relay[arcs], self.arc[arcs])
-
-    def worth_paying(self) -> Vector:
-        """No node needs an arc that costs more than this: it could open a relay of its own."""
-        most = self.direct.copy()
-        np.minimum.at(most, self.child, self.arc + self.direct[self.relay])
-        return most
-
 
 # From each node's cost and the relays: who takes part, a score to minimise, and what leaving
 # each node out is worth at the margin.

@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from common.arrays import Mask, Vector
-from server.scheduling.facility import Costs, Solution, cheapest, local_search
+from server.scheduling.costs import Costs
+from server.scheduling.facility import Solution, cheapest, local_search
 
 _ROOT_CLIMBS = 2
 _BRANCHINGS = 12

@@ -18,11 +18,15 @@ class Powers(NamedTuple):
     energy_j: float
     """Weighted by the worth of each battery's joules."""
     price_w: float
+    airtime_s: float
 
 
 class Choice(Protocol):
     def costs_j(self, price_w: float) -> Vector:
         """Each link's least weighted energy for a packet, with its airtime at this price."""
+
+    def airtime_s(self, price_w: float) -> float:
+        """What a packet on every link takes in all, at the rates of `costs_j`."""
 
     def least_energy(self, packets: Vector, slot_s: float) -> Powers:
         """For all the links together, which must fit the slot at full power."""
@@ -47,7 +51,7 @@ class _AnyRate:
 
     def costs_j(self, price_w: float) -> Vector:
         radio, packet_s = self._modem.radio, self._modem.packet_s
-        overhead_w = self._circuit_w + radio.efficiency * price_w / self._weight
+        overhead_w = self._overhead_w(price_w)
         cost = np.empty(len(overhead_w))
         for start in range(0, len(cost), _CHUNK):
             part = slice(start, start + _CHUNK)
@@ -56,6 +60,16 @@ class _AnyRate:
             nats, _ = best_rate_nats(links, overhead_w[part], top_nats, last_step=1e-3)
             cost[part] = (power_for_rate_w(links, nats / LN2, radio) + overhead_w[part]) / nats
         return cost * self._weight * (packet_s * LN2 / radio.efficiency)
+
+    def airtime_s(self, price_w: float) -> float:
+        overhead_w = self._overhead_w(price_w)
+        nats, _ = best_rate_nats(self._links, overhead_w, self._top_rate * LN2)
+        return float((self._modem.packet_s * LN2 / nats).sum())
+
+    def _overhead_w(self, price_w: float) -> Vector:
+        """Never 0, at which a link would send for ever."""
+        overhead_w = self._circuit_w + self._modem.radio.efficiency * price_w / self._weight
+        return np.maximum(overhead_w, 1e-12 / self._links.snr_per_w)
 
     def least_energy(self, packets: Vector, slot_s: float) -> Powers:
         radio, size_s = self._modem.radio, packets * self._modem.packet_s
@@ -68,8 +82,9 @@ class _AnyRate:
             radio.efficiency / self._weight,
         )
         power_w = power_for_rate_w(self._links, rate, radio)
-        energy_j = float((self._weight * (power_w + self._circuit_w)) @ (size_s / rate))
-        return Powers(power_w, energy_j / radio.efficiency, price_w)
+        airtime_s = size_s / rate
+        energy_j = float((self._weight * (power_w + self._circuit_w)) @ airtime_s)
+        return Powers(power_w, energy_j / radio.efficiency, price_w, float(airtime_s.sum()))
 
 
 class _AmongRows:
@@ -84,10 +99,15 @@ class _AmongRows:
     def costs_j(self, price_w: float) -> Vector:
         return (self._energy_j + price_w * self._airtime_s).min(axis=1)
 
+    def airtime_s(self, price_w: float) -> float:
+        rows = (self._energy_j + price_w * self._airtime_s).argmin(axis=1)
+        return float(self._airtime_s[np.arange(len(rows)), rows].sum())
+
     def least_energy(self, packets: Vector, slot_s: float) -> Powers:
         energy_j, airtime_s = (
             packets[:, None] * each for each in (self._energy_j, self._airtime_s)
         )
         rows, price_w = cheapest_within(energy_j, airtime_s, slot_s)
         chosen = np.arange(len(rows)), rows
-        return Powers(self._power_w[chosen], float(energy_j[chosen].sum()), price_w)
+        total_j, total_s = float(energy_j[chosen].sum()), float(airtime_s[chosen].sum())
+        return Powers(self._power_w[chosen], total_j, price_w, total_s)

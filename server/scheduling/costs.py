@@ -1,0 +1,77 @@
+"""The graph that the searches work on: what each possible hop costs, in seconds or joules."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Indices, Mask, Matrix, Vector
+from common.wireless.floor import ES
+from common.wireless.plan import LEFT_OUT, depths
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Each node's hop to the ES, infinite if it has none, and the arcs from child to relay."""
+
+    direct: Vector
+    child: Indices
+    relay: Indices
+    arc: Vector
+
+    def only(self, kept: Mask) -> "Costs":
+        arcs = np.flatnonzero(kept)
+        return Costs(self.direct, self.child[arcs], self.relay[arcs], self.arc[arcs])
+
+    def among(self, members: Mask) -> "Costs":
+        """The graph of these nodes alone, numbered in order."""
+        if members.all():
+            return self
+        inner, number = self.only(members[self.child] & members[self.relay]), members.cumsum() - 1
+        return Costs(self.direct[members], number[inner.child], number[inner.relay], inner.arc)
+
+    def table(self) -> Matrix:
+        """From row to column; the last column is the ES."""
+        table = np.full((len(self.direct), len(self.direct) + 1), np.inf)
+        table[self.child, self.relay], table[:, ES] = self.arc, self.direct
+        return table
+
+    def paid(self, parent: Indices) -> Vector:
+        """What each node's hop in this tree costs; 0 if it is left out."""
+        paid = np.where(parent == LEFT_OUT, 0, np.where(parent == ES, self.direct, np.inf))
+        used = np.flatnonzero(parent[self.child] == self.relay)
+        paid[self.child[used]] = self.arc[used]
+        return paid
+
+    def cheapest(self) -> tuple[Indices, Vector]:
+        """Each node's cheapest parent, the ES among equals, and that hop's cost."""
+        paid, parent = self.direct.copy(), np.full(len(self.direct), ES)
+        np.minimum.at(paid, self.child, self.arc)
+        best = np.flatnonzero(self.arc == paid[self.child])
+        parent[self.child[best]] = self.relay[best]
+        return np.where(paid == self.direct, ES, parent), paid
+
+    def worth_paying(self) -> Vector:
+        """With two hops, no node needs a dearer arc: it could open a relay of its own."""
+        most = self.direct.copy()
+        np.minimum.at(most, self.child, self.arc + self.direct[self.relay])
+        return most
+
+    def grown(self, hops: int | None, start: Indices | None = None) -> Indices:
+        """Attach all who can be, in waves. From nothing, each gets its least possible depth."""
+        parent = np.full(len(self.direct), LEFT_OUT) if start is None else start
+        depth, costs = np.append(depths(parent), 0), self
+        while (out := parent == LEFT_OUT).any():
+            costs, room = costs.only(out[costs.child]), ~out & (depth[:ES] < (hops or np.inf))
+            offer, paid = costs.only(room[costs.relay]).cheapest()
+            if not (joining := out & np.isfinite(paid)).any():
+                break
+            parent = np.where(joining, offer, parent)
+            depth[:ES][joining] = depth[offer[joining]] + 1
+        return parent
+
+    def flattened(self, parent: Indices) -> Indices:
+        """The shallowest tree in which nobody pays more. A long path only loses more updates."""
+        paid = self.paid(parent)
+        equal = self.only(self.arc <= paid[self.child])
+        direct = np.where(self.direct <= paid, self.direct, np.inf)
+        return Costs(direct, equal.child, equal.relay, equal.arc).grown(None)
