@@ -1,19 +1,39 @@
-"""Find our packages even beside the user's own server.py, client.py or common.py."""
+"""Find our packages even beside the user's own server.py, client.py or common.py.
 
+`own_packages` gives the names to us for a while, in the whole process. `import_own` leaves them
+with the user, whose other threads may need them: Flower's simulation imports and pickles the
+ClientApp while the ServerApp runs.
+"""
+
+import builtins
+import importlib
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from importlib.util import find_spec
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 _ROOT = Path(__file__).resolve().parents[1]
 _PACKAGES = ("common", "server", "client", "relay", "conf")
+_FOLDERS = [_ROOT / package for package in (*_PACKAGES, "relayfl")]
 _set_aside: dict[str, ModuleType] = {}
+_loading = threading.RLock()
+_next_import: Callable[..., ModuleType] | None = None
+
+
+def _spec_of(package: str) -> ModuleSpec | None:
+    try:
+        return find_spec(package)
+    except ValueError:  # imported, but not from a file
+        return None
 
 
 def _is_shadowed(package: str) -> bool:
-    spec = find_spec(package)
+    spec = _spec_of(package)
     return not (spec and spec.origin) or Path(spec.origin).resolve().parent != _ROOT / package
 
 
@@ -37,3 +57,81 @@ def own_packages() -> Iterator[None]:
         sys.path.remove(str(_ROOT))
         _set_aside.update(_take_out(shadowed))
         sys.modules.update(theirs)
+
+
+@contextmanager
+def own_package(package: str) -> Iterator[None]:
+    """Only this name is ours inside, for a library that imports it by name."""
+    ours, theirs = import_own(package), sys.modules.get(package)
+    sys.modules[package] = ours
+    try:
+        yield
+    finally:
+        del sys.modules[package]
+        sys.modules.update({package: theirs} if theirs else {})
+
+
+def import_own(name: str) -> ModuleType:
+    """From now on, the import statements in our files find our modules, and no others do."""
+    global _next_import
+    if _next_import is None and any(map(_is_shadowed, _PACKAGES)):
+        _next_import, builtins.__import__ = builtins.__import__, _import  # type: ignore[assignment]
+    top = name.partition(".")[0]
+    return _load(name) if top in _PACKAGES and _is_shadowed(top) else importlib.import_module(name)
+
+
+def _is_ours(file: object) -> bool:
+    return isinstance(file, str) and any(map(Path(file).resolve().is_relative_to, _FOLDERS))
+
+
+def _import(
+    name: str,
+    globals: Mapping[str, Any] | None = None,
+    locals: Mapping[str, Any] | None = None,
+    fromlist: Sequence[str] = (),
+    level: int = 0,
+) -> ModuleType:
+    top = name.partition(".")[0]
+    could_clash = not level and top in _PACKAGES and _is_ours((globals or {}).get("__file__"))
+    if not (could_clash and _is_shadowed(top)):
+        assert _next_import is not None
+        return _next_import(name, globals, locals, fromlist, level)
+    module = _load(name)
+    for member in fromlist or ():
+        if not hasattr(module, member):
+            _load(f"{name}.{member}")
+    return module if fromlist else _load(top)
+
+
+def _load(name: str) -> ModuleType:
+    """Our module. It goes into `sys.modules` only under a name that cannot be the user's."""
+    with _loading:
+        above, _, last = name.rpartition(".")
+        parent = _load(above) if above else None
+        if name in _set_aside:
+            return _set_aside[name]
+        if _is_ours(getattr(sys.modules.get(name), "__file__", None)):
+            return _set_aside.setdefault(name, sys.modules[name])
+        spec = PathFinder.find_spec(
+            name, getattr(parent, "__path__", []) if above else [str(_ROOT)]
+        )
+        if spec is None or spec.loader is None:
+            raise ModuleNotFoundError(f"relayfl has no module {name!r}", name=name)
+        module = _set_aside[name] = module_from_spec(spec)
+        if above and not _could_be_theirs(name):
+            sys.modules[name] = module
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            if sys.modules.get(name) is _set_aside.pop(name):
+                del sys.modules[name]
+            raise
+        if parent:
+            setattr(parent, last, module)
+        return module
+
+
+def _could_be_theirs(name: str) -> bool:
+    top, second = name.split(".")[:2]
+    folders = getattr(_spec_of(top), "submodule_search_locations", None) or ()
+    return PathFinder.find_spec(second, list(folders)) is not None
