@@ -2,11 +2,12 @@
 
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
+from rich.text import Text
 
 from common.files import Row, columns_of
 
@@ -36,13 +37,21 @@ def show_logs() -> None:
         logger.setLevel(logging.INFO)
 
 
+class _Progress(Progress):
+    def get_renderables(self) -> Iterable[RenderableType]:
+        """A task's `detail` has a line of its own, so that it takes no room from the bar."""
+        yield from super().get_renderables()
+        for task in self.tasks:
+            if detail := task.fields.get("detail"):
+                yield Text(detail, no_wrap=True, overflow="ellipsis")
+
+
 def progress_bar() -> Progress:
-    return Progress(
+    return _Progress(
         TextColumn("{task.description}", markup=False),
-        BarColumn(bar_width=12),
+        BarColumn(bar_width=40),
         MofNCompleteColumn(),
         TimeRemainingColumn(compact=True),
-        TextColumn("{task.fields[detail]}", markup=False),
         console=stderr,
         disable=not stderr.is_terminal,
         refresh_per_second=2,
