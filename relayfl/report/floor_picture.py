@@ -1,52 +1,113 @@
 """Draw the floor with one plan's relay trees."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
+from common.arrays import Matrix, Vector
 from common.errors import InputError
 from common.wireless.floor import SERVER_NAME
+from common.wording import counted
 from relayfl.report.style import ROLE_COLOURS, ring
 from relayfl.units import si
 from server.scenario import Scenario
 
 _MARKERS = {"child": "o", "direct": "s", "relay": "D", "left out": "x", "ES": "*"}
 _MOST_LABELS = 60
+_DPI = 120
+_LONGEST_IN, _NARROWEST_IN, _LOWEST_IN, _PAD_IN = 6.0, 4.6, 1.2, 0.25
+"""Of the frame, which must also hold the title above it."""
+_MARGINS_IN = {"left": 0.8, "right": 0.25, "bottom": 0.9, "top": 0.4}
+_SIDES = ((1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0))
 
 
 def draw_floor(scenario: Scenario, report: dict[str, Any], path: Path) -> None:
+    figure = floor_figure(scenario, report)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=_DPI, bbox_inches="tight")
+    except (OSError, ValueError) as error:
+        raise InputError(f"draw={path}: {error}") from None
+
+
+def floor_figure(scenario: Scenario, report: dict[str, Any]) -> Figure:
     floor, nodes = scenario.site.floor, report["nodes"]
     points = ring(len(nodes)) if floor.position_m is None else floor.position_m[:, :2]
     place = dict(zip((*floor.names, SERVER_NAME), points, strict=True))
-    role = {node["name"]: node["status"] if node["parent"] else "left out" for node in nodes}
-    role[SERVER_NAME] = "ES"
+    parent = {node["name"]: node["parent"] for node in nodes if node["parent"]}
+    role = dict.fromkeys(floor.names, "left out")
+    role |= {name: "direct" if to == SERVER_NAME else "child" for name, to in parent.items()}
+    role |= dict.fromkeys(parent.values(), "relay") | {SERVER_NAME: "ES"}
 
-    figure = Figure(figsize=(7, 6), layout="constrained")
-    axes = figure.subplots()
-    for node in nodes:
-        if node["parent"]:
-            ends = zip(place[node["name"]], place[node["parent"]], strict=True)
-            width = 2.0 if node["status"] == "relay" else 0.8
-            axes.plot(*ends, color=ROLE_COLOURS[node["status"]], linewidth=width, zorder=1)
-        if len(nodes) <= _MOST_LABELS:
-            where: dict[str, Any] = {"xytext": (4, 4), "textcoords": "offset points"}
-            axes.annotate(node["name"], place[node["name"]], size=7, parse_math=False, **where)
+    figure, axes = _frame(points)
+    for name, to in parent.items():
+        colour, width = ROLE_COLOURS[role[name]], 2.0 if role[name] == "relay" else 0.8
+        axes.plot(*zip(place[name], place[to], strict=True), color=colour, lw=width, zorder=1)
+        if role[name] == role[to]:  # between two relays, only an arrow shows who sends
+            arrow = {"arrowstyle": "-|>", "color": colour, "lw": 0, "mutation_scale": 16}
+            tip = 0.4 * place[name] + 0.6 * place[to]
+            axes.annotate("", tuple(tip), tuple(place[name]), arrowprops=arrow, zorder=1)
     for kind, marker in _MARKERS.items():
         if members := [place[name] for name in role if role[name] == kind]:
             x_m, y_m = zip(*members, strict=True)
             size = 260 if kind == "ES" else 36
             axes.scatter(x_m, y_m, size, ROLE_COLOURS[kind], marker=marker, label=kind, zorder=2)
-    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", adjustable="datalim")
+    if len(nodes) <= _MOST_LABELS:
+        _label(axes, place)
+    axes.set(xlabel="x (m)", ylabel="y (m)")
     if floor.position_m is None:
         axes.set(xlabel="positions unknown; add network.layout", ylabel="", xticks=[], yticks=[])
     axes.set_title(
-        f"{scenario.settings.scheduler.label}: {report['participants']} of {len(nodes)} nodes, "
-        f"{si(report['energy_j'], 'J')} of uplink energy"
+        f"{scenario.settings.scheduler.label}: {report['participants']} of "
+        f"{counted(len(nodes), 'node')}, {si(report['energy_j'], 'J')} of uplink energy",
+        size=11,
     )
-    figure.legend(loc="outside lower center", ncols=5, frameon=False)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=120)
-    except (OSError, ValueError) as error:
-        raise InputError(f"draw={path}: {error}") from None
+    figure.legend(loc="lower center", ncols=5, frameon=False, columnspacing=1, handletextpad=0.3)
+    return figure
+
+
+def _frame(points: Matrix) -> tuple[Figure, Axes]:
+    """Axes of the floor's own shape, with a metre as long on both."""
+    span_m = np.ptp(points, axis=0)
+    in_per_m = (_LONGEST_IN - 2 * _PAD_IN) / (span_m.max() or 1)
+    frame_in = np.maximum(span_m * in_per_m + 2 * _PAD_IN, (_NARROWEST_IN, _LOWEST_IN))
+    left, right, bottom, top = _MARGINS_IN.values()
+    size_in = frame_in + np.array([left + right, bottom + top])
+    figure = Figure(figsize=tuple(size_in), dpi=_DPI)
+    axes = figure.add_axes((*np.divide((left, bottom), size_in), *(frame_in / size_in)))
+    middle_m, half_m = points.min(axis=0) + span_m / 2, frame_in / in_per_m / 2
+    x_m, y_m = zip(middle_m - half_m, middle_m + half_m, strict=True)
+    axes.set(xlim=x_m, ylim=y_m)
+    return figure, axes
+
+
+def _label(axes: Axes, place: Mapping[str, Vector]) -> None:
+    """Each name goes to the side of its node that stays in the frame, and then covers least."""
+    spots = dict(zip(place, axes.transData.transform(list(place.values())), strict=True))
+    taken = [Bbox([spot - 6, spot + 6]).padded(6 * (n == SERVER_NAME)) for n, spot in spots.items()]
+    for name in list(place)[:-1]:
+        text = axes.text(0, 0, name, size=7, parse_math=False, ha="center", va="center", zorder=3)
+        text.set_bbox({"color": "white", "alpha": 0.7, "pad": 0.5, "linewidth": 0})
+        half = np.divide(text.get_window_extent().size, 2)
+        middles = [spots[name] + side * (half + (5 if all(side) else 8)) for side in _SIDES]
+        boxes = [Bbox([middle - half, middle + half]) for middle in middles]
+        costs = [
+            (
+                round(_area(box, box) - _area(box, axes.bbox.padded(-4))),
+                sum(_area(box, t) for t in taken) // 4,
+            )
+            for box in boxes
+        ]
+        best = costs.index(min(costs))
+        text.set_position(tuple(axes.transData.inverted().transform(middles[best])))
+        taken.append(boxes[best])
+
+
+def _area(one: Bbox, other: Bbox) -> float:
+    """That both cover, in square pixels."""
+    return float(np.prod((np.minimum(one.max, other.max) - np.maximum(one.min, other.min)).clip(0)))
