@@ -32,7 +32,7 @@ def aggregate(
     forwarded = [replace(update, sender=order.node) for update in forwarded]
     if residual is not None:
         average.total += residual
-    if (mean := average.mean()) is None:
+    if (mean := average.mean(codec.precision)) is None:
         return forwarded, residual
     payload = codec.encode(
         mean, generator(order.settings.seed, "rounding", order.round, order.node)

@@ -1,21 +1,24 @@
 """Relay-assisted federated learning over emulated factory wireless links.
 
 `run` trains, `load` reads a run folder, and `plan` schedules a round from an array of `gains`.
-The other names are for writing a scheduler; docs/schedulers.md has an example.
+`OverRelays` puts any Flower strategy on the floor, with `name_mod` as its optional part in the
+ClientApp. The other names are for writing a scheduler; docs/schedulers.md has an example.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
-from relayfl.shadowing import own_packages
+from relayfl.shadowing import import_own, own_packages
 
 if TYPE_CHECKING:
     from common.errors import InputError, RunError
     from common.settings import Settings
     from common.wireless.floor import ES
     from common.wireless.plan import LEFT_OUT, ChannelState, Plan
-    from relayfl.api import Run, load, run
+    from relayfl.api import run
+    from relayfl.loading import Run, load
     from relayfl.planning import gains, plan
+    from relayfl.wrapper.mod import name_mod
+    from relayfl.wrapper.strategy import OverRelays
     from server.scheduling.schemes import plan_tree
     from server.scheduling.selection import Roster
 
@@ -24,6 +27,7 @@ __all__ = [
     "LEFT_OUT",
     "ChannelState",
     "InputError",
+    "OverRelays",
     "Plan",
     "Roster",
     "Run",
@@ -31,6 +35,7 @@ __all__ = [
     "Settings",
     "gains",
     "load",
+    "name_mod",
     "plan",
     "plan_tree",
     "run",
@@ -42,10 +47,12 @@ _HOMES = {
     "ChannelState": "common.wireless.plan",
     "InputError": "common.errors",
     "Plan": "common.wireless.plan",
-    "Run": "relayfl.api",
+    "OverRelays": "relayfl.wrapper.strategy",
+    "Run": "relayfl.loading",
     "RunError": "common.errors",
     "Settings": "common.settings",
-    "load": "relayfl.api",
+    "load": "relayfl.loading",
+    "name_mod": "relayfl.wrapper.mod",
     "run": "relayfl.api",
     "gains": "relayfl.planning",
     "Roster": "server.scheduling.selection",
@@ -58,7 +65,6 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts quickly."""
     if name not in _HOMES:
         raise AttributeError(f"module 'relayfl' has no attribute {name!r}")
-    with own_packages():
-        value = getattr(importlib.import_module(_HOMES[name]), name)
-    globals()[name] = own_packages()(value) if name in ("gains", "plan", "plan_tree") else value
+    value = getattr(import_own(_HOMES[name]), name)
+    globals()[name] = own_packages()(value) if name in ("gains", "plan") else value
     return globals()[name]

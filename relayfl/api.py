@@ -1,16 +1,13 @@
-"""`relayfl.run` and `relayfl.load`: training from a script or a notebook."""
+"""`relayfl.run`: training from a script or a notebook."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from common.errors import InputError
-from common.files import Row
 from common.in_memory import Parcel
 from common.learning.collect import Unusable, collect, is_set_for_each_node
 from common.learning.data import forget_data
@@ -21,35 +18,12 @@ from common.user_imports import undone_afterwards
 from common.wireless.plan import ChannelState, Plan
 from relayfl.config import compose_settings, run_path
 from relayfl.launch.processes import scratch_folder
-from relayfl.overrides import expanded, quoted
+from relayfl.loading import Run, load
+from relayfl.overrides import quoted
 from relayfl.runs import start_run
 from relayfl.shadowing import own_packages
-from server.model_file import read_state_dict
-from server.run_folder import RunFolder
 
-
-@dataclass(frozen=True)
-class Run:
-    """A run folder's content. Each table is a list of dicts; docs/run-folder.md has the columns."""
-
-    folder: Path
-    rounds: list[Row] = field(repr=False)
-    model: dict[str, torch.Tensor] = field(repr=False)
-    """The latest state dict; empty before the first round has ended."""
-    links: list[Row] = field(repr=False)
-    nodes: list[Row] = field(repr=False)
-    events: list[Row] = field(repr=False)
-    floor: list[Row] = field(repr=False)
-    settings: Settings = field(repr=False)
-
-
-def load(folder: str | PathLike[str]) -> Run:
-    """Read a run folder, finished or not. It runs no code of the run's, and unpickles nothing."""
-    run = RunFolder(expanded(str(Path(folder))))
-    settings = run.settings
-    tables = {name: run.table(name) for name in ("rounds", "links", "nodes", "events", "floor")}
-    model = read_state_dict(run.path / "model.pt") if tables["rounds"] else {}
-    return Run(run.path, model=model, settings=settings, **tables)
+__all__ = ["Run", "load", "run"]
 
 
 def run(

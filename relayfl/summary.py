@@ -1,16 +1,23 @@
 """A run in a few numbers, for the terminal, the report and sweep tables."""
 
+import math
 from collections import Counter
 from statistics import fmean
 
 import numpy as np
 
 from common.files import Row
+from common.wording import counted
 from relayfl.units import si
 from server.ledger import jain_index
 from server.run_folder import RunFolder
 
 COMPARED = {"one_hop": "one hop", "optimal": "optimal"}
+ENERGIES = {
+    "transmit_energy_j": "uplink",
+    "compute_energy_j": "computation",
+    "overhead_energy_j": "overhead",
+}
 
 
 def summarise(folder: RunFolder) -> Row:
@@ -20,20 +27,87 @@ def summarise(folder: RunFolder) -> Row:
         return {"rounds": 0}
     columns = {column: [row[column] for row in rounds] for column in rounds[0]}
     summary: Row = {"rounds": len(rounds)}
-    summary |= {metric.column: rounds[-1][metric.column] for metric in folder.task.metrics}
+    for metric in folder.task.metrics:  # an app may leave rounds out
+        given = (value for value in reversed(columns.pop(metric.column, [])) if value is not None)
+        summary[metric.column] = next(given, math.nan)
     summary["diverged"] = folder.has_diverged(rounds[-1])
     for column, values in columns.items():
         if column.endswith("participants") or column in ("relays", "planned"):
             summary[column] = fmean(values)
         elif column.endswith("_j") or column in ("late", "lost", "wall_s"):
             summary[column] = sum(values)
-    turns = Counter(row["node"] for row in folder.table("nodes") if row["status"] == "aggregated")
-    shares = np.pad(
-        np.array(list(turns.values()), float), (0, folder.settings.network.nodes - len(turns))
+    nodes = folder.table("nodes")
+    summary["candidates"] = len(nodes) / len(rounds)
+    turns = Counter(row["node"] for row in nodes if row["status"] == "aggregated")
+    # An app's federation may leave places of the floor empty.
+    count = (
+        len({row["node"] for row in nodes}) if folder.is_wrapped else folder.settings.network.nodes
     )
+    shares = np.pad(np.array(list(turns.values()), float), (0, count - len(turns)))
     emptied = (row["round"] for row in rounds if row["empty_batteries"])
     summary |= {"jain_index": jain_index(shares), "first_empty_round": next(emptied, None)}
     return summary | {key: folder.facts[key] for key in ("payload_bits", "update_bits")}
+
+
+def total_j(summary: Row) -> float:
+    return sum(summary[column] for column in ENERGIES)
+
+
+def _mean(count: float, noun: str = "") -> str:
+    """'1 relay', but '1.0 relays' for a mean that is only near 1."""
+    if count == round(count):
+        return counted(round(count), noun) if noun else f"{count:,.0f}"
+    return f"{count:,.1f}" + f" {noun}s" * bool(noun)
+
+
+def _share(part: float) -> str:
+    return "under 1%" if 0 < part < 0.01 else "over 99%" if 0.99 < part < 1 else f"{part:.0%}"
+
+
+def _scores(folder: RunFolder, summary: Row) -> dict[str, str]:
+    """Each metric's last value, with its round if that was not the last."""
+    rounds, scores = folder.table("rounds")[: summary["rounds"]], {}
+    for metric in folder.task.metrics:
+        seen = [row["round"] for row in rounds if row.get(metric.column) is not None]
+        if seen:
+            when = f" (round {seen[-1]})" * (seen[-1] < len(rounds))
+            scores[metric.label] = metric.shown(summary) + when
+    return scores
+
+
+def conclusion(folder: RunFolder, summary: Row) -> str:
+    """What the run achieved and what that cost, and then what relaying was worth."""
+    if not summary["rounds"]:
+        return "No round has ended yet."
+    rounds, spent_j = counted(summary["rounds"], "round"), total_j(summary)
+    headline = next(iter(_scores(folder, summary).items()), None)
+    if not summary["participants"]:
+        outcome = f"In {rounds}, no update reached the ES, and the nodes spent"
+    elif summary["diverged"]:
+        outcome = f"Training diverged within {rounds}, in which the nodes spent"
+    elif headline:
+        outcome = f"After {rounds}, {headline[0]} is {headline[1]}, and the nodes have spent"
+    else:
+        outcome = f"In {rounds}, the nodes spent"
+    parts = sorted(((summary[column], name) for column, name in ENERGIES.items()), reverse=True)
+    shares = ", ".join(f"{_share(part / spent_j)} on {name}" for part, name in parts if part)
+    text = f"{outcome} {si(spent_j, 'J')} in all{': ' * bool(shares)}{shares}."
+    if summary["participants"] and summary["payload_bits"] != summary["update_bits"]:
+        charged, true = (si(summary[key], "bit") for key in ("payload_bits", "update_bits"))
+        text += f" That charges {charged} for an update of {true}."
+    if not (summary["relays"] and summary.get("one_hop_participants") is not None):
+        return text
+    # Plan against plan: what one hop would then have lost or delivered is not known.
+    served, ours = summary["one_hop_participants"], summary["planned"]
+    uplink_j, ours_j = summary["one_hop_energy_j"], summary["planned_energy_j"]
+    if served == ours:
+        whom = "as many nodes"
+    else:
+        whom = f"{_mean(served, 'node')} a round instead of {_mean(ours)}"
+    return (
+        f"{text} Without relays, the plans would have served {whom}, "
+        f"for {si(uplink_j, 'J')} of uplink energy instead of {si(ours_j, 'J')}."
+    )
 
 
 def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
@@ -41,22 +115,23 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
     settings = folder.settings
     if not summary["rounds"]:
         return {"Rounds": f"none of {settings.rounds} finished yet"}
-    headline, *others = folder.task.metrics
+    scores = {
+        label[0].upper() + label[1:]: text for label, text in _scores(folder, summary).items()
+    }
     verdict = "; training has diverged, so lower train.learning_rate" * summary["diverged"]
-    found = {
-        headline.title: f"{headline.shown(summary)} "
-        f"after {summary['rounds']} of {settings.rounds} rounds{verdict}",
-        **{metric.title: metric.shown(summary) for metric in others},
-        "Participants": f"{summary['participants']:.1f} of "
-        f"{settings.network.drawn} a round, "
-        f"with {summary['relays']:.1f} relays",
+    done = f"{summary['rounds']} of {counted(settings.rounds, 'round')}{verdict}"
+    found = scores | {title: f"{scores[title]} after {done}" for title in list(scores)[:1]}
+    found = (found or {"Rounds": done}) | {
+        "Participants": f"{_mean(summary['participants'])} of {_mean(summary['candidates'])} "
+        f"a round, with {_mean(summary['relays'], 'relay')}",
+        "Total energy": si(total_j(summary), "J"),
         "Uplink energy": f"{si(summary['transmit_energy_j'], 'J')} ({settings.scheduler.label})",
     }
     for name, words in COMPARED.items():
         if f"{name}_energy_j" in summary:
             found[f"With {words}"] = (
                 f"{si(summary[f'{name}_energy_j'], 'J')} for "
-                f"{summary[f'{name}_participants']:.1f} planned participants a round"
+                f"{_mean(summary[f'{name}_participants'], 'planned participant')} a round"
             )
     found["Computation"] = si(summary["compute_energy_j"], "J")
     if summary["overhead_energy_j"]:
@@ -68,7 +143,8 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
     if summary["planned"] > summary["participants"]:
         found["Not delivered"] = (
             f"{summary['planned'] - summary['participants']:.1f} of {summary['planned']:.1f} "
-            f"planned a round; in all {summary['late']} late and {summary['lost']} packets lost"
+            f"planned a round; in all {summary['late']} late and "
+            f"{counted(summary['lost'], 'packet')} lost"
         )
     if summary["participants"]:
         found["Fairness"] = f"Jain's index of participation is {summary['jain_index']:.3f}"
@@ -80,4 +156,4 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
 
 def describe(folder: RunFolder) -> str:
     lines = findings(folder, summarise(folder)) | {"Run folder": str(folder.path)}
-    return "\n".join(f"{topic:<17}{text}" for topic, text in lines.items())
+    return "\n".join(f"{topic:<16} {text}" for topic, text in lines.items())

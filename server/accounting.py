@@ -3,17 +3,28 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from common.arrays import Indices, Mask, Vector
 from common.files import Row
-from common.messages import Reply
 from common.wireless.plan import gathered, packet_count
 from server.ledger import Ledger
 from server.overhead import overhead
 from server.round import Round
 from server.scenario import Scenario
+
+
+class Evidence(Protocol):
+    """What a node's `Reply` says of its round."""
+
+    @property
+    def packets(self) -> int: ...
+    @property
+    def loss(self) -> float: ...
+    @property
+    def heard(self) -> tuple[int, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -42,7 +53,7 @@ class Spending:
 
 def settle(
     round_: Round,
-    replies: Mapping[int, Reply],
+    replies: Mapping[int, Evidence],
     aggregated: Collection[int],
     ledger: Ledger,
     scenario: Scenario,
@@ -82,7 +93,7 @@ def settle(
 
 
 def _spending(
-    round_: Round, replies: Mapping[int, Reply], included: Mask, scenario: Scenario
+    round_: Round, replies: Mapping[int, Evidence], included: Mask, scenario: Scenario
 ) -> Spending:
     """Energy is charged on evidence: the node's reply, or a relay's word that it was heard."""
     plan, bill, nodes = round_.plan, round_.bill, round_.nodes

@@ -37,6 +37,13 @@ class Ledger:
         last_round[heard] = round_
         return replace(self, spent_j=total_j, last_round=last_round)
 
+    def grown_to(self, nodes: int) -> "Ledger":
+        """With new accounts for the nodes that have joined."""
+        new = Ledger.opened(nodes - len(self.spent_j))
+        names = ("spent_j", "last_round", "loss")
+        grown: dict[str, Any] = {n: np.append(getattr(self, n), getattr(new, n)) for n in names}
+        return replace(self, **grown)
+
     def told(self, losses: Mapping[int, float], scheduler_state: bytes | None) -> "Ledger":
         loss = self.loss.copy()
         loss[list(losses)] = list(losses.values())

@@ -3,21 +3,26 @@
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from common.files import Row
-from common.learning.model import FlatModel
 from common.learning.samples import Samples
 from common.settings import Scheduler
 from server.ledger import Ledger
-from server.round import Round
+from server.round import Planner, Round
 from server.run_folder import Checkpoint, RunFolder
 from server.scenario import Scenario
 from server.scheduling.schedule import schedule
 
+if TYPE_CHECKING:  # `compare` does without torch
+    from common.learning.model import FlatModel
+
 
 class Recorder:
     def __init__(
-        self, folder: RunFolder, scenario: Scenario, model: FlatModel, test: Samples
+        self, folder: RunFolder, scenario: Scenario, model: "FlatModel", test: Samples
     ) -> None:
         self._folder, self._scenario, self._model, self._test = folder, scenario, model, test
         self._thread = ThreadPoolExecutor(1)
@@ -75,18 +80,24 @@ class Recorder:
         return row
 
 
-def compare(round_: Round, ledger: Ledger, scenario: Scenario) -> Row:
+def compare(round_: Round, ledger: Ledger, scenario: Scenario, planner: Planner = schedule) -> Row:
     """What one hop and `optimal` would have planned on this round's channel."""
     state = round_.measurement.state
     if scenario.settings.scheduler.name == "ris":  # they would not have the surface
         plain = replace(scenario, settings=replace(scenario.settings, scheduler=Scheduler()))
-        state = plain.measure(round_.number, ledger, round_.measurement.sitting_out).state
+        absent = round_.measurement.sitting_out
+        state = plain.measure(
+            round_.number, ledger, absent, np.r_[round_.nodes, list(absent)].astype(int)
+        ).state
     row: Row = {}
-    for name in ("one_hop", "optimal"):
-        settings = replace(scenario.settings, scheduler=Scheduler(name=name, power="exact"))
+    for other in (
+        Scheduler(name="one_hop", power="exact"),
+        Scheduler(name="optimal", power="exact", max_hops=scenario.settings.scheduler.max_hops),
+    ):
+        name, settings = other.name, replace(scenario.settings, scheduler=other)
         if settings == scenario.settings:
             plan, bill = round_.plan, round_.bill
         else:
-            plan, bill = schedule(state, settings)
+            plan, bill = planner(state, settings)
         row |= {f"{name}_participants": plan.participants, f"{name}_energy_j": bill.uplink_j}
     return row

@@ -1,18 +1,21 @@
 """A planned round: the channel, the plan, and what the emulated world does to it."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from common.arrays import Indices, Mask
 from common.randomness import uniform
+from common.settings import Settings
 from common.wireless.floor import ES
-from common.wireless.plan import Plan, levels
+from common.wireless.plan import ChannelState, Plan, levels
 from common.wireless.pricing import Bill
 from server.ledger import Ledger
 from server.scenario import Measurement, Scenario
 from server.scheduling.schedule import schedule
+
+Planner = Callable[[ChannelState, Settings], tuple[Plan, Bill]]
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,12 @@ def plan_round(
     ledger: Ledger | None = None,
     offline: Collection[int] = (),
     drawn: Indices | None = None,
+    planner: Planner = schedule,
 ) -> Round:
     """`drawn` are the candidates, if they are not to come from `network.selection`."""
     settings = scenario.settings
     measurement = scenario.measure(number, ledger, offline, drawn)
-    plan, bill = schedule(measurement.state, settings)
+    plan, bill = planner(measurement.state, settings)
 
     chance = uniform(settings.seed, "delay", number, measurement.nodes)
     delay_ms = -settings.stragglers.mean_delay_ms * np.log(chance)

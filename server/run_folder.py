@@ -19,7 +19,7 @@ from safetensors import SafetensorError, safe_open
 from common.arrays import Weights
 from common.errors import InputError
 from common.files import Row, csv_bytes, parse_csv, write_atomically, write_csv
-from common.learning.task import TASKS, Task, has_diverged
+from common.learning.task import TASKS, Task, app_task, has_diverged
 from common.memory import MemoryStore
 from common.settings import FORMAT_VERSION, Settings, changed, parse_settings
 from server.ledger import Ledger
@@ -28,8 +28,10 @@ from server.scenario import Scenario
 
 RUN_KEYS = ("format_version", "run")
 """The keys of config.yaml that are not settings."""
+WRAPPED = "flower_app"
+"""The runtime of a folder that `OverRelays` wrote, with someone else's model and metrics."""
 _TABLES = {
-    "rounds": "round {headline} loss participants relays airtime_s transmit_energy_j "
+    "rounds": "round {scores} participants relays airtime_s transmit_energy_j "
     "compute_energy_j wall_s train_loss overhead_energy_j planned planned_energy_j late lost "
     "empty_batteries es_received_bytes",
     "links": "round node parent gain_db power_w airtime_s energy_j delivered sent lost bits "
@@ -60,10 +62,11 @@ class RunFolder:
         self._checkpoint = self.path / "checkpoint.safetensors"
 
     @staticmethod
-    def check_free(path: Path) -> None:
+    def check_free(path: Path, resumable: bool = True) -> None:
         ours = (
             "config.yaml",
             "model.pt",
+            "model.npz",
             "floor.csv",
             "scaling.csv",
             "report.html",
@@ -73,16 +76,17 @@ class RunFolder:
             if os.path.lexists(path / name):
                 raise InputError(
                     f"out={path} already has a {name}, and a run is never overwritten. "
-                    "Choose another folder, or go on with `relayfl resume`."
+                    f"Choose another folder{', or go on with `relayfl resume`' * resumable}."
                 )
 
     @classmethod
     def create(
         cls, path: Path, scenario: Scenario, facts: Mapping[str, Any], scaling: Sequence[Row] = ()
     ) -> "RunFolder":
-        folder, settings, floor = cls(path), scenario.settings, scenario.site.floor
-        headline, *others = (metric.column for metric in _task_of(facts).metrics)
-        cls.check_free(path)
+        folder, settings, is_own = cls(path), scenario.settings, facts.get("runtime") != WRAPPED
+        columns = [metric.column for metric in _task_of(facts).metrics]
+        scores, others = (f"{columns[0]} loss", columns[1:]) if is_own else ("", [])
+        cls.check_free(path, is_own)
         try:
             path.mkdir(parents=True, exist_ok=True)
             trace = scenario.site.trace
@@ -90,8 +94,8 @@ class RunFolder:
                 "rounds": " ".join([_COMPARED * settings.report.compare, *others, "duration_s"]),
                 "links": "measured_pdr" * bool(trace and trace.always.pdr is not None),
             }
-            for table, columns in _TABLES.items():
-                header = f"{columns} {extras.get(table, '')}".format(headline=headline).split()
+            for table, usual in _TABLES.items():
+                header = f"{usual} {extras.get(table, '')}".format(scores=scores).split()
                 with (path / f"{table}.csv").open("xb") as file:  # two runs may race for the folder
                     file.write(csv_bytes(header, [], header=True))
             sources = (settings.network.layout, settings.channel.file)
@@ -99,26 +103,32 @@ class RunFolder:
                 if source:
                     (path / "inputs").mkdir(exist_ok=True)
                     shutil.copyfile(source, path / "inputs" / name)
-            places = [()] * (len(floor.names) + 1) if floor.position_m is None else floor.position_m
-            rows = [
-                {"name": name, "samples": samples}
-                | dict(zip(("x_m", "y_m", "z_m"), place, strict=False))
-                for name, samples, place in zip(
-                    (*floor.names, floor.name(-1)), (*scenario.samples, 0), places, strict=True
-                )
-            ]
-            write_csv(path / "floor.csv", rows)
             if scaling:
                 write_csv(path / "scaling.csv", scaling)
-            run = {"id": secrets.token_hex(8), **facts}
-            values = asdict(settings)
-            config = {"format_version": values["origin"].pop("format_version"), "run": run} | values
-            config["out"] = str(folder.path)
-            text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
-            write_atomically(path / "config.yaml", text.encode())
+            folder.describe(scenario, {"id": secrets.token_hex(8), **facts}, list(scenario.samples))
         except OSError as error:
             raise InputError(f"out={path}: cannot write there: {error.strerror}") from None
         return folder
+
+    def describe(
+        self, scenario: Scenario, facts: Mapping[str, Any], samples: Sequence[int | None]
+    ) -> None:
+        """Write floor.csv and config.yaml. A wrapped run does so again as it learns more."""
+        floor = scenario.site.floor
+        places = [()] * (len(floor.names) + 1) if floor.position_m is None else floor.position_m
+        names, axes = (*floor.names, floor.name(-1)), ("x_m", "y_m", "z_m")
+        rows = [
+            {"name": name, "samples": count} | dict(zip(axes, place, strict=False))
+            for name, count, place in zip(names, (*samples, 0), places, strict=True)
+        ]
+        write_csv(self.path / "floor.csv", rows)
+        values = asdict(scenario.settings)
+        config = {"format_version": values["origin"].pop("format_version"), "run": dict(facts)}
+        config |= values | {"out": str(self.path)}
+        text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        write_atomically(self.path / "config.yaml", text.encode())
+        for cached in ("config", "task", "settings"):
+            vars(self).pop(cached, None)
 
     @cached_property
     def config(self) -> dict[str, Any]:
@@ -144,6 +154,14 @@ class RunFolder:
         """What was found out at the start: the run's id, its runtime and the update's size."""
         return dict(self.config["run"])
 
+    @property
+    def is_wrapped(self) -> bool:
+        return self.facts.get("runtime") == WRAPPED
+
+    @property
+    def model_path(self) -> Path:
+        return self.path / ("model.npz" if self.is_wrapped else "model.pt")
+
     @cached_property
     def task(self) -> Task:
         """With the metrics that this run's table has."""
@@ -152,7 +170,7 @@ class RunFolder:
         return replace(task, metrics=task.metrics[:1]) if is_format_1 else task
 
     def has_diverged(self, row: Row) -> bool:
-        return has_diverged(row["loss"], self.facts.get("initial_loss"))
+        return not self.is_wrapped and has_diverged(row["loss"], self.facts.get("initial_loss"))
 
     @cached_property
     def settings(self) -> Settings:
@@ -164,7 +182,12 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold this while writing. The system releases it if the holder dies."""
+        """Hold this while playing the run. The system releases it if the holder dies."""
+        if self.is_wrapped:
+            raise InputError(
+                f"{self.path} was written by relayfl.OverRelays and cannot be resumed: the model's "
+                "code and the strategy's state are the app's. Run the app again, from model.npz"
+            )
         lock = FileLock(self.path / ".lock", timeout=_LOCK_TIMEOUT_S)
         try:
             lock.acquire()
@@ -188,10 +211,16 @@ class RunFolder:
     def last_round(self) -> int:
         return self._progress()["round"]
 
+    def _is_rewritten(self, table: str) -> bool:
+        """An app's metric may first appear in any round, and then needs a column."""
+        return table == "rounds" and self.is_wrapped
+
     def _committed(self, table: str) -> bytes:
         size, path = self._progress().get(f"{table}_bytes"), self.path / f"{table}.csv"
         try:
             with path.open("rb") as file:
+                if self._is_rewritten(table):
+                    return file.read()
                 content = file.readline() if size is None else file.read(size)
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from None
@@ -213,15 +242,18 @@ class RunFolder:
         """Append a round. It counts only once the checkpoint, written last, is in place."""
         progress = {"round": checkpoint.round}
         for table in _TABLES:
+            numbered = [{"round": checkpoint.round} | row for row in rows[table]]
+            if self._is_rewritten(table):
+                write_csv(self.path / f"{table}.csv", self.table(table) + numbered)
+                continue
             with (self.path / f"{table}.csv").open("r+b") as file:
                 columns = file.readline().decode().strip().split(",")
-                numbered = ({"round": checkpoint.round} | row for row in rows[table])
                 file.seek(0, os.SEEK_END)
                 file.write(csv_bytes(columns, numbered, header=False))
                 file.flush()
                 os.fsync(file.fileno())
                 progress[f"{table}_bytes"] = file.tell()
-        write_atomically(self.path / "model.pt", model)
+        write_atomically(self.model_path, model)
         arrays = {"weights": checkpoint.weights} | checkpoint.ledger.arrays()
         arrays |= {f"moment.{name}": value for name, value in checkpoint.moments.items()}
         content = safetensors.numpy.save(arrays, {"progress": json.dumps(progress)})
@@ -247,9 +279,17 @@ class RunFolder:
 
     def is_last(self, row: Row) -> bool:
         """Whether the run ends with this row of rounds.csv."""
-        reached = self.task.headline.reaches(row, self.settings.target_accuracy)
+        target = self.settings.target_accuracy
+        reached = any(metric.reaches(row, target) for metric in self.task.metrics[:1])
         return reached or row["round"] >= self.settings.rounds
 
 
+def is_our_column(name: str) -> bool:
+    """Whether an app's metric of this name would be mistaken for a column of rounds.csv."""
+    return name in _TEXT or name in f"{_TABLES['rounds']} {_COMPARED} duration_s".split()
+
+
 def _task_of(facts: Mapping[str, Any]) -> Task:
+    if facts.get("runtime") == WRAPPED:
+        return app_task(facts["metrics"])
     return TASKS[facts.get("task", "classification")]

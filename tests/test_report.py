@@ -1,16 +1,28 @@
 import csv
+import io
+import re
 import shutil
 
 import numpy as np
 import pytest
+from foreign import DEEP
 from harness import prepared
+from helpers import ROOT, close, configured
 from playwright.sync_api import sync_playwright
+from rich.console import Console
 
+from relayfl.console import progress_bar
+from relayfl.planning import plan_report
+from relayfl.report.floor_picture import floor_figure
 from relayfl.report.page import report_on
+from relayfl.summary import describe
+from relayfl.units import si
 from server.ledger import Ledger
 from server.run_folder import Checkpoint
+from server.scenario import load_scenario
 
 NAMES = ['<b>&"x', "=1+1", "</script><img src=x>", "'quoted", "12"]
+SPENT_ON = ("radio", "compute", "overhead")
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
@@ -88,3 +100,97 @@ def test_500_rounds_of_200_nodes_stay_under_15_mb(play, page):
     page.goto(path.as_uri())
     page.locator("#slider").fill("500")
     assert page.inner_text("#round") == "500: 200 transmissions"
+
+
+def test_the_report_opens_with_the_total_energy(odd_names, page):
+    page.goto(report_on([odd_names.path], None).as_uri())
+    rounds, text = odd_names.table("rounds"), page.inner_text(".conclusion")
+    total_j = sum(row[f"{kind}_energy_j"] for row in odd_names.table("nodes") for kind in SPENT_ON)
+    assert (
+        f"accuracy is {rounds[-1]['accuracy']:.3f}" in text and f"{si(total_j, 'J')} in all" in text
+    )
+    assert f"{si(sum(row['one_hop_energy_j'] for row in rounds), 'J')} of uplink energy" in text
+    assert page.locator("#timeline .ytick").all_text_contents() == [
+        "1. children to relays",
+        "2. one hop",
+        "3. relays to the ES",
+    ]
+
+
+LAID_OUT = """() => {
+  const boxes = (root, what) =>
+    [...root.querySelectorAll(what)].map((each) => each.getBoundingClientRect());
+  const meet = (a, b) =>
+    a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+  const plots = [...document.querySelectorAll(".js-plotly-plot")];
+  const covered = plots.filter((plot) => boxes(plot, ".modebar").some((bar) =>
+    [...boxes(plot, ".legend, .annotation, .nsewdrag"), ...boxes(document, "h3")]
+      .some((box) => meet(bar, box))));
+  const [frame] = boxes(document, "#floor .nsewdrag");
+  const outside = boxes(document, "#floor .textpoint").filter((b) =>
+    b.left < frame.left || b.right > frame.right || b.top < frame.top);
+  const { scrollWidth, clientWidth } = document.documentElement;
+  const withoutBar = plots.length - boxes(document, ".modebar").length;
+  return [withoutBar, covered.length, outside.length, scrollWidth - clientWidth];
+}"""
+
+
+def test_nothing_is_covered_or_cut_off_and_ticks_have_one_form(odd_names, page):
+    page.goto(report_on([odd_names.path], None).as_uri())
+    page.locator(".plot").last.locator(".modebar").wait_for(state="attached")
+    for width in (1280, 360):
+        page.set_viewport_size({"width": width, "height": 800})
+        page.wait_for_function(f"String(({LAID_OUT})()) === '0,0,0,0'")
+    energy = page.locator("section", has=page.get_by_text("Energy", exact=True))
+    page.evaluate(
+        "(e) => Plotly.relayout(e, {'yaxis.range': [-5, -1]})",
+        energy.locator(".plot").element_handle(),
+    )
+    assert {"100µ", "1m"} <= set(energy.locator(".ytick").all_text_contents())
+
+
+def test_a_node_of_a_deep_tree_sends_after_its_children(play, tmp_path, page):
+    (tmp_path / "deep.py").write_text(DEEP)
+    tree = f"scheduler.function={tmp_path}/deep.py:chains"
+    folder = play(
+        tree, "network.nodes=8", "rounds=1", "uplink.deadline_ms=100", "report.compare=false"
+    )
+    page.goto(report_on([folder.path], None).as_uri())
+    bars = page.evaluate(
+        "timeline.data.flatMap(t => t.base.map((at, i) => [t.hovertext[i], at, at + t.x[i]]))"
+    )
+    slots = {text.split()[0]: (text.split()[2][:-1], start, end) for text, start, end in bars}
+    assert len(slots) == 8 and next(iter(slots)) == "S4"
+    for parent, _, end in slots.values():
+        assert parent == "ES" or end <= slots[parent][1] * (1 + 1e-9)
+    roles = page.evaluate(
+        "document.getElementById('floor').data.filter(t => t.name).map(t => [t.name, t.text])"
+    )
+    assert dict(roles)["child"] == ["S4", "S7"] and len(dict(roles)["relay"]) == 6
+
+
+def test_the_floor_picture_has_the_floors_shape_and_keeps_its_labels_inside():
+    scenario = load_scenario(configured(network__layout=str(ROOT / "examples/floor.csv")))
+    (axes,) = floor_figure(scenario, plan_report(scenario)).axes
+    assert np.ptp(axes.get_ylim()) < 1.3 * np.ptp(scenario.site.floor.position_m[:, 1])
+    close(axes.bbox.width / np.ptp(axes.get_xlim()), axes.bbox.height / np.ptp(axes.get_ylim()))
+    boxes = [text.get_window_extent() for text in axes.texts]
+    assert len(boxes) == 12
+    assert all(axes.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_the_progress_bar_fits_80_columns():
+    bar, console = progress_bar(), Console(width=80, file=io.StringIO())
+    detail = "accuracy 0.781, macro F1 0.774, 50 participants, 12 relays, uplink 1.52 µJ"
+    bar.add_task("round", total=500, completed=500, detail=detail)
+    console.print(bar.get_renderable())
+    assert console.file.getvalue().splitlines() == [f"round {'━' * 40} 500/500 --:--", detail]
+
+
+def test_one_of_a_kind_is_singular(play):
+    folder = play("network.nodes=1", "rounds=1")
+    page = report_on([folder.path], None).read_text().partition("<script>")[0]
+    assert "on 1 node," in page and not re.search(
+        r"\b1(\.0)? (planned )?[a-z]+s\b", page + describe(folder)
+    )
+    assert "with 1 relay\n" in describe(play("rounds=1"))

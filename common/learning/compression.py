@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Codec:
     settings: Compression
     parameters: int
     buffers: int
+    precision: ClassVar[type] = np.float32
+    """Of the changes that it takes and gives."""
 
     @property
     def size(self) -> int:

@@ -1,6 +1,6 @@
 """What is learnt, and the figures that say how well. `objective.py` computes them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ class Metric:
     unit: str
     form: str
     sign: int
-    """1 if more is better, -1 if less is."""
+    """1 if more is better, -1 if less is, 0 if that is unknown."""
 
     @property
     def title(self) -> str:
@@ -24,7 +24,7 @@ class Metric:
 
     @property
     def axis(self) -> str:
-        return f"test {self.label} ({self.unit})"
+        return f"test {self.label} ({self.unit})" if self.unit else self.label
 
     def shown(self, row: Mapping[str, Any]) -> str:
         return format(row[self.column], self.form)
@@ -56,6 +56,12 @@ RECONSTRUCTION = Task(
     (Metric("rmse", "RMSE", "as the model sees its input", ".4g", -1),),
 )
 TASKS = {task.name: task for task in (CLASSIFICATION, REGRESSION, RECONSTRUCTION)}
+
+
+def app_task(columns: Iterable[str]) -> Task:
+    """Of someone else's Flower app, whose metrics are only names. There may be none."""
+    metrics = (Metric(column, column.replace("_", " "), "", ".4g", 0) for column in columns)
+    return Task("app", "the app's loss", tuple(metrics))
 
 
 def has_diverged(loss: float, initial_loss: float | None) -> bool:

@@ -2,7 +2,7 @@
 
 import html
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, cycle
 from typing import Any
 
@@ -24,10 +24,17 @@ def _text(name: str) -> str:
     return html.escape(name, quote=False)
 
 
+def _axis(title: str) -> Chart:
+    """Plotly's own SI labels leave out milli, and so would put 0.001 above 100µ."""
+    form = "s" if title.endswith("(J)") else "g"
+    ticks = {"tickformat": f"~{form}", "hoverformat": f".4~{form}"}
+    return {"title": {"text": title, "standoff": 8}, "automargin": True} | ticks
+
+
 def _chart(title: str, traces: list[Chart], x_title: str, y_title: str, **layout: Any) -> Chart:
     axes = {
-        "xaxis": {"title": {"text": x_title}, "exponentformat": "SI"} | layout.pop("xaxis", {}),
-        "yaxis": {"title": {"text": y_title}, "exponentformat": "SI"} | layout.pop("yaxis", {}),
+        "xaxis": _axis(x_title) | layout.pop("xaxis", {}),
+        "yaxis": _axis(y_title) | layout.pop("yaxis", {}),
     }
     return {"title": title, "data": traces, "layout": axes | layout}
 
@@ -36,8 +43,8 @@ def _lines(title: str, series: Series, x_title: str, y_title: str, **layout: Any
     traces = [
         {
             "name": _text(name),
-            "x": list(x),
-            "y": [value if np.isfinite(value) else None for value in y],
+            "x": [at for at, value in zip(x, y, strict=True) if value is not None],
+            "y": [value if np.isfinite(value) else None for value in y if value is not None],
             "mode": "lines+markers" if len(x) <= 50 else "lines",
             "line": {"color": colour, "dash": dash},
         }
@@ -51,7 +58,7 @@ def _lines(title: str, series: Series, x_title: str, y_title: str, **layout: Any
 def _per_round(
     rounds: list[Row], column: str, running: bool = False
 ) -> tuple[list[Any], list[Any]]:
-    values = [row[column] for row in rounds]
+    values = [row.get(column) for row in rounds]
     return [row["round"] for row in rounds], list(accumulate(values)) if running else values
 
 
@@ -83,7 +90,7 @@ def run_charts(folder: RunFolder) -> list[Chart]:
             _lines(metric.title, {"": _per_round(rounds, metric.column)}, "round", metric.axis)
             for metric in folder.task.metrics
         ),
-        _lines("Loss", losses, "round", _loss_name(folder)),
+        *([] if folder.is_wrapped else [_lines("Loss", losses, "round", _loss_name(folder))]),
         _lines(
             "Energy",
             {
@@ -138,41 +145,49 @@ def _node_charts(folder: RunFolder) -> list[Chart]:
     return charts
 
 
+def _is_same(one: Metric, other: Metric) -> bool:
+    """An app's metric has no unit, and goes with any of its name."""
+    return one == other or (one.column == other.column and not (one.unit and other.unit))
+
+
+def _distinct(metrics: Iterable[Metric]) -> list[Metric]:
+    found: list[Metric] = []
+    for metric in metrics:
+        found += [] if any(_is_same(metric, each) for each in found) else [metric]
+    return found
+
+
 def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
     tables = {label: folder.table("rounds") for label, folder in runs.items()}
-
-    def each(column: str) -> Series:
-        return {label: _per_round(rounds, column) for label, rounds in tables.items()}
 
     def against(metric: Metric, *columns: str) -> Series:
         """Of the runs that have this metric: so far of these energies, or else the round."""
         return {
             label: (
                 list(accumulate(sum(row[c] for c in columns) if columns else 1 for row in rounds)),
-                [row[metric.column] for row in rounds],
+                [row.get(metric.column) for row in rounds],
             )
             for label, rounds in tables.items()
-            if metric in runs[label].task.metrics
+            if any(_is_same(metric, own) for own in runs[label].task.metrics)
         }
 
     charts, log = [], {"type": "log"}
     energies = {"uplink": ["transmit"], "all": ["transmit", "compute", "overhead"]}
-    for metric in dict.fromkeys(folder.task.headline for folder in runs.values()):
+    for metric in _distinct(m for folder in runs.values() for m in folder.task.metrics[:1]):
         for name, kinds in energies.items():
             series = against(metric, *(f"{kind}_energy_j" for kind in kinds))
             title = f"{metric.title} against {name} energy"
             charts.append(_lines(title, series, f"{name} energy (J)", metric.axis, xaxis=log))
-    for metric in dict.fromkeys(m for folder in runs.values() for m in folder.task.metrics):
+    for metric in _distinct(m for folder in runs.values() for m in folder.task.metrics):
         charts.append(_lines(metric.title, against(metric), "round", metric.axis))
-    losses = " or ".join(dict.fromkeys(map(_loss_name, runs.values())))
-    charts += [
-        _lines("Loss", each("loss"), "round", f"test {losses}"),
-        _lines(
-            "Participants", each("participants"), "round", "nodes", yaxis={"rangemode": "tozero"}
-        ),
-    ]
+    if own := {label: folder for label, folder in runs.items() if not folder.is_wrapped}:
+        names = " or ".join(dict.fromkeys(map(_loss_name, own.values())))
+        losses = {label: _per_round(tables[label], "loss") for label in own}
+        charts.append(_lines("Loss", losses, "round", f"test {names}"))
+    counts = {label: _per_round(rounds, "participants") for label, rounds in tables.items()}
+    charts.append(_lines("Participants", counts, "round", "nodes", yaxis={"rangemode": "tozero"}))
     for chart in charts:  # beside the plot, where there is room for many runs
-        chart["layout"]["legend"] = {"font": {"size": 11}}
+        chart["wide"] = {"legend": {"font": {"size": 11}}}
     return charts
 
 

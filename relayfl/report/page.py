@@ -9,14 +9,18 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from common.errors import InputError
-from common.files import utf8, write_atomically
+from common.files import Row, utf8, write_atomically
 from common.settings import Settings, flat
+from common.wording import counted
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
-from relayfl.summary import findings, summarise
+from relayfl.summary import conclusion, findings, summarise, total_j
 from relayfl.units import si
+from relayfl.wrapper.idle import is_idle
 from server.run_folder import RunFolder
 
 _MOST_EVENTS = 200
+_MOST_VARIED = 4
+"""Settings that can name a run, and still leave its figures in sight."""
 
 
 def report_on(paths: Sequence[Path], output: Path | None) -> Path:
@@ -56,17 +60,27 @@ def _flat(settings: Settings) -> dict[str, Any]:
 
 def _one_run(folder: RunFolder) -> dict[str, Any]:
     settings, defaults, events = folder.settings, _flat(Settings()), folder.table("events")
-    floor = f"{settings.network.nodes} nodes, {settings.channel.name}"
+    floor = f"{counted(settings.network.nodes, 'node')}, {settings.channel.name}"
+    summary, facts, title = (
+        summarise(folder),
+        folder.facts,
+        f"{settings.scheduler.label} on {floor}",
+    )
+    notes = [facts["relaying"], *facts["assumptions"]] if folder.is_wrapped else []
     return {
-        "title": f"{settings.scheduler.label} on {floor}",
+        "title": f"{facts['strategy']} with {title}" if folder.is_wrapped else title,
+        "conclusion": conclusion(folder, summary),
+        "notes": notes,
         "unfinished": not folder.is_finished(),
-        "findings": findings(folder, summarise(folder)),
+        "findings": findings(folder, summary),
         "floor": None if settings.scheduler.name == "ideal" else floor_data(folder),
         "charts": run_charts(folder),
         "events": events[:_MOST_EVENTS],
         "more_events": len(events[_MOST_EVENTS:]),
         "settings": [
-            (key, value, value != defaults[key]) for key, value in _flat(settings).items()
+            (key, value, value != defaults[key])
+            for key, value in _flat(settings).items()
+            if not (folder.is_wrapped and is_idle(key))
         ],
     }
 
@@ -76,27 +90,55 @@ def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
     for values, folder in zip(flats, folders, strict=True):
         for group, key in (("network", "layout"), ("channel", "file")):  # not the run's own copy
             values[f"{group}.{key}"] = folder.config[group][key]
+    if any(folder.is_wrapped for folder in folders):
+        for values, folder in zip(flats, folders, strict=True):
+            values["strategy"] = folder.facts.get("strategy", "relayfl")
     varied = [key for key in flats[0] if any(values[key] != flats[0][key] for values in flats)]
-    runs, rows = {}, {}
+    runs, rows, summaries = {}, {}, [summarise(folder) for folder in folders]
     for number, (values, folder) in enumerate(zip(flats, folders, strict=True)):
         own = {key: values[key] for key in varied}
-        label = ", ".join(map(str, own.values()))[:50] or folder.path.name
+        label, figures = ", ".join(map(str, own.values())), _figures(folder, summaries[number])
+        if len(own) > _MOST_VARIED:
+            label, own = "", figures | own
+        label = label[:50] or folder.path.name
         runs[f"{number}: {label}"] = folder
-        rows[number] = own | _figures(folder) | {"folder": folder.path}
+        rows[number] = own | figures | {"folder": folder.path}
     defaults = _flat(Settings())
     return {
         "title": f"{len(runs)} runs compared",
+        "conclusion": _verdict(folders, summaries),
         "unfinished": not all(folder.is_finished() for folder in folders),
         "runs": rows,
         "columns": list(dict.fromkeys(column for row in rows.values() for column in row)),
         "floor": None,
         "charts": comparison_charts(runs),
-        "settings": [(k, v, v != defaults[k]) for k, v in flats[0].items() if k not in varied],
+        "settings": [
+            (key, value, value != defaults.get(key))
+            for key, value in flats[0].items()
+            if key not in varied and not (is_idle(key) and any(f.is_wrapped for f in folders))
+        ],
     }
 
 
-def _figures(folder: RunFolder) -> dict[str, Any]:
-    summary = summarise(folder)
+def _verdict(folders: Sequence[RunFolder], summaries: Sequence[Row]) -> str:
+    """The cheapest and the dearest run, with what each got for it."""
+    begun = [number for number, summary in enumerate(summaries) if summary["rounds"]]
+    if not begun:
+        return "No round has ended yet."
+
+    def told(number: int) -> str:
+        summary, metrics = summaries[number], folders[number].task.metrics[:1]
+        score = "".join(f"{metric.label} {metric.shown(summary)} after " for metric in metrics)
+        rounds = counted(summary["rounds"], "round")
+        return f"{si(total_j(summary), 'J')} (run {number}, {score}{rounds})"
+
+    begun.sort(key=lambda number: total_j(summaries[number]))
+    if len(begun) == 1:
+        return f"Only one run has begun, and its nodes have spent {told(begun[0])}."
+    return f"The nodes' total energy ranges from {told(begun[0])} to {told(begun[-1])}."
+
+
+def _figures(folder: RunFolder, summary: Row) -> dict[str, Any]:
     if not summary["rounds"]:
         return {"rounds done": 0}
     return {
@@ -104,6 +146,7 @@ def _figures(folder: RunFolder) -> dict[str, Any]:
         **{metric.label: metric.shown(summary) for metric in folder.task.metrics},
         **({"diverged": "yes"} if summary["diverged"] else {}),
         "participants": f"{summary['participants']:.1f}",
+        "total energy": si(total_j(summary), "J"),
         "uplink": si(summary["transmit_energy_j"], "J"),
         "computation": si(summary["compute_energy_j"], "J"),
         "overhead": si(summary["overhead_energy_j"], "J"),

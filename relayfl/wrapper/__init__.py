@@ -1,0 +1,1 @@
+"""`OverRelays`: any Flower strategy over the emulated links. docs/flower-apps.md explains it."""

@@ -1,0 +1,32 @@
+"""Plan a round whose relays may not average, with schedulers that count on it."""
+
+from dataclasses import replace
+
+from common.settings import Settings
+from common.wireless.plan import ChannelState, Plan
+from common.wireless.pricing import Bill, price
+from server.scheduling.admission import admit
+from server.scheduling.allocation import allocate
+from server.scheduling.schedule import schedule
+from server.scheduling.schemes import ROUTINGS
+
+
+def schedule_forwarding(state: ChannelState, settings: Settings) -> tuple[Plan, Bill]:
+    """The scheduler's tree, admitted and powered for a packet for each update on each hop.
+
+    `optimal`'s tree leans on relays that send once, so two plainer trees compete with it.
+    """
+    first, bill = schedule(state, settings)
+    if not (first.aggregate and first.relays):
+        return first, bill
+    trees, hop_s = [first.parent], state.hop_s(settings.radio)
+    if settings.scheduler.name == "optimal" and not settings.scheduler.function:
+        trees += [ROUTINGS[name](hop_s, state, settings) for name in ("paper", "one_hop")]
+        settings = replace(settings, scheduler=replace(settings.scheduler, power="exact"))
+    priced = []
+    for tree in trees:
+        admitted = admit(hop_s, tree, state.slot_s, aggregate=False)
+        plan = allocate(state, admitted, settings, aggregate=False)
+        plan = replace(plan, scheduler_state=first.scheduler_state)
+        priced.append((plan, price(plan, state, settings)))
+    return min(priced, key=lambda pair: (-pair[0].participants, pair[1].uplink_j))

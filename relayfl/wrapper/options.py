@@ -1,0 +1,62 @@
+"""What the settings mean for someone else's app, and how the wrapper speaks in Flower's log."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from flwr.common import log as flower_log
+
+from common.settings import Settings, changed, flat
+from relayfl.config import compose_settings
+from relayfl.shadowing import own_package
+from relayfl.wrapper.idle import is_idle
+
+_LOGGERS = ("common.wireless", "common.sheets", "server.scenario", "server.scheduling", "relayfl")
+
+log = logging.getLogger(__name__)
+
+
+def settings_for(overrides: Sequence[str], averaged: bool) -> Settings:
+    """Settings without effect are named, and go back to their defaults."""
+    with own_package("conf"):
+        settings = compose_settings([overrides] if isinstance(overrides, str) else list(overrides))
+    given, usual = flat(settings), flat(Settings())
+    idle = {key: usual[key] for key in usual if is_idle(key) and given[key] != usual[key]}
+    if idle:
+        named = ", ".join(f"{key}={given[key]}" for key in idle)
+        log.warning("No effect under OverRelays, where the app and its strategy decide: %s.", named)
+    if settings.stragglers.late == "defer" and not averaged:
+        log.warning(
+            "Late updates are dropped: stragglers.late=defer would average two of a node's."
+        )
+        idle["stragglers.late"] = "drop"
+    return changed(settings, idle)
+
+
+class FlowerLog(logging.Handler):
+    """Says each thing once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            flower_log(record.levelno, "relayfl: %s", message.encode(errors="replace").decode())
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Not to `server` or `common` as a whole, which may be the user's loggers."""
+        before = [(each, each.level, each.propagate) for each in map(logging.getLogger, _LOGGERS)]
+        for logger, _, _ in before:
+            logger.addHandler(self)
+            logger.setLevel(logging.INFO)
+            logger.propagate = False
+        try:
+            yield
+        finally:
+            for logger, level, propagate in before:
+                logger.removeHandler(self)
+                logger.setLevel(level)
+                logger.propagate = propagate

@@ -1,0 +1,153 @@
+"""Which Flower node stands where on the floor."""
+
+import logging
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from flwr.app import ConfigRecord, Message, MessageType, RecordDict
+from flwr.serverapp import Grid
+
+from common.errors import InputError
+from common.settings import MAX_NODES, Settings
+from common.wireless.floor import natural, numbered
+from common.wireless.site import Site, load_site
+from common.wording import counted, likeliest, listed
+from relayfl.wrapper.mod import ROLL_CALL
+from server.carrier import error_text
+
+Word = str | int | None
+"""A node's name, its partition id, or None if it has given neither."""
+
+log = logging.getLogger(__name__)
+
+
+class Places:
+    """A node keeps its place. A floor without files grows with the federation."""
+
+    def __init__(self, settings: Settings, roll_call: bool) -> None:
+        self._settings, self._roll_call = settings, roll_call
+        self._is_fixed = bool(settings.network.layout or settings.channel.file)
+        self._site = load_site(settings) if self._is_fixed else None
+        self._names = list(self._site.floor.names) if self._site else []
+        self._words: dict[int, Word] = {}
+        self.holders: dict[int, int] = {}
+        """The Flower id at each place that was ever taken."""
+
+    @property
+    def site(self) -> Site:
+        if self._site is None or len(self._site.floor.names) != len(self._names):
+            self._site = load_site(self._settings, tuple(self._names))
+        return self._site
+
+    def take(self, grid: Grid, chosen: Collection[int]) -> dict[int, int]:
+        """Place all newcomers, and return the places of the chosen nodes that have one."""
+        registered = _in_order_of_registration(grid, chosen)
+        placed, is_first = set(self.holders.values()), not self.holders
+        words: Mapping[int, Word] = {i: w for i, w in registered.items() if i not in placed}
+        if self._roll_call:
+            words = self._ask(grid, words.keys())
+        else:
+            words = {i: word if word in self._names else None for i, word in words.items()}
+        # Those who name a place come before those who take any.
+        for id_ in sorted(words, key=lambda i: _rank(words[i])):
+            try:
+                self.holders[self._place_for(words[id_], registered.keys())] = id_
+            except InputError as error:
+                if is_first:
+                    self.holders.clear()
+                    raise
+                log.warning("Flower's node %d is left out: %s.", id_, error)
+        if is_first:
+            self._explain(words)
+        return {id_: place for place, id_ in self.holders.items() if id_ in chosen}
+
+    def _ask(self, grid: Grid, ids: Collection[int]) -> dict[int, Word]:
+        """As a train message, since Flower gives mods only the kinds that the app handles."""
+        content, excuse = RecordDict({ROLL_CALL: ConfigRecord()}), "no reply came"
+        calls = [Message(content, id_, MessageType.TRAIN) for id_ in ids if id_ not in self._words]
+        timeout_s = self._settings.runtime.start_timeout_s
+        for reply in grid.send_and_receive(calls, timeout=timeout_s) if calls else ():
+            if reply.has_error():
+                excuse = error_text(reply)
+            elif (said := reply.content.config_records.get(ROLL_CALL)) is None:
+                excuse = "the ClientApp took it for training"
+            else:
+                self._words[reply.metadata.src_node_id] = self._word_of(said)
+        if silent := [id_ for id_ in ids if id_ not in self._words]:
+            if not self._words:
+                raise InputError(
+                    f"roll_call=True, but no node answered it ({excuse}). The ClientApp needs "
+                    "relayfl.name_mod as its first mod, and to start within runtime.start_timeout_s"
+                )
+            log.warning(
+                "Left out until they answer the roll call: %s (%s).", listed(silent), excuse
+            )
+        return {id_: self._words[id_] for id_ in ids if id_ in self._words}
+
+    def _word_of(self, said: Mapping[str, Any]) -> Word:
+        if "name" in said:
+            return str(said["name"])
+        if isinstance(count := said.get("num-partitions"), int):
+            self._grow_to(count)
+        number = said.get("partition-id")
+        return None if number is None else int(number) if str(number).isdecimal() else str(number)
+
+    def _grow_to(self, count: int) -> None:
+        if not self._is_fixed and len(self._names) < count <= MAX_NODES:
+            unused = [name for name in numbered(2 * count) if name not in self._names]
+            self._names += unused[: count - len(self._names)]
+
+    def _place_for(self, word: Word, online: Collection[int]) -> int:
+        names = self._names
+        if word is None:
+            free = [place for place in range(len(names)) if place not in self.holders]
+            if not free:
+                self._grow_to(len(names) + 1)
+            vacated = [place for place, id_ in sorted(self.holders.items()) if id_ not in online]
+            for place in (*free, *range(len(self.holders), len(names)), *vacated):
+                if place in vacated:
+                    log.warning("A new node takes the place of %s, which has left.", names[place])
+                return place
+            raise InputError(
+                f"the federation has {counted(len(online), 'node')}, and the floor only "
+                f"{counted(len(names), 'machine')}; add to its file"
+            )
+        if isinstance(word, int):
+            self._grow_to(word + 1)
+            if word >= len(names):
+                machines = counted(len(names), "machine")
+                raise InputError(f"a node has partition-id {word}, but the floor has {machines}")
+        elif word not in names:
+            if self._is_fixed or word in ("", "ES"):
+                guess = likeliest(word, names)
+                hint = f"did you mean {guess!r}?" if guess else f"the floor has {listed(names)}"
+                raise InputError(f"a node is named {word!r}, and no machine is; {hint}")
+            names.append(word)
+        place = word if isinstance(word, int) else names.index(word)
+        if self.holders.get(place) in online:
+            raise InputError(f"two nodes claim to be {names[place]}; check their node configs")
+        return place
+
+    def _explain(self, words: Mapping[int, Word]) -> None:
+        if None in words.values():
+            log.info(
+                "Nodes that give no name stand on the floor in the order in which they registered. "
+                "In simulation that is the order of their partitions. In deployment it may differ "
+                "from run to run: use relayfl.name_mod and roll_call=True."
+            )
+        if empty := [name for place, name in enumerate(self._names) if place not in self.holders]:
+            log.warning("No node stands at %s so far.", listed(empty))
+
+
+def _rank(word: Word) -> tuple[Any, ...]:
+    if isinstance(word, str):
+        return 1, natural(word)
+    return (2,) if word is None else (0, word)
+
+
+def _in_order_of_registration(grid: Grid, chosen: Collection[int]) -> dict[int, Word]:
+    """Every node's id, with the name that it was registered under. Ties go by id."""
+    known = {node.node_id: node for node in getattr(grid, "get_nodes", tuple)()}
+    ids = sorted({*(known or grid.get_node_ids()), *chosen})
+    ids.sort(key=lambda id_: (id_ not in known, known[id_].registered_at if id_ in known else ""))
+    return {id_: known[id_].name if id_ in known else None for id_ in ids}

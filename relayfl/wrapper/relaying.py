@@ -1,0 +1,181 @@
+"""The relay hops, emulated at the server: the nodes' replies go in, and what arrives comes out."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from flwr.app import Message, RecordDict
+from flwr.serverapp.exception import InconsistentMessageReplies
+from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
+
+from common.arrays import Vector
+from common.learning.average import PartialAverage
+from common.messages import Order, Update, settings_to_json
+from common.settings import Settings
+from common.wireless.floor import ES
+from common.wireless.plan import depths
+from common.wording import listed
+from relay.aggregation import aggregate
+from relayfl.wrapper.arrays import Layout, Sent, outline
+from server.round import Round
+
+_LOSS_KEYS = ("train_loss", "train-loss", "loss")
+
+
+def metric(content: RecordDict, *keys: str) -> float | None:
+    """The first of these that the reply has as a single number."""
+    found = (record.get(key) for key in keys for record in content.metric_records.values())
+    return next((value for value in found if isinstance(value, int | float)), None)
+
+
+class Conduct(NamedTuple):
+    """What `settle` must know of a node. Its loss is NaN if the app reports none."""
+
+    packets: int
+    loss: float = math.nan
+    heard: tuple[int, ...] = ()
+
+
+@dataclass
+class Delivery:
+    messages: list[Message] = field(default_factory=list)
+    """One for each packet that reached the ES."""
+    members: list[int] = field(default_factory=list)
+    """The nodes whose updates they hold."""
+    replies: dict[int, Conduct] = field(default_factory=dict)
+    troubles: dict[int, str] = field(default_factory=dict)
+
+
+@dataclass
+class _Memory:
+    """What a node keeps between rounds, for arrays of one outline."""
+
+    outline: object
+    residual: Any = None
+    deferred: tuple[Vector, int] | None = None
+
+
+class Relays:
+    """With `weight_key` they may average by that metric. Without, they only forward."""
+
+    def __init__(self, settings: Settings, weight_key: str | None) -> None:
+        self._settings, self._weight_key = settings, weight_key
+        self._settings_json = settings_to_json(settings)
+        self._memory: dict[int, _Memory] = {}
+
+    def layouts(
+        self, replies: Mapping[int, Message], sent: Mapping[int, Message], names: tuple[str, ...]
+    ) -> dict[int, Layout]:
+        """Raises Flower's own error for replies that cannot be averaged."""
+        compression, layouts = self._settings.compression, dict[int, Layout]()
+        starts = {id(message.content): Sent(message.content) for message in sent.values()}
+        for node in (nodes := sorted(replies)):
+            content, start = replies[node].content, starts[id(sent[node].content)]
+            if self._weight_key is None or node == nodes[0]:
+                layouts[node] = Layout(content, start, compression, self._weight_key is not None)
+                shared = outline(content)
+            elif (own := outline(content)) == shared:
+                layouts[node] = layouts[nodes[0]]
+            else:
+                odd = [part for part in shared | own if shared.get(part) != own.get(part)]
+                raise InconsistentMessageReplies(
+                    f"Relays cannot average the replies of {names[nodes[0]]} and {names[node]}, "
+                    f"which differ in {listed(odd, 3)}. To forward each, pass average=False."
+                )
+            if not 0 <= self._weight(content) < math.inf:
+                raise InconsistentMessageReplies(
+                    f"Relays average by the metric `{self._weight_key}`, and the reply of "
+                    f"{names[node]} has none that is a number from 0 up. See weight_key=."
+                )
+        return layouts
+
+    def _weight(self, content: RecordDict) -> float:
+        weight = 1 if self._weight_key is None else metric(content, self._weight_key)
+        return math.nan if weight is None else weight
+
+    def carry(
+        self, round_: Round, replies: Mapping[int, Message], layouts: Mapping[int, Layout]
+    ) -> Delivery:
+        """Deepest first. A node that gave no reply passes nothing on."""
+        inboxes, delivery = defaultdict[int, list[Update]](list), Delivery()
+        depth = depths(round_.plan.parent)
+        for index in np.argsort(-depth, kind="stable")[: round_.plan.participants].tolist():
+            heard = inboxes.pop(node := int(round_.nodes[index]), [])
+            if node not in replies:
+                continue
+            order = Order(
+                *("0", 0, round_.number, node, "", round_.parent_node(index), {}),
+                settings_json=self._settings_json,
+                aggregate=round_.plan.aggregate,
+                late=bool(round_.late[index]),
+            )
+            content = replies[node].content
+            updates = self._send(order, content, layouts[node], heard, delivery.troubles)
+            loss = metric(content, *_LOSS_KEYS)
+            senders = tuple(sorted({update.sender for update in heard}))
+            delivery.replies[node] = Conduct(
+                len(updates), math.nan if loss is None else loss, senders
+            )
+            inboxes[order.parent] += [] if round_.lost[index] else updates
+        # In the order in which Flower gave the replies, since strategies break ties by it.
+        position = {node: at for at, node in enumerate(replies)}
+        for update in sorted(inboxes[ES], key=lambda each: position[each.members[0]]):
+            delivery.messages.append(self._as_reply(update, replies, layouts[update.members[0]]))
+            delivery.members += update.members
+        delivery.members.sort(key=position.__getitem__)
+        return delivery
+
+    def _send(
+        self,
+        order: Order,
+        content: RecordDict,
+        layout: Layout,
+        heard: list[Update],
+        troubles: dict[int, str],
+    ) -> list[Update]:
+        shape = layout.keys, layout.codec
+        memory = self._memory.setdefault(order.node, _Memory(shape))
+        if memory.outline != shape:
+            memory = self._memory[order.node] = _Memory(shape)
+        stragglers, own = self._settings.stragglers, PartialAverage.empty(layout.codec.size)
+        change, weight = layout.change(content), self._weight(content)
+        if not (np.abs(change[: layout.codec.parameters]) <= np.finfo("f4").max / 2).all():
+            troubles[order.node] = "has an update with NaN or infinity, which cannot be compressed"
+        elif not order.late:
+            own.add(change, weight)
+            if memory.deferred:
+                (deferred, since), memory.deferred = memory.deferred, None
+                own.add(deferred, weight * stragglers.discount ** (order.round - since))
+        elif stragglers.late == "defer":
+            memory.deferred = change, order.round
+        updates, memory.residual = aggregate(order, own, heard, layout.codec, memory.residual)
+        return updates
+
+    def _as_reply(self, update: Update, replies: Mapping[int, Message], layout: Layout) -> Message:
+        contents = [replies[member].content for member in update.members]
+        first = replies[update.members[0]]
+        is_own = len(contents) == 1 and update.weight == self._weight(first.content)
+        if is_own and not layout.codec.parameters:
+            return first
+        records: dict[str, Any] = dict(first.content)
+        records |= layout.records(layout.codec.decode(update.payload), first.content)
+        if not is_own:
+            records |= {
+                name: self._mean(contents, name, update) for name in first.content.metric_records
+            }
+        return Message(content=RecordDict(records), metadata=first.metadata)  # type: ignore[call-overload]
+
+    def _mean(self, contents: list[RecordDict], name: str, update: Update) -> Any:
+        """The group's MetricRecord of this name."""
+        key, weighted = str(self._weight_key), []
+        for content in contents:
+            record = content.metric_records[name].copy()
+            record[key] = self._weight(content)
+            weighted.append(RecordDict({name: record}))
+        mean = aggregate_metricrecords(weighted, key)
+        if key in contents[0].metric_records[name]:
+            mean[key] = int(update.weight) if update.weight.is_integer() else update.weight
+        return mean
