@@ -1,6 +1,9 @@
 """A run from start to report, on either runtime."""
 
 import logging
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 
 from common.errors import InputError
@@ -8,12 +11,15 @@ from common.learning.data import load_dataset
 from common.settings import Settings
 from relayfl.advice import absence_advice, objects_in_memory, poor_links_advice, way_on
 from relayfl.console import say
-from relayfl.launch.simulation import check_cluster, simulate
+from relayfl.launch.simulation import check_cluster, simulation
 from relayfl.launch.testbed import Remote, check_testbed, play_on_loopback, play_remotely
 from relayfl.prepare import prepare
 from relayfl.report.page import write_run_report
 from server.run_folder import RunFolder
 from server.scenario import load_scenario
+
+Player = AbstractContextManager[Callable[[RunFolder], None]]
+"""A runtime, which may start up while the input is checked."""
 
 log = logging.getLogger(__name__)
 
@@ -22,9 +28,13 @@ def start_run(
     settings: Settings, path: Path, runtime: str, remote: Remote | None = None, jobs: int = 1
 ) -> RunFolder:
     """`jobs` is the number of runs that share this machine's cores."""
-    scenario = load_scenario(settings)
-    _check_runtime(scenario.settings, runtime, remote)
-    return _play(prepare(scenario, path, runtime), remote, jobs)
+
+    def check() -> RunFolder:
+        scenario = load_scenario(settings)
+        _check_runtime(scenario.settings, runtime, remote)
+        return prepare(scenario, path, runtime)
+
+    return _play(_player(settings, runtime, remote, jobs), check)
 
 
 def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFolder:
@@ -41,10 +51,14 @@ def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFo
             f"{folder.path} cannot be resumed: its {keys[0]} existed only in the memory of the "
             "program that began it. relayfl.load still reads it"
         )
-    _check_runtime(settings, runtime, remote)
-    load_dataset(settings)
-    say(f"Going on after round {folder.last_round()}.")
-    return _play(folder, remote, jobs)
+
+    def check() -> RunFolder:
+        _check_runtime(settings, runtime, remote)
+        load_dataset(settings)
+        say(f"Going on after round {folder.last_round()}.")
+        return folder
+
+    return _play(_player(settings, runtime, remote, jobs), check)
 
 
 def _check_runtime(settings: Settings, runtime: str, remote: Remote | None) -> None:
@@ -56,16 +70,20 @@ def _check_runtime(settings: Settings, runtime: str, remote: Remote | None) -> N
         check_cluster(settings)
 
 
-def _play(folder: RunFolder, remote: Remote | None, jobs: int) -> RunFolder:
+def _player(settings: Settings, runtime: str, remote: Remote | None, jobs: int) -> Player:
+    if runtime != "testbed":
+        return simulation(settings, jobs)
+    return nullcontext(partial(play_remotely, remote=remote) if remote else play_on_loopback)
+
+
+def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
+    folder = None
     try:
-        if folder.facts["runtime"] != "testbed":
-            simulate(folder, jobs)
-        elif remote:
-            play_remotely(folder, remote)
-        else:
-            play_on_loopback(folder)
+        with player as play:
+            play(folder := check())
     except KeyboardInterrupt:
-        say(f"Stopped after round {folder.last_round()}.{way_on(folder)}")
+        if folder:
+            say(f"Stopped after round {folder.last_round()}.{way_on(folder)}")
         raise
     names = [row["name"] for row in folder.table("floor")[:-1]]
     for advice in (

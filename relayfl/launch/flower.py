@@ -21,7 +21,7 @@ from server.run_folder import RunFolder
 CONNECTION = "relayfl"
 WARNINGS_ROUTE = "/relayfl/warnings"
 """Where our SuperLink tells the job which nodes it is refusing, and why."""
-_POLL_S = 0.25
+_POLL_S = 0.1
 _PORT_TRIES = 3
 
 
@@ -42,20 +42,38 @@ def superlink_command(host: str, port: int, flags: Sequence[object]) -> list[obj
     return [sys.executable, "-m", "relayfl.launch.superlink", *place, *flags]
 
 
+class SuperLink:
+    """One on a free loopback port. It starts at once, and `wait` says when it is up."""
+
+    def __init__(self, processes: Processes, flags: Sequence[object]) -> None:
+        secret = [] if "--secret-file" in flags else ["--secret-file", _own_secret(processes)]
+        self._processes, self._flags = processes, [*flags, *secret]
+        self._start()
+
+    def _start(self) -> None:
+        self._port = free_port()
+        self.process = self._processes.start(
+            superlink_command("127.0.0.1", self._port, self._flags)
+        )
+
+    def wait(self, timeout_s: float) -> str:
+        """Its address."""
+        for tries_left in reversed(range(_PORT_TRIES)):  # a parallel job may take the port first
+            if _comes_up(self.process, self._port, timeout_s):
+                return f"127.0.0.1:{self._port}"
+            if self.process.poll() is None or not tries_left:
+                break
+            self._start()
+        raise self._processes.failure("Flower's SuperLink did not start")
+
+
 def start_superlink(
     processes: Processes, flags: Sequence[object], timeout_s: float
 ) -> tuple[subprocess.Popen[bytes], str]:
-    """A SuperLink on a free loopback port, and its address."""
-    if "--secret-file" not in flags:
-        flags = [*flags, "--secret-file", _own_secret(processes)]
-    for _ in range(_PORT_TRIES):  # a parallel job may take the port first
-        port = free_port()
-        process = processes.start(superlink_command("127.0.0.1", port, flags))
-        if _comes_up(process, port, timeout_s):
-            return process, f"127.0.0.1:{port}"
-        if process.poll() is None:
-            break
-    raise processes.failure("Flower's SuperLink did not start")
+    """A SuperLink that is up, and its address."""
+    superlink = SuperLink(processes, flags)
+    address = superlink.wait(timeout_s)
+    return superlink.process, address
 
 
 def _comes_up(process: subprocess.Popen[bytes], port: int, timeout_s: float) -> bool:
@@ -97,6 +115,7 @@ def submit(
     client_app: str,
     config: Mapping[str, object],
     flags: Sequence[str] = (),
+    flwr: Sequence[object] = ("flwr",),
 ) -> subprocess.Popen[bytes]:
     """`flwr run` on a bundle that only names the apps, since every role has relayfl installed."""
     components = {"serverapp": server_app, "clientapp": client_app}
@@ -106,7 +125,7 @@ def submit(
     bundle = processes.home / "app"
     bundle.mkdir(exist_ok=True)
     (bundle / "pyproject.toml").write_text(tomli_w.dumps(project), "utf-8")
-    return processes.start(["flwr", "run", bundle, CONNECTION, "--stream", *flags])
+    return processes.start([*flwr, "run", bundle, CONNECTION, "--stream", *flags])
 
 
 def _as_text(path: Path) -> str:
@@ -121,6 +140,7 @@ def play(
     superlink: subprocess.Popen[bytes] | None,
     flags: Sequence[str] = (),
     testbed: bool = False,
+    flwr: Sequence[object] = ("flwr",),
 ) -> None:
     """Submit the run, and show its progress until it ends."""
     error_file.unlink(missing_ok=True)
@@ -129,7 +149,7 @@ def play(
         "testbed": testbed,
         "error-file": _as_text(error_file),
     }
-    job = submit(processes, "server.app:app", "client.app:app", config, flags)
+    job = submit(processes, "server.app:app", "client.app:app", config, flags, flwr)
     runtime = folder.settings.runtime
     # The ServerApp has deadlines of its own. This one is for when it is itself stuck.
     candidates = folder.settings.network.drawn

@@ -78,6 +78,7 @@ class Processes:
         self.home, self.log = home, log
         self.environment = environment(home) | dict(extra or {})
         self._output = log.open("ab") if log else None
+        self._first_log: Path | None = None
         self._started: list[subprocess.Popen[bytes]] = []
 
     def __enter__(self) -> Self:
@@ -99,7 +100,14 @@ class Processes:
             if process.returncode < 0:
                 _end_session(process.pid)
         if self._output:
-            self._output.close()
+            with suppress(OSError), self._output:  # a full disk is for the run to report
+                self._output.write(self._first_log.read_bytes() if self._first_log else b"")
+
+    def log_to(self, log: Path) -> None:
+        """For what starts from now on. What the earlier processes say is appended at the end."""
+        assert self._output is not None and self._first_log is None
+        self._output.close()
+        self._first_log, self.log, self._output = self.log, log, log.open("ab")
 
     def reach_directly(self, address: str) -> None:
         """Our traffic to `host:port` must not take a detour through the user's web proxy."""

@@ -4,11 +4,14 @@ import json
 import math
 import secrets
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from common.errors import InputError
 from common.settings import Settings
-from relayfl.launch.flower import connect, play, start_superlink
+from relayfl.launch import forks
+from relayfl.launch.flower import SuperLink, connect, play
 from relayfl.launch.processes import Processes, cores, listens, scratch_folder, wait_until
 from server.run_folder import RunFolder
 
@@ -18,6 +21,7 @@ _CLUSTER_SUPERNODES = 64
 # Each worker on a GPU holds a CUDA context, and Ray's shares of a GPU limit no memory.
 _WORKERS_PER_GPU = 4
 _RAY_SHARES_PER_GPU = 10_000
+_FLWR = "from flwr.cli.app import app; app(prog_name='flwr')"
 _ASK_CLUSTER = """
 import json, pathlib, ray
 ray.init()
@@ -94,16 +98,22 @@ def federation_flags(settings: Settings, parallel_jobs: int = 1) -> list[str]:
     return ["--federation-config", " ".join(f"{key}={value}" for key, value in config.items())]
 
 
-def simulate(folder: RunFolder, parallel_jobs: int = 1) -> None:
-    settings = folder.settings
+@contextmanager
+def simulation(settings: Settings, parallel_jobs: int = 1) -> Iterator[Callable[[RunFolder], None]]:
+    """Gives what plays a run. Flower starts up meanwhile, so check the input inside."""
     with scratch_folder() as scratch:
-        home = Path(scratch)
-        ray = ray_environment(home, settings.runtime.ray_address)
-        with Processes(home, folder.path / "flower.log", ray) as processes:
-            if settings.runtime.ray_address:
-                processes.reach_directly(settings.runtime.ray_address)
-            flags = ["--insecure", "--simulation"]
-            superlink, address = start_superlink(processes, flags, settings.runtime.start_timeout_s)
-            connect(processes, address)
-            flags = federation_flags(settings, parallel_jobs)
-            play(processes, folder, home / "error.txt", superlink, flags)
+        home, address = Path(scratch), settings.runtime.ray_address
+        with Processes(home, home / "superlink.log", ray_environment(home, address)) as processes:
+            if address:
+                processes.reach_directly(address)
+            socket = home / "forks"
+            superlink = SuperLink(processes, ["--insecure", "--simulation", "--forks-at", socket])
+
+            def simulate(folder: RunFolder) -> None:
+                processes.log_to(folder.path / "flower.log")
+                flags = federation_flags(folder.settings, parallel_jobs)
+                connect(processes, superlink.wait(settings.runtime.start_timeout_s))
+                flwr = [*forks.interpreter(socket), "-c", _FLWR]
+                play(processes, folder, home / "error.txt", superlink.process, flags, flwr=flwr)
+
+            yield simulate

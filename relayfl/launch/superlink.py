@@ -1,9 +1,13 @@
-"""Flower's SuperLink behind our gate. It takes `flower-superlink`'s flags, and --secret-file."""
+"""Flower's SuperLink behind our gate.
+
+It takes `flower-superlink`'s flags, --secret-file, and for a simulation --forks-at SOCKET.
+"""
 
 import argparse
 import os
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from flwr.common.constant import ISOLATION_MODE_PROCESS
@@ -12,22 +16,30 @@ from flwr.superlink.main import create_app
 from starlette.middleware import Middleware
 
 from common.credentials import read_secret
+from relayfl.launch import forks
 from relayfl.launch.fleet import FleetGate, OwnRepliesOnly
 from relayfl.launch.flower import WARNINGS_ROUTE, local_address
 from relayfl.launch.gate import listen, serve
-from relayfl.launch.warm import start_fork_server
+from relayfl.launch.warm import start_forks, take_tasks
+from relayfl.launch.warm_ray import warm_up
 from relayfl.launch.whole_replies import WholeReplies
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(allow_abbrev=False)
     parser.add_argument("--secret-file", type=Path, required=True)
+    parser.add_argument("--forks-at", type=Path)
     ours, sys.argv[1:] = parser.parse_known_args()
     secret = read_secret(ours.secret_file)
     config = replace(_parse_superlink_lifespan_config(), isolation=ISOLATION_MODE_PROCESS)
+    door = ours.forks_at and forks.listen(ours.forks_at)  # first: the port says that we are up
     port = listen(config.host, config.port)
     address = local_address(config.host, config.port)
-    start_fork_server(address, config.ssl_ca_certfile, secret, on_exit=lambda: os._exit(1))
+    servers = [partial(take_tasks, address, config.ssl_ca_certfile, secret)]
+    if door:
+        warm_up(ours.forks_at)
+        servers.append(partial(forks.serve, door))
+    start_forks(*servers, on_exit=lambda: os._exit(1))
 
     app = create_app(config, SuperLinkLifespan)
     app.state.runtime_handlers = WholeReplies()

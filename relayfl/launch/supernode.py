@@ -6,6 +6,7 @@ import secrets
 import signal
 import threading
 import time
+from functools import partial
 
 from flwr.common.constant import ISOLATION_MODE_PROCESS
 from flwr.supercore.object_store import ObjectStoreFactory
@@ -17,7 +18,7 @@ from flwr.supernode.start_client_internal import start_client_internal
 
 from relayfl.console import say
 from relayfl.launch.gate import Gate, listen, serve
-from relayfl.launch.warm import start_fork_server
+from relayfl.launch.warm import start_forks, take_tasks
 
 _GRACE_S = 10
 
@@ -27,7 +28,8 @@ def main() -> None:
     for module in ("client.app", "client.device_link"):  # once, instead of in every fork
         importlib.import_module(module)
     secret, port = secrets.token_hex(32), listen("127.0.0.1", 0)
-    start_fork_server(f"127.0.0.1:{port.getsockname()[1]}", None, secret, on_exit=_leave)
+    address = f"127.0.0.1:{port.getsockname()[1]}"
+    start_forks(partial(take_tasks, address, None, secret), on_exit=_leave)
 
     states = NodeStateFactory(objectstore_factory=ObjectStoreFactory())
     state = states.state()

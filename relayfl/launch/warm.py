@@ -37,24 +37,21 @@ class _Signer:
         return call_next(context)
 
 
-def start_fork_server(
-    address: str, authority: str | None, secret: str, on_exit: Callable[[], object]
-) -> None:
+def start_forks(*servers: Callable[[], NoReturn], on_exit: Callable[[], object]) -> None:
     """Call this once the server's port is bound, and before any thread has started.
 
     The forks then hold the port too, so that nobody else can take it while they would call it.
     """
-    if (pid := os.fork()) == 0:
-        _take_tasks(address, authority, secret)
 
-    def watch() -> None:
+    def watch(pid: int) -> None:
         os.waitpid(pid, 0)
         on_exit()
 
-    threading.Thread(target=watch, daemon=True).start()
+    for pid in [os.fork() or serve() for serve in servers]:
+        threading.Thread(target=watch, args=(pid,), daemon=True).start()
 
 
-def _take_tasks(address: str, authority: str | None, secret: str) -> NoReturn:
+def take_tasks(address: str, authority: str | None, secret: str) -> NoReturn:
     pem = Path(authority).read_bytes() if authority else None
     client = partial(RuntimeHttpClient.from_server_address, address, not authority, pem)
     bearer = _Signer({"authorization": f"Bearer {secret}"})
