@@ -1,9 +1,10 @@
-"""Build the model, try it out, and train and score it on batches."""
+"""Build the model, and train and score it on batches."""
 
 import io
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from common.arrays import Weights
 from common.errors import InputError
-from common.learning import fast_cnn
+from common.learning import fast_cnn, trials
 from common.learning.building import built_in, check_size, users_module
 from common.learning.cnn import Cnn
 from common.learning.compression import Codec
@@ -22,13 +23,13 @@ from common.learning.fast_cnn import Gradients
 from common.learning.objective import Misfit, Objective
 from common.learning.samples import Samples
 from common.learning.seeding import seeded
+from common.learning.shortcuts import take_shortcuts
 from common.learning.state import State, Unsendable, frozen_in_eval
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION
 from common.plugins import blamed_on, label, load_anew
 from common.settings import Settings
 
 _EVALUATION_BATCH = 100  # small enough for the activations to stay in the CPU's cache
-_TRIAL_STEPS, _TRIAL_BATCH = 3, 8
 _KEY = "model.function"
 
 log = logging.getLogger(__name__)
@@ -50,12 +51,13 @@ class FlatModel:
 
     def __init__(self, settings: Settings, data: Dataset) -> None:
         self.device = choose_device(settings)
-        self._settings, self._data = settings, data
+        self.settings, self.data = settings, data
         self._is_format_1 = settings.origin.format_version == 1
         self._dtype = torch.bfloat16 if settings.train.precision == "bf16" else torch.float32
-        self._objective = Objective(settings, data, self.device)
+        self.objective = Objective(settings, data, self.device)
         self._channels_first = data.test.from_pil and not self._is_format_1
         self._fast: Cnn | None = None
+        self.shortcuts: list[str] = []
         try:
             self._build()
         except InputError as error:
@@ -70,29 +72,29 @@ class FlatModel:
         self.state = State(self.module)
         with self._blamed():
             self.codec = self._choose_what_travels()
-            self._train_mode()
+            self.train_mode()
         if settings.origin.model_digest not in (None, self.state.digest()):
             raise InputError(
-                f"{self._label} has other shapes or frozen weights than when this run began. "
+                f"{self.label} has other shapes or frozen weights than when this run began. "
                 "Frozen weights are not sent, so seed any generator of your own that makes them"
             )
 
     @property
-    def _label(self) -> str:
-        reference = self._settings.model.function
+    def label(self) -> str:
+        reference = self.settings.model.function
         return label(_KEY, reference) if reference else "the built-in model"
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
-        reference, folder = self._settings.model.function, self._settings.origin.working_folder
+        reference, folder = self.settings.model.function, self.settings.origin.working_folder
         with blamed_on(_KEY, reference, folder) if reference else nullcontext():
             try:
                 yield
             except (Misfit, Unsendable) as error:
-                raise InputError(f"{self._label}: {error}") from None
+                raise InputError(f"{self.label}: {error}") from None
 
     def _build(self) -> None:
-        settings, data, reference = self._settings, self._data, self._settings.model.function
+        settings, data, reference = self.settings, self.data, self.settings.model.function
         shape = self._laid_out(data.test.inputs[:1]).shape[1:]
         if reference:
             with seeded(0, "import"):
@@ -107,117 +109,60 @@ class FlatModel:
             self.module = module.to(self.device).eval()
             kinds = {p.dtype for p in module.parameters() if p.is_floating_point()}
             self._input_dtype = kinds.pop() if len(kinds) == 1 else torch.float32
-            self._try_forward()  # this also gives lazy layers their weights
+            trials.try_forward(self)  # this also gives lazy layers their weights
         check_size(module)
         suits = isinstance(module, Cnn) and not reference and fast_cnn.suits(shape)
-        if suits and self.device.type == "cpu" and self._objective.is_cross_entropy:
+        if suits and self.device.type == "cpu" and self.objective.is_cross_entropy:
             self._fast = cast(Cnn, module)
-
-    @torch.no_grad()
-    def _try_forward(self) -> None:
-        data = self._data
-        inputs, targets = self.tensors_of(data.test[np.arange(2) % len(data.test)])
-        try:
-            outputs = self.module(inputs)
-        except RuntimeError as error:
-            is_channels_last = (
-                inputs.ndim == 4 and inputs.shape[3] in (1, 3) and inputs.shape[1] > 4
-            )
-            hint = (
-                ", channels last; convolutions want them first, as ToTensor gives"
-                * is_channels_last
-            )
-            error.args = (
-                f"{error}. Its input is {inputs.dtype} of shape {tuple(inputs.shape)}{hint}",
-            )
-            raise
-        try:
-            self._objective.loss(outputs, targets)
-        except Misfit as error:
-            width = outputs[0].numel() if isinstance(outputs, Tensor) and outputs.ndim else None
-            if data.task is not CLASSIFICATION:
-                raise Misfit(f"{error}, for train.task={data.task.name}") from None
-            if data.lowest_label == 1 and width == data.classes - 1:
-                raise InputError(
-                    f"the data's labels start at 1 and end at {width}, but class numbers count "
-                    "from 0: subtract 1 from them"
-                ) from None
-            cure = ". If the labels are a quantity, set train.task=regression" * (width == 1)
-            raise Misfit(f"{error}, a logit for each class{cure}") from None
 
     def _choose_what_travels(self) -> Codec:
         if not self.trained:
             raise Misfit("it has nothing to train")
         named = self.state.named()
-        is_all_ours = not self._settings.model.function and not self._settings.train.loss
+        is_all_ours = not self.settings.model.function and not self.settings.train.loss
         if self._is_format_1 or is_all_ours:  # everything
             first, changing = [name for name, _ in self.module.named_parameters()], set(named)
         else:
             first = [name for name, p in self.module.named_parameters() if p.requires_grad]
-            changing = self._try_training()
+            changing = trials.changed_in_training(self)
+            if self.settings.model.function and self.device.type == "cpu":
+                self.shortcuts = take_shortcuts(self.module, partial(trials.observe, self))
         self.state.travel([*first, *(name for name in named if name in changing - set(first))])
         parameters = self.state.size(first)
-        return Codec(self._settings.compression, parameters, self.state.size() - parameters)
-
-    def _try_training(self) -> set[str]:
-        """The tensors that training changes. A second go shows whether the seed fixes it."""
-        size, losses = min(self._settings.train.batch_size, _TRIAL_BATCH), list[float]()
-        changing = self.state.changed_by(lambda: losses.extend(self._trial(size)))
-        self.state.changed_by(lambda: losses.extend(self._trial(size)))
-        if not np.allclose(
-            losses[:_TRIAL_STEPS], losses[_TRIAL_STEPS:], rtol=1e-5, atol=0, equal_nan=True
-        ):
-            log.warning(
-                "%s draws from a source that the seed does not reach, so runs will not repeat. "
-                "Use torch's, NumPy's or Python's global generator, or keep one on the module.",
-                self._label,
-            )
-        return changing
-
-    def _trial(self, size: int) -> list[float]:
-        losses, test = [], self._data.test
-        with self._session("trial"):
-            self._train_mode()
-            for step in range(_TRIAL_STEPS):
-                batch = test[(step * size + np.arange(size)) % len(test)]
-                losses.append(float(self.loss_and_gradients(*self.tensors_of(batch))[0]))
-                with torch.no_grad():  # what follows the weights, such as their average, moves too
-                    for parameter in self.trained:
-                        parameter.add_(1e-3)
-        return losses
+        return Codec(self.settings.compression, parameters, self.state.size() - parameters)
 
     def flops_per_sample(self) -> float:
         """Forward and back, by PyTorch's counter, which sees matrix products and convolutions."""
         from torch.nn.attention import SDPBackend, sdpa_kernel
         from torch.utils.flop_counter import FlopCounterMode
 
-        inputs, targets = self.tensors_of(self._data.test[np.arange(2) % len(self._data.test)])
+        inputs, targets = trials.first_samples(self, 2)
         # The counter does not know the fused kernels of recurrent layers and attention.
         unfused = torch.backends.mkldnn.flags(False, allow_tf32=None), sdpa_kernel(SDPBackend.MATH)
-        with self._session("trial"), torch.enable_grad(), unfused[0], unfused[1]:
-            self._train_mode()
+        with self.session("trial"), torch.enable_grad(), unfused[0], unfused[1]:
+            self.train_mode()
             with FlopCounterMode(display=False) as counter:
-                self._objective.loss(self.module(inputs), targets).backward()
+                self.objective.loss(self.module(inputs), targets).backward()
         self.module.zero_grad()
         if not (flops := counter.get_total_flops()):
-            log.warning("PyTorch counts no FLOPs in %s: taking 6 for each weight.", self._label)
+            log.warning("PyTorch counts no FLOPs in %s: taking 6 for each weight.", self.label)
         return flops / len(inputs) or 6.0 * self.codec.parameters
 
     def trains_on_one_sample(self) -> bool:
         """BatchNorm, for one, needs two. This spoils the weights."""
         try:
-            self._trial(1)
+            trials.try_steps(self, 1)
         except ValueError:
             return False
         return True
 
     @contextmanager
-    def _session(self, purpose: str, *keys: int) -> Iterator[None]:
-        with seeded(self._settings.seed, purpose, *keys, own=self.state.generators), self._blamed():
+    def session(self, purpose: str, *keys: int) -> Iterator[None]:
+        with seeded(self.settings.seed, purpose, *keys, own=self.state.generators), self._blamed():
             self.state.reset()
             yield
 
-    def _train_mode(self) -> None:
+    def train_mode(self) -> None:
         self.module.train()
         for part in self._frozen:
             part.eval()
@@ -225,9 +170,9 @@ class FlatModel:
     @contextmanager
     def training(self, weights: Weights, round_: int, node: int) -> Iterator[None]:
         """Inside, what happens depends on these arguments alone, not on what trained before."""
-        with self._session("dropout", round_, node):
+        with self.session("dropout", round_, node):
             self.write(weights)
-            self._train_mode()
+            self.train_mode()
             yield
             self.state.check_constants()
 
@@ -251,7 +196,7 @@ class FlatModel:
 
     def tensors_of(self, samples: Samples) -> tuple[Tensor, Tensor]:
         """Inputs and targets."""
-        inputs, task = self._as_input(samples.inputs), self._data.task
+        inputs, task = self._as_input(samples.inputs), self.data.task
         if task is RECONSTRUCTION:  # a copy, since a model may write to its input
             is_paired = samples.labels.shape == samples.inputs.shape
             return inputs, self._as_input(samples.labels) if is_paired else inputs.clone()
@@ -264,7 +209,7 @@ class FlatModel:
             return fast_cnn.loss_and_gradients(self._fast, inputs, labels, self._dtype)
         mixed = torch.autocast(self.device.type, torch.bfloat16, self._dtype == torch.bfloat16)
         with torch.enable_grad(), mixed:
-            loss = self._objective.loss(self.module(inputs), labels)
+            loss = self.objective.loss(self.module(inputs), labels)
         gradients = torch.autograd.grad(loss, self.trained, materialize_grads=True)
         return loss.detach(), dict(zip(self.trained, gradients, strict=True))
 
@@ -272,15 +217,15 @@ class FlatModel:
     def scores(self, test: Samples, weights: Weights) -> dict[str, float]:
         """The task's metrics and the mean loss, on all of `test`."""
         tallies, loss = [], 0.0
-        with self._session("evaluation"):
+        with self.session("evaluation"):
             self.write(weights)
             self.module.eval()
             for start in range(0, len(test), _EVALUATION_BATCH):
                 inputs, targets = self.tensors_of(test[start : start + _EVALUATION_BATCH])
                 outputs = fast_cnn.logits(self._fast, inputs) if self._fast else self.module(inputs)
-                tallies.append(self._objective.tally(outputs, targets))
-                loss += float(self._objective.loss(outputs, targets)) * len(targets)
-        return self._objective.scores(torch.stack(tallies).sum(0)) | {"loss": loss / len(test)}
+                tallies.append(self.objective.tally(outputs, targets))
+                loss += float(self.objective.loss(outputs, targets)) * len(targets)
+        return self.objective.scores(torch.stack(tallies).sum(0)) | {"loss": loss / len(test)}
 
     def saved(self) -> bytes:
         """The state dict's tensors, as `torch.save` writes them."""

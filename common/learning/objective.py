@@ -126,7 +126,7 @@ class Objective:
 
     def _main(self, outputs: object, targets: Tensor) -> Tensor:
         """Of several outputs, the one named as the answer, or the only one of the right shape."""
-        kind, parts = self._kind, _parts(outputs)
+        kind, parts = self._kind, tensors_in(outputs)
         fitting = {
             n: p for n, p in parts.items() if p.is_floating_point() and kind.fits(p, targets)
         }
@@ -151,7 +151,7 @@ class Objective:
         return fitting[chosen[0]]
 
 
-def _parts(outputs: Any) -> dict[str, Tensor]:
+def tensors_in(outputs: Any) -> dict[str, Tensor]:
     if isinstance(outputs, Tensor):
         return {"": outputs}
     if hasattr(outputs, "_asdict"):

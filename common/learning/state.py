@@ -63,9 +63,24 @@ class State:
         return dict(chain(self.module.named_parameters(), buffers))
 
     def changed_by(self, training: Callable[[], object]) -> set[str]:
-        """The tensors that `training` writes to. They are put back afterwards."""
+        """The tensors that `training` writes to. They are put back, even if it raises."""
         before = {name: (tensor, tensor._version) for name, tensor in self.named().items()}
-        training()
+        try:
+            training()
+            return self._changed_since(before)
+        finally:
+            self.reset()
+            with torch.no_grad():
+                for name, tensor in self.named().items():
+                    built = self._built.get(name)
+                    if (
+                        built is not None
+                        and built.shape == tensor.shape
+                        and not _same(tensor, built)
+                    ):
+                        tensor.copy_(built)
+
+    def _changed_since(self, before: dict[str, tuple[Tensor, int]]) -> set[str]:
         changed = {
             name
             for name, tensor in self.named().items()
@@ -81,11 +96,6 @@ class State:
         for name, tensor in self.named().items():
             if tensor.shape != self._built[name].shape:
                 raise Unsendable(f"{name} changes its shape in training")
-        self.reset()
-        with torch.no_grad():
-            for name, tensor in self.named().items():
-                if name in changed:
-                    tensor.copy_(self._built[name])
         return changed
 
     def travel(self, names: Iterable[str]) -> None:
