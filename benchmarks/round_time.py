@@ -1,8 +1,8 @@
 """A round of relayfl against a round of stock Flower FedAvg, on the same runtime and samples.
 
-python benchmarks/round_time.py simulation|testbed [ROUNDS] [SEEDS]
+python benchmarks/round_time.py simulation|testbed [ROUNDS] [SEEDS] [VARIANTS]
 
-Round 1 counts as start-up.
+Round 1 counts as start-up. SEEDS is a count, and VARIANTS are names from the table below.
 """
 
 import json
@@ -15,7 +15,7 @@ from statistics import fmean
 import numpy as np
 import torch
 from stock_app import network
-from turns import Job, run_in_turns
+from turns import Job, round_ends_s, run_in_turns
 
 from common.credentials import AUTHORITY, FLOWER_KEY, identity
 from common.learning.data import load_dataset
@@ -31,9 +31,14 @@ from server.run_folder import RunFolder
 from server.scenario import load_scenario
 
 SIZES = {"simulation": (200, 50), "testbed": (6, 6)}
+PLAIN_CNN = f"{Path(__file__).resolve().with_name('stock_app.py')}:network"
 VARIANTS = {
-    "simulation": {"relayfl fp32": [], "relayfl bf16": ["train.precision=bf16"]},
-    "testbed": {"relayfl": [], "relayfl one_hop": ["scheduler=one_hop"]},
+    "simulation": {
+        "built-in": [],
+        "own": [f"model.function={PLAIN_CNN}"],  # the stock app's nn.Sequential
+        "bf16": ["train.precision=bf16"],
+    },
+    "testbed": {"paper": [], "one_hop": ["scheduler=one_hop"]},
 }
 # A testbed's pauses between polls would pass outside its turns, so it keeps the machine to its end.
 TURN_S = {"simulation": 1, "testbed": 7200}
@@ -98,26 +103,24 @@ def play_ours(runtime, overrides, out):
 def facts_of(folder):
     """What the stock app reports of itself, read from a run folder."""
     table = folder.table("rounds")
-    ends_s = np.cumsum([row["wall_s"] for row in table])
-    ends_s += (folder.path / "model.pt").stat().st_mtime - ends_s[-1]
     sizes = {row["name"]: row["samples"] for row in folder.table("floor")}
     samples = [0] * len(table)
     for row in folder.table("nodes"):
         samples[row["round"] - 1] += sizes[row["node"]] * (row["status"] == "aggregated")
     return {
-        "ends_s": ends_s,
+        "ends_s": round_ends_s(folder),
         "samples": samples,
         "accuracy": table[-1]["accuracy"],
         "bytes_to_es": round(fmean(row["es_received_bytes"] for row in table)),
     }
 
 
-def compare(runtime, overrides, home):
+def compare(runtime, variants, overrides, home):
     config = pair_with(compose_settings(overrides), home)
-    outs = {name: home / f"run{number}" for number, name in enumerate(VARIANTS[runtime])}
+    outs = {name: home / f"run{number}" for number, name in enumerate(variants)}
     # Twice as long a turn for the slower app, so that all end at about the same time.
     jobs = {"stock FedAvg": Job(partial(play_stock, runtime, config, home), 2 * TURN_S[runtime])}
-    for name, keys in VARIANTS[runtime].items():
+    for name, keys in variants.items():
         jobs[name] = Job(partial(play_ours, runtime, overrides + keys, outs[name]), TURN_S[runtime])
     run_in_turns(list(jobs.values()))
 
@@ -134,13 +137,14 @@ def compare(runtime, overrides, home):
     return rows
 
 
-def main(runtime="simulation", rounds=10, seeds=1):
+def main(runtime="simulation", rounds=10, seeds=1, *names):
+    variants = {name: VARIANTS[runtime][name] for name in names or VARIANTS[runtime]}
     nodes, candidates = SIZES[runtime]
     size = [f"network.nodes={nodes}", f"network.candidates={candidates}", f"rounds={rounds}"]
     rows = []
     for seed in range(int(seeds)):
         with scratch_folder() as home:
-            rows += compare(runtime, [*size, f"seed={seed}"], Path(home))
+            rows += compare(runtime, variants, [*size, f"seed={seed}"], Path(home))
     print_table(rows)
 
 

@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import suppress
 
+import numpy as np
 import psutil
 
 
@@ -50,3 +51,9 @@ def run_in_turns(jobs):
     finally:
         for job in jobs:
             job.release()
+
+
+def round_ends_s(folder):
+    """When each round of a run was recorded, as `time.time()`."""
+    ends_s = np.cumsum([row["wall_s"] for row in folder.table("rounds")])
+    return ends_s + (folder.path / "model.pt").stat().st_mtime - ends_s[-1]

@@ -3,7 +3,6 @@
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
-from common.errors import RunError
 from common.flower_records import from_content, to_content
 
 DEVICE_KEY = "device"
@@ -21,16 +20,11 @@ def roll_call(message: Message, context: Context) -> Message:
 def train(message: Message, context: Context) -> Message:
     if DEVICE_KEY in context.node_config:
         return _ask_device("TakePart", message, context)
-    from client.node import take_part
-    from common.messages import Order, pack, unpack
+    from client.bundle import play
+    from common.bundles import pack_outcomes, unpack_orders
 
-    order = unpack(Order, from_content(message.content))
-    if order.settings.train.device == "cuda":
-        from common.learning.model import choose_device
-
-        if choose_device(order.settings).type != "cuda":  # only a cluster's ES may do without
-            raise RunError("train.device=cuda: PyTorch finds no GPU on this worker")
-    return Message(to_content(pack(take_part(order, lambda: order.updates))), reply_to=message)
+    outcomes = play(unpack_orders(from_content(message.content)))
+    return Message(to_content(pack_outcomes(outcomes)), reply_to=message)
 
 
 def _ask_device(method: str, message: Message, context: Context) -> Message:

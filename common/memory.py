@@ -19,6 +19,8 @@ class MemoryStore:
 
     def load(self, node: int, round_: int) -> bytes:
         """What the node remembered when `round_` began; empty if nothing."""
+        if not self.folder.exists():  # most runs remember nothing
+            return b""
         earlier = [path for saved, path in self._versions(node).items() if saved < round_]
         return earlier[-1].read_bytes() if earlier else b""
 

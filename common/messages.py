@@ -101,14 +101,16 @@ def _adapter(kind: type) -> TypeAdapter[Any]:
     return TypeAdapter(kind)
 
 
-def pack(message: Order | Reply | Presence) -> Parts:
-    header = asdict(message)
+def pack(message: Order | Reply | Presence, **changes: object) -> Parts:
+    header: dict[str, Any] = vars(message) | changes
     blobs = [header.pop(name) for name in _BLOBS.get(type(message), ())]
-    blobs += [update.pop("payload") for update in header.get("updates", ())]
+    if "updates" in header:
+        header["updates"] = [dict(vars(update)) for update in header["updates"]]
+        blobs += [update.pop("payload") for update in header["updates"]]
     return [json.dumps(header).encode(), *blobs]
 
 
-def unpack(kind: type, parts: Sequence[bytes]) -> Any:
+def unpack(kind: type, parts: Sequence[bytes], **changes: object) -> Any:
     """Raises UpdateError unless `parts` are a well-formed message of this kind."""
     try:
         header, names = json.loads(parts[0]), _BLOBS.get(kind, ())
@@ -116,7 +118,7 @@ def unpack(kind: type, parts: Sequence[bytes]) -> Any:
         places += [(update, "payload") for update in header.get("updates", ())]
         for (holder, name), blob in zip(places, parts[1:], strict=True):
             holder[name] = blob
-        return _adapter(kind).validate_python(header)
+        return _adapter(kind).validate_python(header | changes)
     except ValidationError as error:
         first = error.errors()[0]
         raise UpdateError(f"malformed {kind.__name__}: {first['loc']}: {first['msg']}") from None

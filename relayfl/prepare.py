@@ -33,6 +33,10 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
 
     check_repeatable(settings)
     model = FlatModel(settings, data)
+    for shortcut in (name for name, kept in model.shortcuts.items() if not kept):
+        log.info(
+            "The model fails or differs with %s, so it trains without that speed-up.", shortcut
+        )
     codec, target = model.codec, settings.target_accuracy
     if data.task is CLASSIFICATION and (target or 0) > 1:
         raise InputError(f"target_accuracy={target:g}: an accuracy is a fraction, at most 1")

@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
@@ -19,17 +19,6 @@ _EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
 T = TypeVar("T")
 
 
-class Carrier(Protocol):
-    def offline(self, grid: Grid) -> Collection[int]:
-        """The nodes that cannot be given an order now. The first call waits for the runtime."""
-
-    def address(self, order: Order) -> Message:
-        """The message that takes an order to its node."""
-
-    def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
-        """The replies that came before the deadline."""
-
-
 @dataclass
 class Answers:
     """Every node that got an order is in `replies` or in `failures`."""
@@ -37,6 +26,47 @@ class Answers:
     replies: dict[int, Reply] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
     received_bytes: int = 0
+
+
+class _Runtime(Protocol):
+    def offline(self, grid: Grid) -> Collection[int]:
+        """The nodes that cannot be given an order now. The first call waits for the runtime."""
+
+    def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
+        """The replies that came before the deadline."""
+
+
+class Carrier(_Runtime, Protocol):
+    def address(self, orders: Sequence[Order]) -> list[Message]:
+        """The messages that begin a round."""
+
+    def answers(self, replies: Iterable[Message]) -> Answers:
+        """What the round's replies say."""
+
+
+class NodeCarrier(_Runtime, Protocol):
+    def address(self, order: Order) -> Message:
+        """The message that takes an order to its node."""
+
+
+class OneMessageEach:
+    """The `Carrier` for a runtime in which each node gets a message of its own."""
+
+    def __init__(self, nodes: NodeCarrier) -> None:
+        self._nodes, self._sent = nodes, dict[int, Message]()
+
+    def offline(self, grid: Grid) -> Collection[int]:
+        return self._nodes.offline(grid)
+
+    def address(self, orders: Sequence[Order]) -> list[Message]:
+        self._sent = {order.node: self._nodes.address(order) for order in orders}
+        return list(self._sent.values())
+
+    def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
+        return self._nodes.send_and_receive(messages, grid)
+
+    def answers(self, replies: Iterable[Message]) -> Answers:
+        return read_answers(self._sent, replies)
 
 
 def read_answers(sent: Mapping[int, Message], received: Iterable[Message]) -> Answers:
@@ -65,6 +95,10 @@ def parts_of(message: Message) -> Parts:
 def error_text(message: Message) -> str:
     """The client's own words, which Flower and Ray wrap in a class name and a traceback."""
     words = re.split(r"Message: |:<'", str(message.error.reason))[-1].removesuffix("'>")
+    return one_line(words)
+
+
+def one_line(words: str) -> str:
     return " ".join(words.split())[:500]
 
 

@@ -19,7 +19,7 @@ from common.messages import Order, check_group, settings_to_json
 from common.wireless.floor import ES
 from common.wireless.plan import depths, gathered, subtrees
 from server.accounting import settle
-from server.carrier import Answers, Carrier, read_answers
+from server.carrier import Answers, Carrier
 from server.ledger import Ledger
 from server.optimizer import step
 from server.recorder import Recorder
@@ -45,7 +45,6 @@ class RelayStrategy(Strategy):
             raise RunError("the model has changed since this run's checkpoint")
         self.recorder = Recorder(folder, scenario, model, data.test)
         self._round: Round
-        self._sent: dict[int, Message] = {}
         self._events: list[str] = []
         self._offline: set[int] = set()
         self._failed_rounds_left = 1
@@ -74,14 +73,13 @@ class RelayStrategy(Strategy):
         self._call_roll(grid)
         self._round = plan_round(self.scenario, server_round, self.state.ledger, self._offline)
         orders = self._write_orders(arrays["weights"].numpy().tobytes(), grid.run.run_id)
-        self._sent = {order.node: self.carrier.address(order) for order in orders}
-        return list(self._sent.values())
+        return self.carrier.address(orders)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord, MetricRecord]:
         """Average what reached the ES, charge the energy, and record the round."""
-        before, answers = self.state, read_answers(self._sent, replies)
+        before, answers = self.state, self.carrier.answers(replies)
         average, aggregated = self._average(answers)
         self._stop_if_all_keep_failing(answers)
 
@@ -181,9 +179,9 @@ class RelayStrategy(Strategy):
         return [*lines, self._round.plan.note] if self._round.plan.note else lines
 
     def _stop_if_all_keep_failing(self, answers: Answers) -> None:
-        if len(answers.failures) < len(self._sent):
+        if len(answers.failures) < (ordered := self._round.plan.participants):
             self._failed_rounds_left = _FAILED_ROUNDS_BORNE
-        elif self._sent:
+        elif ordered:
             self._failed_rounds_left -= 1
             if not self._failed_rounds_left:
                 first = self._troubles(answers)[0]

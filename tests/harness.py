@@ -4,6 +4,7 @@ import random
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -11,13 +12,25 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.supercore.task_identity import TaskIdentity
 
+from client import bundle
 from client.app import app
-from common.flower_records import from_content
-from common.messages import Order, unpack
+from client.node import take_part
+from common.flower_records import from_content, to_content
+from common.messages import Order, Reply, pack, unpack
 from relayfl.config import compose_settings
 from relayfl.prepare import prepare
 from server.app import serve
 from server.scenario import load_scenario
+
+
+class Silence(BaseException):
+    """The worker never answers."""
+
+
+class Crash(BaseException):
+    """The worker dies."""
+
+    flower_code = ErrorCode.UNKNOWN
 
 
 class LocalGrid:
@@ -56,13 +69,32 @@ class LocalGrid:
         node = message.metadata.dst_node_id
         context = Context(self.run.run_id, node, self.nodes[node], RecordDict(), {})
         try:
-            if self.meddle and message.metadata.message_type == "train":
+            if not self.meddle or message.metadata.message_type != "train":
+                return app(message, context)
+            if self.nodes[node]:  # a device, whose message is one order
                 order = unpack(Order, from_content(message.content))
                 return self.meddle(order, lambda: app(message, context))
-            return app(message, context)
-        except Exception as error:
+            with patch.object(bundle, "take_part", self._meddle_in_a_bundle):
+                return app(message, context)
+        except Silence:
+            return None
+        except (Exception, Crash) as error:
             code = getattr(error, "flower_code", ErrorCode.CLIENT_APP_RAISED_EXCEPTION)
             return Message(Error(code, f"{type(error)}:<'{error}'>"), reply_to=message)
+
+    def _meddle_in_a_bundle(self, order, gather):
+        def work():
+            return SimpleNamespace(content=to_content(pack(take_part(order, gather))))
+
+        try:
+            message = self.meddle(order, work)
+        except Exception as error:
+            if hasattr(error, "flower_code"):
+                raise Crash(error) from None
+            raise
+        if message is None:
+            raise Silence
+        return unpack(Reply, from_content(message.content))
 
 
 def prepared(path, *overrides, runtime="simulation"):

@@ -60,13 +60,13 @@ def tapped_before_the_pooling(net, images):
 @pytest.mark.parametrize(
     ("join", "kept"),
     [
-        (flattened, ["channels_last", "pool_first"]),
-        (viewed, ["pool_first"]),
-        (viewed_in_evaluation, ["pool_first"]),
-        (viewed_if_alone, ["pool_first"]),
-        (read_in_memory_order, ["pool_first"]),
-        (with_a_gradient_in_memory_order, ["pool_first"]),
-        (tapped_before_the_pooling, ["channels_last"]),
+        (flattened, ["channels last", "pooling first"]),
+        (viewed, ["pooling first"]),
+        (viewed_in_evaluation, ["pooling first"]),
+        (viewed_if_alone, ["pooling first"]),
+        (read_in_memory_order, ["pooling first"]),
+        (with_a_gradient_in_memory_order, ["pooling first"]),
+        (tapped_before_the_pooling, ["channels last"]),
     ],
 )
 def test_only_shortcuts_that_change_nothing_are_kept(join, kept, monkeypatch):
@@ -76,10 +76,10 @@ def test_only_shortcuts_that_change_nothing_are_kept(join, kept, monkeypatch):
         Dataset(SAMPLES, 5, None),
     )
     quick = FlatModel(settings, data)
-    monkeypatch.setattr(model_module, "take_shortcuts", lambda *_: [])
+    monkeypatch.setattr(model_module, "take_shortcuts", lambda *_: {})
     plain = FlatModel(settings, data)
-    assert quick.shortcuts == kept
-    assert quick.module.block[0].weight.is_contiguous() == ("channels_last" not in kept)
+    assert quick.shortcuts == {name: name in kept for name in ("channels last", "pooling first")}
+    assert quick.module.block[0].weight.is_contiguous() == ("channels last" not in kept)
     start = quick.read()
     assert np.array_equal(start, plain.read())
     assert quick.state.digest() == plain.state.digest()

@@ -57,7 +57,7 @@ class FlatModel:
         self.objective = Objective(settings, data, self.device)
         self._channels_first = data.test.from_pil and not self._is_format_1
         self._fast: Cnn | None = None
-        self.shortcuts: list[str] = []
+        self.shortcuts: dict[str, bool] = {}
         try:
             self._build()
         except InputError as error:

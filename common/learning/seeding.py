@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from common.plugins import TURN
 from common.randomness import generator
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
+_has_accelerator = cache(torch.accelerator.is_available)
 
 
 @contextmanager
@@ -19,7 +21,9 @@ def seeded(seed: int, purpose: str, *keys: int, own: Iterable[object] = ()) -> I
     rng = generator(seed, purpose, *keys)
     with TURN:
         before = torch.get_rng_state(), np.random.get_state(), random.getstate()
-        torch.manual_seed(int(rng.integers(2**63)))
+        # torch.manual_seed notes a traceback for each kind of device, which outlasts a small step.
+        source = torch if _has_accelerator() else torch.default_generator
+        source.manual_seed(int(rng.integers(2**63)))
         for each in (np.random, random, *own):
             _seed(each, int(rng.integers(2**32)))
         try:

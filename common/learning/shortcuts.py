@@ -4,7 +4,6 @@ Each is kept only if a seeded trial gives the same as without it. No clock is re
 decides alike. Names, shapes and the order of the weights stay as they were.
 """
 
-import logging
 from collections.abc import Callable
 from itertools import pairwise
 
@@ -22,31 +21,26 @@ _TOLERANCE = 1e-2
 _NOISE = 1e-3
 """A smaller share of its kind may be all rounding, as is a bias's gradient before a BatchNorm."""
 
-log = logging.getLogger(__name__)
 
-
-def take_shortcuts(module: nn.Module, trial: Callable[[], Findings]) -> list[str]:
-    """The names of those that were kept."""
+def take_shortcuts(module: nn.Module, trial: Callable[[], Findings]) -> dict[str, bool]:
+    """For each that applies to the module, whether it was kept."""
     if not any(isinstance(part, nn.Conv2d) for part in module.modules()):
-        return []
-    expected, kept = trial(), []
-    for shortcut in (channels_last, pool_first):
+        return {}
+    expected, kept = trial(), {}
+    for name, shortcut in (("channels last", _channels_last), ("pooling first", _pool_first)):
         if not (undo := shortcut(module)):
             continue
         try:
-            agrees = _agree(trial(), expected)
+            kept[name] = _agree(trial(), expected)
         except InputError:  # such as `view`, which needs the usual layout
-            agrees = False
-        if agrees:
-            kept.append(shortcut.__name__)
-            continue
-        for step in reversed(undo):
-            step()
-        log.info("The model goes without the %s shortcut, which changes it.", shortcut.__name__)
+            kept[name] = False
+        if not kept[name]:
+            for step in reversed(undo):
+                step()
     return kept
 
 
-def channels_last(module: nn.Module) -> Undo:
+def _channels_last(module: nn.Module) -> Undo:
     """Lay kernels out with the channel innermost. Their feature maps then follow."""
 
     def lay_out(weight: nn.Parameter) -> Callable[[], None]:
@@ -57,7 +51,7 @@ def channels_last(module: nn.Module) -> Undo:
     return [lay_out(w) for p in layers for w in p.parameters(recurse=False) if w.ndim == 4]
 
 
-def pool_first(module: nn.Module) -> Undo:
+def _pool_first(module: nn.Module) -> Undo:
     """ReLU commutes with max-pooling, and has less to do after it."""
 
     def exchange(chain: nn.Sequential, place: int) -> Callable[[], object]:

@@ -20,7 +20,7 @@ _MODULES = (
     "flwr.cli.app",
     "server.app",
     "client.app",
-    "client.node",
+    "client.bundle",
 )
 _RAY_OPTIONS = {
     # An agent is no child of the raylet here, so it must watch it through its standard input.
