@@ -21,9 +21,10 @@ from common.wireless.plan import depths, gathered, subtrees
 from server.accounting import settle
 from server.carrier import Answers, Carrier
 from server.ledger import Ledger
+from server.lookahead import Lookahead
 from server.optimizer import step
 from server.recorder import Recorder
-from server.round import Round, plan_round
+from server.round import Round
 from server.run_folder import Checkpoint, RunFolder
 from server.scenario import Scenario
 
@@ -44,6 +45,7 @@ class RelayStrategy(Strategy):
         if len(self.state.weights) != self.codec.size:
             raise RunError("the model has changed since this run's checkpoint")
         self.recorder = Recorder(folder, scenario, model, data.test)
+        self._lookahead = Lookahead(scenario)
         self._round: Round
         self._events: list[str] = []
         self._offline: set[int] = set()
@@ -71,7 +73,7 @@ class RelayStrategy(Strategy):
     ) -> Iterable[Message]:
         """Measure the channel, plan, and give each participant its order."""
         self._call_roll(grid)
-        self._round = plan_round(self.scenario, server_round, self.state.ledger, self._offline)
+        self._round = self._lookahead.plan(server_round, self.state.ledger, self._offline)
         orders = self._write_orders(arrays["weights"].numpy().tobytes(), grid.run.run_id)
         return self.carrier.address(orders)
 
