@@ -25,6 +25,10 @@ def execute(arguments: Namespace, rest: list[str]) -> None:
     match arguments.command:
         case "plan":
             launch("plan", _plan, rest)
+        case "assess":
+            from relayfl.assess.command import launch_assess
+
+            launch_assess(rest)
         case "run":
             launch("run", partial(_train, "simulation", None), rest)
         case "testbed":

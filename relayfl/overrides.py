@@ -30,6 +30,7 @@ _GROUPS = {
     "scheduler": "scheduler",
     "experiment": "+experiment",
 }
+_OF_ASSESS = ("assess.draws", "assess.rounds_per_day")
 _OPEN_KEYS = ("model.args.", "study.cases.", "hydra.")
 _HYDRAS_CALL = re.compile(r"(str|choice|range|sort|shuffle|tag)\(.*\)")
 # One option of a sweep: quoted, or up to a comma that is neither escaped nor interpolated.
@@ -107,7 +108,7 @@ def likely_keys(key: str) -> list[str]:
     """What to type in place of an unknown key."""
     if key.startswith(_OPEN_KEYS):
         return [f"+{key}"]
-    keys = {name: name for name in flat(Settings())} | _GROUPS
+    keys = {name: name for name in (*flat(Settings()), *_OF_ASSESS)} | _GROUPS
     key = key.replace("-", "_")
     if key in keys:
         return [keys[key]]
@@ -121,6 +122,8 @@ def likely_keys(key: str) -> list[str]:
 
 
 def unknown_key(key: str) -> InputError:
+    if key in _OF_ASSESS:
+        return InputError(f"{key} is only for relayfl assess")
     guesses = " or ".join(f"{guess}=" for guess in likely_keys(key))
     hint = f"did you mean {guesses}?" if guesses else "--help lists the keys"
     return InputError(f"unknown key {key}; {hint}")

@@ -18,6 +18,8 @@ class Overhead:
     energy_j: Vector
     """For each candidate: pilots, reports, the downlink and sleep."""
     duration_s: float
+    sleep_j: float = 0
+    """Of all that energy."""
 
 
 def overhead(scenario: Scenario, measurement: Measurement, plan: Plan, worked: Mask) -> Overhead:
@@ -36,7 +38,8 @@ def overhead(scenario: Scenario, measurement: Measurement, plan: Plan, worked: M
     children_s = np.bincount(plan.parent.clip(0), plan.airtime_s * (plan.parent >= 0), len(state))
     awake_s = worked * (scenario.downlink_s + plan.airtime_s + children_s)
     energy_j = pilot_w * scenario.pilot_s + worked * downlink_j + measurement.survey.energy_j
-    return Overhead(energy_j + radio.sleep_w * (duration_s - awake_s), duration_s)
+    sleep_j = radio.sleep_w * (duration_s - awake_s)
+    return Overhead(energy_j + sleep_j, duration_s, float(sleep_j.sum()))
 
 
 def _downlink(scenario: Scenario, state: ChannelState, plan: Plan) -> tuple[Vector, float]:

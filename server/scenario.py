@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
@@ -14,7 +14,7 @@ from common.errors import InputError
 from common.learning.data import load_dataset, recorded_names, sample_counts
 from common.randomness import uniform
 from common.settings import MAX_CANDIDATES, Settings, changed
-from common.wireless.channel import sound, sound_direct
+from common.wireless.channel import Sounding, sound, sound_direct
 from common.wireless.modem import modem
 from common.wireless.plan import ChannelState, reachable
 from common.wireless.site import Site, load_site
@@ -68,6 +68,8 @@ class Scenario:
     least_samples: int = 1
     """That the model can train on."""
     broadcast_bits: int = 0
+    sounder: Callable[[Site, Indices, int, Settings], Sounding] = sound
+    """Scenarios that differ only in what they do with the channel can share its draws."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -124,7 +126,7 @@ class Scenario:
         sitting_out = {int(n): why for why, hit in excuses.items() for n in drawn[hit[drawn]]}
         nodes = drawn[available[drawn]]
 
-        sounding = sound(self.site, nodes, round_, settings)
+        sounding = self.sounder(self.site, nodes, round_, settings)
         pdr = self.site.trace.pdr(nodes, round_) if self.site.trace else None
         equipped = self.equipped()[nodes]
         gain = sounding.estimated_gain / 10 ** (settings.uplink.fade_margin_db / 10)

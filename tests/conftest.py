@@ -1,5 +1,7 @@
 import gzip
 import os
+import re
+import shutil
 
 import numpy as np
 import pytest
@@ -75,3 +77,26 @@ def _logs_reach_pytest():
 
     for package in ("common", "relayfl"):
         logging.getLogger(package).handlers, logging.getLogger(package).propagate = [], True
+
+
+@pytest.fixture
+def page():
+    """A browser's page, on which a console error or any request but for the page is a failure."""
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+        page, problems = browser.new_page(), []
+        page.on("console", lambda note: note.type == "error" and problems.append(note.text))
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on(
+            "request",
+            lambda r: (
+                re.fullmatch(r"file:.*/(report|assess)\.html", r.url) or problems.append(r.url)
+            ),
+        )
+        yield page
+        browser.close()
+    assert not problems

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,7 @@ from common.arrays import Complex, Indices, Matrix, Vector
 from common.randomness import complex_normal
 from common.settings import Settings
 from common.wireless.floor import ES
-from common.wireless.pathloss import between_machines
-from common.wireless.propagation import consistent_draws, fading, gains_to, link_id, mean_gain
+from common.wireless.propagation import fading, large_scale, link_id
 from common.wireless.ris import reflected_amplitude
 from common.wireless.site import Site, load_site
 
@@ -77,26 +75,11 @@ def _measured(site: Site, nodes: Indices, settings: Settings, among: bool) -> Re
 def _modelled(site: Site, nodes: Indices, settings: Settings, among: bool) -> Response:
     position_m, seed, channel = site.floor.position_m, settings.seed, settings.channel
     assert position_m is not None
-    count, nodes_m = len(nodes), position_m[nodes]
-    one, other = np.triu_indices(count * among, 1)
-    link = link_id(nodes[one], nodes[other])
-    low = between_machines(channel)
-    draws = consistent_draws(seed, nodes_m, nodes_m, low) if len(one) else None
-    own = None if draws is None else draws[:, one, other]
-    pairs = mean_gain(seed, link, nodes_m[one] - nodes_m[other], low, draws=own)
-    direct = gains_to(seed, nodes, nodes_m, ES, position_m[ES], channel)
-    gain, los = np.append(pairs[0], direct[0]), np.append(pairs[1], direct[1])
-    link = np.append(link, link_id(nodes, ES))
-
-    def table(values: Any) -> Any:
-        laid_out = np.zeros((count, count * among + 1), values.dtype)
-        laid_out[one, other] = laid_out[other, one] = values[: len(one)]
-        laid_out[:, ES] = values[len(one) :]
-        return laid_out
+    links = large_scale(seed, nodes, position_m, channel, among)
 
     def response(round_: int) -> tuple[Matrix, Complex]:
-        fade = fading(seed, link, los, round_, channel, settings.radio.bandwidth_hz)
-        mean, faded = table(gain), table(np.sqrt(gain) * fade)
+        fade = fading(seed, links.link, links.los, round_, channel, settings.radio.bandwidth_hz)
+        mean, faded = links.table(links.gain), links.table(np.sqrt(links.gain) * fade)
         if settings.scheduler.name == "ris":
             reflected = reflected_amplitude(position_m, nodes, round_, settings)
             faded[:, ES] = np.abs(faded[:, ES]) + reflected

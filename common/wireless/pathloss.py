@@ -83,6 +83,13 @@ def path_loss_db(distance_m: Vector, los: Mask, channel: Channel) -> Vector:
     return np.where(los, losses_db[0], np.max(losses_db, axis=0))
 
 
+def mean_loss_db(ground_distance_m: Vector, height_m: Any, rise_m: Any, channel: Channel) -> Vector:
+    """Over LOS and its absence."""
+    distance_m = np.hypot(ground_distance_m, rise_m)
+    seen, hidden = (path_loss_db(distance_m, np.array(los), channel) for los in (True, False))
+    return hidden + los_probability(ground_distance_m, channel, height_m, rise_m) * (seen - hidden)
+
+
 def shadowing_db(los: Mask, channel: Channel) -> Vector:
     """The standard deviation of each link's shadowing."""
     if channel.shadowing_db is not None:

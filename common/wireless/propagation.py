@@ -1,6 +1,7 @@
 """The random channel of a link. Arguments broadcast, so one call serves many links or seeds."""
 
 import math
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -11,7 +12,14 @@ from common.arrays import Complex, Indices, Mask, Matrix, Vector
 from common.randomness import complex_normal, normal, uniform
 from common.settings import Channel
 from common.wireless.field import link_field
-from common.wireless.pathloss import los_correlation_m, los_probability, path_loss_db, shadowing_db
+from common.wireless.floor import ES
+from common.wireless.pathloss import (
+    between_machines,
+    los_correlation_m,
+    los_probability,
+    path_loss_db,
+    shadowing_db,
+)
 
 _FORGOTTEN = 0.01
 _BLOCK = 16_384  # values drawn at a time
@@ -78,6 +86,42 @@ def gains_to(
     draws = consistent_draws(seed, nodes_m, np.atleast_2d(end_m), channel)
     own, offset_m = None if draws is None else draws[..., 0], nodes_m - end_m
     return mean_gain(seed, link_id(nodes, end), offset_m, channel, clear, own, nodes_m[..., 2])
+
+
+@dataclass(frozen=True)
+class LargeScale:
+    """What holds for a run. The pairs (`one`, `other`) come first, then the links to the ES."""
+
+    among: bool
+    one: Indices
+    other: Indices
+    link: Indices
+    gain: Vector
+    los: Mask
+
+    def table(self, values: Any) -> Any:
+        """From row to column, with the ES last; without `among`, that is the only column."""
+        pairs = len(self.one)
+        nodes = len(values) - pairs
+        table = np.zeros((nodes, nodes * self.among + 1), values.dtype)
+        table[self.one, self.other] = table[self.other, self.one] = values[:pairs]
+        table[:, ES] = values[pairs:]
+        return table
+
+
+def large_scale(
+    seed: int, nodes: Indices, position_m: Matrix, channel: Channel, among: bool = True
+) -> LargeScale:
+    """The links from `nodes` to the ES and, with `among`, to each other."""
+    nodes_m, low = position_m[nodes], between_machines(channel)
+    one, other = np.triu_indices(len(nodes) * among, 1)
+    link = link_id(nodes[one], nodes[other])
+    draws = consistent_draws(seed, nodes_m, nodes_m, low) if len(one) else None
+    own = None if draws is None else draws[:, one, other]
+    gain, los = mean_gain(seed, link, nodes_m[one] - nodes_m[other], low, draws=own)
+    direct, seen = gains_to(seed, nodes, nodes_m, ES, position_m[ES], channel)
+    link = np.append(link, link_id(nodes, ES))
+    return LargeScale(among, one, other, link, np.append(gain, direct), np.append(los, seen))
 
 
 def fading(

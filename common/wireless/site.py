@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from common.errors import InputError
-from common.settings import Settings, flat
+from common.settings import Channel, Settings, flat
 from common.wireless import format1
 from common.wireless.floor import ES, Floor, at_usual_heights, extent, random_floor, read_layout
+from common.wireless.partial import PartialSurvey, fit_survey
 from common.wireless.pathloss import (
     ES_HEIGHT_M,
     MACHINE_HEIGHT_M,
@@ -19,17 +20,8 @@ from common.wireless.trace import Trace, read_trace
 from common.wording import counted, likeliest, listed
 
 _OF_THE_HALL = ("network.length_m", "network.width_m")
-_OF_THE_MODEL = tuple(
-    f"channel.{name}"
-    for name in (
-        "carrier_ghz",
-        "shadowing_db",
-        "shadowing_correlation_m",
-        "rician_k_db",
-        "correlation",
-        "delay_spread_ns",
-    )
-)
+_OF_PATH_LOSS = ("channel.carrier_ghz", "channel.shadowing_db", "channel.shadowing_correlation_m")
+_OF_FADING = ("channel.rician_k_db", "channel.correlation", "channel.delay_spread_ns")
 _OF_FILES = ("channel.server",)
 _OF_LINKS = ("channel.tx_power_dbm",)
 
@@ -42,12 +34,17 @@ class Site:
 
     floor: Floor
     trace: Trace | None = None
+    survey: PartialSurvey | None = None
+    """What the trace was completed from."""
+
+    def redrawn(self, seed: int) -> "Site":
+        return replace(self, trace=self.survey.completed(seed)) if self.survey else self
 
 
 def load_site(settings: Settings, names: tuple[str, ...] | None = None) -> Site:
     """`names` are the machines of a floor that has no file."""
     layout, channel, encoding = settings.network.layout, settings.channel, settings.file_encoding
-    measured = channel.name == "measured"
+    measured = channel.from_file
     if settings.origin.format_version == 1:
         placed, trace = format1.read_files(settings)
     else:
@@ -58,18 +55,29 @@ def load_site(settings: Settings, names: tuple[str, ...] | None = None) -> Site:
         network = replace(settings.network, nodes=len(names)) if names else settings.network
         floor = placed or random_floor(settings.seed, network)
         floor = replace(floor, names=names) if names and not placed else floor
-        site = Site(_with_heights(floor, settings))
+        site = Site(_with_heights(floor, channel, layout))
     else:
         site = Site(_placed(trace, placed, settings), trace)
+        if channel.name == "survey":
+            site = surveyed(site, settings).redrawn(settings.seed)
         if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
             log.warning("%s has %d rounds, and starts over after them.", channel.file, last)
     if layout or measured or names:
-        log.info(_understood(site, settings))
+        log.info(understood(site, settings))
+    if site.survey:
+        log.info(site.survey.account)
     return site
 
 
-def _with_heights(floor: Floor, settings: Settings) -> Floor:
-    channel, layout = settings.channel, settings.network.layout
+def surveyed(site: Site, settings: Settings) -> Site:
+    """With a fit to its measured links. The site must have positions."""
+    channel = settings.channel
+    floor = _with_heights(site.floor, replace(channel, name=channel.hall), settings.network.layout)
+    assert site.trace is not None and floor.position_m is not None
+    return Site(floor, site.trace, fit_survey(site.trace, floor.position_m, channel))
+
+
+def _with_heights(floor: Floor, channel: Channel, layout: str | None) -> Floor:
     if not (clutter_m := clutter_height_m(channel)) or floor.position_m is None:
         return floor
     if not floor.position_m[:, 2].any():
@@ -95,21 +103,31 @@ def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:
     unlinked = [trace.names[node] for node in np.setdiff1d(range(len(trace.names)), ends)]
     row = {name: node for node, name in enumerate(placed.names)}
     unplaced = [name for name in trace.names if name not in row]
+    if unplaced and settings.channel.name == "survey":
+        guess = likeliest(unplaced[0], placed.names)
+        hint = f"; did you mean {guess!r}?" if guess else ""
+        raise InputError(
+            f"{layout} has no position for {listed(map(repr, unplaced))} of {file}{hint}"
+        )
     if unlinked and unplaced:
         other = likeliest(unplaced[0], unlinked, 0)
         raise InputError(
             f"{unplaced[0]!r} is only in {file}, and {other!r} only in {layout}. "
             "Both must use the same names"
         )
-    if unlinked:
-        log.warning("%s has no link for %s: unreachable.", file, listed(unlinked))
+    if unlinked and settings.channel.name == "measured":
+        log.warning(
+            "%s has no link for %s: unreachable. channel=survey would predict them.",
+            file,
+            listed(unlinked),
+        )
     if unplaced:
         log.warning("%s lacks %s, so pictures show no positions.", layout, listed(unplaced))
         return Floor(trace.names, None)
     return Floor(trace.names, placed.position_m[[*(row[name] for name in trace.names), ES]])
 
 
-def _understood(site: Site, settings: Settings) -> str:
+def understood(site: Site, settings: Settings) -> str:
     count, position_m = len(site.floor.names), site.floor.position_m
     machines = counted(count, "machine")
     if settings.network.nodes not in (count, Settings().network.nodes):
@@ -117,21 +135,30 @@ def _understood(site: Site, settings: Settings) -> str:
     floor = "without positions" if position_m is None else f"on {extent(position_m)}"
     if not (site.trace or settings.network.layout):
         floor = f"at random places {floor}"
-    if site.trace:
+    pairs = count * (count + 1) // 2
+    if site.survey:
+        known = int(np.triu(site.survey.measured, 1).sum())
+        links = f"{counted(known, 'measured link')}, and {pairs - known:,} drawn"
+    elif site.trace:
         links = counted(site.trace.link_count(), "measured link")
     else:
-        links = f"{counted(count * (count + 1) // 2, 'link')} from {settings.channel.name}"
+        links = f"{counted(pairs, 'link')} from {settings.channel.name}"
     return f"Understood: {machines} {floor}; the ES is {settings.channel.server!r}; {links}."
 
 
-def _warn_of_idle_settings(settings: Settings) -> None:
-    idle: tuple[str, ...]
+def idle_keys(settings: Settings) -> tuple[tuple[str, ...], str]:
+    """The keys that have no effect on this kind of floor, and why."""
+    if settings.channel.name == "survey":
+        return _OF_THE_HALL + _OF_FADING, "with channel=survey"
     if settings.channel.name == "measured":
-        idle, why = _OF_THE_HALL + _OF_THE_MODEL, "with channel=measured"
-    elif settings.network.layout:
-        idle, why = _OF_THE_HALL + _OF_LINKS, "with a layout and a modelled channel"
-    else:
-        idle, why = _OF_FILES + _OF_LINKS, "without network.layout or channel=measured"
+        return _OF_THE_HALL + _OF_PATH_LOSS + _OF_FADING, "with channel=measured"
+    if settings.network.layout:
+        return _OF_THE_HALL + _OF_LINKS, "with a layout and a modelled channel"
+    return _OF_FILES + _OF_LINKS, "without network.layout or channel=measured"
+
+
+def _warn_of_idle_settings(settings: Settings) -> None:
+    idle, why = idle_keys(settings)
     values, defaults = flat(settings), flat(Settings())
     if changed := [f"{key}={values[key]}" for key in idle if values[key] != defaults[key]]:
         log.warning("No effect %s: %s.", why, ", ".join(changed))

@@ -100,7 +100,10 @@ def read_trace(channel: Channel, encoding: str | None = None, also: Collection[s
 def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -> Trace:
     path, server = readings.table.path, tidy_name(channel.server)
     where = f"{path}, lines 1-{readings.table.line}"
-    check_server(f"{where}: no node", server, readings.names)
+    # A partial survey may have measured nothing to the ES, whose place is in the layout.
+    check_server(
+        f"{where}: no node", server, [*readings.names, *[server] * (channel.name == "survey")]
+    )
     nodes = sorted((readings.names.keys() | set(also)) - {server}, key=natural)
     if not nodes:
         raise InputError(f"{where}: no node besides the ES")

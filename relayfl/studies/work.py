@@ -1,23 +1,17 @@
 """Do a study's work in pieces that are kept on disk, so that it goes on after an interruption."""
 
 import json
-import logging
 import time
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from joblib import Parallel, delayed
-
-from common.errors import RunError
 from common.files import Row, write_atomically
 from common.settings import changed
-from relayfl.console import progress_bar, say, stderr
+from relayfl.console import say
+from relayfl.parallel import side_by_side
 from relayfl.runs import resume_run, start_run
 from relayfl.studies.study import Case, Study
 from server.overhead import overhead
@@ -26,7 +20,6 @@ from server.run_folder import RunFolder
 from server.scenario import load_scenario
 
 _DRAWS_PER_PIECE = 25
-_LINE_EVERY_S = 15
 
 
 def in_parallel(study: Study, stage: str, pieces: list[Callable[[], Any]]) -> list[Any]:
@@ -35,45 +28,13 @@ def in_parallel(study: Study, stage: str, pieces: list[Callable[[], Any]]) -> li
     folder.mkdir(exist_ok=True)
     paths = [folder / f"{stage}-{number}.json" for number in range(len(pieces))]
     left = {path: piece for path, piece in zip(paths, pieces, strict=True) if not path.exists()}
-    if left:
-        # A worker that imports torch looks like a leak to joblib, which replaces it and goes on.
-        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
-        pool = Parallel(min(study.workers, len(left)), "loky", "generator_unordered", batch_size=1)
-        try:
-            with _progress(stage, len(pieces) - len(left), len(pieces)) as advance:
-                for _ in pool(delayed(_keep)(piece, path) for path, piece in left.items()):
-                    advance()
-        except BrokenProcessPool:
-            raise RunError("a worker died, perhaps out of memory; run again to go on") from None
+    kept = [partial(_keep, piece, path) for path, piece in left.items()]
+    side_by_side(stage, kept, study.workers, len(pieces) - len(left))
     return [json.loads(path.read_bytes()) for path in paths]
 
 
 def _keep(piece: Callable[[], Any], path: Path) -> None:
-    if not logging.getLogger("common").hasHandlers():  # a worker; the launcher gave the warnings
-        logging.getLogger("common").addHandler(logging.NullHandler())
     write_atomically(path, json.dumps(piece()).encode())
-
-
-@contextmanager
-def _progress(stage: str, done_before: int, total: int) -> Iterator[Callable[[], None]]:
-    bar, started_s = progress_bar(), time.monotonic()
-    task = bar.add_task(stage, total=total, completed=done_before, detail="")
-    done, said_s = done_before, started_s
-
-    def advance() -> None:
-        nonlocal done, said_s
-        done, now_s = done + 1, time.monotonic()
-        bar.advance(task)
-        if not stderr.is_terminal and (now_s - said_s > _LINE_EVERY_S or done == total):
-            left_s = (now_s - started_s) / (done - done_before) * (total - done)
-            say(f"{stage}: {done}/{total}, about {left_s:.0f} s left")
-            said_s = now_s
-
-    if stderr.is_terminal:
-        with bar:
-            yield advance
-    else:
-        yield advance
 
 
 def plan_draws(

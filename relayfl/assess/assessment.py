@@ -1,0 +1,99 @@
+"""Plan every option on many draws of one floor, and gather the result."""
+
+import logging
+from collections.abc import Collection
+from dataclasses import asdict
+from functools import partial
+from typing import Annotated, Any
+
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from common.errors import InputError
+from common.quantities import STRICT, Count, Positive
+from common.wireless.partial import FromHall, Predictor
+from common.wireless.site import surveyed, understood
+from relayfl.advice import empty_round_advice, unfit_advice
+from relayfl.assess.assumptions import assumptions
+from relayfl.assess.figures import Draws, comparison, option_figures
+from relayfl.assess.options import ROUNDS, Option, play_draw
+from relayfl.assess.scouting import Scout, best_spot_m
+from relayfl.assess.sentences import sentences
+from relayfl.parallel import side_by_side
+from server.scenario import Scenario
+
+MAX_MACHINES = 300
+_PIECES = 10
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, config=STRICT)
+class Question:
+    """The `assess` key."""
+
+    draws: Annotated[Count, Field(ge=20, le=10_000)]
+    """With fewer than 20, the widest interval would not hold nine draws in ten."""
+    rounds_per_day: Positive
+
+
+def assess(
+    scenario: Scenario, question: Question, own: Collection[str] = (), workers: int = 1
+) -> dict[str, Any]:
+    """What `json=true` prints. `own` are the keys that the user gave."""
+    floor, survey = scenario.site.floor, scenario.site.survey
+    if len(floor.names) > MAX_MACHINES:
+        raise InputError(f"{len(floor.names)} machines are over assess's limit of {MAX_MACHINES}")
+    predictor = _predictor(scenario)
+    scout = Scout(scenario, predictor)
+    options = {"one_hop": Option("One hop", ()), "relays": Option("Relays", None)}
+    if predictor:
+        options["moved_es"] = Option("One hop, ES moved", (), best_spot_m(scenario, predictor))
+    given = scenario.settings.network.relays
+    if given is not None or (given := tuple(floor.names[node] for node in scout.relays())):
+        options["few_relays"] = Option("A few relays", given)
+
+    play = partial(_play_draws, scenario, list(options.values()), predictor)
+    pieces = [partial(play, range(first, question.draws, _PIECES)) for first in range(_PIECES)]
+    by_draw = [draw for piece in side_by_side("planning", pieces, workers) for draw in piece]
+    draws = {
+        name: Draws(outcomes, scenario, question.rounds_per_day)
+        for name, outcomes in zip(options, zip(*by_draw, strict=True), strict=True)
+    }
+    for advice in unfit_advice(scenario):
+        log.warning(advice)
+    if not any(each.served.any() for each in draws.values()):
+        why = empty_round_advice(scenario, scenario.measure(1).state, 1)
+        raise InputError(f"no machine is ever served, with relays or without. {why}")
+    result = comparison(draws) | asdict(question)
+    result |= {
+        "rounds_per_draw": ROUNDS,
+        "floor": understood(scenario.site, scenario.settings).removeprefix("Understood: "),
+        "survey": survey
+        and {"account": survey.account} | (asdict(survey.fit) if survey.fit else {}),
+        "own_relays": scenario.settings.network.relays is not None,
+        "options": {name: option_figures(options[name], draws[name], scenario) for name in options},
+        "links_to_measure": [list(map(floor.name, link)) for link in scout.links_to_measure()],
+        "assumptions": assumptions(scenario, own, question.rounds_per_day),
+    }
+    return {"sentences": list(sentences(result))} | result
+
+
+def _predictor(scenario: Scenario) -> Predictor | None:
+    site, settings = scenario.site, scenario.settings
+    if site.floor.position_m is None:
+        return None
+    if site.trace is None:
+        return FromHall(site.floor.position_m, settings.channel)
+    try:  # measured links say nothing of a new place for the ES, but a fit to them does
+        survey = site.survey or surveyed(site, settings).survey
+    except InputError as error:
+        log.warning("No other place for the ES can be tried: %s.", error)
+        return None
+    return survey.predictor if survey else None
+
+
+def _play_draws(
+    scenario: Scenario, options: list[Option], predictor: Predictor | None, draws: range
+) -> Any:
+    return [play_draw(scenario, options, predictor, draw) for draw in draws]

@@ -1,0 +1,71 @@
+"""What an assessment takes for granted: the values that the user did not give."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from common.settings import Settings, flat
+from common.wireless.site import idle_keys
+from relayfl.units import si
+from server.scenario import Scenario
+
+_RADIO = "max_power_dbm bandwidth_hz efficiency transmit_circuit_w receive_circuit_w sleep_w"
+
+
+def assumptions(
+    scenario: Scenario, own: Collection[str], rounds_per_day: float
+) -> list[dict[str, Any]]:
+    """Each has a topic, a sentence, and the keys that would change it. `own` keys are left out."""
+    values = flat(scenario.settings) | {"assess.rounds_per_day": rounds_per_day}
+    idle, found = idle_keys(scenario.settings)[0], []
+    for topic, text, keys in _topics(scenario, scenario.settings):
+        if left := {key: values[key] for key in keys if key not in own and key not in idle}:
+            found.append({"topic": topic, "text": text, "keys": left})
+    return found
+
+
+def _keys(group: str, names: str) -> list[str]:
+    return [f"{group}.{name}" for name in names.split()]
+
+
+def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, list[str]]]:
+    channel, radio, survey = settings.channel, settings.radio, scenario.site.survey
+    if not (settings.network.layout or channel.from_file):
+        text = "The machines and the ES stand at random places."
+        yield "floor", text, _keys("network", "layout nodes length_m width_m")
+    if not channel.from_file:
+        text = "No link was measured: all come from a model of a typical hall."
+        keys = "file name carrier_ghz shadowing_correlation_m delay_spread_ns correlation"
+        yield "hall", text, _keys("channel", keys)
+    else:
+        text = "Links stay as measured or predicted, without fading. An RSSI was taken at the "
+        yield "survey", text + "file's transmit power, or else at 0 dBm.", ["channel.tx_power_dbm"]
+    if survey and not survey.fit:
+        yield "hall", survey.account, _keys("channel", "hall carrier_ghz")
+    if radio.rates:
+        text = "Its rates and power draws are typical of its kind, and not from your datasheet."
+    else:
+        text = "It has no lowest rate, so distance only slows a machine down. Name yours with "
+        text += "radio=wifi6, nr or ieee802154."
+    yield "radio", text, _keys("radio", _RADIO)
+    size = si(scenario.payload_bits, "bit")
+    text = f"An update has {size}, and a machine trains on {scenario.samples.mean():.0f} samples."
+    keys = (
+        "model.function data.function"
+        if settings.data.name == Settings().data.name
+        else "model.function"
+    )
+    yield "model", text, [*keys.split(), "compression.method", "train.epochs"]
+    if not settings.cpu.samples_per_s:
+        text = "Training's time and energy are estimated; cpu.samples_per_s and cpu.power_w take "
+        yield (
+            "processor",
+            text + "measured ones.",
+            _keys("cpu", "max_hz flops_per_cycle static_w capacitance"),
+        )
+    text = "With auto, a round waits for every machine that has a link."
+    yield "deadlines", text, ["uplink.deadline_ms", "round_deadline_s"]
+    text = "The radio plans on estimates, and a lost update is not sent again."
+    keys = "uplink.fade_margin_db csi.pilots csi.age_rounds downlink.rate_bps_hz scheduler.max_hops"
+    yield "protocol", text, keys.split()
+    text = "It supplies only the learning and the radio, which sleeps between rounds."
+    yield "battery", text, ["battery.capacity_j", "assess.rounds_per_day"]

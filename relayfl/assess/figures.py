@@ -1,0 +1,94 @@
+"""From the draws' outcomes to figures with intervals, and to the verdict."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Mask, Vector
+from relayfl.assess.options import Option, Outcome
+from server.scenario import Scenario
+
+DAY_S = 86_400
+LESS_ENERGY, LONGER_LIFE, CLEAR = 0.1, 0.25, 2 / 3
+RULE = (
+    "One option beats another on a draw if it reaches more machines; or as many, with "
+    f"{LESS_ENERGY:.0%} less energy for each update or {LONGER_LIFE:.0%} more battery life. A "
+    "machine is reached if at least half its updates arrive. Relays are worth it if they beat one "
+    "hop on two draws in three, and are not if they do on at most one in three."
+)
+
+
+def interval(values: Vector) -> dict[str, float]:
+    """The median, and the range that holds nine in ten further draws."""
+    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95], method="weibull").tolist()
+    return {"value": middle, "low": low, "high": high}
+
+
+class Draws:
+    """One option's outcomes. Each array has an entry, or a row, for each draw."""
+
+    def __init__(
+        self, outcomes: Sequence[Outcome], scenario: Scenario, rounds_per_day: float
+    ) -> None:
+        self.each = each = Outcome._make(map(np.array, zip(*outcomes, strict=True)))
+        self.served = each.served.sum(axis=1)
+        self.reached = ((each.served > 0) & (2 * each.served >= each.drawn)).sum(axis=1)
+        self.total_j = np.asarray(each.radio_j + each.compute_j + each.idle_j)
+        settings = scenario.settings
+        self.daily_j = rounds_per_day * each.awake_j + settings.radio.sleep_w * DAY_S
+        self.worst_daily_j = self.daily_j.max(axis=1)
+
+    def saving(self, other: "Draws", energy: str = "total_j") -> Vector:
+        """The share of the other's energy, for each update that arrives."""
+        own_j, others_j = (
+            getattr(d if energy == "total_j" else d.each, energy) for d in (self, other)
+        )
+        own_j, others_j = own_j * other.served, others_j * self.served
+        ratio = np.divide(own_j, others_j, out=np.ones(len(own_j)), where=others_j > 0)
+        return np.where((other.served == 0) & (self.served > 0), 1, 1 - ratio)
+
+    def beats(self, other: "Draws") -> Mask:
+        longer_life = other.worst_daily_j > (1 + LONGER_LIFE) * self.worst_daily_j
+        thriftier = (self.saving(other) >= LESS_ENERGY) | longer_life
+        return np.asarray(
+            np.where(self.reached == other.reached, thriftier, self.reached > other.reached)
+        )
+
+
+def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str, Any]:
+    each, names, capacity_j = draws.each, scenario.names, scenario.settings.battery.capacity_j
+    spends = capacity_j and draws.worst_daily_j.all()
+    columns = {"served": draws.served, "total_j": draws.total_j}
+    columns |= {k: getattr(each, k) for k in ("duration_s", "radio_j", "compute_j", "idle_j")}
+    shares = dict(zip(names, each.served.T, strict=True))
+    return {
+        "title": option.title,
+        "relays": None if option.relays is None else list(option.relays),
+        "es_m": None if option.es_m is None else option.es_m.tolist(),
+        **{name: interval(values) for name, values in columns.items()},
+        "battery_days": interval(capacity_j / draws.worst_daily_j) if spends else None,
+        "worst_machine": names[np.bincount(draws.daily_j.argmax(axis=1)).argmax()],
+        "never_served": [name for name, share in shares.items() if not share.any()],
+        "machines": {n: interval(s) | {"value": float(s.mean())} for n, s in shares.items()},
+    }
+
+
+def comparison(draws: Mapping[str, Draws]) -> dict[str, Any]:
+    relays, one_hop = draws["relays"], draws["one_hop"]
+    share = float(relays.beats(one_hop).mean())
+    verdict = "relays" if share >= CLEAR else "not_worth_it" if 1 - share >= CLEAR else "unclear"
+    kinds = ("total", "radio", "uplink")
+    others = {name: own for name, own in draws.items() if name != "relays"}
+    return {
+        "verdict": verdict,
+        "saving": {kind: interval(relays.saving(one_hop, f"{kind}_j")) for kind in kinds},
+        "relays_against": {
+            name: {
+                "share_of_draws_won": float(relays.beats(own).mean()),
+                "more_served": interval(relays.served - own.served),
+                "saving": interval(relays.saving(own)),
+            }
+            for name, own in others.items()
+        },
+    }

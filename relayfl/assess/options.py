@@ -1,0 +1,109 @@
+"""The options that are compared, and what each gives on one draw of the floor."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Indices, Vector
+from common.settings import Settings
+from common.wireless.channel import Sounding, sound, sound_direct
+from common.wireless.floor import ES, Floor
+from common.wireless.partial import Predictor
+from common.wireless.plan import levels
+from common.wireless.site import Site
+from common.wireless.trace import Snapshot, Trace
+from server.overhead import overhead
+from server.round import plan_round
+from server.scenario import Scenario
+
+ROUNDS = 4
+_APART = 1009  # rounds, so that their fading is unrelated; a prime, to walk through a trace
+
+
+@dataclass(frozen=True)
+class Option:
+    title: str
+    relays: tuple[str, ...] | None
+    """Who may relay; None is everyone."""
+    es_m: Vector | None = None
+    """A new place for the ES, with one hop."""
+
+
+class Outcome(NamedTuple):
+    """Means over a draw's rounds."""
+
+    drawn: Vector
+    served: Vector
+    """For each machine: whether it was a candidate, and whether its update reached the ES."""
+    awake_j: Vector
+    """What each machine spends beyond what it would asleep."""
+    duration_s: float
+    uplink_j: float
+    radio_j: float
+    """The uplink, pilots, reports and the downlink."""
+    compute_j: float
+    idle_j: float
+
+
+def play_draw(
+    scenario: Scenario, options: list[Option], predictor: Predictor | None, draw: int
+) -> list[Outcome]:
+    """The machines and their data stay; all that is unknown of the channel is drawn anew."""
+    seed = (scenario.settings.seed + draw) % 2**63
+    site, soundings = scenario.site.redrawn(seed), dict[tuple[int, bytes], Sounding]()
+
+    def shared(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
+        if (key := (round_, nodes.tobytes())) not in soundings:
+            soundings[key] = sound(site, nodes, round_, settings)
+        return soundings[key]
+
+    outcomes = []
+    for option in options:
+        network = replace(scenario.settings.network, relays=option.relays)
+        own = replace(scenario, settings=replace(scenario.settings, seed=seed, network=network))
+        if option.es_m is None:
+            own = replace(own, site=site, sounder=shared)
+        else:
+            assert predictor is not None
+            own = replace(own, site=_moved(site, option.es_m, predictor, seed), sounder=_direct)
+        rounds = [_play(own, 1 + _APART * (ROUNDS * draw + each)) for each in range(ROUNDS)]
+        outcomes.append(Outcome(*(np.mean(each, axis=0) for each in zip(*rounds, strict=True))))
+    return outcomes
+
+
+def _moved(site: Site, es_m: Vector, predictor: Predictor, seed: int) -> Site:
+    names, position_m = site.floor.names, site.floor.position_m
+    assert position_m is not None
+    floor = Floor(names, np.vstack([position_m[:ES], es_m]))
+    if site.trace is None:
+        return Site(floor)
+    gain = 10 ** (predictor.to_spots_db(seed, es_m[None])[:, 0] / 10)
+    return Site(
+        floor, Trace(names, Snapshot(np.arange(len(names)), np.full(len(names), ES), gain), {})
+    )
+
+
+def _direct(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
+    """Without the links between machines, which one hop never uses."""
+    whole = sound_direct(site, round_, settings)
+    tables = whole.true_gain, whole.estimated_gain, whole.error_gain
+    true, estimated, error = (np.pad(each[nodes], ((0, 0), (len(nodes), 0))) for each in tables)
+    return Sounding(true, estimated, error, np.asarray(whole.mean_direct_gain)[nodes])
+
+
+def _play(scenario: Scenario, number: int) -> Outcome:
+    round_ = plan_round(scenario, number)
+    plan, bill, nodes = round_.plan, round_.bill, round_.nodes
+    besides = overhead(scenario, round_.measurement, plan, plan.taking_part)
+    arrives = plan.taking_part & ~round_.lost
+    for level in levels(plan.parent):
+        arrives[level] &= arrives[plan.parent[level]]
+    radio_j = bill.send_j + np.bincount(plan.parent.clip(0), bill.listen_j, len(nodes))
+    asleep_j = scenario.settings.radio.sleep_w * besides.duration_s
+    drawn, served, awake_j = np.zeros((3, len(scenario.names)))
+    drawn[[*nodes, *round_.measurement.sitting_out]], served[nodes] = 1, arrives
+    awake_j[nodes] = radio_j + bill.compute_j + besides.energy_j - asleep_j
+    all_radio_j = bill.uplink_j + float(besides.energy_j.sum()) - besides.sleep_j
+    energies_j = bill.uplink_j, all_radio_j, float(bill.compute_j.sum()), besides.sleep_j
+    return Outcome(drawn, served, awake_j, besides.duration_s, *energies_j)

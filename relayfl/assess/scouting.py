@@ -1,0 +1,128 @@
+"""Quick looks at many draws of the floor, by airtime at full power and without fading.
+
+They only propose a place for the ES, a few relays and links to measure. The proposals are then
+planned in full on other draws, so that choosing them does not flatter them.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from common.arrays import Matrix, Vector
+from common.wireless.floor import ES
+from common.wireless.link import Links
+from common.wireless.modem import modem
+from common.wireless.partial import Predictor
+from server.scenario import Scenario
+from server.survey import quickest_paths
+
+_SPOTS, _SPOT_DRAWS = 120, 40
+_DRAWS, _LINKS_IN_ALL = (40, 240), 600_000
+_RELAY_DRAWS = 60
+_ENOUGH = 0.9  # of what all relays would save
+_MOST_RELAYS, _MOST_LINKS = 8, 5
+_OFFSET = 2**40  # from the seeds that are planned
+
+
+def _seeds(scenario: Scenario, count: int) -> list[int]:
+    return [(scenario.settings.seed + _OFFSET + draw) % 2**63 for draw in range(count)]
+
+
+def _airtime_s(scenario: Scenario, gain_db: Matrix) -> Matrix:
+    """Infinite where a packet could not be sent within the deadline."""
+    radio, uplink = scenario.settings.radio, scenario.settings.uplink
+    snr_per_w = 10 ** ((gain_db - uplink.fade_margin_db) / 10) / radio.noise_w
+    hop_s = modem(radio, scenario.payload_bits).fastest_s(Links(snr_per_w, np.zeros_like(gain_db)))
+    return np.where(hop_s <= (uplink.fixed_s or np.inf), hop_s, np.inf)
+
+
+def best_spot_m(scenario: Scenario, predictor: Predictor) -> Vector:
+    """On a grid at the ES's height: the place that serves most machines, and then the soonest."""
+    position_m = scenario.site.floor.position_m
+    assert position_m is not None
+    low_m, sides_m = position_m.min(axis=0), np.ptp(position_m[:, :2], axis=0)
+    step_m = max(np.sqrt(sides_m.prod() / _SPOTS), sides_m.max() / _SPOTS, 0.1)
+    counts = np.round(sides_m / step_m).astype(int) // 2 * 2 + 1  # odd, for the very middle
+    axes = [low_m[n] + sides_m[n] * (np.arange(counts[n]) + 0.5) / counts[n] for n in range(2)]
+    spots_m = np.stack(np.meshgrid(*axes, position_m[ES, 2]), axis=-1).reshape(-1, 3).round(1)
+    gain_db = np.array([predictor.to_spots_db(s, spots_m) for s in _seeds(scenario, _SPOT_DRAWS)])
+    elapsed_s = np.sort(_airtime_s(scenario, gain_db), axis=1).cumsum(axis=1)
+    fits = np.isfinite(elapsed_s) & (elapsed_s <= (scenario.settings.uplink.fixed_s or np.inf))
+    served, slot_s = fits.sum(axis=1).mean(axis=0), (np.where(fits, elapsed_s, 0)).max(axis=1)
+    weakest_db = gain_db.min(axis=1).mean(axis=0)
+    return spots_m[np.lexsort((-weakest_db, np.median(slot_s, axis=0), -served))[0]]
+
+
+class Scout:
+    """`predictor` draws the links that were not measured; without one, all are as measured."""
+
+    def __init__(self, scenario: Scenario, predictor: Predictor | None) -> None:
+        site, nodes = scenario.site, np.arange(len(scenario.names))
+        seeds = _seeds(scenario, int(np.clip(_LINKS_IN_ALL // len(nodes) ** 2, *_DRAWS)))
+        with np.errstate(divide="ignore"):
+            if predictor and not site.trace:
+                gain_db = np.array([predictor.gains_db(seed) for seed in seeds])
+            else:
+                traces = (site.redrawn(seed).trace for seed in seeds[: None if site.survey else 1])
+                gain_db = 10 * np.log10([trace.gain(nodes, 1) for trace in traces if trace])
+        gain_db[:, nodes, nodes] = -np.inf
+        self._gain_db, self._hop_s = gain_db, _airtime_s(scenario, gain_db)
+        self._hops = scenario.settings.scheduler.max_hops or len(nodes)
+        used_s = np.append(self._hop_s[..., ES], self._hop_s.min(axis=2))
+        used_s = used_s[np.isfinite(used_s)]
+        self._unserved_s = 6 * np.quantile(used_s, 0.995) if len(used_s) else 1.0
+
+    def _paths_s(self, hop_s: Matrix, hops: int) -> Matrix:
+        return np.array([quickest_paths(each, hops)[-1][1] for each in hop_s])
+
+    def _capped(self, seconds: Matrix) -> Matrix:
+        return np.minimum(seconds, self._unserved_s)
+
+    def relays(self) -> list[int]:
+        """Add the machine that saves most, until little is left to save."""
+        hop_s = self._hop_s[:_RELAY_DRAWS]
+        direct_s = self._capped(hop_s[..., ES]).sum(axis=1)
+        possible_s = direct_s - self._capped(self._paths_s(hop_s, self._hops)).sum(axis=1)
+        # As shares of each draw's time, so that one dreadful draw does not decide.
+        weight, chosen = 1 / direct_s, list[int]()
+        while self._hops > 1 and len(chosen) < _MOST_RELAYS:
+            usable_s = np.where(
+                np.isin(range(hop_s.shape[2]), [*chosen, hop_s.shape[1]]), hop_s, np.inf
+            )
+            now_s = self._capped(self._paths_s(usable_s, self._hops))
+            if weight @ (direct_s - now_s.sum(axis=1)) >= _ENOUGH * weight @ possible_s:
+                break
+            through_s = hop_s[..., :ES] + self._paths_s(usable_s, self._hops - 1)[:, None]
+            saving = weight @ (now_s[..., None] - through_s).clip(0).sum(axis=1)
+            saving[chosen] = 0
+            if not saving.max() > 0:
+                break
+            chosen.append(int(saving.argmax()))
+        return chosen
+
+    def links_to_measure(self) -> list[tuple[int, int]]:
+        """Those whose gains explain most of how the saving varies, by forward regression."""
+        paths = [quickest_paths(each, self._hops)[-1] for each in self._hop_s]
+        direct_s = self._capped(self._hop_s[..., ES]).sum(axis=1)
+        saving = direct_s / self._capped(np.array([path_s for _, path_s in paths])).sum(axis=1)
+        outcome = saving if np.mean(saving > 1) > 0.2 else direct_s
+        used = Counter(
+            (min(link), max(link))
+            for first, _ in paths
+            for link in enumerate(first.tolist())
+            if link[1] != ES
+        )
+        links = [(node, ES) for node in range(self._hop_s.shape[1])]
+        links += [link for link, count in used.items() if count > 0.05 * len(paths)]
+        gain_db = np.nan_to_num(np.array([self._gain_db[:, *link] for link in links]), neginf=0)
+        gain_db -= gain_db.mean(axis=1, keepdims=True)
+        left = np.searchsorted(np.sort(outcome), outcome).astype(float)  # ranks: the tail is heavy
+        chosen: list[tuple[int, int]] = []
+        while len(chosen) < _MOST_LINKS:
+            squares = np.square(gain_db).sum(axis=1)
+            explained = np.square(gain_db @ left) / np.maximum(squares, 1e-6) * (squares > 1e-6)
+            if not explained.max() > 0:
+                break
+            chosen.append(links[best := int(explained.argmax())])
+            gain_db -= np.outer(gain_db @ gain_db[best] / squares[best], gain_db[best])
+        return chosen

@@ -1,0 +1,65 @@
+"""Do pieces of work on several cores, with progress."""
+
+import logging
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from typing import Any
+
+from joblib import Parallel, delayed
+
+from common.errors import RunError
+from relayfl.console import progress_bar, say, stderr
+
+_LINE_EVERY_S = 15
+
+
+def side_by_side(
+    stage: str, pieces: Sequence[Callable[[], Any]], workers: int, done_before: int = 0
+) -> list[Any]:
+    """Each piece's result, in order."""
+    if not pieces:
+        return []
+    # A worker that imports torch looks like a leak to joblib, which replaces it and goes on.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+    pool = Parallel(min(workers, len(pieces)), "loky", "generator_unordered", batch_size=1)
+    results: list[Any] = [None] * len(pieces)
+    try:
+        with _progress(stage, done_before, done_before + len(pieces)) as advance:
+            for number, result in pool(delayed(_quietly)(*each) for each in enumerate(pieces)):
+                results[number] = result
+                advance()
+    except BrokenProcessPool:
+        raise RunError("a worker died, perhaps out of memory; run again to go on") from None
+    return results
+
+
+def _quietly(number: int, piece: Callable[[], Any]) -> tuple[int, Any]:
+    if not logging.getLogger("common").hasHandlers():  # a worker; the launcher gave the warnings
+        logging.getLogger("common").addHandler(logging.NullHandler())
+    return number, piece()
+
+
+@contextmanager
+def _progress(stage: str, done_before: int, total: int) -> Iterator[Callable[[], None]]:
+    bar, started_s = progress_bar(), time.monotonic()
+    task = bar.add_task(stage, total=total, completed=done_before, detail="")
+    done, said_s = done_before, started_s
+
+    def advance() -> None:
+        nonlocal done, said_s
+        done, now_s = done + 1, time.monotonic()
+        bar.advance(task)
+        if not stderr.is_terminal and (now_s - said_s > _LINE_EVERY_S or done in (1, total)):
+            left_s = (now_s - started_s) / (done - done_before) * (total - done)
+            outlook = f", about {left_s:.0f} s left" * (1 < done < total)
+            say(f"{stage}: {done}/{total}{outlook}")
+            said_s = now_s
+
+    if stderr.is_terminal:
+        with bar:
+            yield advance
+    else:
+        yield advance
