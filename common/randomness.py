@@ -5,9 +5,10 @@ equals an unbroken one, and a round costs only the links among its candidates.
 """
 
 import zlib
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from common.arrays import Complex, Vector
 
@@ -17,20 +18,23 @@ def generator(seed: int, purpose: str, *keys: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=spawn_key))
 
 
-def _scramble(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """One step of SplitMix64, element by element."""
-    state = state + np.uint64(0x9E3779B97F4A7C15)
+def _scramble(state: Any) -> Any:
+    """One step of SplitMix64, on an integer or on each element of an array."""
+    wrap = (lambda value: value % 2**64) if isinstance(state, int) else (lambda value: value)
+    state = wrap(state + 0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state ^= state >> np.uint64(shift)
-        state *= np.uint64(factor)
-    return state ^ (state >> np.uint64(31))
+        state ^= state >> shift
+        state = wrap(state * factor)
+    return state ^ (state >> 31)
 
 
 def uniform(seed: ArrayLike, purpose: str, *keys: ArrayLike) -> Vector:
     """One value in (0, 1) for each element of the broadcast seed and integer keys."""
-    state = np.array([zlib.crc32(purpose.encode())], np.uint64)
-    for key in (seed, *keys):
-        state = _scramble(state ^ np.asarray(key).astype(np.uint64))
+    state: Any = zlib.crc32(purpose.encode())
+    for key in (seed, *keys):  # plain integers are far quicker than arrays of one
+        bits = key % 2**64 if type(key) is int else np.atleast_1d(key).astype(np.uint64)
+        state = _scramble(state ^ bits)
+    state = np.atleast_1d(np.asarray(state, np.uint64))
     return ((state >> np.uint64(12)).astype(np.int64) + 0.5) * 2.0**-52
 
 

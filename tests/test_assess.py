@@ -27,7 +27,7 @@ def measured(folder, rows):
 
 
 def test_a_small_open_floor_needs_no_relays():
-    floor = "channel=inf_los network.nodes=8 network.length_m=15 network.width_m=15"
+    floor = "channel=inf_los network.nodes=5 network.length_m=15 network.width_m=15"
     result = assessed("+experiment=factory", *LIGHT, *floor.split())
     assert result["verdict"] == "not_worth_it" and "not worth it" in result["sentences"][0]
     assert abs(result["saving"]["total"]["value"]) < 0.01

@@ -8,7 +8,9 @@ from helpers import close, configured, drawn, relayfl
 from scipy import stats
 
 from common.errors import InputError
+from common.wireless.plan import Plan
 from relayfl.studies import statistics
+from relayfl.studies.depth import rounding_error
 from relayfl.studies.energy import summarise_draws
 from relayfl.studies.folder import claim, default_folder
 from relayfl.studies.learning import nmse
@@ -25,6 +27,13 @@ def test_intervals_against_scipy_and_tables():
     close(statistics.proportion(0, 3_000_000).high, 1e-6, 0.01)
     assert statistics.median(range(1, 101)) == (50.5, 40, 61)
     assert math.isnan(statistics.median(values).low)
+
+
+def test_rounding_errors_add_up_along_a_chain():
+    """Hop k rounds a mean of k updates, of variance 1 / k, and counts k / n: k / n² in all."""
+    settings, nothing = configured(compression__method="int8"), np.zeros(9)
+    star, chain = (Plan(parent, *[nothing] * 3) for parent in (np.full(9, -1), np.arange(9) - 1))
+    close(rounding_error(chain, settings) / rounding_error(star, settings), math.sqrt(5), 0.05)
 
 
 def test_nmse_by_hand():

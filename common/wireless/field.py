@@ -29,7 +29,9 @@ def link_field(
     def summed(left: Complex, right: Complex) -> Matrix:
         return (left @ right.swapaxes(-1, -2)).real
 
-    (one_u, one_v), (other_u, other_v) = ((phasors(m, 0), phasors(m, 1)) for m in (one_m, other_m))
+    one_u, one_v = other_u, other_v = phasors(one_m, 0), phasors(one_m, 1)
+    if other_m is not one_m:
+        other_u, other_v = phasors(other_m, 0), phasors(other_m, 1)
     weight = complex_normal(seed, f"{purpose} weight", wave)[..., None, :]
     # Both ways round, which makes the links reciprocal.
     value = summed(weight * one_u, other_v) + summed(weight * one_v, other_u)

@@ -13,6 +13,7 @@ from common.wireless import link
 from common.wireless.link import LN2, Links, drawn_power_w
 
 TOLERANCE = 1e-9
+_CHUNK = 1024  # links at a time, each with all the rows
 
 
 class Shannon:
@@ -85,12 +86,19 @@ class RateTable(Shannon):
 
     def _fastest(self, links: Links, power_w: Vector | float) -> tuple[Indices, Vector]:
         """The best row at this power, and its rate. Of equals, the one that sends for less time."""
-        best, rate = np.zeros(links.snr_per_w.shape, np.intp), np.zeros(links.snr_per_w.shape)
-        for row in np.lexsort((self._snr, self._sending_s)):
-            least_w, own = self._row(links, row)
-            better = (least_w <= power_w * (1 + TOLERANCE)) & (own > rate)
-            best, rate = np.where(better, row, best), np.where(better, own, rate)
-        return best, rate
+        shape, rows = links.snr_per_w.shape, np.lexsort((self._snr, self._sending_s))
+        *facts, limit_w = (
+            np.broadcast_to(each, shape).reshape(-1, 1)
+            for each in (links.snr_per_w, links.error_per_w, links.delivery, power_w)
+        )
+        best, rate = np.zeros(len(limit_w), np.intp), np.zeros(len(limit_w))
+        for start in range(0, len(rate), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            least_w, own = self._row(Links(*(each[part] for each in facts)), rows)
+            own *= least_w <= limit_w[part] * (1 + TOLERANCE)
+            rate[part] = own.max(axis=1)
+            best[part] = rows[own.argmax(axis=1)] * (rate[part] > 0)
+        return best.reshape(shape), rate.reshape(shape)
 
     def _draws_w(self, row: Any, power_w: Any) -> tuple[Any, Any]:
         """The receiver acknowledges at the sender's power."""

@@ -147,6 +147,14 @@ def subtrees(parent: Indices) -> list[list[int]]:
     return members
 
 
+def delivered(parent: Indices, lost: Mask) -> Mask:
+    """The participants that have no lost packet on their path."""
+    arrives = (parent != LEFT_OUT) & ~lost
+    for level in levels(parent):
+        arrives[level] &= arrives[parent[level]]
+    return arrives
+
+
 def packet_count(parent: Indices, aggregate: bool) -> Indices:
     """How many packets each node sends."""
     own = (parent != LEFT_OUT).astype(np.intp)

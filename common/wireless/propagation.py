@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -113,6 +113,14 @@ def large_scale(
     seed: int, nodes: Indices, position_m: Matrix, channel: Channel, among: bool = True
 ) -> LargeScale:
     """The links from `nodes` to the ES and, with `among`, to each other."""
+    return _large_scale(
+        seed, nodes.astype(np.intp).tobytes(), position_m.astype(float).tobytes(), channel, among
+    )
+
+
+@lru_cache(maxsize=2)  # most runs have the same candidates in every round
+def _large_scale(seed: int, who: bytes, where: bytes, channel: Channel, among: bool) -> LargeScale:
+    nodes, position_m = np.frombuffer(who, np.intp), np.frombuffer(where).reshape(-1, 3)
     nodes_m, low = position_m[nodes], between_machines(channel)
     one, other = np.triu_indices(len(nodes) * among, 1)
     link = link_id(nodes[one], nodes[other])

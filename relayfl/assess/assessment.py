@@ -45,7 +45,7 @@ def assess(
     if len(floor.names) > MAX_MACHINES:
         raise InputError(f"{len(floor.names)} machines are over assess's limit of {MAX_MACHINES}")
     predictor = _predictor(scenario)
-    scout = Scout(scenario, predictor)
+    scout = Scout(scenario)
     options = {"one_hop": Option("One hop", ()), "relays": Option("Relays", None)}
     if predictor:
         options["moved_es"] = Option("One hop, ES moved", (), best_spot_m(scenario, predictor))

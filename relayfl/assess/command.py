@@ -38,7 +38,9 @@ def _assess(values: dict[str, Any], job: Job) -> Row:
         )
     own, defaults = _own_keys(settings), flat(Settings())
     # The user is warned only of their own keys that have no effect.
-    settings = changed(settings, {k: defaults[k] for k in idle_keys(settings)[0] if k not in own})
+    idle = idle_keys(settings)[0]
+    idle += ("network.nodes",) * bool(settings.network.layout or settings.channel.from_file)
+    settings = changed(settings, {key: defaults[key] for key in idle if key not in own})
     path = job.folder / "assess.html"
     try:
         job.folder.mkdir(parents=True, exist_ok=True)

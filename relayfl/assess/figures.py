@@ -59,6 +59,7 @@ class Draws:
 def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str, Any]:
     each, names, capacity_j = draws.each, scenario.names, scenario.settings.battery.capacity_j
     spends = capacity_j and draws.worst_daily_j.all()
+    asleep_j = scenario.settings.radio.sleep_w * DAY_S
     columns = {"served": draws.served, "total_j": draws.total_j}
     columns |= {k: getattr(each, k) for k in ("duration_s", "radio_j", "compute_j", "idle_j")}
     shares = dict(zip(names, each.served.T, strict=True))
@@ -68,6 +69,7 @@ def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str
         "es_m": None if option.es_m is None else option.es_m.tolist(),
         **{name: interval(values) for name, values in columns.items()},
         "battery_days": interval(capacity_j / draws.worst_daily_j) if spends else None,
+        "sleep_share": float(np.median(asleep_j / draws.worst_daily_j)) if spends else None,
         "worst_machine": names[np.bincount(draws.daily_j.argmax(axis=1)).argmax()],
         "never_served": [name for name, share in shares.items() if not share.any()],
         "machines": {n: interval(s) | {"value": float(s.mean())} for n, s in shares.items()},

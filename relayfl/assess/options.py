@@ -10,7 +10,7 @@ from common.settings import Settings
 from common.wireless.channel import Sounding, sound, sound_direct
 from common.wireless.floor import ES, Floor
 from common.wireless.partial import Predictor
-from common.wireless.plan import levels
+from common.wireless.plan import delivered
 from common.wireless.site import Site
 from common.wireless.trace import Snapshot, Trace
 from server.overhead import overhead
@@ -18,7 +18,7 @@ from server.round import plan_round
 from server.scenario import Scenario
 
 ROUNDS = 4
-_APART = 1009  # rounds, so that their fading is unrelated; a prime, to walk through a trace
+_APART = 1024  # rounds, so that their fading is unrelated
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ def play_draw(
             soundings[key] = sound(site, nodes, round_, settings)
         return soundings[key]
 
-    outcomes = []
+    first, apart = (1, 1) if site.trace else (scenario.settings.csi.age_rounds + _APART, _APART)
+    numbers, outcomes = [first + apart * (ROUNDS * draw + each) for each in range(ROUNDS)], []
     for option in options:
         network = replace(scenario.settings.network, relays=option.relays)
         own = replace(scenario, settings=replace(scenario.settings, seed=seed, network=network))
@@ -67,7 +68,7 @@ def play_draw(
         else:
             assert predictor is not None
             own = replace(own, site=_moved(site, option.es_m, predictor, seed), sounder=_direct)
-        rounds = [_play(own, 1 + _APART * (ROUNDS * draw + each)) for each in range(ROUNDS)]
+        rounds = [_play(own, number) for number in numbers]
         outcomes.append(Outcome(*(np.mean(each, axis=0) for each in zip(*rounds, strict=True))))
     return outcomes
 
@@ -96,13 +97,13 @@ def _play(scenario: Scenario, number: int) -> Outcome:
     round_ = plan_round(scenario, number)
     plan, bill, nodes = round_.plan, round_.bill, round_.nodes
     besides = overhead(scenario, round_.measurement, plan, plan.taking_part)
-    arrives = plan.taking_part & ~round_.lost
-    for level in levels(plan.parent):
-        arrives[level] &= arrives[plan.parent[level]]
     radio_j = bill.send_j + np.bincount(plan.parent.clip(0), bill.listen_j, len(nodes))
     asleep_j = scenario.settings.radio.sleep_w * besides.duration_s
     drawn, served, awake_j = np.zeros((3, len(scenario.names)))
-    drawn[[*nodes, *round_.measurement.sitting_out]], served[nodes] = 1, arrives
+    drawn[[*nodes, *round_.measurement.sitting_out]], served[nodes] = (
+        1,
+        delivered(plan.parent, round_.lost),
+    )
     awake_j[nodes] = radio_j + bill.compute_j + besides.energy_j - asleep_j
     all_radio_j = bill.uplink_j + float(besides.energy_j.sum()) - besides.sleep_j
     energies_j = bill.uplink_j, all_radio_j, float(bill.compute_j.sum()), besides.sleep_j

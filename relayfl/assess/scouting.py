@@ -5,6 +5,7 @@ planned in full on other draws, so that choosing them does not flatter them.
 """
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from common.arrays import Matrix, Vector
 from common.wireless.floor import ES
 from common.wireless.link import Links
 from common.wireless.modem import modem
-from common.wireless.partial import Predictor
+from common.wireless.partial import FromHall, Predictor
 from server.scenario import Scenario
 from server.survey import quickest_paths
 
@@ -54,14 +55,16 @@ def best_spot_m(scenario: Scenario, predictor: Predictor) -> Vector:
 
 
 class Scout:
-    """`predictor` draws the links that were not measured; without one, all are as measured."""
-
-    def __init__(self, scenario: Scenario, predictor: Predictor | None) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         site, nodes = scenario.site, np.arange(len(scenario.names))
         seeds = _seeds(scenario, int(np.clip(_LINKS_IN_ALL // len(nodes) ** 2, *_DRAWS)))
         with np.errstate(divide="ignore"):
-            if predictor and not site.trace:
-                gain_db = np.array([predictor.gains_db(seed) for seed in seeds])
+            if site.trace is None and site.floor.position_m is not None:
+                # Independent shadowing is ten times quicker to draw, and each link's is the same.
+                channel = replace(scenario.settings.channel, shadowing_correlation_m=None)
+                gain_db = np.array(
+                    list(map(FromHall(site.floor.position_m, channel).gains_db, seeds))
+                )
             else:
                 traces = (site.redrawn(seed).trace for seed in seeds[: None if site.survey else 1])
                 gain_db = 10 * np.log10([trace.gain(nodes, 1) for trace in traces if trace])

@@ -72,7 +72,7 @@ def sentences(result: Mapping[str, Any]) -> Iterator[str]:
             f"At {number(result['rounds_per_day'])} rounds a day, the worst battery lasts "
             f"{ranged(one_hop['battery_days'], days, ' days')} with one hop, and "
             f"{ranged(relays['battery_days'], days)} with relays."
-        )
+        ) + " Sleep takes most of it; check radio.sleep_w." * (relays["sleep_share"] > 0.5)
     for option in options.values():
         if (duration_s := option["duration_s"]["value"]) * result["rounds_per_day"] > DAY_S:
             yield (

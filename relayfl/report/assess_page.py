@@ -43,7 +43,7 @@ def assess_page(result: Mapping[str, Any], floor: Floor) -> str:
     headline, _, reason = result["sentences"][0].partition(". ")
     return environment.from_string(source).render(
         result,
-        headline=headline,
+        headline=f"{headline}.",
         reason=reason,
         rows=rows,
         rule=RULE,

@@ -11,7 +11,7 @@ from relayfl.console import print_table, say
 from relayfl.jobs import Job, is_sweep, launch
 from relayfl.launch.processes import cores
 from relayfl.overrides import protected
-from relayfl.studies import bound, energy, learning, outage, realism
+from relayfl.studies import bound, depth, energy, learning, outage, realism
 from relayfl.studies.folder import claim, default_folder
 from relayfl.studies.study import Design, Procedure, Study
 
@@ -24,11 +24,13 @@ STUDIES: dict[str, Procedure] = {
     "csi": energy.csi,
     "break_even": energy.break_even,
     "realism": realism.realism,
+    "depth": depth.depth,
     "bound": bound.bound,
     "outage": outage.outage,
     "energy_nodes": learning.energy_nodes,
     "factory": learning.factory,
     "fairness": learning.fairness,
+    "selection": learning.selection,
     "convergence": learning.convergence,
 }
 

@@ -29,6 +29,7 @@ def identity(design: Design, settings: Settings) -> dict[str, Any]:
         settings.model.function,
         settings.data.function,
         settings.train.loss,
+        settings.network.selection,
     )
     names = [settings.network.layout, settings.channel.file]
     names += [reference.rpartition(":")[0] for reference in functions if reference]

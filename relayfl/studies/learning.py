@@ -166,6 +166,43 @@ def fairness(study: Study) -> Outcome:
     return Outcome(rows, summary, figure)
 
 
+def selection(study: Study) -> Outcome:
+    """A few candidates make accuracy swing, so the summary has the last quarter's mean."""
+    trained = train(study, list(study.cases()), study.design.draws)
+    metric, rows = trained[0][1].task.headline, list[Row]()
+    for labels, folder in trained:
+        spent_j = np.zeros(2)
+        for row in folder.table("rounds"):
+            others_j = row["compute_energy_j"] + row["overhead_energy_j"]
+            spent_j += row["transmit_energy_j"], row["transmit_energy_j"] + others_j
+            own = {name: row[name] for name in ("round", metric.column)}
+            rows.append(labels | own | {"uplink_j": spent_j[0], "total_j": spent_j[1]})
+    figure, axes = panels(2, "Selection rules: means over the seeds, with their range")
+    summary, quarter = [], max(1, study.settings.rounds // 4)
+    for index, ((scheme, rule), own_rows) in enumerate(grouped(rows, "scheme", study.axis).items()):
+        runs = list(grouped(own_rows, "seed").values())
+        line = {"scheme": scheme, study.axis: rule}
+        line |= mean([mean(column(run[-quarter:], metric.column)).value for run in runs]).columns(
+            metric.column
+        )
+        label = rule if len(study.design.schemes) == 1 else f"{scheme}, {rule}"
+        rounds = list(grouped(own_rows, "round").values())
+        scores = [column(seeds, metric.column) for seeds in rounds]
+        for each, name in zip(axes, ("uplink_j", "total_j"), strict=True):
+            line |= geometric_mean([run[-1][name] for run in runs]).columns(name)
+            x_j, style = (
+                [geometric_mean(column(seeds, name)).value for seeds in rounds],
+                look(index),
+            )
+            each.plot(x_j, list(map(np.mean, scores)), label=label, **style)
+            low, high = list(map(min, scores)), list(map(max, scores))
+            each.fill_between(x_j, low, high, color=style["color"], alpha=0.12, linewidth=0)
+        summary.append(line)
+    finish(axes[0], "uplink energy so far (J)", metric.axis, xscale="log")
+    finish(axes[1], "all energy so far (J)", metric.axis)
+    return Outcome(rows, summary, figure)
+
+
 def _add(summary: list[Row], name: str, estimates: list[Estimate]) -> None:
     for line, estimate in zip(summary, estimates, strict=True):
         line |= estimate.columns(name)
