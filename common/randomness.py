@@ -8,9 +8,11 @@ import zlib
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from common.arrays import Complex, Vector
+
+Purpose = str | NDArray[np.str_]
 
 
 def generator(seed: int, purpose: str, *keys: int) -> np.random.Generator:
@@ -28,9 +30,13 @@ def _scramble(state: Any) -> Any:
     return state ^ (state >> 31)
 
 
-def uniform(seed: ArrayLike, purpose: str, *keys: ArrayLike) -> Vector:
-    """One value in (0, 1) for each element of the broadcast seed and integer keys."""
-    state: Any = zlib.crc32(purpose.encode())
+def uniform(seed: ArrayLike, purpose: Purpose, *keys: ArrayLike) -> Vector:
+    """One value in (0, 1) for each element of the broadcast seed, purpose and integer keys."""
+    if isinstance(purpose, str):
+        state: Any = zlib.crc32(purpose.encode())
+    else:
+        codes = [zlib.crc32(each.encode()) for each in purpose.flat]
+        state = np.array(codes, np.uint64).reshape(purpose.shape)
     for key in (seed, *keys):  # plain integers are far quicker than arrays of one
         bits = key % 2**64 if type(key) is int else np.atleast_1d(key).astype(np.uint64)
         state = _scramble(state ^ bits)
@@ -38,7 +44,7 @@ def uniform(seed: ArrayLike, purpose: str, *keys: ArrayLike) -> Vector:
     return ((state >> np.uint64(12)).astype(np.int64) + 0.5) * 2.0**-52
 
 
-def complex_normal(seed: ArrayLike, purpose: str, *keys: ArrayLike) -> Complex:
+def complex_normal(seed: ArrayLike, purpose: Purpose, *keys: ArrayLike) -> Complex:
     """Circular Gaussian with unit power, keyed like `uniform`."""
     radius = np.sqrt(-np.log(uniform(seed, purpose + " radius", *keys)))
     angle = 2 * np.pi * uniform(seed, purpose + " angle", *keys)

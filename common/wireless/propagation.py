@@ -1,5 +1,6 @@
 """The random channel of a link. Arguments broadcast, so one call serves many links or seeds."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Complex, Indices, Mask, Matrix, Vector
-from common.randomness import complex_normal, normal, uniform
+from common.randomness import Purpose, complex_normal, normal, uniform
 from common.settings import Channel
 from common.wireless.field import link_field
 from common.wireless.floor import ES
@@ -151,8 +152,16 @@ def fading(
     scatter_shares, direct_shares = _modes(width)
     # The weak modes are many, and are taken at their mean.
     power = max(1 - scatter_shares.sum(), 0) + k_factor * max(1 - direct_shares.sum(), 0)
-    for mode, (scatter, direct) in enumerate(zip(scatter_shares, direct_shares, strict=True)):
-        scattered = _bridged(seed, f"fading {mode}", link, round_, channel.correlation)
+    shape = np.broadcast_shapes(np.shape(seed), link.shape)
+    purposes = np.reshape(
+        [f"fading {n}" for n in range(len(scatter_shares))], (-1, *[1] * len(shape))
+    )
+    block = max(1, _BLOCK // max(math.prod(shape), 1))
+    modes = itertools.chain.from_iterable(
+        _bridged(seed, purposes[start : start + block], link, round_, channel.correlation)
+        for start in range(0, len(purposes), block)
+    )
+    for scatter, direct, scattered in zip(scatter_shares, direct_shares, modes, strict=True):
         power = power + np.abs(np.sqrt(k_factor * direct) + np.sqrt(scatter) * scattered) ** 2
     return np.sqrt(power / (k_factor + 1)).astype(complex)
 
@@ -172,7 +181,7 @@ def _scattered(seed: ArrayLike, purpose: str, link: Indices, round_: int, rho: f
     return scattered
 
 
-def _bridged(seed: ArrayLike, purpose: str, link: Indices, round_: int, rho: float) -> Complex:
+def _bridged(seed: ArrayLike, purpose: Purpose, link: Indices, round_: int, rho: float) -> Complex:
     """The same process from a few draws, where a band's many modes would need thousands.
 
     Rounds far apart are independent, and each midpoint is drawn given the two ends around it.
@@ -180,7 +189,8 @@ def _bridged(seed: ArrayLike, purpose: str, link: Indices, round_: int, rho: flo
     """
     span = 2 ** max(0, math.ceil(math.log2(math.log(_FORGOTTEN**2, rho)))) if rho else 1
     start = round_ // span * span
-    left, right = (complex_normal(seed, purpose, end, link) for end in (start, start + span))
+    left = complex_normal(seed, purpose, start, link)
+    right = left if start == round_ else complex_normal(seed, purpose, start + span, link)
     while start != round_:
         span //= 2
         near, fresh = rho**span, complex_normal(seed, purpose, start + span, link)

@@ -16,7 +16,7 @@ from common.wireless.site import surveyed, understood
 from relayfl.advice import empty_round_advice, unfit_advice
 from relayfl.assess.assumptions import assumptions
 from relayfl.assess.figures import Draws, comparison, option_figures
-from relayfl.assess.options import ROUNDS, Option, play_draw
+from relayfl.assess.options import Option, play_draw, rounds_per_draw
 from relayfl.assess.scouting import Scout, best_spot_m
 from relayfl.assess.sentences import sentences
 from relayfl.parallel import side_by_side
@@ -67,7 +67,7 @@ def assess(
         raise InputError(f"no machine is ever served, with relays or without. {why}")
     result = comparison(draws) | asdict(question)
     result |= {
-        "rounds_per_draw": ROUNDS,
+        "rounds_per_draw": rounds_per_draw(scenario),
         "floor": understood(scenario.site, scenario.settings).removeprefix("Understood: "),
         "survey": survey
         and {"account": survey.account} | (asdict(survey.fit) if survey.fit else {}),

@@ -21,8 +21,12 @@ RULE = (
 
 def interval(values: Vector) -> dict[str, float]:
     """The median, and the range that holds nine in ten further draws."""
-    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95], method="weibull").tolist()
-    return {"value": middle, "low": low, "high": high}
+    ordered, outside = np.sort(values).tolist(), max(1, (len(values) + 1) // 20)
+    return {
+        "value": float(np.median(values)),
+        "low": ordered[outside - 1],
+        "high": ordered[-outside],
+    }
 
 
 class Draws:

@@ -17,7 +17,7 @@ from server.overhead import overhead
 from server.round import plan_round
 from server.scenario import Scenario
 
-ROUNDS = 4
+_ROUNDS = 4
 _APART = 1024  # rounds, so that their fading is unrelated
 
 
@@ -46,6 +46,13 @@ class Outcome(NamedTuple):
     idle_j: float
 
 
+def rounds_per_draw(scenario: Scenario) -> int:
+    """One will do where all rounds are alike."""
+    trace, settings = scenario.site.trace, scenario.settings
+    alike = trace and not trace.by_round and settings.network.drawn == len(scenario.names)
+    return 1 if alike and not settings.csi.pilots else _ROUNDS
+
+
 def play_draw(
     scenario: Scenario, options: list[Option], predictor: Predictor | None, draw: int
 ) -> list[Outcome]:
@@ -59,7 +66,8 @@ def play_draw(
         return soundings[key]
 
     first, apart = (1, 1) if site.trace else (scenario.settings.csi.age_rounds + _APART, _APART)
-    numbers, outcomes = [first + apart * (ROUNDS * draw + each) for each in range(ROUNDS)], []
+    count, outcomes = rounds_per_draw(scenario), []
+    numbers = [first + apart * (count * draw + each) for each in range(count)]
     for option in options:
         network = replace(scenario.settings.network, relays=option.relays)
         own = replace(scenario, settings=replace(scenario.settings, seed=seed, network=network))
