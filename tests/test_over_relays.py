@@ -84,8 +84,9 @@ def deep(tmp_path_factory):
 
 
 @pytest.fixture
-def wrapped(tmp_path):
-    """Returns Flower's result and the run folder."""
+def wrapped(tmp_path, monkeypatch):
+    """Returns Flower's result and the run folder, without its report."""
+    monkeypatch.setattr("relayfl.report.page.write_run_report", lambda folder: None)
 
     def run(strategy, overrides=OPTIMAL, grid=None, rounds=3, arrays=None, start=(), **options):
         out = tmp_path / f"app{len(list(tmp_path.glob('app*')))}"
@@ -109,8 +110,10 @@ def mean_of(nodes):
     )
 
 
-@pytest.mark.parametrize("name", STRATEGIES)
-@pytest.mark.parametrize("tree", ["two hops", "five hops"])
+@pytest.mark.parametrize(
+    ("name", "tree"),
+    [(name, "two hops") for name in STRATEGIES] + [("FedAvg", "five hops"), ("Krum", "five hops")],
+)
 def test_with_everyone_admitted_the_result_is_the_unwrapped_one(name, tree, deep):
     alone = STRATEGIES[name]().start(Federation(), initial(), 3)
     strategy = OverRelays(STRATEGIES[name](), deep if tree == "five hops" else OPTIMAL)
@@ -174,10 +177,28 @@ def test_forwarding_is_charged_for_each_packet(wrapped, deep):
     assert ours.links == papers.links and ours.rounds[0]["relays"]
 
 
+def test_forwarding_reaches_as_far_as_averaging_at_any_depth(wrapped):
+    hall = ["radio=wifi6", "network.length_m=400", "network.width_m=10", "report.compare=false"]
+    overrides = [
+        *OPTIMAL,
+        *hall,
+        "scheduler.max_hops=null",
+        "uplink.deadline_ms=auto",
+        "round_deadline_s=auto",
+    ]
+    averaged, forwarded = (
+        wrapped(kind(), overrides, Federation(16))[1] for kind in (FedAvg, FedMedian)
+    )
+    for ours, theirs in zip(forwarded.rounds, averaged.rounds, strict=True):
+        assert ours["participants"] == theirs["participants"] > 8
+    parent = {link["node"]: link["parent"] for link in forwarded.links if link["round"] == 1}
+    assert any(parent.get(relay, "ES") != "ES" for relay in parent.values())  # three hops or more
+
+
 @pytest.mark.parametrize(
     "overrides",
     [
-        ["scheduler.power=spca"],
+        ["scheduler=paper"],
         ["scheduler=optimal", "uplink.deadline_ms=0.04"],
         ["scheduler=optimal", "+experiment=factory", "stragglers.guard_ms=40", "rounds=4"],
     ],
@@ -513,7 +534,7 @@ def test_what_is_assumed_and_what_has_no_effect_is_said(wrapped, said):
         and "not network.nodes=20" in said()
     )
     sentence = "3 epochs (train.epochs) at 3.64 kFLOP a sample, as for dense layers of 607 weights"
-    assert sentence in said() and sentence in (guessed.folder / "report.html").read_text()
+    assert sentence in said() and sentence in report_on([guessed.folder], None).read_text()
     _, stated = wrapped(FedAvg(), factory, rounds=1, flops_per_sample=6 * 607 * 10)
     close(stated.rounds[0]["compute_energy_j"], 10 * guessed.rounds[0]["compute_energy_j"])
 

@@ -3,18 +3,19 @@
 from dataclasses import replace
 
 from common.settings import Settings
-from common.wireless.plan import ChannelState, Plan
+from common.wireless.plan import ChannelState, Plan, depths
 from common.wireless.pricing import Bill, price
 from server.scheduling.admission import admit
 from server.scheduling.allocation import allocate
 from server.scheduling.schedule import schedule
 from server.scheduling.schemes import ROUTINGS
+from server.survey import quickest_paths
 
 
 def schedule_forwarding(state: ChannelState, settings: Settings) -> tuple[Plan, Bill]:
     """The scheduler's tree, admitted and powered for a packet for each update on each hop.
 
-    `optimal`'s tree leans on relays that send once, so two plainer trees compete with it.
+    `optimal`'s tree leans on relays that send once, so plainer trees compete with it.
     """
     first, bill = schedule(state, settings)
     if not (first.aggregate and first.relays):
@@ -22,6 +23,9 @@ def schedule_forwarding(state: ChannelState, settings: Settings) -> tuple[Plan, 
     trees, hop_s = [first.parent], state.hop_s(settings.radio)
     if settings.scheduler.name == "optimal" and not settings.scheduler.function:
         trees += [ROUTINGS[name](hop_s, state, settings) for name in ("paper", "one_hop")]
+        most = settings.scheduler.max_hops or len(state)
+        quickest = (receiver for receiver, _ in quickest_paths(hop_s, most)[1:])
+        trees += [tree for tree in quickest if depths(tree).max() <= most][-1:]
         settings = replace(settings, scheduler=replace(settings.scheduler, power="exact"))
     priced = []
     for tree in trees:
