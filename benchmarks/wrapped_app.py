@@ -1,10 +1,14 @@
-"""The stock app, with `OverRelays` around its strategy in every other round.
+"""The stock app's strategy, alone and inside `OverRelays`, on the same rounds.
 
-Both rounds of a pair train the same shards, and which goes first alternates.
+Both choose the same nodes and write the same messages. So the nodes train once, and both get the
+replies: what differs is the time of the strategies' own calls.
 """
 
 import json
+import random
 import time
+from collections import defaultdict
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -17,26 +21,38 @@ import relayfl
 server = ServerApp()
 
 
-def timed_round(strategy, number, arrays, grid):
-    """The calls of Flower's own loop. Returns the model, the seconds, and those at the server."""
-    started_s = time.perf_counter()
-    messages = strategy.configure_train(number, arrays, ConfigRecord(), grid)
-    sent_s = time.perf_counter()
-    replies = list(grid.send_and_receive(messages, timeout=300))
-    received_s = time.perf_counter()
-    arrays, metrics = strategy.aggregate_train(number, replies)
-    strategy.configure_evaluate(number, arrays, ConfigRecord(), grid)
-    strategy.aggregate_evaluate(number, [])
-    round_s = time.perf_counter() - started_s
-    trained = sum(reply.has_content() for reply in replies)
-    facts = {"round_s": round_s, "server_s": round_s - (received_s - sent_s), "trained": trained}
-    return arrays, facts | {"delivered": metrics.get("participants", trained)}
+def play_round(strategies, number, arrays, grid):
+    """The calls of Flower's own loop. Returns the new model, and each party's seconds."""
+    spent_s, messages, order = defaultdict(float), {}, sorted(strategies, reverse=number % 2)
+
+    @contextmanager
+    def timed(name):
+        started_s = time.perf_counter()
+        yield
+        spent_s[name] += time.perf_counter() - started_s
+
+    for name in order:
+        random.seed(number)  # Flower samples with it
+        with timed(name):
+            messages[name] = strategies[name].configure_train(number, arrays, ConfigRecord(), grid)
+    stock, wrapped = ([m.metadata.dst_node_id for m in messages[name]] for name in strategies)
+    assert stock == wrapped, "not every node was admitted"
+    with timed("nodes"):
+        replies = list(grid.send_and_receive(messages["wrapped"], timeout=600))
+    assert sum(reply.has_content() for reply in replies) == len(stock), "a node failed"
+    for name in order:
+        with timed(name):
+            arrays, _ = strategies[name].aggregate_train(number, replies)
+            strategies[name].configure_evaluate(number, arrays, ConfigRecord(), grid)
+            strategies[name].aggregate_evaluate(number, [])
+    return arrays, spent_s
 
 
 @server.main()
 def main(grid, context):
-    options, model = context.run_config, network()
+    options, model, rounds = context.run_config, network(), []
     model.load_state_dict(torch.load(options["initial"], weights_only=True))
+    arrays = ArrayRecord(model.state_dict())
 
     def stock():
         return PairedFedAvg(
@@ -47,11 +63,11 @@ def main(grid, context):
             min_available_nodes=options["nodes"],
         )
 
+    warm_up = stock().configure_train(1, arrays, ConfigRecord(), grid)[: 2 * options["workers"]]
+    grid.send_and_receive(warm_up, timeout=600)
     strategies = {"stock": stock(), "wrapped": relayfl.OverRelays(stock(), ["scheduler=optimal"])}
-    arrays = dict.fromkeys(strategies, ArrayRecord(model.state_dict()))
-    rounds = {name: [] for name in strategies}
     for number in range(1, options["rounds"] + 1):
-        for name in sorted(strategies, reverse=number % 2):
-            arrays[name], facts = timed_round(strategies[name], number, arrays[name], grid)
-            rounds[name].append(facts)
+        arrays, spent_s = play_round(strategies, number, arrays, grid)
+        rounds.append(spent_s)
+        print(f"round {number}: {dict(spent_s)}")
     Path(options["result"]).write_text(json.dumps(rounds))

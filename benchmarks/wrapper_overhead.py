@@ -1,14 +1,13 @@
 """What `OverRelays` with `scheduler=optimal` adds to a round of the stock benchmark.
 
-python benchmarks/wrapper_overhead.py [PAIRS]
+python benchmarks/wrapper_overhead.py [ROUNDS]
 
-One Flower simulation plays both, in pairs of rounds. The first pair counts as start-up.
+One Flower simulation plays both; see wrapped_app.py. The workers start before the first round.
 """
 
 import json
 import sys
 from pathlib import Path
-from statistics import fmean, stdev
 
 from round_time import SIZES, pair_with
 
@@ -22,7 +21,7 @@ from relayfl.launch.simulation import ray_environment
 def play(rounds, home):
     nodes, candidates = SIZES["simulation"]
     size = [f"network.nodes={nodes}", f"network.candidates={candidates}", f"rounds={rounds}"]
-    config = pair_with(compose_settings(size), home)
+    config = pair_with(compose_settings(size), home) | {"workers": cores()}
     extra = ray_environment(home, None)
     with Processes(home, home / "log", extra) as processes:
         folder = Path(__file__).resolve().parent
@@ -37,28 +36,17 @@ def play(rounds, home):
         )
     if not Path(config["result"]).exists():
         sys.exit((home / "log").read_text())
-    played = json.loads(Path(config["result"]).read_text())
-    if {
-        row[key] for rows in played.values() for row in rows for key in ("trained", "delivered")
-    } != {candidates}:
-        sys.exit(f"not every round had all {candidates} nodes, so the two did different work")
-    return played["stock"][1:], played["wrapped"][1:]
+    return json.loads(Path(config["result"]).read_text())
 
 
-def main(pairs=6):
-    if int(pairs) < 2:
-        sys.exit("an error needs at least 2 pairs")
+def main(rounds=5):
     with scratch_folder() as home:
-        stock, wrapped = play(int(pairs) + 1, Path(home))
-    round_s, rows = fmean(row["round_s"] for row in stock), []
-    for key, label in (("round_s", "the whole round"), ("server_s", "the strategy's calls")):
-        added = [100 * (b[key] - a[key]) / round_s for a, b in zip(stock, wrapped, strict=True)]
-        times = {
-            "stock_s": fmean(a[key] for a in stock),
-            "wrapped_s": fmean(b[key] for b in wrapped),
-        }
-        share = {"added_percent": fmean(added), "standard_error": stdev(added) / len(added) ** 0.5}
-        rows.append({"time of": label} | times | share)
+        played = play(int(rounds), Path(home))
+    rows = []
+    for number, spent_s in enumerate(played, 1):
+        stock_s, wrapped_s = (spent_s["nodes"] + spent_s[name] for name in ("stock", "wrapped"))
+        times = {"stock_s": stock_s, "added_s": wrapped_s - stock_s}
+        rows.append({"round": number} | times | {"added_percent": 100 * (wrapped_s / stock_s - 1)})
     print_table(rows)
 
 
