@@ -43,6 +43,8 @@ def speed(nodes, channel):
         optimal_s, (plan, bill) = timed(
             schedule, state, changed(exact, {"scheduler.name": "optimal"})
         )
+        any_depth = {"scheduler.name": "optimal", "scheduler.max_hops": None}
+        any_depth_s, _ = timed(schedule, state, changed(exact, any_depth))
         spca_s, _ = timed(allocate, state, paper_plan.parent, paper)
         exact_s, _ = timed(allocate, state, paper_plan.parent, exact)
         draws.append(
@@ -53,6 +55,7 @@ def speed(nodes, channel):
                 "paper ms": 1e3 * paper_s,
                 "optimal ms": 1e3 * optimal_s,
                 "paper/optimal": paper_s / optimal_s,
+                "no limit ms": 1e3 * any_depth_s,
                 "gap %": 100 * (bill.uplink_j / plan.energy_bound_j - 1),
                 "paper serves": paper_plan.participants,
                 "optimal serves": plan.participants,

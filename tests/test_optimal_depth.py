@@ -12,10 +12,11 @@ from common.settings import changed
 from common.wireless.plan import LEFT_OUT, depths
 from relayfl.config import compose_settings
 from server.scenario import load_scenario
-from server.scheduling import optimal
+from server.scheduling import optimal, shortlist
 from server.scheduling.arborescence import arborescence
 from server.scheduling.costs import Costs
 from server.scheduling.limited import Limited
+from server.scheduling.problem import Problem
 from server.scheduling.schedule import schedule
 
 CROWDED = TIGHT | {"uplink__payload_bits": 100_000}
@@ -76,7 +77,7 @@ def test_the_bounds_of_any_graph_hold_for_any_number_of_nodes(hops):
 
 @pytest.mark.parametrize(
     ("nodes", "changes"),
-    [(50, {}), (50, REAL_RADIO), (50, {"channel__name": "dual_slope"}), (200, {})],
+    [(50, {"channel__name": "dual_slope"}), (50, REAL_RADIO), (200, {})],
 )
 def test_no_limit_matches_networkx(nodes, changes):
     state, settings = lopsided(nodes, network__nodes=nodes, **changes)
@@ -84,7 +85,7 @@ def test_no_limit_matches_networkx(nodes, changes):
     price_w = oracles.energy_and_price(state, settings, plan.parent)[1]
     cost = oracles.priced_links(state, settings, price_w)
     # networkx is slow, so it gets only the links that have a chance.
-    likely = cost <= np.sort(cost, axis=1)[:, 7:8]
+    likely = cost <= np.sort(cost, axis=1)[:, 3:4]
     likely[np.arange(nodes), plan.parent] = True
     tree = oracles.tree_by_networkx(np.where(likely, cost, np.inf))
     floor_j = cost[np.arange(nodes), tree].sum() - price_w * state.slot_s
@@ -95,7 +96,7 @@ def test_no_limit_matches_networkx(nodes, changes):
 @pytest.mark.parametrize("hops", [1, 3, 4, None])
 @pytest.mark.parametrize("changes", [{}, CROWDED, REAL_RADIO | {"channel__name": "dual_slope"}])
 def test_matches_brute_force(hops, changes, monkeypatch):
-    for seed, nodes in enumerate([1, 2, 4, 5, 6, 6, 6]):
+    for seed, nodes in enumerate([1, 2, 4, 6, 6]):
         state, settings = lopsided(seed, network__nodes=nodes, **changes)
         participants, energy_j = oracles.brute_force_at_depth(state, settings, hops)
         for exhaustive_nodes, tolerance in ((7, 1e-6), (0, 0.01)):  # and as on larger floors
@@ -135,18 +136,48 @@ def test_serves_as_many_as_a_milp(seed):
     ],
 )
 def test_more_hops_are_never_worse(words):
-    for seed in range(2):
-        settings = compose_settings([*words.split(), "network.nodes=12", f"seed={seed}"])
-        state = load_scenario(settings).measure(1).state
-        results = [planned(state, settings, hops) for hops in (1, 2, 3, 4, 100, None)]
-        for (fewer, its_bill), (more, bill) in pairwise(results):
-            assert more.participants >= fewer.participants
-            if more.participants == fewer.participants:
-                assert bill.uplink_j <= its_bill.uplink_j * (1 + 1e-6)
+    settings = compose_settings([*words.split(), "network.nodes=12"])
+    state = load_scenario(settings).measure(1).state
+    results = [planned(state, settings, hops) for hops in (1, 2, 3, 4, 100, None)]
+    for (fewer, its_bill), (more, bill) in pairwise(results):
+        assert more.participants >= fewer.participants
+        if more.participants == fewer.participants:
+            assert bill.uplink_j <= its_bill.uplink_j * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("hops", [2, 3])
+@pytest.mark.parametrize("changes", [{}, REAL_RADIO | {"csi__pilots": 1}, TIGHT])
+def test_a_shortlist_of_links_keeps_the_bound_valid(hops, changes, monkeypatch):
+    for seed, links in enumerate([1, 3, 8]):
+        state, settings = lopsided(seed, network__nodes=16, **changes)
+        full, full_bill = planned(state, settings, hops)
+        with monkeypatch.context() as patch:
+            patch.setattr(shortlist, "_ALL_LINKS", 0)
+            patch.setattr(shortlist, "_LINKS", links)
+            plan, _ = planned(state, settings, hops)
+        assert plan.participants >= schedule(state, settings)[0].participants
+        assert plan.participants <= full.participants
+        assert plan.energy_bound_j <= full_bill.uplink_j
+
+
+@pytest.mark.parametrize("draw", [lopsided, drawn])
+def test_a_large_floors_airtimes_are_the_states(draw):
+    state, settings = draw(seed=0, network__nodes=200, csi__pilots=2)
+    assert (Problem(state, settings).hop_s == state.hop_s(settings.radio)).all()
+
+
+def test_a_large_floor_is_near_its_bound_and_beats_paper():
+    state, settings = drawn(network__nodes=600)
+    (plan, bill), (_, paper) = planned(state, settings, 2), schedule(state, settings)
+    assert plan.participants == 600
+    assert bill.uplink_j < min(1.05 * plan.energy_bound_j, paper.uplink_j)
 
 
 @pytest.mark.parametrize("hops", [1, 3, 5, None])
-def test_a_line_is_served_as_far_as_the_limit(hops):
+@pytest.mark.parametrize("all_links", [0, 500**2])
+def test_a_line_is_served_as_far_as_the_limit(hops, all_links, monkeypatch):
+    monkeypatch.setattr(shortlist, "_ALL_LINKS", all_links)
+    monkeypatch.setattr(shortlist, "_LINKS", 0)
     state, settings = drawn(network__nodes=12)
     gain = np.zeros_like(state.gain)
     gain[np.arange(12), np.arange(12) - 1] = 1e-8

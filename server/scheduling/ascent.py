@@ -31,11 +31,12 @@ class Layers:
 
     @classmethod
     def of(cls, costs: Costs, hops: int) -> "Layers":
-        nodes, width = len(costs.direct), hops + 1
-        direct, levels = np.flatnonzero(np.isfinite(costs.direct)), np.arange(1, width)[:, None]
-        tail = np.append(direct * width + levels, costs.child * width + levels[1:])
-        head = np.append(np.zeros(len(direct) * hops, np.intp), costs.relay * width + levels[:-1])
-        cost = np.append(np.tile(costs.direct[direct], hops), np.tile(costs.arc, hops - 1))
+        nodes, width, levels = len(costs.direct), hops + 1, np.arange(1, hops + 1)[:, None]
+        # An arc that is not listed counts as if it led straight to the ES.
+        direct = np.where(levels > 1, np.minimum(costs.direct, costs.beyond), costs.direct)
+        tail = np.append(np.arange(nodes) * width + levels, costs.child * width + levels[1:])
+        head = np.append(np.zeros(nodes * hops, np.intp), costs.relay * width + levels[:-1])
+        cost = np.append(direct, np.tile(costs.arc, hops - 1))
         order = tail.argsort(kind="stable")
         return cls(nodes, hops, tail[order], head[order], cost[order]).usable()
 

@@ -43,18 +43,44 @@ def classify(hop_s: Matrix, direct_gain: Vector, search: str) -> Indices:
     """The parents under the gain threshold that gives the shortest uplink."""
     gains = sorted(set(direct_gain.tolist()))
     if not any(gains):
-        return np.full(len(hop_s), ES)
+        return np.full(len(direct_gain), ES)
+
+    routes = _Routes(hop_s, direct_gain)
 
     # The uplink time changes only where the threshold passes a node's gain.
     @cache
     def time_at_step(step: int) -> UplinkTime:
-        return uplink_time(hop_s, route(hop_s, direct_gain > gains[step]))
+        return uplink_time(hop_s, routes.above(gains[step]))
 
     def time_at(threshold: float) -> UplinkTime:
         return time_at_step(bisect(gains, threshold) - 1)
 
-    threshold = min(gains, key=time_at) if search == "scan" else ternary_search(time_at, gains)
-    return route(hop_s, direct_gain > threshold)
+    if search == "scan":
+        return routes.above(min((time_at(gain), gain) for gain in reversed(gains))[1])
+    return routes.above(ternary_search(time_at, gains))
+
+
+class _Routes:
+    """`route` for many thresholds. Each adds its own relays to the paths found for a higher one."""
+
+    def __init__(self, hop_s: Matrix, direct_gain: Vector) -> None:
+        self._hop_s, self._gain, self._direct_s = hop_s, direct_gain, hop_s[:, ES].copy()
+        self._every, self._thresholds = np.arange(len(direct_gain)), [np.inf]
+        self._paths = [(self._direct_s, np.full(len(direct_gain), ES))]
+
+    def above(self, threshold: float) -> Indices:
+        place, relays = bisect(self._thresholds, threshold), self._gain > threshold
+        path_s, parent = self._paths[place]
+        if len(added := (relays & (self._gain <= self._thresholds[place])).nonzero()[0]):
+            via_s = self._hop_s.take(added, axis=1)
+            via_s += self._direct_s[added]
+            best = via_s.argmin(axis=1)
+            new_s, new = via_s[self._every, best], added[best]
+            faster = np.where(new < parent, new_s <= path_s, new_s < path_s)  # ties as in `route`
+            path_s, parent = np.minimum(new_s, path_s), np.where(faster, new, parent)
+            self._thresholds.insert(place, threshold)
+            self._paths.insert(place, (path_s, parent))
+        return np.where(relays, ES, parent)
 
 
 def ternary_search(time_at: Callable[[float], UplinkTime], gains: list[float]) -> float:

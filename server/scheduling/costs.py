@@ -17,10 +17,17 @@ class Costs:
     child: Indices
     relay: Indices
     arc: Vector
+    beyond: Vector | float = np.inf
+    """The least that a node's arcs cost which are not listed. Only bounds need it."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether every arc is listed."""
+        return bool(np.isinf(self.beyond).all())
 
     def only(self, kept: Mask) -> "Costs":
         arcs = np.flatnonzero(kept)
-        return Costs(self.direct, self.child[arcs], self.relay[arcs], self.arc[arcs])
+        return Costs(self.direct, self.child[arcs], self.relay[arcs], self.arc[arcs], self.beyond)
 
     def among(self, members: Mask) -> "Costs":
         """The graph of these nodes alone, numbered in order."""
@@ -49,6 +56,10 @@ class Costs:
         best = np.flatnonzero(self.arc == paid[self.child])
         parent[self.child[best]] = self.relay[best]
         return np.where(paid == self.direct, ES, parent), paid
+
+    def least(self) -> Vector:
+        """What each node pays at least, in any tree that has it."""
+        return np.minimum(self.cheapest()[1], self.beyond)
 
     def worth_paying(self) -> Vector:
         """With two hops, no node needs a dearer arc: it could open a relay of its own."""

@@ -108,52 +108,57 @@ def local_search(costs: Costs, relays: Mask, goal: Goal) -> Solution:
     return solution
 
 
-def _promising_moves(costs: Costs, now: Solution) -> list[list[int]]:
+def _promising_moves(costs: Costs, now: Solution) -> list[Indices]:
     """Sets of nodes to toggle, from the saving of every opening, closing and swap at once."""
-    nodes, open_ = len(now.relays), np.flatnonzero(now.relays)
+    nodes, open_ = len(now.relays), now.relays.nonzero()[0]
     near = costs.only(costs.arc < now.fallback[costs.child])
     child, paid = near.child, now.paid[near.child]
-    # Column 0 stands for closing nothing, and the last row for opening nothing.
+    # Column 0 stands for closing nothing.
     width = len(open_) + 1
-    column = np.where(now.owner >= 0, now.relays.cumsum()[now.owner.clip(0)], 0)
+    column = np.where(now.owner >= 0, now.relays.cumsum()[now.owner], 0)
     regret = (now.fallback - now.paid) * (column > 0)
 
-    opening = now.paid - costs.direct + np.bincount(near.relay, (paid - near.arc).clip(0), nodes)
+    won = np.maximum(paid - near.arc, 0)
+    opening = now.paid - costs.direct + np.bincount(near.relay, won, nodes)
     opening[open_] = -np.inf
     closing = np.append(0, costs.direct[open_]) - np.bincount(column, regret, width)
     # In a swap, the new relay spares the old one's nodes some of their regret.
     spared = (now.fallback[child] - np.maximum(near.arc, paid)) * (column[child] > 0)
-    saving = np.append(opening, 0)[:, None] + closing
-    saving += np.bincount(near.relay * width + column[child], spared, saving.size).reshape(
-        -1, width
-    )
-    saving[np.arange(nodes), column] += regret
+    hopeful = opening + closing.max() + np.bincount(near.relay, spared, nodes) + regret > 0
+    new, row, arcs = hopeful.nonzero()[0], hopeful.cumsum() - 1, hopeful[near.relay].nonzero()[0]
+    saving = opening[new, None] + closing
+    cell = row[near.relay[arcs]] * width + column[child[arcs]]
+    saving += np.bincount(cell, spared[arcs], saving.size).reshape(-1, width)
+    saving[row[new], column[new]] += regret[new]
 
     best_column = saving.argmax(axis=1)
-    rows = np.append(np.arange(nodes), np.full(width, nodes))
-    columns = np.append(best_column[:nodes], np.arange(width))
-    gains = saving[rows, columns]
-    good = np.flatnonzero(gains > 1e-9 * now.paid.sum())
-    moves = [
-        [int(rows[move])] * int(rows[move] < nodes)
-        + open_[columns[move] - 1 : columns[move]].tolist()
-        for move in good[np.argsort(-gains[good])][: nodes // 4 + _MOVES_TRIED]
-    ]
-    return [*_combined(moves, near, now), *moves[:_MOVES_TRIED]]
+    gains = np.append(saving[row[new], best_column], closing)
+    good = (gains > 1e-9 * now.paid.sum()).nonzero()[0]
+    good = good[np.argsort(-gains[good])][: nodes // 4 + _MOVES_TRIED]
+    # A move opens one node and closes one; `nodes` stands for none.
+    opened = np.append(new, np.full(width, nodes))[good]
+    closed = np.append(nodes, open_)[np.append(best_column, np.arange(width))[good]]
+    moves = np.stack((opened, closed), axis=1)
+    tried = [*_combined(moves, near, now), *moves[:_MOVES_TRIED]]
+    return [move[move < nodes] for move in tried]
 
 
-def _combined(moves: list[list[int]], near: Costs, now: Solution) -> list[list[int]]:
+def _combined(moves: Indices, near: Costs, now: Solution) -> list[Indices]:
     """Moves that concern different nodes, as one: their savings roughly add up."""
     if len(moves) < 2:
         return []
     nodes = len(now.relays)
-    concerns = np.eye(nodes, dtype=bool)
-    felt = (near.arc < now.paid[near.child]) | now.relays[near.relay]
-    concerns[near.relay[felt], near.child[felt]] = True
-    taken, together = np.zeros(nodes, bool), []
-    for move in moves:
-        concerned = concerns[move[0]] | concerns[move[-1]]
-        if not (taken & concerned).any():
+    moving = np.bincount(moves.ravel(), minlength=nodes + 1) > 0
+    near, row = near.only(moving[near.relay]), moving.cumsum() - 1
+    felt = near.only((near.arc < now.paid[near.child]) | now.relays[near.relay])
+    concerns = np.zeros((row[-1] + 1, nodes), bool)
+    concerns[row[felt.relay], felt.child] = True
+    concerns[row[:-1][moving[:-1]], moving[:-1]] = True
+    # Sets as whole numbers, which intersect much faster than arrays.
+    bits = np.packbits(concerns, axis=1)[row[moves]]
+    taken, together = 0, []
+    for index, own in enumerate(bits[:, 0] | bits[:, 1]):
+        if not taken & (concerned := int.from_bytes(own.tobytes())):
             taken |= concerned
-            together += move
-    return [together] if together != moves[0] else []
+            together.append(index)
+    return [moves[together].ravel()] if len(together) > 1 else []

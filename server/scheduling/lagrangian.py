@@ -44,12 +44,12 @@ def bound_and_improve(
 
     Stops when the bound reaches `aim` or comes within `slack` of the score, or the work runs out.
     """
-    most, nothing = costs.worth_paying(), np.zeros(len(costs.direct))
-    least = costs.direct.copy()
-    np.minimum.at(least, costs.child, costs.arc)
+    most, nothing = np.minimum(costs.worth_paying(), costs.beyond), np.zeros(len(costs.direct))
+    least = costs.least()
     root = Branch(nothing, _shared_costs(costs, best), -np.inf, nothing)
     leaves, arcs_left = [root], _ARC_BUDGET
-    for turn in range(_ROOT_CLIMBS + _BRANCHINGS):
+    branchings = _BRANCHINGS if costs.complete else 0  # on a large floor they gain little
+    for turn in range(_ROOT_CLIMBS + branchings):
         leaves.sort(key=lambda leaf: -leaf.bound)
         weakest, goal = leaves[-1], min(aim, best.score - slack)
         if weakest.bound >= goal or arcs_left < 0:
@@ -92,6 +92,10 @@ def _climb(
     goal: float,
 ) -> Branch:
     """Subgradient steps with momentum, of Polyak's length."""
+    # Most relays would stay closed even at the highest prices.
+    surplus = np.bincount(costs.relay, ceiling[costs.child] - costs.arc, len(ceiling))
+    may_open = (costs.direct < (ceiling + surplus) * (1 + 1e-9)) | (branch.fixed < 0)
+    costs = costs.only(may_open[costs.relay])
     price = current = np.minimum(branch.price, ceiling)
     bound, votes, heading, pace, stalled = -np.inf, np.zeros(len(price)), 0.0 * price, 1.5, 0
     for _ in range(_STEPS):

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Indices, Mask
-from server.scheduling.ascent import Layers, ascend, margin
+from common.wireless.plan import LEFT_OUT
+from server.scheduling.ascent import Ascent, Layers, ascend, margin
 from server.scheduling.costs import Costs
 from server.scheduling.deep import Deep
 from server.scheduling.levels import highest_levels, settle
@@ -60,16 +61,23 @@ class Limited(Deep):
         if ascent.bound >= score * (1 - 1e-10):
             return []
 
-        paid_up = graph.to_es(ascent.reduced)[:, 1:] == 0
-        trial = self._rerouted(self.costs, paid_up.any(axis=1) * (paid_up.argmax(axis=1) + 1))
-        if self.count < graph.senders:
-            trial = self._resized(trial)
+        trial = self._from_paid_arcs(graph, ascent)
         if (trial_score := self._score(trial)) < score:
             self.parent, score = self.costs.flattened(trial), trial_score
         rest = graph.only(ascent.bound + graph.through(ascent.reduced) < score * (1 - 1e-10))
         shrunk = len(rest.cost) <= _SHRUNK * len(graph.cost)
         parts = [rest] if shrunk else self._split(rest, trial)
         return [_Leaf(max(leaf.bound, ascent.bound), part) for part in parts]
+
+    def _from_paid_arcs(self, graph: Layers, ascent: Ascent) -> Indices:
+        """Each node starts on the lowest level from which such arcs lead to the ES."""
+        costs, paid_up = self.costs, graph.to_es(ascent.reduced)[:, 1:] == 0
+        level = paid_up.any(axis=1) * (paid_up.argmax(axis=1) + 1)
+        # Some may have relied on an arc that is not listed.
+        downward = costs.only((level[costs.relay] > 0) & (level[costs.relay] < level[costs.child]))
+        tree = self._rerouted(costs, level * (downward.grown(self.hops) != LEFT_OUT))
+        complete = self.count == graph.senders == (tree != LEFT_OUT).sum()
+        return tree if complete else self._resized(tree)
 
     def _split(self, graph: Layers, tree: Indices) -> list[Layers]:
         """On whether the node with the dearest hop is as low as in this tree."""

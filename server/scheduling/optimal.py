@@ -53,7 +53,7 @@ def optimal(state: ChannelState, settings: Settings) -> Plan:
     # A bound from a search with fewer hops, or for another number of nodes, does not apply.
     wide = {hops: found for hops, found in searches.items() if hops in (None, limit)}
     bounds = [found for found in wide.values() if found.tree.count == tree.count]
-    bounds = bounds or [_cheapest(problem, problem.hops(list(wide)[-1]), tree.parent)]
+    bounds = bounds or [_cheapest(problem, problem.hops(list(wide)[-1], tree.parent), tree.parent)]
     return replace(
         plan_with(state, tree.parent, tree.power_w, settings.radio),
         energy_bound_j=max(found.uplink_bound_j for found in bounds),
@@ -84,11 +84,12 @@ def _searches(problem: Problem, limit: int | None) -> dict[int | None, _Found]:
 
 
 def _searched(problem: Problem, limit: int | None) -> _Found:
-    state, hop_s, hops = problem.state, problem.hop_s, problem.hops(limit)
+    state, hop_s = problem.state, problem.hop_s
     parent = np.full(len(state), ES)
     if limit == 2:  # starting from the paper's tree makes the result never worse than it
         parent = classify(hop_s, state.gain[:, ES], problem.settings.scheduler.search)
     parent = admit(hop_s, parent, state.slot_s)
+    hops = problem.hops(limit, parent)
     if (parent == LEFT_OUT).any() and (hop_s[:, ES] <= state.slot_s).any():
         parent = most_participants(hops, parent, problem.value)
     return _cheapest(problem, hops, parent)
@@ -116,10 +117,10 @@ def _cheapest(problem: Problem, hops: Hops, parent: Indices) -> _Found:
     tree, bound_j = least(hops, parent)
     uplink_bound_j = total_bound_j = bound_j
     if problem.total:
-        tree, bound_j = least(problem.hops(limit, total=True), tree.parent)
+        tree, bound_j = least(problem.hops(limit, tree.parent, total=True), tree.parent)
         total_bound_j = bound_j
     if problem.weighted:
-        tree, bound_j = least(problem.hops(limit, problem.total, among=parent), parent)
+        tree, bound_j = least(problem.hops(limit, parent, problem.total, weighted=True), parent)
     return _Found(tree, bound_j, uplink_bound_j, total_bound_j)
 
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from common.arrays import Indices
-from common.settings import Settings
+from common.arrays import Indices, Matrix
+from common.settings import Radio, Settings
+from common.wireless.floor import ES
 from common.wireless.plan import LEFT_OUT, ChannelState
 from server.scheduling.arborescence import arborescence
 from server.scheduling.ascent import Layers, ascend, margin
@@ -16,6 +17,7 @@ from server.scheduling.split import Split
 EXACT = 1e-7
 """Energies this close are equal."""
 _LEAST_CHARGE = 0.01
+_CHUNK = 16_384
 
 
 class Problem:
@@ -23,21 +25,23 @@ class Problem:
 
     def __init__(self, state: ChannelState, settings: Settings) -> None:
         self.state, self.settings, options = state, settings, settings.scheduler
-        self.hop_s = state.hop_s(settings.radio)
+        self.hop_s = _fastest_s(state, settings.radio)
         # What a joule from each battery is worth, and what each node's turn is worth.
         self._weight = np.maximum(state.charge, _LEAST_CHARGE) ** -options.battery_weight
         self.value = (1 + state.idle_rounds) ** options.age_weight / self._weight
         self.weighted = bool(np.ptp(self.value) or np.ptp(self._weight))
         self.total = options.objective == "total"
 
-    def hops(self, limit: int | None, total: bool = False, among: Indices | None = None) -> Hops:
-        """In plain joules, or in weighted ones for the nodes of the tree `among`."""
-        weight, allowed = np.ones(len(self.state)), np.ones(len(self.state), bool)
-        if among is not None:
-            weight, allowed = self._weight, among != LEFT_OUT
+    def hops(
+        self, limit: int | None, tree: Indices, total: bool = False, weighted: bool = False
+    ) -> Hops:
+        """For a search from `tree`. In weighted joules, it keeps to that tree's nodes."""
+        state, weight, allowed = self.state, np.ones(len(tree)), np.ones(len(tree), bool)
+        if weighted:
+            weight, allowed = self._weight, tree != LEFT_OUT
         if total:
-            return Split(self.state, self.settings, self.hop_s, weight, allowed, limit)
-        return Hops(self.state, self.settings.radio, self.hop_s, weight, allowed, limit)
+            return Split(state, self.settings, self.hop_s, weight, allowed, limit, tree)
+        return Hops(state, self.settings.radio, self.hop_s, weight, allowed, limit, tree)
 
     def rank(self, tree: Priced) -> tuple[float, float]:
         """Higher is better."""
@@ -45,7 +49,7 @@ class Problem:
 
     def unbeaten(self, tree: Priced, bound_j: float, limit: int | None) -> bool:
         """Whether bounds show that no tree within `limit` ranks higher. One is known already."""
-        hops, slot_s = self.hops(limit), self.state.slot_s
+        hops, slot_s = self.hops(limit, tree.parent), self.state.slot_s
         airtimes = hops.airtimes()
         reachable = airtimes.grown(limit) != LEFT_OUT
         if self.weighted and (reachable & (tree.parent == LEFT_OUT)).any():
@@ -58,14 +62,28 @@ class Problem:
         if bound_j >= (enough_j := tree.energy_j * (1 - EXACT)):
             return True
         if self.weighted or self.total:
-            hops = self.hops(limit, self.total, tree.parent if self.weighted else None)
+            hops = self.hops(limit, tree.parent, self.total, self.weighted)
         costs, rebate_j = hops.relaxed(tree.price_w, tree)
         return _exceeds(costs, limit, tree.count, tree, enough_j + rebate_j)
 
 
+def _fastest_s(state: ChannelState, radio: Radio) -> Matrix:
+    """`state.hop_s`, a few rows at a time, so that the temporaries stay in the cache."""
+    hop_s, modem, rows = np.empty(state.gain.shape), state.modem(radio), _CHUNK // len(state) + 1
+    tables = [each for each in (state.gain, state.error_gain, state.delivery) if each is not None]
+    for start in range(0, len(state), rows):
+        part, done = slice(start, start + rows), slice(start)
+        mirrored = hop_s[done, :ES][:, part].T
+        # Most channels are the same both ways, which spares half the logarithms.
+        same = all((each[part, done] == each[done, :ES][:, part].T).all() for each in tables)
+        hop_s[part, done], rest = mirrored, slice(start * same, None)
+        hop_s[part, rest] = modem.fastest_s(state.links(radio, (part, rest)))
+    return hop_s
+
+
 def _exceeds(costs: Costs, limit: int | None, count: int, like: Priced, aim: float) -> bool:
     """Whether a quick bound shows that every tree of `count` nodes costs more than `aim`."""
-    bound = np.sort(costs.cheapest()[1])[:count].sum()
+    bound = np.sort(costs.least())[:count].sum()
     if bound > aim or limit == 1:
         return bool(bound > aim)
     if limit is None:

@@ -31,12 +31,13 @@ class Split(Hops):
         weight: Vector,
         allowed: Mask,
         limit: int | None,
+        tree: Indices,
     ) -> None:
-        super().__init__(state, settings.radio, hop_s, weight, allowed, limit)
+        super().__init__(state, settings.radio, hop_s, weight, allowed, limit, tree)
         self._cpu, airtimes = settings.cpu, self.airtimes()
         reachable = np.flatnonzero(airtimes.grown(limit) != LEFT_OUT)
         self._by_cycles = reachable[state.cycles[reachable].argsort()]
-        self._quickest_s = np.sort(airtimes.cheapest()[1][reachable]).cumsum()
+        self._quickest_s = np.sort(airtimes.least()[reachable]).cumsum()
 
     def relaxed(self, price_w: float, best: Priced) -> tuple[Costs, float]:
         """Each hop also carries its sender's computation, at the split of `best`."""
@@ -50,8 +51,9 @@ class Split(Hops):
             split_s = min(max(self._split_s(price_w, who), self._quickest_s[count - 1]), slot_s)
             rest_j = (self._compute_j(split_s) - own_j)[who].sum()
             rebate_j = max(rebate_j, price_w * split_s - rest_j)
-        arc_j = costs.arc + own_j[costs.child]
-        return replace(costs, direct=costs.direct + own_j, arc=arc_j), float(rebate_j)
+        direct_j, arc_j = costs.direct + own_j, costs.arc + own_j[costs.child]
+        costs = replace(costs, direct=direct_j, arc=arc_j, beyond=costs.beyond + own_j)
+        return costs, float(rebate_j)
 
     def _least(self, parent: Indices, links: Choice) -> Priced:
         who, slot_s = np.flatnonzero(parent != LEFT_OUT), self.state.slot_s

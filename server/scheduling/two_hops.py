@@ -40,7 +40,7 @@ class TwoHops:
         self._found, bound = bound_and_improve(self._costs, self._count, self._found, aim, slack)
         self.parent, self._relays = self._found.parent, self._found.relays
         self._arcs_left -= len(self._costs.arc)
-        self.spent = self._arcs_left < 0
+        self.spent = self._arcs_left < 0 or not self._costs.complete
         return bound
 
 
