@@ -1,8 +1,9 @@
 """A round of relayfl against a round of stock Flower FedAvg, on the same runtime and samples.
 
-python benchmarks/round_time.py simulation|testbed [ROUNDS] [SEEDS] [VARIANTS]
+python benchmarks/round_time.py simulation|testbed [ROUNDS] [SEEDS] [VARIANTS] [OVERRIDES]
 
-Round 1 counts as start-up. SEEDS is a count, and VARIANTS are names from the table below.
+Round 1 counts as start-up. SEEDS is a count, and VARIANTS are names from the table below. Of the
+overrides, the stock app follows only network.nodes and network.candidates.
 """
 
 import json
@@ -137,14 +138,15 @@ def compare(runtime, variants, overrides, home):
     return rows
 
 
-def main(runtime="simulation", rounds=10, seeds=1, *names):
+def main(runtime="simulation", rounds=10, seeds=1, *words):
+    names, overrides = [w for w in words if "=" not in w], [w for w in words if "=" in w]
     variants = {name: VARIANTS[runtime][name] for name in names or VARIANTS[runtime]}
     nodes, candidates = SIZES[runtime]
     size = [f"network.nodes={nodes}", f"network.candidates={candidates}", f"rounds={rounds}"]
     rows = []
     for seed in range(int(seeds)):
         with scratch_folder() as home:
-            rows += compare(runtime, variants, [*size, f"seed={seed}"], Path(home))
+            rows += compare(runtime, variants, [*size, *overrides, f"seed={seed}"], Path(home))
     print_table(rows)
 
 

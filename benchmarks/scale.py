@@ -20,19 +20,36 @@ CASES = {
     # 1.26 million parameters, which is 5 MB.
     "long": [
         *f"network.nodes=2000 network.candidates=8 rounds=300 {LIGHT}".split(),
-        *("scheduler.power=exact", "+model.args.hidden=18000"),
+        *("scheduler.power=exact", "++model.args.hidden=18000"),
         *(f"model.function={EXAMPLE}:FaultNet", f"data.function={EXAMPLE}:windows"),
     ],
 }
 
 
-def memory_mb(process):
-    """Proportional set size, which counts shared pages once."""
-    total = 0
-    for member in process.children(recursive=True):
+def usage(launcher):
+    """MB of proportional set size, which counts shared pages once, and CPU seconds so far."""
+    found = {"MB": 0, "launcher_cpu_s": sum(launcher.cpu_times()[:2]), "flower_cpu_s": 0}
+    for member in launcher.children(recursive=True):
         with suppress(psutil.Error):
-            total += member.memory_full_info().pss
-    return total / 1e6
+            found["MB"] += member.memory_full_info().pss / 1e6
+            found["flower_cpu_s"] += sum(member.cpu_times()[:2])
+    return found
+
+
+def quarter(rounds, samples):
+    first, last = rounds[0]["round"], rounds[-1]["round"]
+    seen = [sample for sample in samples if first <= sample["round"] < last]
+    if len({sample["round"] for sample in seen}) < 2:
+        sys.exit("the rounds are too few to be sampled in quarters")
+    count = seen[-1]["round"] - seen[0]["round"]
+    return {
+        "rounds": f"{first}-{last}",
+        "median round_s": median(row["wall_s"] for row in rounds),
+        "peak MB": round(max(sample["MB"] for sample in seen)),
+    } | {
+        f"{key} a round": (seen[-1][key] - seen[0][key]) / count
+        for key in ("launcher_cpu_s", "flower_cpu_s")
+    }
 
 
 def main(case, *overrides):
@@ -42,22 +59,13 @@ def main(case, *overrides):
         folder, samples = RunFolder(f"{home}/run"), []
         while job.poll() is None:
             with suppress(psutil.Error):
-                samples.append((folder.last_round(), memory_mb(job)))
+                samples.append({"round": folder.last_round()} | usage(job))
             time.sleep(2)
         if job.returncode:
             sys.exit(job.returncode)
         rounds = folder.table("rounds")
     size = len(rounds) // 4
-    print_table(
-        [
-            {
-                "rounds": f"{start + 1}-{start + size}",
-                "median round_s": median(row["wall_s"] for row in rounds[start : start + size]),
-                "peak MB": round(max(mb for n, mb in samples if start <= n < start + size)),
-            }
-            for start in range(0, 4 * size, size)
-        ]
-    )
+    print_table([quarter(rounds[n * size : (n + 1) * size], samples) for n in range(4)])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Give jobs the machine in short turns, so that a drift in its speed hits them all alike."""
 
 import multiprocessing
+import signal
 import sys
 import time
 from contextlib import suppress
@@ -43,14 +44,22 @@ class Job:
             with suppress(psutil.NoSuchProcess):
                 self._stopped.pop().resume()
 
+    def stop(self):
+        self.release()
+        if self._process.is_alive():
+            for process in psutil.Process(self._process.pid).children():
+                with suppress(psutil.NoSuchProcess):
+                    process.terminate()
+
 
 def run_in_turns(jobs):
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # or a job would stay frozen
     try:
         while jobs:
             jobs = [job for job in jobs if job.take_turn()]
     finally:
         for job in jobs:
-            job.release()
+            job.stop()
 
 
 def round_ends_s(folder):

@@ -91,6 +91,12 @@ def assert_ray_needs_its_token(family):
         assert call(b"", timeout=60, metadata=[("authorization", f"Bearer {token}")])
 
 
+def assert_workers_are_forks(family):
+    """Ray would start them the slow way, without a word, if our changes to it missed."""
+    parents = [p.parent() for p in family if is_alive(p) and "ray::ClientApp" in p.cmdline()[0]]
+    assert parents and all("relayfl.launch.superlink" in each.cmdline() for each in parents)
+
+
 def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp_path):
     options = "network.nodes=3", "rounds=3", "scheduler=two_hop", "compression.method=topk"
     with interrupted(signal.SIGINT, "testbed", *small, *options, cwd=tmp_path) as family:
@@ -122,6 +128,7 @@ def test_a_simulation_resumes_after_kill_9_as_if_unbroken(small, play, tmp_path)
     with interrupted(signal.SIGKILL, "run", *small, *options, cwd=tmp_path) as family:
         assert_closed_to_other_users(family, superlinks_port(family), count=1)
         assert_ray_needs_its_token(family)
+        assert_workers_are_forks(family)
     result = relayfl("resume", "run", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert "round 20/20: accuracy" in result.stderr and "5 kbit charged" in result.stdout

@@ -8,6 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import psutil
 import pytest
 import ray
 import torch
@@ -18,7 +19,8 @@ from helpers import configured
 
 from common.credentials import SECRET
 from common.errors import InputError, RunError
-from relayfl.launch import simulation
+from relayfl import runs
+from relayfl.launch import forks, simulation
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, scratch_folder, wait_until
 from relayfl.launch.roles import run_superlink
@@ -99,6 +101,41 @@ def test_a_killed_keeper_leaves_no_process(tmp_path):
         family = family_of(keeper.pid)
         keeper.kill()
     assert wait_until(lambda: not any(map(is_alive, family)), 30)
+
+
+def test_a_fork_takes_over_its_callers_streams_and_lives_as_long(tmp_path):
+    address, here = tmp_path / "s", tmp_path / "here"
+    script = "import sys; from pathlib import Path; from relayfl.launch.forks import *; "
+    script += "import colorsys; serve(listen(Path('s')))"
+    told = "import os, sys; print('colorsys' in sys.modules, os.getcwd(), os.environ['A'], input())"
+    here.mkdir()
+    with Processes(tmp_path, None) as processes:
+        server = processes.start([sys.executable, "-c", script])
+        assert wait_until(address.exists, 60)
+        python = [*forks.interpreter(Path("../s")), "-c"]
+        options = {"cwd": here, "env": {"A": "a"}, "text": True, "stdout": subprocess.PIPE}
+        said = subprocess.run([*python, told], input="b", timeout=60, **options).stdout
+        assert said == f"True {here} a b\n"
+
+        sleeper = "import os, time; print(os.getpid()); time.sleep(600)"
+        with subprocess.Popen([*python, sleeper], **options) as caller:
+            fork = psutil.Process(int(caller.stdout.readline()))
+            assert fork in family_of(server.pid)
+            caller.kill()
+        assert wait_until(lambda: not is_alive(fork), 30)
+
+
+def test_bad_input_stops_the_flower_that_was_starting(temp, monkeypatch):
+    def refuse(settings):
+        started.extend(set(psutil.Process().children()) - before)
+        raise InputError("no")
+
+    before, started = set(psutil.Process().children()), []
+    monkeypatch.setattr(runs, "load_scenario", refuse)
+    with pytest.raises(InputError, match=r"^no$"):
+        runs.start_run(configured(), temp / "run", "simulation")
+    assert started and not any(map(is_alive, started))
+    assert not list(temp.glob("r*"))  # neither the run's folder nor a scratch folder
 
 
 def workers_by_gpu(settings, cpus, gpus, monkeypatch, jobs=1):
