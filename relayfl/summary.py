@@ -107,7 +107,7 @@ def conclusion(folder: RunFolder, summary: Row) -> str:
     return (
         f"{text} Without relays, the plans would have served {whom}, "
         f"for {si(uplink_j, 'J')} of uplink energy instead of {si(ours_j, 'J')}."
-    )
+    ) + " Relaying also adds to the overhead." * folder.settings.uplink.relay_overhead
 
 
 def findings(folder: RunFolder, summary: Row) -> dict[str, str]:

@@ -52,6 +52,11 @@ def _lines(title: str, series: Series, x_title: str, y_title: str, **layout: Any
     ]
     if x_title == "round" and max((len(x) for x, _ in series.values()), default=0) < 8:
         layout["xaxis"] = {"dtick": 1}
+    for side, name in enumerate(("xaxis", "yaxis")):
+        values = [value for pair in series.values() for value in pair[side] if value]
+        is_log = layout.get(name, {}).get("type") == "log"
+        if is_log and values and 4 < max(values) / min(values) < 100:
+            layout[name] = layout[name] | {"dtick": "D2"}  # 1, 2 and 5; all nine would collide
     return _chart(title, traces, x_title, y_title, showlegend=len(traces) > 1, **layout)
 
 
