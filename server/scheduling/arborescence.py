@@ -5,6 +5,7 @@ cheapest way out, counted beyond what the sender already pays.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -33,45 +34,32 @@ class Arborescence:
 def arborescence(costs: Costs) -> Arborescence:
     """Every node must have a way to the ES."""
     nodes = len(costs.direct)
-    # For each group: what it costs to reach each node and the ES, and which member would send.
-    ways = {node: (row, np.full(nodes + 1, node)) for node, row in enumerate(costs.table())}
-    group = np.append(np.arange(nodes), ES)
-    within, charge, hop = [ES] * nodes, [0.0] * nodes, [(0, 0)] * nodes
-    connected = {ES}
+    # What it costs each group to reach each node and the ES, beyond its charge.
+    ways, members = list(costs.table()), {}
+    within, charge = np.full(2 * nodes, ES), np.zeros(2 * nodes)
+    group, connected = np.append(np.arange(nodes), ES), {ES}
+    target: dict[int, int] = {}
     for start in range(nodes):
-        path: dict[int, int] = {}
+        path: list[int] = []
         now = int(group[start])
         while now not in connected:
-            if now in path:
-                cycle = list(path)[path[now] :]
-                now = len(within)
-                row, sender = ways[cycle[0]]
-                row = row - charge[cycle[0]]
-                for member in cycle:
-                    other, its_sender = ways.pop(member)
-                    other = other - charge[member]
-                    row, sender = np.minimum(row, other), np.where(other < row, its_sender, sender)
-                    group[group == member], within[member] = now, now
-                    del path[member]
-                row[group == now] = np.inf
-                ways[now] = row, sender
-                within, charge, hop = [*within, ES], [*charge, 0.0], [*hop, (0, 0)]
-            row, sender = ways[now]
-            to = int(row.argmin())
-            path[now], charge[now], hop[now] = len(path), float(row[to]), (int(sender[to]), to)
+            if now in target:  # it is on the path
+                first = path.index(now)
+                path, cycle, now = path[:first], path[first:], len(ways)
+                members[now], within[cycle] = cycle, now
+                inside = (within[group] == now).nonzero()[0]
+                ways.append(reduce(np.minimum, (ways[member] for member in cycle)))
+                group[inside], ways[now][inside] = now, np.inf
+            to = target[now] = int(ways[now].argmin())
+            charge[now] = ways[now][to]
+            ways[now] -= charge[now]
+            path.append(now)
             now = int(group[to])
         connected.update(path)
-    return Arborescence(_opened(nodes, within, hop), np.array(within, np.intp), np.array(charge))
 
-
-def _opened(nodes: int, within: list[int], hop: list[tuple[int, int]]) -> Indices:
-    """Outermost first, a group's hop replaces those of the groups that hold its sender."""
-    parent, settled = np.full(nodes, ES), {ES}
-    for outer in reversed(range(len(within))):
-        if outer not in settled:
-            inner, to = hop[outer]
-            parent[inner] = ES if to == nodes else to
-            while inner not in settled:
-                settled.add(inner)
-                inner = within[inner]
-    return parent
+    # Outermost first: the member that is nearest a group's target sends there, and not to its own.
+    for outer in reversed(range(nodes, len(ways))):
+        to = target[outer]
+        target[min(members[outer], key=lambda member: ways[member][to])] = to
+    parent = np.array([ES if target[node] == nodes else target[node] for node in range(nodes)])
+    return Arborescence(parent, within[: len(ways)], charge[: len(ways)])

@@ -49,6 +49,9 @@ class Problem:
 
     def unbeaten(self, tree: Priced, bound_j: float, limit: int | None) -> bool:
         """Whether bounds show that no tree within `limit` ranks higher. One is known already."""
+        enough_j = tree.energy_j * (1 - EXACT)
+        if bound_j >= enough_j and tree.count == len(self.state):
+            return True
         hops, slot_s = self.hops(limit, tree.parent), self.state.slot_s
         airtimes = hops.airtimes()
         reachable = airtimes.grown(limit) != LEFT_OUT
@@ -59,7 +62,7 @@ class Problem:
         more = tree.count + 1
         if reachable.sum() >= more and not _exceeds(airtimes, limit, more, tree, slot_s):
             return False
-        if bound_j >= (enough_j := tree.energy_j * (1 - EXACT)):
+        if bound_j >= enough_j:
             return True
         if self.weighted or self.total:
             hops = self.hops(limit, tree.parent, self.total, self.weighted)
