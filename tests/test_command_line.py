@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+import yaml
 from helpers import COMMAND, ROOT, close, relayfl
 
 from common.errors import InputError
@@ -170,9 +171,22 @@ def test_the_library_works_beside_the_users_own_modules(tmp_path):
     assert "50 of 50 nodes" in result.stdout
 
 
-def test_every_setting_is_documented():
-    manual = (ROOT / "docs/configuration.md").read_text()
-    assert [key for key in flat(Settings()) if f"`{key}`" not in manual] == []
+def test_the_key_tables_are_in_step_with_the_settings():
+    manual = (ROOT / "docs/configuration.md").read_text().partition("## Keys")[2]
+    assess = yaml.safe_load((ROOT / "conf/assess.yaml").read_text())["assess"]
+    defaults = flat(Settings()) | {f"assess.{key}": value for key, value in assess.items()}
+    documented = {}
+    for keys, values in re.findall(r"^\| (`.*?) \| (.*?) \|", manual, re.MULTILINE):
+        keys, values = re.findall(r"`([\w.]+)`", keys), values.replace("`", "").split(", ")
+        documented |= zip(
+            keys, values if len(values) == len(keys) else values[:1] * 9, strict=False
+        )
+    assert documented.keys() == defaults.keys()
+    for key, value in defaults.items():
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            assert float(documented[key]) == value, key
+        elif value is not None:  # what an unset key means may be given in words
+            assert yaml.safe_load(documented[key]) == value, key
 
 
 def test_quantities_in_words():
