@@ -147,8 +147,9 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
     print_table([line(node) for node in report["nodes"] if node["status"] != "not_drawn"])
     settings = scenario.settings
     print(
-        f"\n{settings.scheduler.label}: {report['participants']} of {len(report['nodes'])} nodes "
-        f"take part, with {counted(report['relays'], 'relay')}.\n"
+        f"\n{settings.scheduler.label}: {report['participants']} of "
+        f"{counted(len(report['nodes']), 'node')} take{'s' * (report['participants'] == 1)} part, "
+        f"with {counted(report['relays'], 'relay')}.\n"
         f"Uplink energy {si(report['energy_j'], 'J')} in {si(report['airtime_s'], 's')}; "
         f"planned in {si(report['solve_s'], 's')}."
     )

@@ -1,14 +1,12 @@
 import csv
 import io
 import re
-import shutil
 
 import numpy as np
 import pytest
 from foreign import DEEP
 from harness import prepared
 from helpers import ROOT, close, configured
-from playwright.sync_api import sync_playwright
 from rich.console import Console
 
 from relayfl.console import progress_bar
@@ -23,22 +21,6 @@ from server.scenario import load_scenario
 
 NAMES = ['<b>&"x', "=1+1", "</script><img src=x>", "'quoted", "12"]
 SPENT_ON = ("radio", "compute", "overhead")
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-
-
-@pytest.fixture
-def page():
-    if not CHROMIUM:
-        pytest.skip("Chromium is not installed")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM)
-        page, problems = browser.new_page(), []
-        page.on("console", lambda note: note.type == "error" and problems.append(note.text))
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on("request", lambda r: r.url.endswith("report.html") or problems.append(r.url))
-        yield page
-        browser.close()
-    assert not problems
 
 
 @pytest.fixture

@@ -49,7 +49,8 @@ def _assess(values: dict[str, Any], job: Job) -> Row:
 
     scenario = load_scenario(settings)
     workers = settings.runtime.workers or max(1, cores() // job.parallel)
-    result = assess(scenario, question, own, workers) | {"page": str(path)}
+    result = assess(scenario, question, own, workers)
+    result["page"] = str(path)
     write_atomically(path, utf8(assess_page(result, scenario.site.floor)))
     write_atomically(path.with_suffix(".json"), json.dumps(result).encode())
     if settings.json:

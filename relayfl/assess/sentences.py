@@ -68,8 +68,9 @@ def sentences(result: Mapping[str, Any]) -> Iterator[str]:
             f"energy in all, and {_less_or_more(result['saving']['radio'])} for the radio."
         )
     if one_hop["battery_days"] and relays["battery_days"]:
+        pace = result["rounds_per_day"]
         yield (
-            f"At {number(result['rounds_per_day'])} rounds a day, the worst battery lasts "
+            f"At {pace:g} round{'s' * (pace != 1)} a day, the worst battery lasts "
             f"{ranged(one_hop['battery_days'], days, ' days')} with one hop, and "
             f"{ranged(relays['battery_days'], days)} with relays."
         ) + " Sleep takes most of it; check radio.sleep_w." * (relays["sleep_share"] > 0.5)

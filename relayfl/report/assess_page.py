@@ -1,6 +1,6 @@
 """An assessment as one HTML file without scripts, to hand on or to print."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -16,7 +16,7 @@ from relayfl.report.style import ring
 _WIDTH, _MARGIN = 1000, 40
 # From the least share of rounds served: a CSS class, and its words.
 _GRADES = ((0.9, "good", "90% or more"), (0.5, "fair", "50% to 90%"), (0, "poor", "under 50%"))
-_ROWS = {
+_ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "served": ("Machines served in a round", sentences.number),
     "duration_s": ("Duration of a round", sentences.seconds),
     "total_j": ("Energy of a round", sentences.joules),

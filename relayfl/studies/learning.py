@@ -8,6 +8,7 @@ import numpy as np
 from common.errors import InputError, RunError
 from common.files import Row
 from common.learning.task import Metric
+from common.wording import counted
 from relayfl.studies.energy import energy_against
 from relayfl.studies.figures import band, dots, finish, look, panels
 from relayfl.studies.statistics import Estimate, column, geometric_mean, grouped, mean
@@ -55,7 +56,9 @@ def convergence(study: Study) -> Outcome:
             line[f"nmse_{name}"] = nmse(column(own, name), column(runs["ideal", seed], name))
         summary.append(line)
 
-    figure, axes = panels(4, f"Convergence: means over {window} rounds, with 95% intervals")
+    figure, axes = panels(
+        4, f"Convergence: means over {counted(window, 'round')}, with 95% intervals"
+    )
     figure.set_figwidth(16)
     for each, (name, label) in zip(axes, curves.items(), strict=True):
         for (scheme,), own in grouped(rows, "scheme").items():
