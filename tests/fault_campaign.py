@@ -17,7 +17,7 @@ from signal import SIGCONT, SIGINT, SIGKILL, SIGSTOP
 import psutil
 import pytest
 from faults import Commands, Plant, family_of, is_alive
-from harness import model_distance
+from harness import model_distance, statuses
 from helpers import close
 
 from common.wireless.floor import ES
@@ -225,3 +225,18 @@ def test_campaign(campaign, small, tmp_path):
             print(f"{counts.total():3} {kind} ({detail})", flush=True)
     print(*(f"{count:3} × {kind}" for kind, count in sorted(counts.items())), sep="\n")
     assert counts.total() == faults
+
+
+def test_a_chain_on_the_testbed_loses_only_the_subtree_of_its_middle_relay(
+    small, fixed_tree, play, tmp_path
+):
+    options = *fixed_tree([ES, 0, 1]), "network.nodes=3"
+    with scratch_folder() as temp, Plant(tmp_path, temp, nodes=3) as plant:
+        plant.tripwire.arm("receive", SIGKILL, skip=1)  # in round 2, the middle one receives first
+        timeouts = "runtime.child_timeout_s=5", "runtime.reply_timeout_s=12"
+        job = plant.start_job("testbed", *small, *options, *timeouts, "out=run")
+        assert job.wait(400) == 0, plant.log("job")
+    folder = RunFolder(tmp_path / "run")
+    assert folder.table("rounds")[0]["loss"] == play(*options).table("rounds")[0]["loss"]
+    assert list(statuses(folder, 1).values()) == ["aggregated"] * 3
+    assert list(statuses(folder, 2).values()) == ["aggregated", "failed", "undelivered"]
