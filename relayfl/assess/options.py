@@ -17,7 +17,7 @@ from server.overhead import overhead
 from server.round import plan_round
 from server.scenario import Scenario
 
-_ROUNDS = 4
+_SMALL_FLOOR = 25
 _APART = 1024  # rounds, so that their fading is unrelated
 
 
@@ -47,10 +47,12 @@ class Outcome(NamedTuple):
 
 
 def rounds_per_draw(scenario: Scenario) -> int:
-    """One will do where all rounds are alike."""
+    """One will do where all rounds are alike, and many machines even the fading out themselves."""
     trace, settings = scenario.site.trace, scenario.settings
     alike = trace and not trace.by_round and settings.network.drawn == len(scenario.names)
-    return 1 if alike and not settings.csi.pilots else _ROUNDS
+    if alike and not settings.csi.pilots:
+        return 1
+    return 4 if settings.network.drawn <= _SMALL_FLOOR else 2
 
 
 def play_draw(

@@ -101,7 +101,7 @@ def _alternatives(result: Mapping[str, Any]) -> Iterator[str]:
         lead = (
             f"With {names} as relays"
             if result["own_relays"]
-            else f"Equip {names} first: with those alone"
+            else f"Equip {names} first: with no other relay"
         )
         yield (
             f"{lead}, {ranged(few['served'])} are served; letting all relay would take "
