@@ -69,7 +69,7 @@ class _Drawing:
         self._scale = (_WIDTH - 2 * _MARGIN) / max(sides.max(), 1e-9)
         self.wide = bool(sides[0] > 2.2 * sides[1])
         # A wide floor has the page to itself, and the others half of it.
-        self.radius = round(min(1, (30 / len(floor.names)) ** 0.3) * (14 if self.wide else 27), 1)
+        self.radius = round(min(1, (30 / len(floor.names)) ** 0.3) * (18 if self.wide else 27), 1)
         self.width, self._top = _WIDTH, sides[1] * self._scale + _MARGIN
         self._left = (_WIDTH - sides[0] * self._scale) / 2
         self.height = round(self._top + _MARGIN + 2 * self.radius)
