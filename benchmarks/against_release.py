@@ -29,7 +29,7 @@ WORK = [
     *("data.min_samples=30", "data.max_samples=30"),
 ]
 TURN_S = {"other": 2, "this": 1}
-MORE_ROUNDS = 4  # for this checkout, so that it lasts about as long
+MORE_ROUNDS = 2  # for this checkout, so that it lasts about as long
 
 
 def play(checkout, overrides, out):
