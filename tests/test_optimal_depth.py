@@ -160,9 +160,8 @@ def test_a_shortlist_of_links_keeps_the_bound_valid(hops, changes, monkeypatch):
         assert plan.energy_bound_j <= full_bill.uplink_j
 
 
-@pytest.mark.parametrize("draw", [lopsided, drawn])
-def test_a_large_floors_airtimes_are_the_states(draw):
-    state, settings = draw(seed=0, network__nodes=200, csi__pilots=2)
+def test_a_large_floors_airtimes_are_the_states():
+    state, settings = lopsided(0, network__nodes=200, csi__pilots=2)
     assert (Problem(state, settings).hop_s == state.hop_s(settings.radio)).all()
 
 

@@ -16,6 +16,8 @@ from server.scheduling.costs import Costs
 
 _MOVES_TRIED = 10
 _MANY_ARCS = 60
+_LEAST_GAIN = 1e-4
+"""On a large floor, a step that gains less than this share of the score is the last."""
 
 # From each node's cost and the relays: who takes part, a score to minimise, and what leaving
 # each node out is worth at the margin.
@@ -88,8 +90,10 @@ def solve_for(costs: Costs, relays: Mask, goal: Goal) -> Solution:
 
 def local_search(costs: Costs, relays: Mask, goal: Goal) -> Solution:
     """Open, close and swap relays for as long as the goal's score falls."""
-    solution = solve_for(costs, relays, goal)
-    while np.isfinite(solution.score):
+    solution, last = solve_for(costs, relays, goal), np.inf
+    least_gain = 0 if costs.complete else _LEAST_GAIN
+    while np.isfinite(solution.score) and last - solution.score > least_gain * abs(solution.score):
+        last = solution.score
         if len(costs.arc) > _MANY_ARCS * len(relays):
             # Forget arcs far worse than a node's second choice; the search only gets pickier.
             reach = 2 * solution.fallback - np.where(
@@ -103,8 +107,6 @@ def local_search(costs: Costs, relays: Mask, goal: Goal) -> Solution:
             if trial.score < solution.score - 1e-9 * abs(solution.score):
                 solution = trial
                 break
-        else:
-            break
     return solution
 
 

@@ -48,7 +48,8 @@ def bound_and_improve(
     least = costs.least()
     root = Branch(nothing, _shared_costs(costs, best), -np.inf, nothing)
     leaves, arcs_left = [root], _ARC_BUDGET
-    branchings = _BRANCHINGS if costs.complete else 0  # on a large floor they gain little
+    # On a large floor branching gains little, and a search that starts far from the best is slow.
+    branchings, head_start = (_BRANCHINGS, 0.0) if costs.complete else (0, 0.45)
     for turn in range(_ROOT_CLIMBS + branchings):
         leaves.sort(key=lambda leaf: -leaf.bound)
         weakest, goal = leaves[-1], min(aim, best.score - slack)
@@ -60,7 +61,8 @@ def bound_and_improve(
         ceiling = np.minimum(most, top + _HEADROOM * (top - floor))
         near = costs.only(costs.arc <= ceiling[costs.child])
         if turn:
-            trial = local_search(near, weakest.votes > 0.5, cheapest(count))
+            elected = weakest.votes + head_start * best.relays > 0.5
+            trial = local_search(near, elected, cheapest(count))
             best = min(best, trial, key=lambda found: found.score)
         scale = ceiling - floor + 0.01 * ceiling
         parts = [weakest] if turn < _ROOT_CLIMBS else _split(weakest, costs)

@@ -6,7 +6,6 @@ import numpy as np
 
 from common.arrays import Indices, Matrix
 from common.settings import Radio, Settings
-from common.wireless.floor import ES
 from common.wireless.plan import LEFT_OUT, ChannelState
 from server.scheduling.arborescence import arborescence
 from server.scheduling.ascent import Layers, ascend, margin
@@ -73,14 +72,9 @@ class Problem:
 def _fastest_s(state: ChannelState, radio: Radio) -> Matrix:
     """`state.hop_s`, a few rows at a time, so that the temporaries stay in the cache."""
     hop_s, modem, rows = np.empty(state.gain.shape), state.modem(radio), _CHUNK // len(state) + 1
-    tables = [each for each in (state.gain, state.error_gain, state.delivery) if each is not None]
     for start in range(0, len(state), rows):
-        part, done = slice(start, start + rows), slice(start)
-        mirrored = hop_s[done, :ES][:, part].T
-        # Most channels are the same both ways, which spares half the logarithms.
-        same = all((each[part, done] == each[done, :ES][:, part].T).all() for each in tables)
-        hop_s[part, done], rest = mirrored, slice(start * same, None)
-        hop_s[part, rest] = modem.fastest_s(state.links(radio, (part, rest)))
+        part = slice(start, start + rows)
+        hop_s[part] = modem.fastest_s(state.links(radio, part))
     return hop_s
 
 
