@@ -14,7 +14,7 @@ from relayfl.studies.depth import rounding_error
 from relayfl.studies.energy import summarise_draws
 from relayfl.studies.folder import claim, default_folder
 from relayfl.studies.learning import nmse
-from relayfl.studies.outage import direct_gains, outage
+from relayfl.studies.outage import direct_gains, is_outage, outage
 from relayfl.studies.ridge import Ridge
 from relayfl.studies.study import Design, Study
 from server.scheduling.schedule import schedule
@@ -62,6 +62,16 @@ def test_the_outage_shortcut_counts_what_planning_every_draw_does(tmp_path):
         plans = [schedule(s, replace(case.settings, seed=n))[0] for n, s in enumerate(states)]
         assert counted[case.labels["scheme"]] == sum(plan.participants < 10 for plan in plans)
     assert 0 < counted["paper"] < counted["one_hop"] < 120
+
+
+def test_outage_follows_the_hop_limit(tmp_path):
+    (tmp_path / "chain.csv").write_text("from,to,gain_db\na,ES,-80\nb,a,-80\nc,b,-80\n")
+    floor = {"channel__name": "measured", "channel__file": str(tmp_path / "chain.csv")}
+    for hops, expected in ((1, True), (2, True), (3, False), (None, False)):
+        assert (
+            is_outage(*drawn(scheduler__name="optimal", scheduler__max_hops=hops, **floor))
+            == expected
+        )
 
 
 def test_the_ridge_minimum_has_zero_gradient():

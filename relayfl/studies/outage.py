@@ -28,7 +28,7 @@ from relayfl.studies.study import Case, Outcome, Study
 from relayfl.studies.work import in_parallel
 from server.scenario import load_scenario
 from server.scheduling.admission import admit
-from server.scheduling.optimal import most_participants
+from server.scheduling.optimal import most_participants, optimal
 from server.scheduling.route_costs import Hops
 from server.scheduling.schemes import ROUTINGS
 
@@ -131,6 +131,8 @@ def _screen(
 
 
 def is_outage(state: ChannelState, settings: Settings) -> bool:
+    if settings.scheduler.max_hops != 2:  # the short cut below starts from the paper's tree
+        return optimal(state, settings).participants < len(state)
     name, hop_s = settings.scheduler.name, state.hop_s(settings.radio)
     parent = ROUTINGS["paper" if name == "optimal" else name](hop_s, state, settings)
     parent = admit(hop_s, parent, state.slot_s, name != "no_aggregation")
