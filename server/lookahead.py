@@ -5,8 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from common.arrays import Indices
-from common.wireless.plan import levels
+from common.wireless.plan import delivered
 from server.ledger import Ledger
 from server.round import Round, plan_round
 from server.scenario import Scenario
@@ -31,7 +30,8 @@ class Lookahead:
         else:  # after the guess, in its thread: the solvers are not to run side by side
             round_ = self._begin(number, ledger, offline).result()
         if self._can_guess and number < self._scenario.settings.rounds:
-            hoped = ledger.after(number, round_.nodes[:0], np.zeros(0), _expected(round_))
+            heard = round_.nodes[delivered(round_.plan.parent, round_.lost) & ~round_.late]
+            hoped = ledger.after(number, round_.nodes[:0], np.zeros(0), heard)
             premises = _premises(number + 1, hoped, offline)
             self._guess = premises, self._begin(number + 1, hoped, offline)
         return round_
@@ -42,11 +42,3 @@ class Lookahead:
 
 def _premises(number: int, ledger: Ledger, offline: Collection[int]) -> object:
     return number, ledger.last_round.tobytes(), frozenset(offline)
-
-
-def _expected(round_: Round) -> Indices:
-    """The nodes whose update reaches the ES unless one fails."""
-    reaches = round_.plan.taking_part & ~round_.lost
-    for level in levels(round_.plan.parent):
-        reaches[level] &= reaches[round_.plan.parent[level]]
-    return round_.nodes[reaches & ~round_.late]
