@@ -11,30 +11,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from common.learning import stem
 from common.learning.cnn import Cnn
-
-Gradients = dict[Tensor, Tensor]
-"""The loss's gradient by each parameter that it depends on."""
+from common.learning.stem import Gradients
 
 _aten = torch.ops.aten
-
-
-def suits(input_shape: tuple[int, ...]) -> bool:
-    channels, height, width = input_shape
-    return channels == 1 and height % 2 == width % 2 == 0
 
 
 @torch.inference_mode()
 def logits(cnn: Cnn, images: Tensor) -> Tensor:
     """`cnn(images)` in evaluation mode."""
-    conv, norm = cnn.conv1, cnn.norm1
-    assert norm.running_mean is not None and norm.running_var is not None
-    running = (norm.running_mean, norm.running_var)
-    kernel, shift = nn.utils.fuse_conv_bn_weights(
-        conv.weight, conv.bias, *running, norm.eps, norm.weight, norm.bias
-    )
-    corners = (_patches(images).T @ kernel.view(-1, 9).T).view(4, -1, len(kernel))
-    return cnn.classify(_as_maps(corners.amax(0).add_(shift).relu_(), images))
+    return cnn.classify(stem.evaluate(images, cnn.conv1, cnn.norm1).relu_())
 
 
 @torch.inference_mode()
@@ -53,36 +40,8 @@ def loss_and_gradients(
 def _first_block(
     images: Tensor, conv: nn.Conv2d, norm: nn.BatchNorm2d, found: Gradients
 ) -> tuple[Tensor, Callable[[Tensor], None]]:
-    """The convolution is linear in the patches, so its batch statistics follow from theirs.
-
-    BatchNorm then folds into the kernel, and never visits the large output.
-    """
-    assert conv.bias is not None and norm.running_mean is not None and norm.running_var is not None
-    patches, kernel = _patches(images), conv.weight.view(-1, 9)
-    centre, count = patches.mean(1), patches.shape[1]
-    patches -= centre[:, None]
-    covariance = kernel @ (patches @ patches.T) / count  # of each channel with each of the 9 taps
-    variance, momentum = torch.linalg.vecdot(covariance, kernel), _count_batch(norm)
-    norm.running_mean.lerp_(conv.bias.addmv(kernel, centre), momentum)
-    norm.running_var.lerp_(variance * (count / (count - 1)), momentum)
-
-    inverse_std = torch.rsqrt(variance + norm.eps)
-    scale = (norm.weight * inverse_std)[:, None]
-    corners = (patches.T @ (kernel * scale).T).view(4, -1, len(kernel))
-    pooled = corners.amax(0)
-    winners = corners.eq_(pooled)
-    pooled.add_(norm.bias).relu_()
-
-    def backward(gradient: Tensor) -> None:
-        gradient = _relu_backward(gradient.permute(0, 2, 3, 1).reshape_as(pooled), pooled)
-        found[norm.bias] = gradient.sum(0)
-        winners.mul_(gradient.div_(winners.sum(0)))  # flat regions tie, and share the gradient
-        by_folded = (patches @ winners.flatten(0, 1)).T
-        found[norm.weight] = by_gain = torch.linalg.vecdot(by_folded, kernel) * inverse_std
-        by_kernel = scale * (by_folded - (by_gain * inverse_std)[:, None] * covariance)
-        found[conv.weight] = by_kernel.view(-1, 1, 3, 3)
-
-    return _as_maps(pooled, images), backward
+    pooled, way_back = stem.train(images, conv, norm)
+    return pooled.relu_(), lambda gradient: found.update(way_back(_relu_backward(gradient, pooled)))
 
 
 def _second_block(
@@ -93,7 +52,7 @@ def _second_block(
     kernel, running = conv.weight.to(features.dtype), (norm.running_mean, norm.running_var)
     convolved = functional.conv2d(features, kernel, conv.bias.to(features.dtype), padding=1)
     normalised, *statistics = torch.native_batch_norm(
-        convolved, norm.weight, norm.bias, *running, True, _count_batch(norm), norm.eps
+        convolved, norm.weight, norm.bias, *running, True, stem.count_batch(norm), norm.eps
     )
     pooled, winners = functional.max_pool2d_with_indices(normalised, (2, 2))
     pooled.relu_()
@@ -129,29 +88,6 @@ def _dense_layers(
     found[cnn.hidden.weight], found[cnn.hidden.bias] = gradient.T @ flat, gradient.sum(0)
     gradient = (gradient @ cnn.hidden.weight).view_as(channels_last).permute(0, 3, 1, 2)
     return functional.nll_loss(log_chances, labels), gradient
-
-
-def _patches(images: Tensor) -> Tensor:
-    """Every 3×3 patch as a column, grouped by its corner of the 2×2 pooling window."""
-    batch, _, height, width = images.shape
-    padded, row = functional.pad(images, (1, 1, 1, 1)).contiguous(), width + 2
-    return padded.as_strided(
-        (3, 3, 2, 2, batch, height // 2, width // 2),
-        (row, 1, row, 1, row * (height + 2), 2 * row, 2),
-    ).reshape(9, -1)
-
-
-def _as_maps(pooled: Tensor, images: Tensor) -> Tensor:
-    """(windows, channels) seen as (batch, channels, height, width)."""
-    batch, _, height, width = images.shape
-    return pooled.view(batch, height // 2, width // 2, -1).permute(0, 3, 1, 2)
-
-
-def _count_batch(norm: nn.BatchNorm2d) -> float:
-    """Count a batch as BatchNorm does; returns its weight in the running statistics."""
-    assert norm.momentum is not None and norm.num_batches_tracked is not None
-    norm.num_batches_tracked.add_(1)
-    return norm.momentum
 
 
 def _relu_backward(gradient: Tensor, output: Tensor) -> Tensor:

@@ -14,17 +14,17 @@ from torch import Tensor
 
 from common.arrays import Weights
 from common.errors import InputError
-from common.learning import fast_cnn, trials
+from common.learning import fast_cnn, stem, trials
 from common.learning.building import built_in, check_size, users_module
 from common.learning.cnn import Cnn
 from common.learning.compression import Codec
 from common.learning.data import Dataset
-from common.learning.fast_cnn import Gradients
 from common.learning.objective import Misfit, Objective
 from common.learning.samples import Samples
 from common.learning.seeding import seeded
 from common.learning.shortcuts import take_shortcuts
 from common.learning.state import State, Unsendable, frozen_in_eval
+from common.learning.stem import Gradients
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION
 from common.plugins import blamed_on, label, load_anew
 from common.settings import Settings
@@ -111,7 +111,7 @@ class FlatModel:
             self._input_dtype = kinds.pop() if len(kinds) == 1 else torch.float32
             trials.try_forward(self)  # this also gives lazy layers their weights
         check_size(module)
-        suits = isinstance(module, Cnn) and not reference and fast_cnn.suits(shape)
+        suits = isinstance(module, Cnn) and not reference and stem.suits(shape)
         if suits and self.device.type == "cpu" and self.objective.is_cross_entropy:
             self._fast = cast(Cnn, module)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from common.errors import InputError
+from common.learning.folding import fold_first_blocks
 
 Findings = dict[str, list[Tensor]]
 """What a trial saw, by kind: outputs, gradients and so on."""
@@ -27,7 +28,11 @@ def take_shortcuts(module: nn.Module, trial: Callable[[], Findings]) -> dict[str
     if not any(isinstance(part, nn.Conv2d) for part in module.modules()):
         return {}
     expected, kept = trial(), {}
-    for name, shortcut in (("channels last", _channels_last), ("pooling first", _pool_first)):
+    for name, shortcut in (
+        ("channels last", _channels_last),
+        ("pooling first", _pool_first),
+        ("a folded first block", fold_first_blocks),
+    ):
         if not (undo := shortcut(module)):
             continue
         try:
