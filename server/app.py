@@ -9,7 +9,7 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from common.files import utf8
-from server.carrier import Carrier, OneMessageEach
+from server.carrier import Carrier
 from server.device_carrier import DeviceCarrier
 from server.run_folder import RunFolder
 from server.scenario import load_scenario
@@ -42,6 +42,6 @@ def serve(grid: Grid, folder: RunFolder, testbed: bool = False) -> None:
         scenario = load_scenario(folder.settings)
         carrier: Carrier = SimulationCarrier(scenario.settings.runtime, folder.memory)
         if testbed:
-            carrier = OneMessageEach(DeviceCarrier(scenario.settings))
+            carrier = DeviceCarrier(scenario.settings)
         if not folder.is_finished():
             RelayStrategy(folder, scenario, carrier).start(grid)

@@ -28,45 +28,18 @@ class Answers:
     received_bytes: int = 0
 
 
-class _Runtime(Protocol):
+class Carrier(Protocol):
     def offline(self, grid: Grid) -> Collection[int]:
         """The nodes that cannot be given an order now. The first call waits for the runtime."""
+
+    def begin(self, orders: Sequence[Order]) -> list[Message]:
+        """The messages that begin a round."""
 
     def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
         """The replies that came before the deadline."""
 
-
-class Carrier(_Runtime, Protocol):
-    def address(self, orders: Sequence[Order]) -> list[Message]:
-        """The messages that begin a round."""
-
     def answers(self, replies: Iterable[Message]) -> Answers:
         """What the round's replies say."""
-
-
-class NodeCarrier(_Runtime, Protocol):
-    def address(self, order: Order) -> Message:
-        """The message that takes an order to its node."""
-
-
-class OneMessageEach:
-    """The `Carrier` for a runtime in which each node gets a message of its own."""
-
-    def __init__(self, nodes: NodeCarrier) -> None:
-        self._nodes, self._sent = nodes, dict[int, Message]()
-
-    def offline(self, grid: Grid) -> Collection[int]:
-        return self._nodes.offline(grid)
-
-    def address(self, orders: Sequence[Order]) -> list[Message]:
-        self._sent = {order.node: self._nodes.address(order) for order in orders}
-        return list(self._sent.values())
-
-    def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
-        return self._nodes.send_and_receive(messages, grid)
-
-    def answers(self, replies: Iterable[Message]) -> Answers:
-        return read_answers(self._sent, replies)
 
 
 def read_answers(sent: Mapping[int, Message], received: Iterable[Message]) -> Answers:

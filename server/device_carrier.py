@@ -1,7 +1,7 @@
 """On the testbed, every node gets one message a round, and children call their relays."""
 
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -16,7 +16,7 @@ from common.flower_records import to_content
 from common.messages import Order, Presence, pack, settings_to_json, unpack
 from common.settings import Settings
 from common.wireless.floor import ES
-from server.carrier import T, parts_of, push, read_answers, within
+from server.carrier import Answers, T, parts_of, push, read_answers, within
 
 _POLL_S = 0.1
 _RECALL_S = 2.0
@@ -35,6 +35,7 @@ class DeviceCarrier:
         self._next_call_s: dict[int, float] = {}
         self._awaited = len(self._everyone)
         self._complaint = ""
+        self._sent: dict[int, Message] = {}
 
     def offline(self, grid: Grid) -> Collection[int]:
         """Wait for every node at the start, and later only if none is left."""
@@ -47,6 +48,13 @@ class DeviceCarrier:
             raise RunError(f"no node answered within runtime.start_timeout_s. {self._complaint}")
         self._awaited = 1
         return self._everyone - self._flower_id.keys()
+
+    def begin(self, orders: Sequence[Order]) -> list[Message]:
+        self._sent = {order.node: self.address(order) for order in orders}
+        return list(self._sent.values())
+
+    def answers(self, replies: Iterable[Message]) -> Answers:
+        return read_answers(self._sent, replies)
 
     def address(self, order: Order) -> Message:
         if order.parent != ES:

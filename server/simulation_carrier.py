@@ -50,7 +50,7 @@ class SimulationCarrier:
         self._idle = flower_ids
         return ()
 
-    def address(self, orders: Sequence[Order]) -> list[Message]:
+    def begin(self, orders: Sequence[Order]) -> list[Message]:
         """The first bundles. `send_and_receive` makes the others, as SuperNodes fall idle."""
         self._open = {order.node: order for order in _children_first(orders)}
         self._children = defaultdict(set)

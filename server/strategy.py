@@ -75,7 +75,7 @@ class RelayStrategy(Strategy):
         self._call_roll(grid)
         self._round = self._lookahead.plan(server_round, self.state.ledger, self._offline)
         orders = self._write_orders(arrays["weights"].numpy().tobytes(), grid.run.run_id)
-        return self.carrier.address(orders)
+        return self.carrier.begin(orders)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
