@@ -6,25 +6,22 @@ import numpy as np
 import safetensors.numpy
 
 from client.training import train, workbench
-from common.learning.average import PartialAverage
 from common.messages import Order, Reply, Update
-from relay.aggregation import aggregate
+from relay.aggregation import Deferred, aggregate, own_share
 
 
 def take_part(order: Order, gather: Callable[[], Sequence[Update]]) -> Reply:
     """The reply's updates are meant for the node's parent; the caller carries them there."""
-    stragglers, codec = order.settings.stragglers, workbench(order.settings_json)[0].codec
+    codec = workbench(order.settings_json)[0].codec
     memory = safetensors.numpy.load(order.memory) if order.memory else {}
     change, samples, loss = train(order)
 
-    own = PartialAverage.empty(codec.size)
-    if not order.late:
-        own.add(change, samples)
-        if (deferred := memory.pop("deferred", None)) is not None:
-            age = order.round - int(memory.pop("deferred_round")[0])
-            own.add(deferred, samples * stragglers.discount**age)
-    elif stragglers.late == "defer":
-        memory |= {"deferred": change, "deferred_round": np.array([order.round])}
+    deferred: Deferred | None = None
+    if "deferred" in memory:
+        deferred = memory.pop("deferred"), int(memory.pop("deferred_round")[0])
+    own, deferred = own_share(order, change, samples, deferred)
+    if deferred:
+        memory |= {"deferred": deferred[0], "deferred_round": np.array([deferred[1]])}
 
     heard = gather()
     updates, residual = aggregate(order, own, heard, codec, memory.get("residual"))

@@ -3,11 +3,27 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from common.arrays import Weights
+from common.arrays import Vector, Weights
 from common.learning.average import PartialAverage
 from common.learning.compression import Codec
 from common.messages import Order, Update
 from common.randomness import generator
+
+Deferred = tuple[Weights | Vector, int]
+"""A change that missed its slot, and the round in which it did."""
+
+
+def own_share(
+    order: Order, change: Weights | Vector, weight: float, deferred: Deferred | None
+) -> tuple[PartialAverage, Deferred | None]:
+    """What a node itself adds to this round, and what it keeps for a later one."""
+    stragglers, own = order.settings.stragglers, PartialAverage.empty(len(change))
+    if order.late:
+        return own, (change, order.round) if stragglers.late == "defer" else deferred
+    own.add(change, weight)
+    if deferred:
+        own.add(deferred[0], weight * stragglers.discount ** (order.round - deferred[1]))
+    return own, None
 
 
 def aggregate(

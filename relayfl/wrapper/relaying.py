@@ -11,14 +11,13 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 
-from common.arrays import Vector
 from common.learning.average import PartialAverage
 from common.messages import Order, Update, settings_to_json
 from common.settings import Settings
 from common.wireless.floor import ES
 from common.wireless.plan import depths
 from common.wording import listed
-from relay.aggregation import aggregate
+from relay.aggregation import Deferred, aggregate, own_share
 from relayfl.wrapper.arrays import Layout, Sent, outline
 from server.round import Round
 
@@ -55,7 +54,7 @@ class _Memory:
 
     outline: object
     residual: Any = None
-    deferred: tuple[Vector, int] | None = None
+    deferred: Deferred | None = None
 
 
 class Relays:
@@ -140,17 +139,12 @@ class Relays:
         memory = self._memory.setdefault(order.node, _Memory(shape))
         if memory.outline != shape:
             memory = self._memory[order.node] = _Memory(shape)
-        stragglers, own = self._settings.stragglers, PartialAverage.empty(layout.codec.size)
+        own = PartialAverage.empty(layout.codec.size)
         change, weight = layout.change(content), self._weight(content)
         if not (np.abs(change[: layout.codec.parameters]) <= np.finfo("f4").max / 2).all():
             troubles[order.node] = "has an update with NaN or infinity, which cannot be compressed"
-        elif not order.late:
-            own.add(change, weight)
-            if memory.deferred:
-                (deferred, since), memory.deferred = memory.deferred, None
-                own.add(deferred, weight * stragglers.discount ** (order.round - since))
-        elif stragglers.late == "defer":
-            memory.deferred = change, order.round
+        else:
+            own, memory.deferred = own_share(order, change, weight, memory.deferred)
         updates, memory.residual = aggregate(order, own, heard, layout.codec, memory.residual)
         return updates
 
