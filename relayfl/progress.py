@@ -13,7 +13,9 @@ class RunProgress:
 
     def __init__(self, folder: RunFolder) -> None:
         self._folder, self._bar = folder, progress_bar()
-        self._shown = len(folder.table("rounds"))
+        self._rounds, self._events = folder.follow("rounds"), folder.follow("events")
+        next(self._events)  # a resumed run has shown those
+        self._shown = len(next(self._rounds))
         self._total = folder.settings.rounds
         self._task = self._bar.add_task(
             "round", total=self._total, completed=self._shown, detail="starting Flower"
@@ -32,11 +34,10 @@ class RunProgress:
         """True if another round has ended."""
         if self._folder.last_round() <= self._shown:
             return False
-        rounds = self._folder.table("rounds")
-        for event in self._folder.table("events"):
-            if self._shown < event["round"] <= len(rounds):
-                say(f"warning: round {event['round']}: {event['message']}")
-        for row in rounds[self._shown :]:
+        rounds = next(self._rounds)
+        for event in next(self._events):
+            say(f"warning: round {event['round']}: {event['message']}")
+        for row in rounds:
             scores = (f"{each.label} {each.shown(row)}" for each in self._folder.task.metrics)
             detail = (
                 f"{', '.join(scores)}, {counted(row['participants'], 'participant')}, "
@@ -45,5 +46,5 @@ class RunProgress:
             self._bar.update(self._task, completed=row["round"], detail=detail)
             if not stderr.is_terminal:
                 say(f"round {row['round']}/{self._total}: {detail}")
-        self._shown, self.finished = len(rounds), self._folder.is_finished(rounds)
+        self._shown, self.finished = self._shown + len(rounds), self._folder.is_finished(rounds)
         return True

@@ -215,24 +215,33 @@ class RunFolder:
         """An app's metric may first appear in any round, and then needs a column."""
         return table == "rounds" and self.is_wrapped
 
-    def _committed(self, table: str) -> bytes:
+    def _committed(self, table: str, start: int = 0) -> bytes:
         size, path = self._progress().get(f"{table}_bytes"), self.path / f"{table}.csv"
         try:
             with path.open("rb") as file:
                 if self._is_rewritten(table):
-                    return file.read()
-                content = file.readline() if size is None else file.read(size)
+                    return file.read()[start:]
+                size = size or len(file.readline())
+                file.seek(start)
+                content = file.read(max(size - start, 0))
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from None
-        if len(content) < (size or 1):
+        if start + len(content) < (size or 1):
             raise InputError(f"{path} is shorter than when it was checkpointed")
         return content
 
     def table(self, name: str) -> list[Row]:
         """The rows of finished rounds, even while the run is writing the next."""
-        path = self.path / f"{name}.csv"
+        return next(self.follow(name))
+
+    def follow(self, name: str) -> Iterator[list[Row]]:
+        """A table as it grows: each step reads only the rows that are new."""
+        path, header, position = self.path / f"{name}.csv", b"", 0
         try:
-            return parse_csv(path.read_bytes() if name == "floor" else self._committed(name), _TEXT)
+            while True:
+                new = path.read_bytes() if name == "floor" else self._committed(name, position)
+                yield parse_csv(header + new, _TEXT)
+                header, position = header or new.partition(b"\n")[0] + b"\n", position + len(new)
         except InputError:
             raise
         except (OSError, ValueError, TypeError, AttributeError) as error:

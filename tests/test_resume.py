@@ -60,15 +60,29 @@ def test_a_folder_of_format_1_opens_and_goes_on(tmp_path, monkeypatch):
     assert after[2]["loss"] < before[1]["loss"]
 
 
-def test_a_folder_of_format_1_resumes_under_the_rules_that_it_began_with(tmp_path, monkeypatch):
-    """`unbroken` is the same run, played to its end by the release that wrote format 1."""
+@pytest.mark.parametrize("name", ["run_format_1_frozen", "run_format_2"])
+def test_a_folder_resumes_under_the_rules_that_it_began_with(name, tmp_path, monkeypatch):
+    """`unbroken` is the same run, played to its end by the code that wrote the folder."""
     monkeypatch.chdir(ROOT)
-    fixture = ROOT / "tests/run_format_1_frozen"
+    fixture = ROOT / "tests" / name
     folder = play_locally(RunFolder(shutil.copytree(fixture / "run", tmp_path / "run")))
     assert model_distance(folder, RunFolder(fixture / "unbroken")) < 1e-5
     expected = parse_csv((fixture / "unbroken/links.csv").read_bytes(), ("node", "parent"))
     for column in ("gain_db", "energy_j", "bits"):
         close([row[column] for row in folder.table("links")], [row[column] for row in expected])
+
+
+def test_following_a_table_gives_each_finished_row_once(small, tmp_path):
+    folder = prepared(tmp_path / "run", *small)
+    followed = folder.follow("links")
+    assert next(followed) == []
+    first = play_locally(folder).table("links")
+    with (folder.path / "links.csv").open("a") as links:
+        links.write("9,S0,E")
+    assert len(first) == 12 and next(followed) == first and next(followed) == []
+    (folder.path / "config.yaml").write_text(yaml.dump(folder.config | {"rounds": 3}))
+    assert next(followed) == [] and play_locally(RunFolder(folder.path)).last_round() == 3
+    assert next(followed) == folder.table("links")[12:] != []
 
 
 def test_a_run_keeps_its_own_copy_of_the_layout(small, tmp_path):
