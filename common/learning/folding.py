@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from common.learning import stem
 
 _FEWEST_CHANNELS = 16  # a narrower matrix product is no quicker than the convolution
-_BLOCK = {
+_BLOCK: dict[type, dict[str, object]] = {
     nn.Conv2d: {"in_channels": 1, "kernel_size": 3, "padding": 1, "padding_mode": "zeros"}
     | {"stride": 1, "dilation": 1},
     nn.BatchNorm2d: {"affine": True, "track_running_stats": True},
