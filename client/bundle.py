@@ -13,7 +13,7 @@ from common.errors import RunError
 from common.learning.model import choose_device
 from common.messages import Order, Reply, Update, pack
 
-TURN_S = 0.25
+TURN_S = 0.5
 """No node begins after this, so the wait for a reply is about one node's training."""
 
 

@@ -93,7 +93,8 @@ class SimulationCarrier:
         """A share for each idle SuperNode. A relay goes with or after its children."""
         taken = {order.node for bundle in self._busy.values() for order in bundle}
         waiting = [order for node, order in self._open.items() if node not in taken]
-        share = math.ceil(len(waiting) / max(len(self._idle), 1))
+        # Bundles shrink as the round ends, so that the workers finish together.
+        share = math.ceil(len(self._open) / (len(self._idle) + len(self._busy)))
         messages, left = [], iter(waiting)
         while self._idle:
             packed, size = dict[int, Parts](), 0
