@@ -3,7 +3,7 @@
 from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
-from common import machine_data, scores, train_one_epoch
+from bearing_faults.task import machine_data, scores, train_one_epoch
 
 app = ClientApp()
 

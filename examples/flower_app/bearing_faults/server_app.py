@@ -7,7 +7,7 @@ from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAdam
 
 import relayfl
-from common import scores, spectra, untrained
+from bearing_faults.task import scores, spectra, untrained
 
 app = ServerApp()
 

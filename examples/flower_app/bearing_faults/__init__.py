@@ -1,0 +1,1 @@
+"""Bearing faults from vibration spectra, as a Flower app."""
