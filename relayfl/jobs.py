@@ -131,7 +131,8 @@ def _run_job(task: Task, config: DictConfig) -> None:
         return
 
     show_logs()  # this may be a launcher's fresh process
-    say(f"job {state.job.num}: {' '.join(state.overrides.task)}")
+    typed = (word for word in state.overrides.task if word != "out=null")  # that one is ours
+    say(f"job {state.job.num}: {' '.join(typed)}")
     outcome: Row = {"job": state.job.num, "overrides": list(state.overrides.task), "exit_code": 0}
     try:
         outcome["results"] = work()

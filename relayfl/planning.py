@@ -22,7 +22,7 @@ from common.wording import counted
 from relayfl.advice import empty_round_advice, poor_links_advice, unfit_advice
 from relayfl.config import compose_settings
 from relayfl.console import print_table
-from relayfl.units import si
+from relayfl.units import at_most, si
 from server.overhead import overhead
 from server.scenario import Scenario, load_scenario
 from server.scheduling.schedule import load_scheduler, schedule
@@ -155,11 +155,11 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
     )
     compute_j, overhead_j = report["compute_energy_j"], report["overhead_energy_j"]
     if report.get("total_bound_j"):
-        gap = (report["energy_j"] + compute_j) / report["total_bound_j"] - 1
-        print(f"With computation, that is at most {gap:.2%} above the least for as many nodes.")
+        gap = at_most((report["energy_j"] + compute_j) / report["total_bound_j"] - 1)
+        print(f"With computation, that is {gap} above the least for as many nodes.")
     elif report.get("energy_bound_j"):
-        gap = report["energy_j"] / report["energy_bound_j"] - 1
-        print(f"That is at most {gap:.2%} above the least energy for as many participants.")
+        gap = at_most(report["energy_j"] / report["energy_bound_j"] - 1)
+        print(f"That is {gap} above the least energy for as many participants.")
     print(
         f"The round takes {si(report['duration_s'], 's')} and "
         f"{si(report['energy_j'] + compute_j + overhead_j, 'J')} in all: computation "

@@ -11,3 +11,8 @@ def si(value: float, unit: str) -> str:
     power = math.floor(math.log10(abs(value)) / 3) if value and math.isfinite(value) else 0
     power = min(max(power, min(_PREFIXES)), max(_PREFIXES))
     return f"{value / 1000**power:.3g} {_PREFIXES[power]}{unit}"
+
+
+def at_most(share: float) -> str:
+    """A bound is rounded up, so that it still holds."""
+    return f"at most {max(math.ceil(share * 1e4), 1) / 100:.2f}%"

@@ -14,7 +14,7 @@ from common.errors import InputError
 from common.settings import Settings, flat
 from relayfl import plan
 from relayfl.config import compose_settings
-from relayfl.units import si
+from relayfl.units import at_most, si
 
 EXAMPLE = ROOT / "examples/strongest_relays.py"
 
@@ -119,7 +119,12 @@ def test_a_sweep_ends_with_a_table_and_survives_a_failed_job(launcher, tmp_path)
         ("7", "ok", "7"),
     ]
     assert result.returncode == 2 and len(result.stdout.splitlines()) == 4
+    assert "job 0: network.nodes=4 scheduler=optimal\n" in result.stderr
     assert "never overwritten" in relayfl(*words, cwd=tmp_path).stderr
+
+
+def test_a_bound_is_rounded_up():
+    assert [at_most(share) for share in (0.002301, 1e-9)] == ["at most 0.24%", "at most 0.01%"]
 
 
 def test_plan_from_an_array():

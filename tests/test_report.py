@@ -69,6 +69,11 @@ def test_a_comparison_with_a_run_that_has_not_started(play, small, tmp_path, pag
     page.locator(".plot").last.locator(".scatterlayer .trace").first.wait_for(state="attached")
 
 
+def test_a_legend_names_the_key_of_a_number(play, tmp_path):
+    play("seed=3"), play("seed=4")
+    assert "1: seed=4" in report_on([tmp_path], None).read_text()
+
+
 def test_500_rounds_of_200_nodes_stay_under_15_mb(play, page):
     folder = play("network.nodes=200", "rounds=1", "data.max_samples=20", "report.compare=false")
     rows = {name: folder.table(name) for name in ("rounds", "links", "nodes", "events")}

@@ -97,10 +97,10 @@ def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
     runs, rows, summaries = {}, {}, [summarise(folder) for folder in folders]
     for number, (values, folder) in enumerate(zip(flats, folders, strict=True)):
         own = {key: values[key] for key in varied}
-        label, figures = ", ".join(map(str, own.values())), _figures(folder, summaries[number])
+        label, figures = ", ".join(map(_named, own.items())), _figures(folder, summaries[number])
         if len(own) > _MOST_VARIED:
             label, own = "", figures | own
-        label = label[:50] or folder.path.name
+        label = label[:70] or folder.path.name
         runs[f"{number}: {label}"] = folder
         rows[number] = own | figures | {"folder": folder.path}
     defaults = _flat(Settings())
@@ -118,6 +118,12 @@ def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
             if key not in varied and not (is_idle(key) and any(f.is_wrapped for f in folders))
         ],
     }
+
+
+def _named(setting: tuple[str, object]) -> str:
+    """A word speaks for itself, and a number does not."""
+    key, value = setting
+    return value if isinstance(value, str) else f"{key}={'null' if value is None else value}"
 
 
 def _verdict(folders: Sequence[RunFolder], summaries: Sequence[Row]) -> str:
