@@ -5,6 +5,7 @@ import shlex
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
+from common.blas import one_blas_thread
 from relayfl.config import compose_settings, run_path
 from relayfl.prepare import prepare
 from relayfl.report.page import write_run_report
@@ -16,6 +17,7 @@ app = ServerApp()
 
 
 @app.main()
+@one_blas_thread()
 def main(grid: Grid, context: Context) -> None:
     settings = compose_settings(shlex.split(str(context.run_config["overrides"])))
     folder = prepare(load_scenario(settings), run_path(settings), "simulation")

@@ -8,6 +8,7 @@ import torch
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
+from common.blas import one_blas_thread
 from common.files import utf8
 from server.carrier import Carrier
 from server.device_carrier import DeviceCarrier
@@ -38,7 +39,7 @@ def _path(option: object) -> Path:
 
 def serve(grid: Grid, folder: RunFolder, testbed: bool = False) -> None:
     torch.set_num_threads(1)  # the nodes have the other cores
-    with folder.locked():
+    with folder.locked(), one_blas_thread():
         scenario = load_scenario(folder.settings)
         carrier: Carrier = SimulationCarrier(scenario.settings.runtime, folder.memory)
         if testbed:

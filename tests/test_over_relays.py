@@ -25,7 +25,9 @@ from foreign import (
     trained,
     values,
 )
+from harness import play_locally, prepared
 from helpers import ROOT, close
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import relayfl
 from relayfl import InputError, OverRelays
@@ -34,6 +36,7 @@ from relayfl.report.page import report_on
 from relayfl.runs import resume_run
 from relayfl.wrapper.averaging import NEED_EACH_UPDATE, TAKE_THE_MEAN, why_not_average
 from server.round import plan_round
+from server.scenario import Scenario
 
 OPTIMAL = ["scheduler=optimal"]
 TRUE_SIZE = ["uplink.payload_bits=model", "uplink.deadline_ms=2000", "round_deadline_s=auto"]
@@ -612,3 +615,22 @@ def test_beside_the_users_modules_in_another_thread_and_without_torch(tmp_path):
     )
     assert result.returncode == 0, result.stderr
     assert json.loads(result.stdout) == [["True", "user"], "user", False]
+
+
+def test_planning_has_one_blas_thread_and_the_strategy_keeps_its_own(small, tmp_path, monkeypatch):
+    """Ray forks during the first plan, and a threaded OpenBLAS call would then spin for ever."""
+    seen, folder = {"planning": set(), "strategy": set()}, prepared(tmp_path / "run", *small)
+
+    def noting(who, function):
+        def noted(*arguments, **options):
+            seen[who] |= {i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas"}
+            return function(*arguments, **options)
+
+        return noted
+
+    monkeypatch.setattr(Scenario, "measure", noting("planning", Scenario.measure))
+    monkeypatch.setattr(FedAvg, "aggregate_train", noting("strategy", FedAvg.aggregate_train))
+    with threadpool_limits(2, "blas"):
+        OverRelays(FedAvg(), OPTIMAL).start(Federation(), initial(), 1)
+        play_locally(folder)
+    assert seen == {"planning": {1}, "strategy": {2}}

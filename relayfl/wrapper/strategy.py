@@ -2,8 +2,8 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from numbers import Real
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
+from common.blas import one_blas_thread
 from common.errors import InputError
 from common.settings import Settings
 from relayfl.wrapper.averaging import layers, metrics_of_each, relaying
@@ -54,7 +55,7 @@ class OverRelays(Strategy):
         keys = (getattr(layer, "weighted_by_key", None) for layer in layers(strategy))
         self._weight_key = weight_key or next(filter(None, keys), SAMPLES_KEY)
         self._averaged, self._relaying = relaying(strategy, average)
-        with self._log.listening():
+        with self._our_turn():
             self.settings = settings_for(overrides, self._averaged)
             self._places = Places(self.settings, roll_call)
         if self.settings.out:
@@ -74,7 +75,7 @@ class OverRelays(Strategy):
         evaluate_fn: Evaluate | None = None,
     ) -> Result:
         """Flower's own loop. Each call is a new run on the same floor, with full batteries."""
-        with self._log.listening():
+        with self._our_turn():
             run = self._begin(num_rounds)
             if type(self.strategy).start is not Strategy.start:
                 log.warning("%s.start is not called: Flower's own loop runs.", self._name)
@@ -101,7 +102,7 @@ class OverRelays(Strategy):
             )
         finally:
             self._run, self._evaluates_centrally = None, False
-            with self._log.listening():
+            with self._our_turn():
                 run.end()
         result.arrays = result.arrays or initial_arrays
         return result
@@ -111,7 +112,7 @@ class OverRelays(Strategy):
     ) -> Iterable[Message]:
         """The strategy's chosen nodes are the candidates. Only participants get their message."""
         messages = list(self.strategy.configure_train(server_round, arrays, config, grid))
-        with self._log.listening():
+        with self._our_turn():
             if self._run is None or (self._run.has_begun and server_round <= self._last_round):
                 self._begin(None)
             self._last_round = server_round
@@ -122,12 +123,12 @@ class OverRelays(Strategy):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """The strategy gets a reply for each packet that reached the ES, and every error."""
         run, arrays, metrics = self._current, None, None
-        with self._log.listening():
+        with self._our_turn():
             arrived, members, totals = run.close_round(list(replies))
         if arrived or not run.had_candidates:  # some strategies divide by the number of replies
             with metrics_of_each(self.strategy, members) if self._averaged else nullcontext():
                 arrays, metrics = self.strategy.aggregate_train(server_round, arrived)
-        with self._log.listening():
+        with self._our_turn():
             run.note("train_", metrics, arrays)
             if members and arrays is None:
                 run.say(f"{self._name} made no new model of the updates that arrived")
@@ -156,6 +157,12 @@ class OverRelays(Strategy):
 
     def summary(self) -> None:
         self.strategy.summary()
+
+    @contextmanager
+    def _our_turn(self) -> Iterator[None]:
+        """The wrapped strategy runs outside, in the process as its owner set it up."""
+        with self._log.listening(), one_blas_thread():
+            yield
 
     @property
     def _name(self) -> str:
@@ -187,7 +194,7 @@ class OverRelays(Strategy):
 
     def _finish_round(self, prefix: str, metrics: MetricRecord | None) -> None:
         if self._run:
-            with self._log.listening():
+            with self._our_turn():
                 self._run.note(prefix, metrics)
                 self._run.commit()
 

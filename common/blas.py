@@ -1,0 +1,17 @@
+"""One BLAS thread for our arithmetic, whatever the process was started with."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be there to be found)
+from threadpoolctl import ThreadpoolController
+
+_libraries = cache(ThreadpoolController)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Ray forks while the ServerApp runs, and a threaded OpenBLAS call then never returns."""
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield
