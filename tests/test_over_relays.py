@@ -623,7 +623,9 @@ def test_planning_has_one_blas_thread_and_the_strategy_keeps_its_own(small, tmp_
 
     def noting(who, function):
         def noted(*arguments, **options):
-            seen[who] |= {i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas"}
+            # The most, since cvxpy's SCS brings a BLAS that never has more than one.
+            pools = [each for each in threadpool_info() if each["user_api"] == "blas"]
+            seen[who].add(max(each["num_threads"] for each in pools))
             return function(*arguments, **options)
 
         return noted
