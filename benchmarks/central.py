@@ -11,9 +11,9 @@ import sys
 import numpy as np
 import torch
 
-from common.learning.data import load_dataset
-from common.learning.model import FlatModel
-from common.learning.samples import Samples
+from common.learning.data.samples import Samples
+from common.learning.data.sources import load_dataset
+from common.learning.models.flat import FlatModel
 from server.run_folder import RunFolder
 
 

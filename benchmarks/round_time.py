@@ -18,9 +18,9 @@ import torch
 from stock_app import network
 from turns import Job, round_ends_s, run_in_turns
 
-from common.credentials import AUTHORITY, FLOWER_KEY, identity
-from common.learning.data import load_dataset
-from common.learning.model import FlatModel
+from common.learning.data.sources import load_dataset
+from common.learning.models.flat import FlatModel
+from common.protocol.credentials import AUTHORITY, FLOWER_KEY, identity
 from relayfl.config import compose_settings
 from relayfl.console import print_table
 from relayfl.launch.flower import connect, start_superlink, submit

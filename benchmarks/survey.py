@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from common.settings import Settings, changed
-from common.wireless.field import link_field
+from common.wireless.channel.field import link_field
 from common.wireless.floor import Floor, numbered
+from common.wireless.floor.trace import Snapshot, Trace
 from common.wireless.site import Site, surveyed
-from common.wireless.trace import Snapshot, Trace
 from relayfl.assess.figures import Draws, interval
 from relayfl.assess.options import Option, play_draw
 from relayfl.config import compose_settings

@@ -3,7 +3,7 @@
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
-from common.flower_records import from_content, to_content
+from common.protocol.flower_records import from_content, to_content
 
 DEVICE_KEY = "device"
 """The node config key with the address of the node's device process. Simulation has none."""
@@ -21,7 +21,7 @@ def train(message: Message, context: Context) -> Message:
     if DEVICE_KEY in context.node_config:
         return _ask_device("TakePart", message, context)
     from client.bundle import play
-    from common.bundles import pack_outcomes, unpack_orders
+    from common.protocol.bundles import pack_outcomes, unpack_orders
 
     outcomes = play(unpack_orders(from_content(message.content)))
     return Message(to_content(pack_outcomes(outcomes)), reply_to=message)

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from client.node import take_part
-from common import bundles
-from common.bundles import Outcome
 from common.errors import RunError
-from common.learning.model import choose_device
-from common.messages import Order, Reply, Update, pack
+from common.learning.models.flat import choose_device
+from common.protocol import bundles
+from common.protocol.bundles import Outcome
+from common.protocol.messages import Order, Reply, Update, pack
 
 TURN_S = 0.5
 """No node begins after this, so the wait for a reply is about one node's training."""

@@ -12,10 +12,10 @@ import grpc
 from client.device_link import UNLIMITED
 from client.node import take_part
 from client.training import workbench
-from common.credentials import Credentials
 from common.errors import RunError, UpdateError
-from common.memory import MemoryStore
-from common.messages import Order, Presence, Reply, pack, unpack
+from common.protocol.credentials import Credentials
+from common.protocol.memory import MemoryStore
+from common.protocol.messages import Order, Presence, Reply, pack, unpack
 from common.wireless.floor import ES
 from relay.inbox import Inbox
 from relay.relay_pb2 import Parts

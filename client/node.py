@@ -6,7 +6,7 @@ import numpy as np
 import safetensors.numpy
 
 from client.training import train, workbench
-from common.messages import Order, Reply, Update
+from common.protocol.messages import Order, Reply, Update
 from relay.aggregation import Deferred, aggregate, own_share
 
 

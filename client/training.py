@@ -8,10 +8,10 @@ import torch
 
 from common.arrays import Weights
 from common.errors import RunError
-from common.learning.data import Dataset, load_dataset
-from common.learning.model import FlatModel
-from common.learning.stem import Gradients
-from common.messages import Order, settings_from_json
+from common.learning.cpu_speedups.stem import Gradients
+from common.learning.data.sources import Dataset, load_dataset
+from common.learning.models.flat import FlatModel
+from common.protocol.messages import Order, settings_from_json
 from common.randomness import generator
 from common.settings import Train
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from common.arrays import Vector, Weights
 from common.learning.average import PartialAverage
 from common.learning.compression import Codec
-from common.messages import Order, Update
+from common.protocol.messages import Order, Update
 from common.randomness import generator
 
 Deferred = tuple[Weights | Vector, int]

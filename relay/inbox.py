@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from common.errors import UpdateError
 from common.learning.compression import Codec
-from common.messages import Order, Update, check_group
+from common.protocol.messages import Order, Update, check_group
 
 RoundKey = tuple[str, int, int]
 """Run id, attempt and round."""

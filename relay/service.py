@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 
-from common.credentials import Credentials, identity
 from common.errors import InputError, UpdateError
-from common.messages import Order, Update
+from common.protocol.credentials import Credentials, identity
+from common.protocol.messages import Order, Update
 from common.settings import MAX_NODES
 from relay.inbox import Inbox, Slot, Unexpected
 from relay.relay_pb2 import Chunk, Header, Receipt

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from common.files import Row
-from common.in_memory import is_in_memory
 from common.settings import Settings, changed, flat
+from common.user_code.in_memory import is_in_memory
 from common.wireless.plan import ChannelState
 from common.wording import counted, listed
 from relayfl.units import si

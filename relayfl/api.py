@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from common.errors import InputError
-from common.in_memory import Parcel
-from common.learning.collect import Unusable, collect, is_set_for_each_node
-from common.learning.data import forget_data
-from common.learning.seeding import seeded
-from common.plugins import blamed_on, load_function
+from common.learning.data.collect import Unusable, collect, is_set_for_each_node
+from common.learning.data.sources import forget_data
 from common.settings import Settings, flat
-from common.user_imports import undone_afterwards
+from common.user_code.in_memory import Parcel
+from common.user_code.modules import undone_afterwards
+from common.user_code.plugins import blamed_on, load_function
+from common.user_code.seeding import seeded
 from common.wireless.plan import ChannelState, Plan
 from relayfl.config import compose_settings, run_path
 from relayfl.launch.processes import scratch_folder

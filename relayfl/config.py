@@ -17,9 +17,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from common.errors import InputError, UnknownKey
-from common.in_memory import is_in_memory
 from common.settings import Settings, changed, flat, parse_settings, users_values
 from common.settings.wireless import SELECTIONS
+from common.user_code.in_memory import is_in_memory
 from relayfl.overrides import (
     FILE_KEYS,
     FUNCTION_KEYS,

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from common.arrays import Matrix
 from common.errors import InputError
 from common.files import Row
-from common.learning.data import recorded_names
+from common.learning.data.sources import recorded_names
 from common.settings import MAX_CANDIDATES, Channel, Settings, changed
-from common.wireless.channel import sound
 from common.wireless.floor import ES, Floor, numbered
+from common.wireless.floor.trace import MIN_GAIN_DB, Snapshot, Trace
 from common.wireless.plan import depths
 from common.wireless.site import Site, load_site
-from common.wireless.trace import MIN_GAIN_DB, Snapshot, Trace
+from common.wireless.sounding import sound
 from common.wording import counted
 from relayfl.advice import empty_round_advice, poor_links_advice, unfit_advice
 from relayfl.config import compose_settings

@@ -7,7 +7,7 @@ from importlib.metadata import distributions
 from pathlib import Path
 
 from common.errors import InputError
-from common.learning.data import check_repeatable, load_dataset
+from common.learning.data.sources import check_repeatable, load_dataset
 from common.learning.task import CLASSIFICATION
 from common.settings import changed
 from relayfl.advice import empty_round_advice, unfit_advice
@@ -29,7 +29,7 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
         raise InputError("report.tensorboard=true needs the tensorboard package")
     RunFolder.check_free(path)
     data = load_dataset(settings)
-    from common.learning.model import FlatModel  # last, since torch takes seconds to import
+    from common.learning.models.flat import FlatModel  # last, since torch takes seconds to import
 
     check_repeatable(settings)
     model = FlatModel(settings, data)

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from common.errors import InputError
-from common.learning.data import load_dataset
+from common.learning.data.sources import load_dataset
 from common.settings import Settings
 from relayfl.advice import absence_advice, objects_in_memory, poor_links_advice, way_on
 from relayfl.console import say

@@ -12,8 +12,8 @@ from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from common.errors import RunError, UpdateError
-from common.flower_records import from_content
-from common.messages import Order, Parts, Reply, unpack
+from common.protocol.flower_records import from_content
+from common.protocol.messages import Order, Parts, Reply, unpack
 
 _EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
 T = TypeVar("T")

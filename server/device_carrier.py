@@ -12,8 +12,8 @@ from flwr.common import log
 from flwr.serverapp import Grid
 
 from common.errors import RunError, UpdateError
-from common.flower_records import to_content
-from common.messages import Order, Presence, pack, settings_to_json, unpack
+from common.protocol.flower_records import to_content
+from common.protocol.messages import Order, Presence, pack, settings_to_json, unpack
 from common.settings import Settings
 from common.wireless.floor import ES
 from server.carrier import Answers, T, parts_of, push, read_answers, within

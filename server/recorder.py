@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from common.files import Row
-from common.learning.samples import Samples
+from common.learning.data.samples import Samples
 from common.settings import Scheduler
 from server.ledger import Ledger
 from server.round import Planner, Round
@@ -17,7 +17,7 @@ from server.scenario import Scenario
 from server.scheduling.schedule import schedule
 
 if TYPE_CHECKING:  # `compare` does without torch
-    from common.learning.model import FlatModel
+    from common.learning.models.flat import FlatModel
 
 
 class Recorder:

@@ -20,7 +20,7 @@ from common.arrays import Weights
 from common.errors import InputError
 from common.files import Row, csv_bytes, parse_csv, write_atomically, write_csv
 from common.learning.task import TASKS, Task, app_task, has_diverged
-from common.memory import MemoryStore
+from common.protocol.memory import MemoryStore
 from common.settings import FORMAT_VERSION, Settings, changed, parse_settings
 from server.ledger import Ledger
 from server.optimizer import Moments

@@ -11,13 +11,13 @@ import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.errors import InputError
-from common.learning.data import load_dataset, recorded_names, sample_counts
+from common.learning.data.sources import load_dataset, recorded_names, sample_counts
 from common.randomness import uniform
 from common.settings import MAX_CANDIDATES, Settings, changed
-from common.wireless.channel import Sounding, sound, sound_direct
 from common.wireless.modem import modem
 from common.wireless.plan import ChannelState, reachable
 from common.wireless.site import Site, load_site
+from common.wireless.sounding import Sounding, sound, sound_direct
 from common.wording import likeliest, listed
 from server.ledger import Ledger
 from server.scheduling.schemes import ROUTINGS
@@ -25,7 +25,7 @@ from server.scheduling.selection import Roster, select
 from server.survey import Survey, ample_airtime_s, survey
 
 if TYPE_CHECKING:
-    from common.learning.model import FlatModel
+    from common.learning.models.flat import FlatModel
 
 _AUTO_SLACK = 2
 """An `auto` slot is this many times what all need at full power, so that they can send for less."""
@@ -237,6 +237,6 @@ def _cycles_per_sample(settings: Settings, workload: Workload) -> Vector | float
 
 
 def _model(settings: Settings) -> "FlatModel":
-    from common.learning.model import FlatModel  # only this needs torch
+    from common.learning.models.flat import FlatModel  # only this needs torch
 
     return FlatModel(settings, load_dataset(settings))

@@ -9,12 +9,12 @@ from collections.abc import Collection, Iterable, Sequence
 from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
 
-from common import bundles
-from common.bundles import size_of
 from common.errors import RunError
-from common.flower_records import from_content, to_content
-from common.memory import MemoryStore
-from common.messages import Order, Parts, Reply, Update, pack, unpack
+from common.protocol import bundles
+from common.protocol.bundles import size_of
+from common.protocol.flower_records import from_content, to_content
+from common.protocol.memory import MemoryStore
+from common.protocol.messages import Order, Parts, Reply, Update, pack, unpack
 from common.settings import Runtime
 from common.wireless.floor import ES
 from server.carrier import Answers, error_text, one_line, push

@@ -13,9 +13,9 @@ from flwr.serverapp.strategy import Result, Strategy
 from common.arrays import Indices
 from common.errors import RunError, UpdateError
 from common.learning.average import PartialAverage
-from common.learning.data import load_dataset
-from common.learning.model import FlatModel
-from common.messages import Order, check_group, settings_to_json
+from common.learning.data.sources import load_dataset
+from common.learning.models.flat import FlatModel
+from common.protocol.messages import Order, check_group, settings_to_json
 from common.wireless.floor import ES
 from common.wireless.plan import depths, gathered, subtrees
 from server.accounting import settle

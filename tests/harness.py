@@ -15,8 +15,8 @@ from flwr.supercore.task_identity import TaskIdentity
 from client import bundle
 from client.app import app
 from client.node import take_part
-from common.flower_records import from_content, to_content
-from common.messages import Order, Reply, pack, unpack
+from common.protocol.flower_records import from_content, to_content
+from common.protocol.messages import Order, Reply, pack, unpack
 from relayfl.config import compose_settings
 from relayfl.prepare import prepare
 from server.app import serve

@@ -12,8 +12,8 @@ from sionna.phy import config
 from sionna.phy.channel.tr38901 import InFScenario, LSPGenerator, PanelArray
 
 from common.settings import Channel
-from common.wireless.pathloss import los_probability, path_loss_db
-from common.wireless.propagation import gains_to
+from common.wireless.channel.pathloss import los_probability, path_loss_db
+from common.wireless.channel.propagation import gains_to
 
 HALLS = {"sl": 1.5, "dl": 1.5, "sh": 8.0, "dh": 8.0}  # the ES's height in each
 DRAWS = 6000

@@ -4,8 +4,8 @@ import pytest
 from harness import LocalGrid, events, model_distance, prepared, statuses
 
 from client import bundle
-from common import bundles
-from common.flower_records import from_content
+from common.protocol import bundles
+from common.protocol.flower_records import from_content
 from server.app import serve
 
 PARENTS = [1, 2, 3, -1, 3, 4, 4, -1, 7, 7, -1, 10, 11, -1]  # four hops deep

@@ -5,9 +5,9 @@ from scipy import stats
 
 from common.randomness import uniform
 from common.settings import Channel
-from common.wireless.channel import load_site, sound
-from common.wireless.pathloss import los_probability, path_loss_db
-from common.wireless.propagation import fading, mean_gain
+from common.wireless.channel.pathloss import los_probability, path_loss_db
+from common.wireless.channel.propagation import fading, mean_gain
+from common.wireless.sounding import load_site, sound
 from server.round import plan_round
 from server.scenario import load_scenario
 

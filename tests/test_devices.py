@@ -11,9 +11,9 @@ from helpers import ROOT, close
 
 from client import node as node_module
 from client.device import running_device
-from common.credentials import Credentials
 from common.errors import RunError
-from common.flower_records import from_content
+from common.protocol.credentials import Credentials
+from common.protocol.flower_records import from_content
 from relayfl.launch.compose import compose_file
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import scratch_folder

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from common.errors import InputError
 from common.settings import Channel
-from common.wireless import table
+from common.tables import table
 from common.wireless.floor import read_layout
-from common.wireless.trace import read_trace
+from common.wireless.floor.trace import read_trace
 from relayfl.planning import plan_report
 from server.scenario import load_scenario
 

@@ -21,8 +21,8 @@ from flwr.supercore.protobuf.constants import PROTOBUF_MEDIA_TYPE
 from flwr.superlink.main import create_app
 from helpers import configured
 
-from common.credentials import SECRET, read_secret
 from common.errors import InputError
+from common.protocol.credentials import SECRET, read_secret
 from relayfl.launch.fleet import NODE_ROUTES
 from relayfl.launch.flower import WARNINGS_ROUTE, start_superlink
 from relayfl.launch.gate import NO_SECRET

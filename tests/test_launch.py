@@ -17,8 +17,8 @@ from flwr.proto.federation_config_pb2 import SimulationConfig
 from flwr.simulation.ray_transport.ray_actor import pool_size_from_resources
 from helpers import configured
 
-from common.credentials import SECRET
 from common.errors import InputError, RunError
+from common.protocol.credentials import SECRET
 from relayfl import runs
 from relayfl.launch import forks, simulation
 from relayfl.launch.keys import make_keys

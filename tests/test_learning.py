@@ -14,15 +14,16 @@ from PIL import Image
 from torch.nn import functional
 
 from common.errors import InputError, UpdateError
-from common.learning import fast_cnn, standard_data
 from common.learning.average import PartialAverage
-from common.learning.cnn import Cnn
 from common.learning.compression import Codec
-from common.learning.data import Dataset, load_dataset, sample_counts
-from common.learning.model import FlatModel
-from common.learning.partition import partition
-from common.learning.samples import Samples
-from common.messages import Reply, Update, pack, unpack
+from common.learning.cpu_speedups import fast_cnn
+from common.learning.data import standard as standard_data
+from common.learning.data.partition import partition
+from common.learning.data.samples import Samples
+from common.learning.data.sources import Dataset, load_dataset, sample_counts
+from common.learning.models.flat import FlatModel
+from common.learning.networks import Cnn
+from common.protocol.messages import Reply, Update, pack, unpack
 from common.settings import Compression, Data, Model, Server, Settings, changed
 from server.optimizer import step
 

@@ -207,8 +207,8 @@ def test_forwarding_reaches_as_far_as_averaging_at_any_depth(wrapped):
     ],
 )
 def test_plans_and_energies_equal_those_of_relayfl_run(overrides, play, wrapped, small):
-    from common.learning.data import load_dataset
-    from common.learning.model import FlatModel
+    from common.learning.data.sources import load_dataset
+    from common.learning.models.flat import FlatModel
 
     folder = play(*overrides)
     model = FlatModel(folder.settings, load_dataset(folder.settings))

@@ -13,9 +13,9 @@ from helpers import ROOT, close
 
 from client.training import workbench
 from common.errors import InputError, RunError
-from common.learning.data import forget_data, load_dataset
-from common.learning.model import FlatModel
-from common.user_imports import undone_afterwards
+from common.learning.data.sources import forget_data, load_dataset
+from common.learning.models.flat import FlatModel
+from common.user_code.modules import undone_afterwards
 from relayfl.advice import absence_advice
 from relayfl.config import compose_settings
 from relayfl.planning import plan_report

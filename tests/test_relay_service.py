@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from helpers import configured
 
-from common.credentials import Credentials
 from common.errors import UpdateError
 from common.learning.compression import Codec
-from common.messages import Order, Update, settings_to_json
+from common.protocol.credentials import Credentials
+from common.protocol.messages import Order, Update, settings_to_json
 from common.settings import Compression
 from relay.inbox import Inbox
 from relay.relay_pb2 import Chunk, Header

@@ -13,8 +13,8 @@ from helpers import NOISE_W, ROOT, close
 from client.node import take_part
 from client.training import train, workbench
 from common.errors import RunError
-from common.flower_records import from_content, to_content
-from common.messages import Reply, pack, unpack
+from common.protocol.flower_records import from_content, to_content
+from common.protocol.messages import Reply, pack, unpack
 from relayfl.report.page import report_on
 from relayfl.summary import summarise
 

@@ -8,7 +8,7 @@ from harness import model_distance, play_locally, prepared, statuses
 from helpers import close, configured, planned
 
 from common.errors import InputError
-from common.wireless.channel import sound, sound_direct
+from common.wireless.sounding import sound, sound_direct
 from server.ledger import Ledger
 from server.run_folder import RunFolder
 from server.scenario import load_scenario

@@ -17,7 +17,8 @@ from helpers import ROOT
 from torchvision import datasets
 
 from common.errors import InputError
-from common.learning import debian, standard_data
+from common.learning.data import debian
+from common.learning.data import standard as standard_data
 from common.settings import Data
 from relayfl.launch.flower import connect
 from relayfl.launch.processes import Processes

@@ -8,10 +8,10 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from common.learning import model as model_module
-from common.learning.data import Dataset
-from common.learning.model import FlatModel
-from common.learning.samples import Samples
+from common.learning.data.samples import Samples
+from common.learning.data.sources import Dataset
+from common.learning.models import flat as model_module
+from common.learning.models.flat import FlatModel
 from common.settings import Settings, changed
 
 PIXELS = np.random.default_rng(0).integers(256, size=(20, 3, 8, 8), dtype=np.uint8)

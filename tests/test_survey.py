@@ -10,8 +10,8 @@ from helpers import ROOT, close, configured
 import relayfl
 from common.errors import InputError
 from common.settings import Channel
-from common.wireless import partial
-from common.wireless.kriging import Kriging
+from common.wireless.channel import survey as partial
+from common.wireless.channel.kriging import Kriging
 from common.wireless.site import load_site
 
 MEASURED = ROOT.parent / "shared" / "measured"

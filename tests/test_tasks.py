@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from client.training import train, workbench
 from common.errors import InputError
-from common.learning.data import load_dataset
+from common.learning.data.sources import load_dataset
 from common.randomness import generator
 from relayfl.config import compose_settings
 from relayfl.report.page import report_on

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from common.errors import PlanError, UpdateError
-from common.messages import Update, check_group
+from common.protocol.messages import Update, check_group
 from common.wireless.floor import ES
 from common.wireless.plan import LEFT_OUT, depths, packet_count, reachable, subtrees
 from common.wireless.pricing import check_parents, price

@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from common.errors import InputError
-from common.learning.data import Dataset
-from common.learning.seeding import seeded
+from common.learning.data.sources import Dataset
 from common.learning.task import CLASSIFICATION
-from common.plugins import blamed_on, label, load_anew
 from common.settings import Settings
+from common.user_code.plugins import blamed_on, label, load_anew
+from common.user_code.seeding import seeded
 
 _MAIN_OUTPUTS = ("logits", "prediction", "predictions", "pred", "reconstruction", "out", "output")
 

@@ -9,8 +9,9 @@ from pydantic import TypeAdapter, ValidationError, model_validator
 from pydantic.dataclasses import dataclass
 
 from common.errors import InputError, UnknownKey
-from common.hardware import Cpu, Radio
-from common.quantities import (
+from common.settings.hardware import Cpu, Radio
+from common.settings.learning import Compression, Data, Model, Server, Train
+from common.settings.quantities import (
     STRICT,
     BelowOne,
     Count,
@@ -28,7 +29,6 @@ from common.quantities import (
     refuse,
     watts,
 )
-from common.settings.learning import Compression, Data, Model, Server, Train
 from common.settings.running import FORMAT_VERSION, Origin, Report, Runtime
 from common.settings.scheduling import Scheduler
 from common.settings.wireless import (

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from common.quantities import (
+from common.settings.quantities import (
     STRICT,
     BelowOne,
     Count,

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from common.quantities import (
+from common.settings.quantities import (
     STRICT,
     Count,
     Deadline,

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from common.settings import Settings
-from common.wireless.columns import Column
+from common.tables.table import Table, open_table
 from common.wireless.floor import SERVER_NAME, Floor
-from common.wireless.readings import ALWAYS, Readings
-from common.wireless.table import Table, open_table
-from common.wireless.trace import Trace, assemble
+from common.wireless.floor.columns import Column
+from common.wireless.floor.readings import ALWAYS, Readings
+from common.wireless.floor.trace import Trace, assemble
 
 _LAYOUT = tuple(map(Column, ("name", "x_m", "y_m", "z_m")))
 _LINKS = tuple(map(Column, ("from", "to", "gain_db", "round")))

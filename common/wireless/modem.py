@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
-from common.hardware import Radio, Rate
-from common.quantities import watts
+from common.settings.hardware import Radio, Rate
+from common.settings.quantities import watts
 from common.wireless import link
 from common.wireless.link import LN2, Links, drawn_power_w
 

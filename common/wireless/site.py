@@ -8,15 +8,15 @@ import numpy as np
 from common.errors import InputError
 from common.settings import Channel, Settings, flat
 from common.wireless import format1
-from common.wireless.floor import ES, Floor, at_usual_heights, extent, random_floor, read_layout
-from common.wireless.partial import PartialSurvey, fit_survey
-from common.wireless.pathloss import (
+from common.wireless.channel.pathloss import (
     ES_HEIGHT_M,
     MACHINE_HEIGHT_M,
     between_machines,
     clutter_height_m,
 )
-from common.wireless.trace import Trace, read_trace
+from common.wireless.channel.survey import PartialSurvey, fit_survey
+from common.wireless.floor import ES, Floor, at_usual_heights, extent, random_floor, read_layout
+from common.wireless.floor.trace import Trace, read_trace
 from common.wording import counted, likeliest, listed
 
 _OF_THE_HALL = ("network.length_m", "network.width_m")

@@ -10,8 +10,8 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 
 from common.errors import InputError
-from common.quantities import STRICT, Count, Positive
-from common.wireless.partial import FromHall, Predictor
+from common.settings.quantities import STRICT, Count, Positive
+from common.wireless.channel.survey import FromHall, Predictor
 from common.wireless.site import surveyed, understood
 from relayfl.advice import empty_round_advice, unfit_advice
 from relayfl.assess.assumptions import assumptions

@@ -7,12 +7,12 @@ import numpy as np
 
 from common.arrays import Indices, Vector
 from common.settings import Settings
-from common.wireless.channel import Sounding, sound, sound_direct
+from common.wireless.channel.survey import Predictor
 from common.wireless.floor import ES, Floor
-from common.wireless.partial import Predictor
+from common.wireless.floor.trace import Snapshot, Trace
 from common.wireless.plan import delivered
 from common.wireless.site import Site
-from common.wireless.trace import Snapshot, Trace
+from common.wireless.sounding import Sounding, sound, sound_direct
 from server.overhead import overhead
 from server.round import plan_round
 from server.scenario import Scenario

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from common.arrays import Matrix, Vector
+from common.wireless.channel.survey import FromHall, Predictor
 from common.wireless.floor import ES
 from common.wireless.link import Links
 from common.wireless.modem import modem
-from common.wireless.partial import FromHall, Predictor
 from server.scenario import Scenario
 from server.survey import quickest_paths
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import yaml
 
-from common.credentials import identity
+from common.protocol.credentials import identity
 
 _SUPERLINK, _RELAY_PORT = "superlink:8000", 9100
 _OUTPUTS = "./outputs/testbed:/work/outputs/testbed"

@@ -10,8 +10,8 @@ import psutil
 import tomli_w
 import yaml
 
-from common.credentials import SECRET, read_secret
 from common.errors import RunError
+from common.protocol.credentials import SECRET, read_secret
 from relayfl.advice import way_on
 from relayfl.launch.keys import make_secret, write_private
 from relayfl.launch.processes import Processes, free_port, listens, wait_until

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat, PublicFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from common.credentials import (
+from common.protocol.credentials import (
     AUTHORITY,
     CERTIFICATE,
     FLOWER_KEY,

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from cryptography import x509
 
-from common.credentials import (
+from common.errors import InputError, RunError
+from common.protocol.credentials import (
     AUTHORITY,
     CERTIFICATE,
     FLOWER_KEY,
@@ -18,7 +19,6 @@ from common.credentials import (
     key_file,
     read_secret,
 )
-from common.errors import InputError, RunError
 from relayfl.console import say
 from relayfl.launch.flower import CONNECTION, connect, local_address, superlink_command
 from relayfl.launch.keys import NODE_KEYS

@@ -15,7 +15,7 @@ from flwr.superlink.cli.flower_superlink import SuperLinkLifespan, _parse_superl
 from flwr.superlink.main import create_app
 from starlette.middleware import Middleware
 
-from common.credentials import read_secret
+from common.protocol.credentials import read_secret
 from relayfl.launch import forks
 from relayfl.launch.fleet import FleetGate, OwnRepliesOnly
 from relayfl.launch.flower import WARNINGS_ROUTE, local_address

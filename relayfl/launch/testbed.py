@@ -12,8 +12,8 @@ from pathlib import Path
 import httpx
 import psutil
 
-from common.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
 from common.errors import InputError
+from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
 from common.settings import Settings
 from relayfl.launch.flower import CONNECTION, WARNINGS_ROUTE, connect, play, start_superlink
 from relayfl.launch.keys import make_keys

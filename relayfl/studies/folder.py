@@ -11,7 +11,7 @@ import yaml
 
 from common.errors import InputError
 from common.files import write_atomically
-from common.learning.recordings import find_recordings
+from common.learning.data.recordings import find_recordings
 from common.settings import Settings, changed, parse_settings, users_values
 from relayfl.studies.study import Design
 

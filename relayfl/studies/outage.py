@@ -16,12 +16,12 @@ import numpy as np
 from common.errors import InputError
 from common.files import Row
 from common.settings import Radio, Settings
+from common.wireless.channel.pathloss import clutter_height_m
+from common.wireless.channel.propagation import fading, gains_to, link_id
 from common.wireless.floor import ES, at_usual_heights, random_position_m
 from common.wireless.link import Links
 from common.wireless.modem import modem
-from common.wireless.pathloss import clutter_height_m
 from common.wireless.plan import LEFT_OUT, ChannelState
-from common.wireless.propagation import fading, gains_to, link_id
 from relayfl.studies.figures import band, finish, look, panels
 from relayfl.studies.statistics import column, grouped, proportion
 from relayfl.studies.study import Case, Outcome, Study

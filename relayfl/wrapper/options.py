@@ -11,7 +11,13 @@ from relayfl.config import compose_settings
 from relayfl.shadowing import own_package
 from relayfl.wrapper.idle import is_idle
 
-_LOGGERS = ("common.wireless", "common.sheets", "server.scenario", "server.scheduling", "relayfl")
+_LOGGERS = (
+    "common.wireless",
+    "common.tables.text",
+    "server.scenario",
+    "server.scheduling",
+    "relayfl",
+)
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
 
 from common.learning.average import PartialAverage
-from common.messages import Order, Update, settings_to_json
+from common.protocol.messages import Order, Update, settings_to_json
 from common.settings import Settings
 from common.wireless.floor import ES
 from common.wireless.plan import depths

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from common.errors import PlanError
-from common.plugins import blamed_on, load_function
 from common.settings import Settings
+from common.user_code.plugins import blamed_on, load_function
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan
 from common.wireless.pricing import Bill, price
 from server.scheduling.optimal import optimal

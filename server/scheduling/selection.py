@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from common.arrays import Indices, Mask, Vector
-from common.plugins import blamed_on, load_function
 from common.randomness import generator
 from common.settings import Settings
-from common.wireless.channel import Sounding
+from common.user_code.plugins import blamed_on, load_function
 from common.wireless.floor import ES
+from common.wireless.sounding import Sounding
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Quicker ways to compute the same convolutional network on a CPU."""

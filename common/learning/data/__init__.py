@@ -1,0 +1,1 @@
+"""The test set and each node's samples. There is a file for each source."""

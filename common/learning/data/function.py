@@ -1,0 +1,159 @@
+"""The data that `data.function` gives, and what its labels mean."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from common.errors import InputError
+from common.learning.data.collect import Unusable, collect
+from common.learning.data.samples import Samples, no_labels
+from common.learning.task import (
+    CLASSIFICATION,
+    FEW_CLASSES,
+    RECONSTRUCTION,
+    REGRESSION,
+    TASKS,
+    Task,
+)
+from common.settings import Settings
+from common.user_code.plugins import blamed_on, label, load_anew
+from common.user_code.seeding import seeded
+
+_KEY = "data.function"
+_MOST_CLASSES = 100_000
+_SMALLEST_PICTURE_PX = 16
+
+log = logging.getLogger(__name__)
+
+
+def read_function(settings: Settings) -> tuple[Samples | list[Samples], Samples, Task]:
+    """The training set, or one for each node; the test set; and the task."""
+    reference, folder = str(settings.data.function), settings.origin.working_folder
+    # Whatever the run's seed, so that runs of a sweep are tested on the same samples.
+    with seeded(0, "data"):
+        function = load_anew(_KEY, reference, folder)
+        with blamed_on(_KEY, reference, folder):
+            given = function()
+            try:
+                train, test = collect(given, settings)
+                parts, task = _interpreted([test, *_listed(train)], settings)
+            except Unusable as error:
+                raise InputError(f"{label(_KEY, reference)}: {error}") from None
+    return parts[1:] if isinstance(train, list) else parts[1], parts[0], task
+
+
+def _listed(train: Samples | list[Samples]) -> list[Samples]:
+    return train if isinstance(train, list) else [train]
+
+
+def _interpreted(parts: list[Samples], settings: Settings) -> tuple[list[Samples], Task]:
+    """The test set comes first."""
+    test = parts[0]
+    if not len(test) or not any(map(len, parts[1:])):
+        raise Unusable(f"its {'training' if len(test) else 'test'} set is empty")
+    parts = [part if len(part) else test[:0] for part in parts]
+    for part in parts:
+        for what, own, tests in (
+            ("inputs", part.inputs, test.inputs),
+            ("labels", part.labels, test.labels),
+        ):
+            if _shape(own) != _shape(tests) or _sort(own) != _sort(tests):
+                raise Unusable(
+                    f"training {what} are {own.dtype} of shape {own.shape[1:]}, "
+                    f"but test {what} are {tests.dtype} of shape {tests.shape[1:]}"
+                )
+    if all(np.array_equal(part.inputs, part.labels) for part in parts) and test.inputs.ndim > 1:
+        parts = [replace(part, labels=no_labels(len(part))) for part in parts]
+        test = parts[0]
+    labels = np.concatenate(
+        [part.labels.reshape(len(part), *test.labels.shape[1:]) for part in parts]
+    )
+    task = TASKS.get(settings.train.task) or _likely_task(labels)
+    labels = _targets(labels, task, test.inputs.shape[1:])
+    ends = np.cumsum([len(part) for part in parts])
+    as_numbers = settings.origin.format_version > 1 and _bytes_are_no_pixels(parts)
+    return [
+        Samples(part.inputs.astype(np.float32) if as_numbers else part.inputs, own, part.from_pil)
+        for part, own in zip(parts, np.split(labels, ends[:-1]), strict=True)
+    ], task
+
+
+def _shape(values: NDArray[Any]) -> list[int]:
+    return [size for size in values.shape[1:] if size != 1]
+
+
+def _sort(values: NDArray[Any]) -> bool:
+    return values.dtype.kind in "US"
+
+
+def _bytes_are_no_pixels(parts: list[Samples]) -> bool:
+    shape = parts[0].inputs.shape[1:]
+    if not any(part.inputs.dtype == np.uint8 for part in parts) or parts[0].from_pil:
+        return False
+    if len(shape) == 3 and min(shape[0], shape[2]) in (1, 3, 4) and sorted(shape)[1] > 4:
+        return False
+    pixels = len(shape) >= 2 and min(shape[-2:]) >= _SMALLEST_PICTURE_PX
+    log.warning(
+        "The uint8 inputs of shape %s are taken as %s. Give them another type to decide that.",
+        shape,
+        "pixels, and divided by 255" if pixels else "numbers, and not divided by 255",
+    )
+    return not pixels
+
+
+def _is_one_hot(labels: NDArray[Any]) -> bool:
+    is_table = labels.ndim == 2 and labels.shape[1] > 1 and labels.dtype.kind in "biuf"
+    return bool(is_table and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all())
+
+
+def _likely_task(labels: NDArray[Any]) -> Task:
+    width = labels[0].size
+    if not width:
+        return RECONSTRUCTION
+    if _is_one_hot(labels) or labels.dtype.kind != "f":
+        return CLASSIFICATION
+    values = np.unique(labels)
+    counts_up = np.array_equal(values, np.arange(len(values)) + (values[0] == 1))
+    task = CLASSIFICATION if width == 1 and counts_up and len(values) <= FEW_CLASSES else REGRESSION
+    if not (labels % 1).any():
+        log.warning(
+            "The labels are whole floats, taken as %s. Set train.task to decide.", task.name
+        )
+    return task
+
+
+def _targets(labels: NDArray[Any], task: Task, input_shape: tuple[int, ...]) -> NDArray[Any]:
+    width, kind = labels[0].size, labels.dtype.kind
+    if task is RECONSTRUCTION:  # a clean copy of the input is its target; classes only split
+        if labels.shape[1:] == input_shape and input_shape:
+            return labels
+        has_classes = width == 1 and kind in "biuUS"
+        return (
+            np.unique(labels.ravel(), return_inverse=True)[1]
+            if has_classes
+            else no_labels(len(labels))
+        )
+    if not width:
+        raise Unusable(f"its samples have no labels, which train.task={task.name} needs")
+    if task is REGRESSION:
+        if kind not in "biuf":
+            raise Unusable(f"a label is {str(labels[0])[:40]!r}; regression needs real numbers")
+        return labels.astype(np.float32)
+    if _is_one_hot(labels):
+        return labels.argmax(axis=1)
+    cure = "For other targets, set train.task=regression"
+    if width > 1:
+        raise Unusable(
+            f"a label has shape {labels.shape[1:]}, and is no class number or one-hot row. {cure}"
+        )
+    if kind in "US":
+        return np.unique(labels.ravel(), return_inverse=True)[1]
+    if kind == "c" or (labels % 1).any() or labels.min() < 0 or labels.max() >= _MOST_CLASSES:
+        raise Unusable(
+            f"the labels run from {labels.min():g} to {labels.max():g}; "
+            f"class numbers are whole and count from 0. {cure}"
+        )
+    return labels.ravel().astype(np.int64)

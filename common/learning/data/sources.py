@@ -1,0 +1,181 @@
+"""The test set and each node's samples, from whichever source the settings name."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from common.arrays import Indices
+from common.errors import InputError
+from common.files import Row
+from common.learning.data import image_folders
+from common.learning.data.partition import partition, shard_sizes
+from common.learning.data.recordings import find_recordings
+from common.learning.data.samples import Samples, digest
+from common.learning.data.standard import read_standard
+from common.learning.data.windows import check_names, read_tables
+from common.learning.task import CLASSIFICATION, REGRESSION, TASKS, Task
+from common.settings import Data, Settings
+from common.user_code.plugins import label
+
+_WORTH_REPEATING_S = 3
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    test: Samples
+    classes: int
+    """The outputs that a model needs: one for each class, or for each value of a target."""
+    shard: Callable[[int, str], Samples]
+    """A node's training samples, by its number and name."""
+    task: Task = CLASSIFICATION
+    digest: str | None = None
+    """Of all samples, where they come from the user's code or tables."""
+    target_scale: float = 1
+    """A unit of the labels in the target's own unit."""
+    scaling: list[Row] = field(default_factory=list)
+    lowest_label: int = 0
+    reading_s: float = 0
+
+
+def load_dataset(settings: Settings) -> Dataset:
+    """Raises InputError unless it is the data that the run began with."""
+    data = _cached(_Source(settings))
+    if settings.origin.data_digest not in (None, data.digest):
+        raise _changed(settings)
+    return data
+
+
+def check_repeatable(settings: Settings) -> None:
+    """Where that is quick, find out now what every other process would."""
+    data = load_dataset(settings)
+    is_quick = settings.data.function and data.reading_s < _WORTH_REPEATING_S
+    if is_quick and _load(settings).digest != data.digest:
+        raise _changed(settings)
+
+
+def _changed(settings: Settings) -> InputError:
+    if not (reference := settings.data.function):
+        return InputError(f"data.folder={settings.data.folder} is not what this run began with")
+    return InputError(
+        f"{label('data.function', reference)} gave different data than when this run began, and "
+        "test samples could leak into training. Seed every generator that it makes, as in "
+        "default_rng(0); sort what comes from a set or a folder; and leave its files unchanged"
+    )
+
+
+def forget_data() -> None:
+    """The user's files may have changed."""
+    _cached.cache_clear()
+
+
+def recorded_names(settings: Settings) -> tuple[str, ...] | None:
+    """The machines, if the data names them."""
+    data = settings.data
+    return tuple(find_recordings(str(data.folder))) if _kind(data) == "tables" else None
+
+
+def sample_counts(settings: Settings, names: Sequence[str]) -> Indices:
+    """How many samples each node has. For the standard sets this reads no data."""
+    data = settings.data
+    if files := recorded_names(settings):
+        check_names(files, names, data)
+    if files or data.function:
+        shard = load_dataset(settings).shard
+        return np.array([len(shard(node, name)) for node, name in enumerate(names)])
+    if data.name == "folders":
+        root = Path(str(data.folder))
+        classes = image_folders.class_names(root)
+        return np.array([len(image_folders.labelled_paths(root, name, classes)) for name in names])
+    return shard_sizes(settings.seed, len(names), data)
+
+
+def _kind(data: Data) -> str:
+    return "function" if data.function else data.name
+
+
+@dataclass(frozen=True)
+class _Source:
+    """Settings that compare equal if they give the same data."""
+
+    settings: Settings = field(compare=False)
+    key: object = field(init=False)
+
+    def __post_init__(self) -> None:
+        s = self.settings
+        origin = s.origin.format_version, s.origin.working_folder
+        key = s.data, s.seed, s.network.nodes, s.train.task, s.file_encoding, origin
+        object.__setattr__(self, "key", key)
+
+
+@lru_cache(maxsize=1)
+def _cached(source: _Source) -> Dataset:
+    return _load(source.settings)
+
+
+def _load(settings: Settings) -> Dataset:
+    data, task = settings.data, TASKS.get(settings.train.task, CLASSIFICATION)
+    match _kind(data):
+        case "tables":
+            tables = read_tables(settings)
+            facts = tables.task, tables.digest, tables.target_scale, tables.scaling
+            return Dataset(tables.test, tables.classes, lambda _, name: tables.shard(name), *facts)
+        case "folders":
+            return _from_folders(Path(str(data.folder)), data.image_size_px, task)
+        case "function":
+            from common.learning.data.function import read_function  # this needs torch
+
+            started_s = time.monotonic()
+            train, test, task = read_function(settings)
+            parts = [test, *(train if isinstance(train, list) else [train])]
+            found = digest(array for part in parts for array in (part.inputs, part.labels))
+            took_s = time.monotonic() - started_s
+            return replace(_dealt(train, test, task, settings), digest=found, reading_s=took_s)
+    return _dealt(*_standard(data), task, settings)
+
+
+_standard = lru_cache(maxsize=1)(read_standard)  # the same files serve every seed
+
+
+def _dealt(
+    train: Samples | list[Samples], test: Samples, task: Task, settings: Settings
+) -> Dataset:
+    data, nodes = settings.data, settings.network.nodes
+    parts = [part for part in (test, *(train if isinstance(train, list) else [train])) if len(part)]
+    classes, lowest = math.prod(test.labels.shape[1:]), 0
+    if task is CLASSIFICATION:
+        classes = 1 + max(int(part.labels.max()) for part in parts)
+        lowest = min(int(part.labels.min()) for part in parts)
+    if isinstance(train, list):
+        if len(train) != nodes:
+            raise InputError(
+                f"{label('data.function', str(data.function))} gives {len(train)} training sets "
+                f"for {nodes} nodes; without a floor's file, set network.nodes={len(train)}"
+            )
+        return Dataset(test, classes, lambda node, _: train[node], task, lowest_label=lowest)
+    labels = train.labels
+    if task is REGRESSION or labels.ndim > 1:
+        if data.split != "iid":
+            log.info("There are no classes for data.split=%s: splitting at random.", data.split)
+        labels, data = np.zeros(len(train), np.intp), replace(data, split="iid")
+    shards = partition(labels, settings.seed, nodes, data)
+    return Dataset(test, classes, lambda node, _: train[shards[node]], task, lowest_label=lowest)
+
+
+def _from_folders(root: Path, size_px: int, task: Task) -> Dataset:
+    classes = image_folders.class_names(root)
+
+    @lru_cache(maxsize=256)
+    def read(owner: str) -> Samples:
+        labelled = image_folders.labelled_paths(root, owner, classes)
+        return image_folders.read_images(labelled, size_px)
+
+    outputs = len(classes) if task is CLASSIFICATION else 1
+    return Dataset(read(image_folders.TEST), outputs, lambda _, name: read(name), task)

@@ -1,0 +1,1 @@
+"""Any PyTorch module as one vector that nodes train and the ES scores."""

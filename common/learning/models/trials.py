@@ -1,0 +1,112 @@
+"""Try a model out on test samples, before any node trains it."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from common.errors import InputError
+from common.learning.cpu_speedups.shortcuts import Findings
+from common.learning.objective import Misfit, tensors_in
+from common.learning.task import CLASSIFICATION
+
+if TYPE_CHECKING:
+    from common.learning.models.flat import FlatModel
+
+_STEPS, _BATCH = 3, 8
+
+log = logging.getLogger(__name__)
+
+
+def first_samples(model: "FlatModel", count: int, start: int = 0) -> tuple[Tensor, Tensor]:
+    test = model.data.test
+    return model.tensors_of(test[(start + np.arange(count)) % len(test)])
+
+
+@torch.no_grad()
+def try_forward(model: "FlatModel") -> None:
+    """Raises what the module raises, or Misfit, with a hint where the cause is a common one."""
+    data, (inputs, targets) = model.data, first_samples(model, 2)
+    try:
+        outputs = model.module(inputs)
+    except RuntimeError as error:
+        is_channels_last = inputs.ndim == 4 and inputs.shape[3] in (1, 3) and inputs.shape[1] > 4
+        hint = ", channels last; convolutions want them first, as ToTensor gives" * is_channels_last
+        error.args = (f"{error}. Its input is {inputs.dtype} of shape {tuple(inputs.shape)}{hint}",)
+        raise
+    try:
+        model.objective.loss(outputs, targets)
+    except Misfit as error:
+        width = outputs[0].numel() if isinstance(outputs, Tensor) and outputs.ndim else None
+        if data.task is not CLASSIFICATION:
+            raise Misfit(f"{error}, for train.task={data.task.name}") from None
+        if data.lowest_label == 1 and width == data.classes - 1:
+            raise InputError(
+                f"the data's labels start at 1 and end at {width}, but class numbers count "
+                "from 0: subtract 1 from them"
+            ) from None
+        cure = ". If the labels are a quantity, set train.task=regression" * (width == 1)
+        raise Misfit(f"{error}, a logit for each class{cure}") from None
+
+
+def changed_in_training(model: "FlatModel") -> set[str]:
+    """The tensors that training changes. A second go shows whether the seed fixes it."""
+    size, losses = min(model.settings.train.batch_size, _BATCH), list[float]()
+    changing = model.state.changed_by(lambda: losses.extend(try_steps(model, size)))
+    model.state.changed_by(lambda: losses.extend(try_steps(model, size)))
+    if not np.allclose(losses[:_STEPS], losses[_STEPS:], rtol=1e-5, atol=0, equal_nan=True):
+        log.warning(
+            "%s draws from a source that the seed does not reach, so runs will not repeat. "
+            "Use torch's, NumPy's or Python's global generator, or keep one on the module.",
+            model.label,
+        )
+    return changing
+
+
+def try_steps(model: "FlatModel", size: int) -> list[float]:
+    """The losses of a few batches. This spoils the weights."""
+    losses = []
+    with model.session("trial"):
+        model.train_mode()
+        for step in range(_STEPS):
+            batch = first_samples(model, size, step * size)
+            losses.append(float(model.loss_and_gradients(*batch)[0]))
+            with torch.no_grad():  # what follows the weights, such as their average, moves too
+                for parameter in model.trained:
+                    parameter.add_(1e-3)
+    return losses
+
+
+def observe(model: "FlatModel") -> Findings:
+    """All that the model computes from a few samples, in float32. It is left as it was."""
+    found: Findings = {}
+
+    def note(kind: str, tensors: Mapping[Any, Tensor]) -> None:
+        found[kind] = [1.0 * tensor.detach().to_dense() for tensor in tensors.values()]
+
+    def step(size: int) -> None:
+        inputs, targets = first_samples(model, size)
+        with torch.enable_grad():
+            loss = model.objective.loss(outputs := model.module(inputs), targets)
+        gradients = torch.autograd.grad(loss, model.trained, materialize_grads=True)
+        note(f"outputs for {size}", tensors_in(outputs))
+        note(f"gradients for {size}", dict(enumerate(gradients)))
+
+    def look() -> None:
+        with model.session("trial"), torch.no_grad():
+            model.module.eval()
+            note("evaluation", tensors_in(model.module(first_samples(model, _BATCH)[0])))
+            model.train_mode()
+            step(min(model.settings.train.batch_size, _BATCH))
+            buffers = model.module.named_buffers()
+            note("buffers", {name: each for name, each in buffers if each.is_floating_point()})
+        # One sample has its own kernels and strides. Not every model takes it.
+        with suppress(InputError), model.session("trial"):
+            step(1)
+
+    model.state.changed_by(look)
+    return found

@@ -1,0 +1,1 @@
+"""What the ES and the nodes exchange, and what a node keeps."""

@@ -1,0 +1,60 @@
+"""Many nodes' orders, or what came of them, in one simulated message."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+
+from common.protocol.messages import Order, Parts, pack, unpack
+
+MOST_BYTES = 16_000_000
+"""A bundle is closed once it has this many, so it exceeds them by one node's at most."""
+
+Outcome = Parts | str
+"""A packed `Reply`, or why there is none."""
+
+
+def size_of(parts: Parts) -> int:
+    return sum(map(len, parts))
+
+
+def without_shared(order: Order, **changes: object) -> Parts:
+    """An order for `pack_orders`."""
+    return pack(order, settings_json="", weights=b"", **changes)
+
+
+def pack_orders(shared: Order, orders: Sequence[Parts]) -> Parts:
+    """The settings and the model are the same for all, and travel once."""
+    return _joined([[shared.settings_json.encode(), shared.weights], *orders])
+
+
+def unpack_orders(parts: Parts) -> Iterator[Order]:
+    """Each is parsed only when its turn comes."""
+    (settings, weights), *orders = _split(parts)
+    settings_json = settings.decode()
+    return (unpack(Order, order, settings_json=settings_json, weights=weights) for order in orders)
+
+
+def pack_outcomes(outcomes: Mapping[int, Outcome]) -> Parts:
+    failures = {node: why for node, why in outcomes.items() if isinstance(why, str)}
+    replies = {node: reply for node, reply in outcomes.items() if not isinstance(reply, str)}
+    about = json.dumps([list(replies), list(failures.items())]).encode()
+    return _joined([[about], *replies.values()])
+
+
+def unpack_outcomes(parts: Parts) -> dict[int, Outcome]:
+    (about,), *replies = _split(parts)
+    nodes, failures = json.loads(about)
+    return dict(failures) | dict(zip(nodes, replies, strict=True))
+
+
+def _joined(members: Sequence[Parts]) -> Parts:
+    """One index with the headers, then the blobs that are not empty: Flower pays for each part."""
+    index = [[header.decode(), *map(bool, blobs)] for header, *blobs in members]
+    return [json.dumps(index).encode(), *(blob for each in members for blob in each[1:] if blob)]
+
+
+def _split(parts: Parts) -> list[Parts]:
+    blobs = iter(parts[1:])
+    return [
+        [header.encode(), *(next(blobs) if is_full else b"" for is_full in flags)]
+        for header, *flags in json.loads(parts[0])
+    ]

@@ -1,0 +1,146 @@
+"""The settings that describe a node: its radio and its processor."""
+
+import math
+from dataclasses import field
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+from pydantic.dataclasses import dataclass
+
+from common.settings.quantities import (
+    STRICT,
+    Count,
+    Decibel,
+    NonNegative,
+    Positive,
+    Share,
+    Spread,
+    Unset,
+    Whole,
+    refuse,
+    watts,
+)
+
+
+@dataclass(frozen=True, config=STRICT)
+class Rate:
+    """A row of a datasheet: a rate, the signal that it needs, and the frames that then arrive."""
+
+    mbps: Positive
+    snr_db: Decibel | None = None
+    sensitivity_dbm: Decibel | None = None
+    delivery: Share = 0.9
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        one = (self.snr_db is None) != (self.sensitivity_dbm is None)
+        refuse({"a rate needs one of snr_db and sensitivity_dbm": not one})
+        return self
+
+
+@dataclass(frozen=True, config=STRICT)
+class Frame:
+    payload_bytes: Annotated[Count | None, Unset] = None
+    longest_us: Annotated[Positive | None, Unset] = None
+    header_bytes: Whole = 0
+    preamble_us: NonNegative = 0.0
+    ack_us: NonNegative = 0.0
+    slot_us: Annotated[Positive | None, Unset] = None
+
+    def on_air_s(self, bits: float, bps: float) -> float:
+        return self.preamble_us / 1e6 + (bits + 8 * self.header_bytes) / bps
+
+    def room_bits(self, bps: float) -> float:
+        """The payload of a full frame."""
+        by_time = ((self.longest_us or math.inf) / 1e6 - self.on_air_s(0, bps)) * bps
+        room = min(by_time, 8 * (self.payload_bytes or math.inf))
+        return math.floor(room + 1e-6) if math.isfinite(room) else room
+
+
+@dataclass(frozen=True, config=STRICT)
+class Radio:
+    max_power_dbm: Decibel = 23.0
+    bandwidth_hz: Positive = 100e6
+    noise_dbm_per_hz: Decibel = -174.0
+    noise_figure_db: Spread = 0.0
+    efficiency: Share = 1.0
+    transmit_circuit_w: NonNegative = 0.0
+    receive_circuit_w: NonNegative = 0.0
+    max_rate_bps_hz: Annotated[Annotated[Positive, Field(le=64)] | None, Unset] = None
+    sleep_w: NonNegative = 0.0
+    min_power_dbm: Annotated[Decibel | None, Unset] = None
+    rates: Annotated[tuple[Rate, ...], Field(max_length=32)] = ()
+    """Without any, the rate is Shannon's."""
+    frame: Frame = field(default_factory=Frame)
+
+    @property
+    def max_power_w(self) -> float:
+        return watts(self.max_power_dbm)
+
+    @property
+    def min_power_w(self) -> float:
+        return 0 if self.min_power_dbm is None else watts(self.min_power_dbm)
+
+    @property
+    def noise_w(self) -> float:
+        return watts(self.noise_dbm_per_hz + self.noise_figure_db) * self.bandwidth_hz
+
+    def conflicts(self) -> dict[str, object]:
+        return {
+            "radio.min_power_dbm and radio.frame need radio.rates, as in radio=wifi6": (
+                (self.min_power_w or self.frame != Frame()) and not self.rates
+            ),
+            "radio.max_rate_bps_hz is for Shannon's rate; remove rows from radio.rates": (
+                self.max_rate_bps_hz and self.rates
+            ),
+            "radio.min_power_dbm exceeds radio.max_power_dbm": self.min_power_w > self.max_power_w,
+            "radio.frame.longest_us leaves no room for a payload at the lowest rate": any(
+                self.frame.room_bits(row.mbps * 1e6) < 1 for row in self.rates
+            ),
+        }
+
+
+@dataclass(frozen=True, config=STRICT)
+class Cpu:
+    """One that was measured runs at one speed, and draws `power_w` while it does."""
+
+    max_hz: Positive = 2e9
+    capacitance: NonNegative = 1e-28
+    min_cycles_per_sample: Positive = 1e4
+    max_cycles_per_sample: Positive = 2e4
+    flops_per_cycle: Annotated[Positive | None, Unset] = None
+    static_w: NonNegative = 0.0
+    min_hz: NonNegative = 0.0
+    samples_per_s: Annotated[Positive | None, Unset] = None
+    power_w: Annotated[Positive | None, Unset] = None
+
+    @property
+    def switched(self) -> float:
+        """κ in the energy κ · cycles · f²."""
+        return 0 if self.power_w else self.capacitance
+
+    @property
+    def steady_w(self) -> float:
+        return self.power_w or self.static_w
+
+    @property
+    def slowest_hz(self) -> float:
+        return self.max_hz if self.power_w else min(self.min_hz, self.max_hz)
+
+    @property
+    def thriftiest_hz(self) -> float:
+        """The clock that minimises a cycle's energy, κ f² + static / f."""
+        if not self.steady_w:
+            return self.slowest_hz
+        best_hz = (self.steady_w / (2 * self.switched)) ** (1 / 3) if self.switched else math.inf
+        return min(max(best_hz, self.slowest_hz), self.max_hz)
+
+    def conflicts(self) -> dict[str, object]:
+        return {
+            "cpu.min_cycles_per_sample exceeds cpu.max_cycles_per_sample": (
+                self.min_cycles_per_sample > self.max_cycles_per_sample
+            ),
+            "cpu.samples_per_s and cpu.power_w go together": (
+                bool(self.samples_per_s) != bool(self.power_w)
+            ),
+        }

@@ -1,0 +1,270 @@
+"""Read a table the way people, loggers and spreadsheets save it."""
+
+import csv
+import itertools
+import logging
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from common.errors import InputError
+from common.tables.text import read_sheets
+from common.wireless.floor.columns import Column, plain
+
+MAX_FILE_BYTES = 50_000_000
+MAX_NAME_LENGTH = 100
+NO_VALUE = frozenset(("", "none", "null", "nan", "na", "n/a", "#n/a", "-", "–", "—"))
+_TITLE_LINES = 50
+_LONGEST_HEADER = 100_000
+_REMEMBERED_NUMBERS = 100_000
+_SPACES = " "
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-"})
+_QUANTITY = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?)(\D*)")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+log = logging.getLogger(__name__)
+
+
+def open_table(
+    key: str, path: str, encoding: str | None, fits: Callable[["Table"], object], wanted: str
+) -> "Table":
+    """The table below the first header that `fits`; `wanted` says in words which would."""
+    found, likeliest = [], None
+    for label, text in read_sheets(key, path, encoding, MAX_FILE_BYTES).items():
+        for table in _guesses(label, text):
+            if fits(table):
+                found.append(table)
+                break
+            if likeliest is None or table.likeness > likeliest.likeness:
+                likeliest = table
+    if not found:
+        if likeliest is None:
+            raise InputError(f"{path}, line 1: no header, and nothing else; wanted are {wanted}")
+        seen = ", ".join(map(repr, likeliest.header))[:300]
+        raise likeliest.error(f"no header with {wanted}. The header found is {seen}")
+    for other in found[1:]:
+        log.warning("Reading %s, and ignoring %s.", found[0].path, other.path)
+    return found[0]
+
+
+def _guesses(path: str, text: str) -> Iterator["Table"]:
+    """Each early line as the header. Spaces come last, since they split any title."""
+    lines = list(itertools.islice(_LINE.finditer(text), 2 * _TITLE_LINES))
+    head = [text[line.start() : min(line.end(), line.start() + _LONGEST_HEADER)] for line in lines]
+    filled = [index for index, line in enumerate(head) if line.strip(" ,;\t|\n")]
+    for delimiters in (",;\t|", _SPACES):
+        for place, index in enumerate(filled):
+            for delimiter in delimiters if index < _TITLE_LINES else ():
+                shown = [head[each] for each in filled[place : place + 3]]
+                yield Table(path, text, lines[index].span(), index + 1, delimiter, shown)
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    if delimiter == _SPACES:
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+class Table:
+    """The rows below a header, one at a time; errors name the file and the current line."""
+
+    def __init__(
+        self,
+        path: str,
+        text: str,
+        span: tuple[int, int],
+        line: int,
+        delimiter: str,
+        shown: Sequence[str],
+    ) -> None:
+        """`span` and `line` place the header in the text. `shown` is it and the next lines."""
+        self.path, self.line = path, line
+        self._text, self._span, self._header_line, self._delimiter = text, span, line, delimiter
+        if delimiter == _SPACES:  # such as "# name X (mm)"
+            shown = [re.sub(r"^\s*[#%]+|(?<=\S)\s(?=[(\[])", "", shown[0]), *shown[1:]]
+        rows = [[cell.strip() for cell in next(_split([each], delimiter))] for each in shown]
+        self.header, self.below = rows[0], rows[1:]
+        while self.header and not self.header[-1]:
+            self.header.pop()
+        self._plain = [plain(cell) for cell in self.header]
+        self._places: dict[Column, int] = {}
+        self.units: dict[Column, str] = {}
+        """Those that the file states, by the time their column's first number is read."""
+        self._decimal_marks: set[str] = set()
+        self._doubtful: dict[str, tuple[InputError, bool]] = {}
+        self._numbers: dict[tuple[str, Column], float] = {}
+        self._names: dict[str, str] = {}
+        self._spellings: dict[str, str] = {}
+
+    @property
+    def title(self) -> str:
+        """Whatever stands above the header."""
+        return self._text[: self._span[0]]
+
+    @property
+    def likeness(self) -> tuple[bool, bool]:
+        """How much the line looks like a header: of several cells, and as wide as the rows."""
+        several = len(self.header) > 1 and not self.header[0].startswith("{")
+        return several, several and all(len(row) == len(self.header) for row in self.below)
+
+    def has(self, *columns: Column) -> bool:
+        """Whether any of these is in the header."""
+        # Split at spaces, a title such as "RSSI from TX to RX" has the right words too.
+        if self._delimiter == _SPACES and not any(len(r) == len(self.header) for r in self.below):
+            return False
+        return any(heading in column.headings for column in columns for heading in self._plain)
+
+    def take(self, *columns: Column) -> list[Column]:
+        """Those that the header has. Rows will hold their cells."""
+        for column in columns:
+            known = column.headings
+            found = sorted((known[h][0], at) for at, h in enumerate(self._plain) if h in known)
+            if len(found) > 1 and found[0][0] == found[1][0]:
+                raise self.error(f"the column {column.name} appears twice")
+            if found:
+                self._places[column] = found[0][1]
+                if unit := known[self._plain[found[0][1]]][1]:
+                    self.units[column] = unit
+        return [column for column in columns if column in self._places]
+
+    def heading(self, column: Column) -> str:
+        return self.header[self._places[column]] if column in self._places else column.name
+
+    def warn_of_ignored(self, used: Iterable[Column] | None = None) -> None:
+        places = {self._places[column] for column in used or self._places}
+        if ignored := [cell for at, cell in enumerate(self.header) if cell and at not in places]:
+            log.warning("%s: ignoring the columns %s.", self.path, ", ".join(ignored)[:300])
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}: {message}")
+
+    def cells(self, width: int | None = None) -> Iterator[list[str]]:
+        """Each row with `width` cells, less empty rows, comments and repeats of the header."""
+        width, spaced = width or len(self.header), self._delimiter == _SPACES
+        reader = _split(
+            map(re.Match.group, _LINE.finditer(self._text, self._span[1])), self._delimiter
+        )
+        try:
+            for cells in reader:
+                self.line = self._header_line + reader.line_num  # type: ignore[attr-defined]
+                cells = list(map(str.strip, cells))
+                if not any(cells) or cells == self.header:
+                    continue
+                if cells[0][:1] == "#" and (len(cells) == 1 or (spaced and cells[0] == "#")):
+                    continue
+                if len(cells) != width:
+                    if spaced:  # nothing shows which cell is missing, or was split
+                        cells = self._units_aligned(cells, width)
+                    elif any(cells[width:]):
+                        raise self.error(
+                            "more cells than the header has (unquoted decimal commas?)"
+                        )
+                    cells = cells[:width] + [""] * (width - len(cells))
+                yield cells
+        except csv.Error as error:
+            raise self.error(f"unreadable row: {error}") from None
+        for mark, (doubt, needs_proof) in self._doubtful.items():
+            if self._decimal_marks - {mark} or (needs_proof and not self._decimal_marks):
+                raise doubt
+
+    def _units_aligned(self, cells: list[str], width: int) -> list[str]:
+        """A short row between spaces can only be the units, one for each column that has any."""
+        places = sorted((at, column) for column, at in self._places.items() if column.units)
+        if len(places) != len(cells) or not all(
+            plain(cell) in column.units for cell, (_, column) in zip(cells, places, strict=True)
+        ):
+            raise self.error(
+                f"{len(cells)} cells between spaces where {width} are wanted; "
+                'put "quotes" around a cell that has spaces or is empty'
+            )
+        by_place = {at: cell for cell, (at, _) in zip(cells, places, strict=True)}
+        return [by_place.get(at, "") for at in range(width)]
+
+    def __iter__(self) -> Iterator[dict[Column, str]]:
+        places = list(self._places.items())
+        rows = ({column: cells[at] for column, at in places} for cells in self.cells())
+        for row in itertools.islice(rows, 1):
+            if not self._take_units(row):
+                yield row
+        yield from rows
+
+    def _take_units(self, row: dict[Column, str]) -> bool:
+        """True if the row gives the columns' units."""
+        units = {column: plain(cell) for column, cell in row.items() if column.units}
+        stated = {column: unit for column, unit in units.items() if unit in column.units}
+        if not stated or any(_QUANTITY.match(row[column]) for column in units):
+            return False
+        for column, unit in units.items():
+            if unit and column not in stated and len(set(column.units.values())) > 2:
+                raise self.error(f"{self.heading(column)} is in {row[column]!r}, an unknown unit")
+        for column, unit in stated.items():
+            self._size(column, unit)
+        self.units |= stated
+        return True
+
+    def _size(self, column: Column, unit: str) -> float:
+        stated = self.units.get(column, "")
+        size = column.units.get(unit or stated, 1)
+        if unit and stated and abs(size) != abs(column.units[stated]):
+            raise self.error(f"{self.heading(column)} is given both in {stated} and in {unit}")
+        return size
+
+    def number(self, cell: str, column: Column) -> float:
+        """In the column's own unit. The cell may state another."""
+        if (value := self._numbers.get((cell, column))) is not None:
+            return value
+        if not (found := _QUANTITY.fullmatch(cell.translate(_SIGNS))):
+            raise self._no_number(cell, column)
+        text, unit = found[1], found[2] and plain(found[2])
+        value = float(text.replace(",", "."))
+        if not abs(value) < 1e15 or (found[2] and unit not in column.units):
+            raise self._no_number(cell, column)
+        size = self._size(column, unit)
+        if mark := "," if "," in text else "." if "." in text else None:
+            if not _MAYBE_THOUSANDS.fullmatch(text):
+                self._decimal_marks.add(mark)
+            elif mark not in self._doubtful:
+                in_mm = abs(size) <= 1e-3  # nobody gives a position to the micrometre
+                why = "that may be thousands" if in_mm else "other numbers use another decimal mark"
+                advice = f"{self.heading(column)} is {text}, but {why}; remove thousands separators"
+                self._doubtful[mark] = self.error(advice), in_mm
+        if len(self._numbers) < _REMEMBERED_NUMBERS:
+            self._numbers[cell, column] = value * size
+        return value * size
+
+    def _no_number(self, cell: str, column: Column) -> InputError:
+        if not cell:
+            return self.error(f"{self.heading(column)} is empty; fill it in, or remove the row")
+        cure = "; remove thousands separators" * bool(re.search(r"\d[.,'\s]\d{3}\b", cell))
+        shown = f"{self.heading(column)} is {cell[:40]!r}"
+        return self.error(f"{shown}, which is not a finite number{cure}")
+
+    def refuse_total(self, cell: str) -> None:
+        if cell.casefold() in ("total", "grand total", "sum"):
+            raise self.error(f"{cell!r} looks like a spreadsheet's total; remove or rename it")
+
+    def name(self, cell: str, column: Column) -> str:
+        if cell not in self._names:
+            name = tidy_name(cell)
+            if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable():
+                heading = self.heading(column)
+                raise self.error(f"{heading} must be 1 to {MAX_NAME_LENGTH} printable characters")
+            likeness = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+            self.refuse_total(name.rstrip("."))
+            other = self._spellings.setdefault(likeness, name)
+            if other != name:
+                raise self.error(
+                    f"{name!r} and {other!r} look alike; if they are one, spell it one way"
+                )
+            self._names[cell] = name
+        return self._names[cell]
+
+
+def tidy_name(text: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def is_number(cell: str) -> bool:
+    found = _QUANTITY.fullmatch(cell.translate(_SIGNS))
+    return bool(found and not found[2])

@@ -1,0 +1,146 @@
+"""Import a user's file as Python would, though `common`, `server` and `client` are taken.
+
+Their folders go last on the path. A neighbour that something else would then hide is imported
+under another name, and only import statements in their own files are led to it.
+"""
+
+import builtins
+import importlib
+import importlib.util
+import pkgutil
+import sys
+import sysconfig
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+OUR_NAMES = ("common", "server", "client", "relay", "conf")
+_OURS = [Path(__file__).resolve().parents[2] / name for name in (*OUR_NAMES, "relayfl")]
+_INSTALLED = [Path(sysconfig.get_path(kind)).resolve() for kind in ("stdlib", "scripts")]
+_hidden: dict[str, list[Path]] = {}
+"""For each such name, the folders that have a module of it."""
+_plain_import = builtins.__import__
+
+
+def is_users(file: str | None) -> bool:
+    """Neither ours nor a library's."""
+    if not file or file.startswith("<frozen"):
+        return False
+    path = Path(file).resolve()
+    is_library = {"site-packages", "dist-packages"} & set(path.parts)
+    return not is_library and not any(map(path.is_relative_to, _OURS + _INSTALLED))
+
+
+def add_folder(folder: Path) -> None:
+    global _plain_import
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    if (folder / "relayfl" / "shadowing.py").exists():  # a checkout: those names are ours
+        return
+    names = {found.name for found in pkgutil.iter_modules([str(folder)])}
+    names |= {name for name in OUR_NAMES if any((folder / name).glob("*.py"))}
+    for name in names - sys.stdlib_module_names - {"__main__", "__init__"}:
+        if not _resolves_to(name, folder) and folder not in _hidden.setdefault(name, []):
+            _hidden[name].append(folder)
+    if _hidden and builtins.__import__ is not _import:
+        _plain_import, builtins.__import__ = builtins.__import__, _import  # type: ignore[assignment]
+
+
+def _resolves_to(name: str, folder: Path) -> bool:
+    try:
+        spec = importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        return False
+    origin = Path(spec.origin).resolve() if spec and spec.origin else None
+    return origin is not None and origin.parent in (folder, folder / name)
+
+
+def _package_of(folder: Path) -> str:
+    """A package of our making whose modules are those in `folder`."""
+    name = f"relayfl_user_{zlib.crc32(bytes(folder)):x}"
+    if name not in sys.modules:
+        spec = ModuleSpec(name, None, is_package=True)
+        spec.submodule_search_locations = [str(folder)]
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+    return name
+
+
+def import_from(folder: Path, name: str) -> ModuleType:
+    add_folder(folder)
+    is_plain = _resolves_to(name.partition(".")[0], folder)
+    return importlib.import_module(name if is_plain else f"{_package_of(folder)}.{name}")
+
+
+def _import(
+    name: str,
+    globals: Mapping[str, Any] | None = None,
+    locals: Mapping[str, Any] | None = None,
+    fromlist: Sequence[str] = (),
+    level: int = 0,
+) -> ModuleType:
+    top = name.partition(".")[0]
+    if level or top not in _hidden or not (folder := _meant(top, globals or {})):
+        return _plain_import(name, globals, locals, fromlist, level)
+    package = _package_of(folder)
+    module = _plain_import(f"{package}.{name}", globals, locals, fromlist, 0)
+    return module if fromlist else sys.modules[f"{package}.{top}"]
+
+
+def _meant(name: str, importer: Mapping[str, Any]) -> Path | None:
+    """The nearest folder above the importing file that has this name."""
+    file = importer.get("__file__")
+    if not file:  # a notebook's cell
+        return _hidden[name][-1] if importer.get("__name__") == "__main__" else None
+    path = Path(file).resolve()
+    # A datasets.py that imports datasets means the library.
+    above = [f for f in _hidden[name] if path.is_relative_to(f) and path != f / f"{name}.py"]
+    return max(above, key=lambda f: len(f.parts)) if above and is_users(file) else None
+
+
+def execute(path: Path, working_folder: Path) -> ModuleType:
+    """Run the file anew, as a member of its package, so that relative imports work too."""
+    root = path.parent
+    while (root / "__init__.py").exists() and root.name.isidentifier():
+        root = root.parent
+    add_folder(root)
+    add_folder(working_folder)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    if root == path.parent and root.is_relative_to(working_folder):
+        is_dotted = all(map(str.isidentifier, root.relative_to(working_folder).parts))
+        root = working_folder if is_dotted else root
+    dotted = ".".join(path.parent.relative_to(root).parts)
+    package = import_from(root, dotted).__name__ if dotted else _package_of(root)
+    name = f"{package}._{zlib.crc32(bytes(path)):x}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    # From the source: cached bytecode misses an edit of the same length within a second.
+    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+@contextmanager
+def undone_afterwards() -> Iterator[None]:
+    """For a caller whose process goes on, and whose files may change before the next run."""
+    path, modules = list(sys.path), set(sys.modules)
+    try:
+        yield
+    finally:
+        if builtins.__import__ is _import:
+            builtins.__import__ = _plain_import
+        _hidden.clear()
+        sys.path[:] = path
+        for name in sys.modules.keys() - modules:
+            file = vars(sys.modules[name]).get("__file__") if sys.modules[name] else None
+            if name.startswith("relayfl_user_") or (str(file).endswith(".py") and _is_near(file)):
+                del sys.modules[name]
+
+
+def _is_near(file: Any) -> bool:
+    return Path(file).is_absolute() and is_users(file)

@@ -1,0 +1,208 @@
+"""Predict a floor's links from some that were measured: a Gaussian process on links, in dB.
+
+A gain is the sum of a line in log distance, shadowing with the covariance of `field.py`, a term
+for each end, and noise. How these share the variance, and the shadowing's range, are averaged over
+a grid by how well each explains the data. So a few links give wide draws, not a confident fit.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from common.arrays import Indices, Matrix, Vector
+from common.randomness import generator, normal, uniform
+from common.settings import Channel
+from common.wireless.channel.pathloss import MIN_DISTANCE_M, between_machines, mean_loss_db
+
+WEIGHED_LINKS = 400
+"""At most this many weigh the grid and give the errors; draws are conditional on all."""
+# The priors. The spread σ is about 6 dB, on the strength of three links. In units of σ: how far
+# the level, the slope for each decade, and the ES's own antenna may be from the hall's.
+_SPREAD_DB, _STRENGTH, _TREND = 6.0, 3, np.array([5, 1.5, 0.7])
+_RANGES = np.geomspace(0.01, 0.64, 7)  # of the floor's length
+_NOISE_SHARES, _END_SHARES = (0.03, 0.1, 0.25, 0.5, 0.8), (0, 0.25, 0.6)
+_INDEPENDENT = 0.25  # the prior chance that distance says all
+_MOST_DB = -1e-3  # no link amplifies
+_KEPT_VALUES = 40_000_000
+
+
+class Shape(NamedTuple):
+    """The shares of the variance, and the shadowing's range."""
+
+    range_m: float
+    shadowing: float
+    ends: float
+    noise: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    exponent: float
+    gain_at_1_m_db: float
+    shadowing_db: float
+    """The spread about the line."""
+    range_m: float | None
+    """None if links seem independent, or too few were measured to tell."""
+    error_db: float
+    """The RMS error on each link when it is left out."""
+    distance_error_db: float
+    """The same for the line alone."""
+
+
+class Kriging:
+    """`position_m` has the ES last. Links are the pairs (`one`, `other`), with one < other."""
+
+    def __init__(
+        self,
+        position_m: Matrix,
+        one: Indices,
+        other: Indices,
+        gain_db: Vector,
+        hall: Channel,
+        by_distance: bool = False,
+    ) -> None:
+        self._position_m, self._one, self._other, self._hall = position_m, one, other, hall
+        self._es = len(position_m) - 1
+        self._distance_m = _distances_m(position_m)
+        self._middle = float(_decades(self._distance_m[one, other]).mean())
+        self._prior_db = self._prior_line()
+        self._features, prior_db = self._trend(position_m, one, other)
+        self._residual_db = gain_db - prior_db
+        length_m = max(float(self._distance_m.max()), MIN_DISTANCE_M)
+        grid = itertools.product(_RANGES * length_m, _NOISE_SHARES, _END_SHARES)
+        self._shapes = [Shape(length_m, 0, 0, 1)] + [
+            Shape(range_m, (1 - noise) * (1 - ends), (1 - noise) * ends, noise)
+            for range_m, noise, ends in (() if by_distance else grid)
+        ]
+        self._solutions: dict[int, tuple[Any, Vector]] = {}
+        self._weights, self._errors_db = self._weigh()
+
+    def _prior_line(self) -> Vector:
+        """The hall's gain at the middle distance, and its slope."""
+        around_m = 10 ** (self._middle + np.array([0, -0.25, 0.25]))
+        middle, near, far = -mean_loss_db(around_m, 0, 0, between_machines(self._hall))
+        return np.array([middle, 2 * (far - near)])
+
+    def _trend(self, position_m: Matrix, one: Indices, other: Indices) -> tuple[Matrix, Vector]:
+        """Each link's features, and its prior mean. Every place from the ES on is an ES."""
+        offset_m, to_es = position_m[one] - position_m[other], other >= self._es
+        decades = _decades(np.linalg.norm(offset_m, axis=1)) - self._middle
+        prior_db = self._prior_db[0] + self._prior_db[1] * decades
+        path = np.hypot(*offset_m[to_es, :2].T), position_m[one[to_es], 2], abs(offset_m[to_es, 2])
+        low, own = (
+            mean_loss_db(*path, hall) for hall in (between_machines(self._hall), self._hall)
+        )
+        prior_db[to_es] += low - own  # what an ES above the clutter gains
+        return np.c_[np.ones(len(one)), decades, to_es] * _TREND, prior_db
+
+    def _covariances(self, shapes: list[Shape], links: Any) -> Any:
+        a, b, features = self._one[links], self._other[links], self._features[links]
+        shared = sum(np.equal.outer(x, y).astype(np.int8) for x in (a, b) for y in (a, b))
+        trend = features @ features.T
+        for range_m, alike in itertools.groupby(shapes, lambda shape: shape.range_m):
+            rho = np.exp(-self._distance_m / range_m)
+            field = rho[a][:, a] * rho[b][:, b] + rho[a][:, b] * rho[b][:, a]
+            field /= np.outer(*[np.hypot(1, rho[a, b])] * 2)
+            for shape in alike:
+                covariance = trend + shape.shadowing * field + shape.ends / 2 * shared
+                covariance[np.diag_indices(len(a))] += shape.noise
+                yield covariance
+
+    def _weigh(self) -> tuple[Vector, tuple[float, float]]:
+        """Each shape's posterior chance, and the errors. A link left out has no say in either."""
+        links = generator(0, "weighed links").permutation(len(self._one))[:WEIGHED_LINKS]
+        y, whole, without, misses = self._residual_db[links], [], [], []
+        for covariance in self._covariances(self._shapes, links):
+            root = linalg.cholesky(covariance, lower=True)
+            inverse_root = linalg.lapack.dtrtri(root, lower=True)[0]
+            white, precision = inverse_root @ y, np.square(inverse_root).sum(axis=0)
+            miss = white @ inverse_root / precision
+            log_size, squares = 2 * np.log(root.diagonal()).sum(), white @ white
+            whole.append(_evidence(log_size, squares, len(y)))
+            rest = log_size + np.log(precision), squares - miss**2 * precision
+            without.append(_evidence(*rest, len(y) - 1))
+            misses.append(miss)
+        prior = np.zeros(len(whole))
+        prior[0] = np.log(max(len(whole) - 1, 1) * _INDEPENDENT / (1 - _INDEPENDENT))
+        miss = (special.softmax(prior[:, None] + without, axis=0) * misses).sum(axis=0)
+        return special.softmax(prior + whole), (_rms(miss), _rms(misses[0]))
+
+    def _solved(self, index: int) -> tuple[Any, Vector]:
+        if index not in self._solutions:
+            if len(self._solutions) * len(self._one) ** 2 > _KEPT_VALUES:
+                self._solutions.clear()
+            covariance = next(self._covariances([self._shapes[index]], slice(None)))
+            factor = linalg.cho_factor(covariance, lower=True, overwrite_a=True)
+            self._solutions[index] = factor, linalg.cho_solve(factor, self._residual_db)
+        return self._solutions[index]
+
+    @cached_property
+    def fit(self) -> Fit:
+        likeliest = 0 if self._weights[0] >= 0.5 else 1 + int(self._weights[1:].argmax())
+        trend = self._features.T @ self._solved(likeliest)[1]
+        level_db, slope_db = self._prior_db + (trend * _TREND)[:2]
+        log_ranges = np.log([shape.range_m for shape in self._shapes[1:]])
+        return Fit(
+            float(-slope_db / 10),
+            float(level_db - slope_db * self._middle),
+            _rms(self._residual_db - self._features @ trend),
+            float(np.exp(np.average(log_ranges, weights=self._weights[1:]))) if likeliest else None,
+            *self._errors_db,
+        )
+
+    def gains_db(self, seed: int) -> Matrix:
+        return self._draw(seed, self._position_m)[: self._es]
+
+    def to_spots_db(self, seed: int, spots_m: Matrix) -> Matrix:
+        return self._draw(seed, np.r_[self._position_m, spots_m])[: self._es, self._es + 1 :]
+
+    def _draw(self, seed: int, position_m: Matrix) -> Matrix:
+        """A draw from the prior, corrected by kriging what it misses the measurements by."""
+        chance, spread_chance = uniform(seed, "survey fit", np.arange(2))
+        index = int(np.searchsorted(np.cumsum(self._weights)[:-1], chance))
+        shape, (factor, weights) = self._shapes[index], self._solved(index)
+        squares = _STRENGTH * _SPREAD_DB**2 + weights @ self._residual_db
+        spread_db = np.sqrt(squares / special.chdtri(_STRENGTH + len(weights), spread_chance))
+
+        places = np.arange(len(position_m))
+        rho = np.exp(-_distances_m(position_m) / shape.range_m)
+        scale, root = np.hypot(1, rho), np.linalg.cholesky(rho + 1e-8 * np.eye(len(rho)))
+        shadowing, noise = (normal(seed, f"survey {n}", places[:, None], places) for n in range(2))
+        half = np.sqrt(shape.shadowing) * (root @ shadowing @ root.T) / scale
+        half += np.sqrt(shape.noise) * noise
+        half += np.sqrt(shape.ends) * normal(seed, "survey ends", places)
+        gain_db = spread_db * (half + half.T) / np.sqrt(2)
+        trend = spread_db * normal(seed, "survey trend", np.arange(len(_TREND)))
+
+        missed_db = self._residual_db - gain_db[self._one, self._other] - self._features @ trend
+        weights, table = linalg.cho_solve(factor, missed_db), np.zeros_like(rho)
+        table[self._one, self._other] = table[self._other, self._one] = weights
+        gain_db += shape.shadowing * (rho @ (table / scale) @ rho) / scale + shape.noise * table
+        gain_db += shape.ends / 2 * np.add.outer(*[table.sum(axis=0)] * 2)
+
+        one, other = np.triu_indices(len(places), 1)
+        features, prior_db = self._trend(position_m, one, other)
+        gain_db[one, other] += prior_db + features @ (trend + self._features.T @ weights)
+        gain_db[other, one] = gain_db[one, other]
+        return np.minimum(gain_db, _MOST_DB)
+
+
+def _evidence(log_size: Any, squares: Any, count: int) -> Any:
+    """The log likelihood with σ integrated out, up to a constant."""
+    return -(log_size + (_STRENGTH + count) * np.log(_STRENGTH * _SPREAD_DB**2 + squares)) / 2
+
+
+def _distances_m(position_m: Matrix) -> Matrix:
+    return np.linalg.norm(position_m[:, None] - position_m, axis=-1)
+
+
+def _decades(distance_m: Vector) -> Vector:
+    return np.log10(np.maximum(distance_m, MIN_DISTANCE_M))
+
+
+def _rms(values: Vector) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

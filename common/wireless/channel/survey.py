@@ -1,0 +1,150 @@
+"""`channel=survey`: keep the links that were measured, and draw the others."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from common.arrays import Mask, Matrix, Vector
+from common.errors import InputError
+from common.settings import Channel
+from common.wireless.channel.pathloss import MIN_DISTANCE_M
+from common.wireless.channel.propagation import large_scale, link_id, mean_gain
+from common.wireless.floor import ES
+from common.wireless.floor.trace import Snapshot, Trace
+from common.wording import counted
+
+if TYPE_CHECKING:
+    from common.wireless.channel.kriging import Fit
+
+MAX_MACHINES, MAX_LINKS = 1_000, 4_000
+_LEAST_FOR_A_LINE, _LEAST_FOR_KRIGING = 4, 8
+
+
+class Predictor(Protocol):
+    """Draws gains without fading, in dB, with a row for each machine."""
+
+    def gains_db(self, seed: int) -> Matrix:
+        """To each machine, and last to the ES."""
+
+    def to_spots_db(self, seed: int, spots_m: Matrix) -> Matrix:
+        """To an ES at each of these places."""
+
+
+@dataclass(frozen=True)
+class FromHall:
+    position_m: Matrix
+    channel: Channel
+
+    def gains_db(self, seed: int) -> Matrix:
+        links = large_scale(
+            seed, np.arange(len(self.position_m) - 1), self.position_m, self.channel
+        )
+        return np.asarray(links.table(10 * np.log10(links.gain)))
+
+    def to_spots_db(self, seed: int, spots_m: Matrix) -> Matrix:
+        nodes_m = self.position_m[:ES, None]
+        link = link_id(np.arange(len(nodes_m))[:, None], ES)
+        gain, _ = mean_gain(seed, link, nodes_m - spots_m, self.channel, height_m=nodes_m[..., 2])
+        return 10 * np.log10(gain)
+
+
+@dataclass(frozen=True)
+class PartialSurvey:
+    trace: Trace
+    """As measured."""
+    measured: Mask
+    """For each machine's link to each machine, and last to the ES: in either direction."""
+    predictor: Predictor
+    fit: "Fit | None"
+    account: str
+    """Of the fit, for the user."""
+
+    def completed(self, seed: int) -> Trace:
+        one, other = np.nonzero(np.triu(~self.measured, 1))
+        gain, known = 10 ** (self.predictor.gains_db(seed)[one, other] / 10), self.trace.always
+        pdr = None if known.pdr is None else np.append(known.pdr, np.full(len(one), np.nan))
+        ends = np.append(known.sender, one), np.append(known.receiver, other)
+        return replace(self.trace, always=Snapshot(*ends, np.append(known.gain, gain), pdr))
+
+
+def fit_survey(trace: Trace, position_m: Matrix, channel: Channel) -> PartialSurvey:
+    if (machines := len(trace.names)) > MAX_MACHINES:
+        raise InputError(f"{machines} machines are over a survey's limit of {MAX_MACHINES}")
+    gain_db = _pair_gains_db(trace)
+    if (links := int((~np.isnan(gain_db)).sum()) // 2) > MAX_LINKS:
+        raise InputError(
+            f"{channel.file}: {links} measured links are over a survey's limit of {MAX_LINKS}. "
+            "Thin them out, or use channel=measured"
+        )
+    hall = replace(channel, name=channel.hall)
+    measured = ~np.isnan(gain_db[:ES])
+    return PartialSurvey(trace, measured, *_fitted(gain_db.tobytes(), position_m.tobytes(), hall))
+
+
+def _pair_gains_db(trace: Trace) -> Matrix:
+    """Means over directions and rounds; -inf where nothing ever arrived, NaN where not measured."""
+    size = len(trace.names) + 1
+    total_db, heard, tried = np.zeros((3, size, size))
+    for links in (trace.always, *trace.by_round.values()):
+        gain, ends = np.nan_to_num(links.gain), (links.sender, links.receiver)
+        np.add.at(tried, ends, ~np.isnan(links.gain))
+        np.add.at(heard, ends, gain > 0)
+        np.add.at(total_db, ends, 10 * np.log10(np.where(gain > 0, gain, 1)))
+    total_db, heard, tried = (each + each.T for each in (total_db, heard, tried))
+    return np.where(heard, total_db / np.maximum(heard, 1), np.where(tried, -np.inf, np.nan))
+
+
+@lru_cache(maxsize=2)  # a study loads the same files for every seed
+def _fitted(gains: bytes, positions: bytes, hall: Channel) -> tuple[Predictor, "Fit | None", str]:
+    from common.wireless.channel.kriging import Kriging  # `plan` starts without scipy where it can
+
+    position_m = np.frombuffer(positions).reshape(-1, 3)
+    table_db = np.frombuffer(gains).reshape(len(position_m), -1)
+    one, other = np.nonzero(np.triu(~np.isnan(table_db), 1))
+    heard = int(np.isfinite(gain_db := table_db[one, other]).sum())
+    few = f"Too few links to fit {{}} ({heard} of the {{}} needed): the others come from "
+    if heard < _LEAST_FOR_A_LINE:
+        account = few.format("anything", _LEAST_FOR_A_LINE) + f"the hall, channel.hall={hall.name}"
+        return FromHall(position_m, hall), None, f"{account} at {hall.carrier_ghz:g} GHz."
+
+    distance_m = np.linalg.norm(position_m[one] - position_m[other], axis=1)
+    by_distance = heard < _LEAST_FOR_KRIGING
+    kriging = Kriging(position_m, one, other, _uncensored(gain_db, distance_m), hall, by_distance)
+    fit = kriging.fit
+    line = f"path loss exponent {fit.exponent:.2f}, shadowing {fit.shadowing_db:.1f} dB"
+    error = f"Cross-validated error {fit.error_db:.1f} dB"
+    if by_distance:
+        account = few.format("the shadowing's range", _LEAST_FOR_KRIGING)
+        account += f"distance alone, with {line}. {error}."
+    else:
+        reach = f"range {fit.range_m:.3g} m" if fit.range_m else "no range found"
+        account = (
+            f"Fit to {counted(len(one), 'link')}: {line}, {reach}. "
+            f"{error}; {fit.distance_error_db:.1f} dB from distance alone."
+        )
+    if (other == len(position_m) - 1).all():
+        account += " All were to the ES, so links between machines are less sure than that."
+    return kriging, fit, account
+
+
+def _uncensored(gain_db: Vector, distance_m: Vector) -> Vector:
+    """A dead link is somewhere below the weakest one heard; leaving it out would flatter the fit.
+
+    It gets its mean there under a line in log distance, by expectation-maximisation.
+    """
+    from scipy.special import erfcx
+
+    dead = np.isinf(gain_db)
+    weakest_db = gain_db[~dead].min()
+    filled_db, hidden = np.where(dead, weakest_db, gain_db), 0.0
+    features = np.c_[np.ones(len(dead)), np.log10(np.maximum(distance_m, MIN_DISTANCE_M))]
+    for _ in range(20 * int(dead.any())):
+        line_db = features @ np.linalg.lstsq(features, filled_db)[0]
+        spread_db = max(np.sqrt(np.mean((filled_db - line_db) ** 2) + hidden), 1)
+        above = (weakest_db - line_db[dead]) / spread_db
+        below = np.sqrt(2 / np.pi) / erfcx(-above.clip(max=20) / np.sqrt(2))
+        filled_db[dead] = line_db[dead] - spread_db * below
+        hidden = spread_db**2 * np.sum(1 - below * (above + below)) / len(dead)
+    return filled_db
