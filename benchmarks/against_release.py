@@ -20,7 +20,7 @@ from turns import Job, round_ends_s, run_in_turns
 
 from relayfl.console import print_table
 from relayfl.launch.processes import scratch_folder
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 HERE = Path(__file__).resolve().parents[1]
 EXAMPLE = HERE / "examples/vibration.py"

@@ -14,7 +14,7 @@ import torch
 from common.learning.data.samples import Samples
 from common.learning.data.sources import load_dataset
 from common.learning.models.flat import FlatModel
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 
 def main(folder: RunFolder) -> None:

@@ -17,7 +17,7 @@ from common.settings import changed
 from common.wireless.plan import depths
 from relayfl.config import compose_settings
 from relayfl.console import print_table
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 from server.scheduling.schedule import schedule
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

@@ -13,7 +13,7 @@ import numpy as np
 from common.settings import changed
 from relayfl.config import compose_settings
 from relayfl.console import print_table
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 from server.scheduling.schedule import schedule
 
 RADIOS = "shannon", "nr", "wifi6", "ieee802154"

@@ -27,9 +27,9 @@ from relayfl.launch.flower import connect, start_superlink, submit
 from relayfl.launch.processes import Processes, cores, free_port, scratch_folder
 from relayfl.launch.simulation import ray_environment
 from relayfl.launch.testbed import start_secure_superlink
-from server.round import plan_round
-from server.run_folder import RunFolder
-from server.scenario import load_scenario
+from server.records.folder import RunFolder
+from server.round.planning import plan_round
+from server.round.scenario import load_scenario
 
 SIZES = {"simulation": (200, 50), "testbed": (6, 6)}
 PLAIN_CNN = f"{Path(__file__).resolve().with_name('stock_app.py')}:network"

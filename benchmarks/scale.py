@@ -11,7 +11,7 @@ import psutil
 
 from relayfl.console import print_table
 from relayfl.launch.processes import scratch_folder
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples/vibration.py"
 LIGHT = "train.epochs=1 data.min_samples=16 data.max_samples=16"

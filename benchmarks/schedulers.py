@@ -11,7 +11,7 @@ from statistics import fmean, median
 from common.settings import Settings, changed
 from relayfl.config import compose_settings
 from relayfl.console import print_table
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 from server.scheduling.allocation import allocate
 from server.scheduling.schedule import load_scheduler, schedule
 

@@ -19,7 +19,7 @@ from relayfl.assess.options import Option, play_draw
 from relayfl.config import compose_settings
 from relayfl.launch.processes import cores
 from relayfl.parallel import side_by_side
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 
 OPTIONS = [Option("one hop", ()), Option("relays", None)]
 

@@ -17,7 +17,7 @@ from turns import Job, run_in_turns
 
 from relayfl.console import print_table
 from relayfl.launch.processes import scratch_folder
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 TURN_S = 20  # several rounds, and too short for Flower to miss a heartbeat
 

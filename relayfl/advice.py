@@ -14,10 +14,10 @@ from common.user_code.in_memory import is_in_memory
 from common.wireless.plan import ChannelState
 from common.wording import counted, listed
 from relayfl.units import si
-from server.run_folder import RunFolder
-from server.scenario import Scenario
+from server.records.folder import RunFolder
+from server.round.scenario import Scenario
+from server.round.sounding_cost import ample_airtime_s
 from server.scheduling.schedule import schedule
-from server.survey import ample_airtime_s
 
 _ROUNDS_AHEAD = 20
 _AGES_S = 1e12

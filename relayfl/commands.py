@@ -52,7 +52,7 @@ def execute(arguments: Namespace, rest: list[str]) -> None:
 
 def _plan(values: dict[str, Any], job: Job) -> Row:
     from relayfl.planning import plan_report, print_plan
-    from server.scenario import load_scenario
+    from server.round.scenario import load_scenario
 
     settings = to_settings(values)
     scenario = load_scenario(settings)

@@ -11,7 +11,7 @@ from relayfl.prepare import prepare
 from relayfl.report.page import write_run_report
 from relayfl.summary import describe
 from server.app import serve
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 
 app = ServerApp()
 

@@ -12,7 +12,7 @@ from common.errors import InputError
 from common.files import Row
 from common.settings import Settings
 from relayfl.overrides import expanded
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def load(folder: str | PathLike[str]) -> Run:
 
 def _model_of(run: RunFolder) -> dict[str, Any]:
     if not run.is_wrapped:
-        from server.model_file import read_state_dict  # only this needs torch
+        from server.records.model_file import read_state_dict  # only this needs torch
 
         return read_state_dict(run.model_path)
     try:

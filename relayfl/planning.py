@@ -23,8 +23,8 @@ from relayfl.advice import empty_round_advice, poor_links_advice, unfit_advice
 from relayfl.config import compose_settings
 from relayfl.console import print_table
 from relayfl.units import at_most, si
-from server.overhead import overhead
-from server.scenario import Scenario, load_scenario
+from server.round.overhead import overhead
+from server.round.scenario import Scenario, load_scenario
 from server.scheduling.schedule import load_scheduler, schedule
 
 log = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ from common.learning.data.sources import check_repeatable, load_dataset
 from common.learning.task import CLASSIFICATION
 from common.settings import changed
 from relayfl.advice import empty_round_advice, unfit_advice
-from server.round import plan_round
-from server.run_folder import RunFolder
-from server.scenario import Scenario
+from server.records.folder import RunFolder
+from server.round.planning import plan_round
+from server.round.scenario import Scenario
 
 MAX_ROUND_BYTES = 4_000_000_000
 """The ES holds a round's updates until the round ends, to add them in a fixed order."""

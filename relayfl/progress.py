@@ -5,7 +5,7 @@ from typing import Self
 from common.wording import counted
 from relayfl.console import progress_bar, say, stderr
 from relayfl.units import si
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 
 class RunProgress:

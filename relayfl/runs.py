@@ -15,8 +15,8 @@ from relayfl.launch.simulation import check_cluster, simulation
 from relayfl.launch.testbed import Remote, check_testbed, play_on_loopback, play_remotely
 from relayfl.prepare import prepare
 from relayfl.report.page import write_run_report
-from server.run_folder import RunFolder
-from server.scenario import load_scenario
+from server.records.folder import RunFolder
+from server.round.scenario import load_scenario
 
 Player = AbstractContextManager[Callable[[RunFolder], None]]
 """A runtime, which may start up while the input is checked."""

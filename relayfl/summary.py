@@ -9,8 +9,8 @@ import numpy as np
 from common.files import Row
 from common.wording import counted
 from relayfl.units import si
-from server.ledger import jain_index
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
+from server.round.ledger import jain_index
 
 COMPARED = {"one_hop": "one hop", "optimal": "optimal"}
 ENERGIES = {

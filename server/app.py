@@ -10,11 +10,11 @@ from flwr.serverapp import Grid, ServerApp
 
 from common.blas import one_blas_thread
 from common.files import utf8
-from server.carrier import Carrier
-from server.device_carrier import DeviceCarrier
-from server.run_folder import RunFolder
-from server.scenario import load_scenario
-from server.simulation_carrier import SimulationCarrier
+from server.carriers.carrier import Carrier
+from server.carriers.simulation import SimulationCarrier
+from server.carriers.testbed import DeviceCarrier
+from server.records.folder import RunFolder
+from server.round.scenario import load_scenario
 from server.strategy import RelayStrategy
 
 app = ServerApp()

@@ -18,15 +18,15 @@ from common.learning.models.flat import FlatModel
 from common.protocol.messages import Order, check_group, settings_to_json
 from common.wireless.floor import ES
 from common.wireless.plan import depths, gathered, subtrees
-from server.accounting import settle
-from server.carrier import Answers, Carrier
-from server.ledger import Ledger
-from server.lookahead import Lookahead
+from server.carriers.carrier import Answers, Carrier
 from server.optimizer import step
-from server.recorder import Recorder
-from server.round import Round
-from server.run_folder import Checkpoint, RunFolder
-from server.scenario import Scenario
+from server.records.folder import Checkpoint, RunFolder
+from server.records.recorder import Recorder
+from server.round.accounting import settle
+from server.round.ledger import Ledger
+from server.round.lookahead import Lookahead
+from server.round.planning import Round
+from server.round.scenario import Scenario
 
 _FAILED_ROUNDS_BORNE = 3
 

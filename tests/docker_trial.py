@@ -18,7 +18,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from relayfl.launch.processes import Processes, wait_until
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 ROOT = Path(__file__).resolve().parents[1]
 HOME = Path("/var/tmp/relayfl-docker")

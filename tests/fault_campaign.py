@@ -22,9 +22,9 @@ from helpers import close
 
 from common.wireless.floor import ES
 from relayfl.launch.processes import scratch_folder, wait_until
-from server.round import plan_round
-from server.run_folder import RunFolder
-from server.scenario import load_scenario
+from server.records.folder import RunFolder
+from server.round.planning import plan_round
+from server.round.scenario import load_scenario
 
 # All that a run can carry from round to round.
 STATEFUL = "compression.method=topk", "server.optimizer=adam", "battery.capacity_j=1"

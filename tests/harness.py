@@ -20,7 +20,7 @@ from common.protocol.messages import Order, Reply, pack, unpack
 from relayfl.config import compose_settings
 from relayfl.prepare import prepare
 from server.app import serve
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 
 
 class Silence(BaseException):

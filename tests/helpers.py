@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from common.settings import Settings, changed
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 from server.scheduling.schedule import schedule
 
 ROOT = Path(__file__).parents[1]

@@ -9,7 +9,7 @@ from test_survey import correlated_floor, write_floor
 from relayfl.assess.assessment import Question, assess
 from relayfl.assess.figures import interval
 from relayfl.config import compose_settings
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 
 # Stated sizes and speeds, so that no model is built.
 LIGHT = ["uplink.payload_bits=440000", "cpu.samples_per_s=2000", "cpu.power_w=0.5"]

@@ -8,8 +8,8 @@ from common.settings import Channel
 from common.wireless.channel.pathloss import los_probability, path_loss_db
 from common.wireless.channel.propagation import fading, mean_gain
 from common.wireless.sounding import load_site, sound
-from server.round import plan_round
-from server.scenario import load_scenario
+from server.round.planning import plan_round
+from server.round.scenario import load_scenario
 
 LINKS = np.arange(40_000)
 

@@ -17,9 +17,9 @@ from common.protocol.flower_records import from_content
 from relayfl.launch.compose import compose_file
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import scratch_folder
-from server import device_carrier
 from server.app import serve
-from server.run_folder import RunFolder
+from server.carriers import testbed as device_carrier
+from server.records.folder import RunFolder
 
 
 class Bench:

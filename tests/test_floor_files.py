@@ -17,7 +17,7 @@ from common.tables import table
 from common.wireless.floor import read_layout
 from common.wireless.floor.trace import read_trace
 from relayfl.planning import plan_report
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 
 LAYOUT = "name,x_m,y_m\nES,0,0\nPresse à chaud,-10.5,3\nÖfen,20.25,-4\n"
 LINKS = "from,to,gain_db\nPresse à chaud,ES,-80.5\nÖfen,ES,-120.25\nÖfen,Presse à chaud,-70\n"

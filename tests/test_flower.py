@@ -21,7 +21,7 @@ from helpers import COMMAND, ROOT, configured, relayfl
 from common.errors import InputError
 from relayfl.launch.processes import Processes, free_port, listens, scratch_folder, wait_until
 from relayfl.launch.simulation import check_cluster, ray_environment
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 pytestmark = pytest.mark.flower
 BIN = Path(sys.executable).parent

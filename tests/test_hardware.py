@@ -16,11 +16,11 @@ from relayfl.config import compose_settings
 from relayfl.planning import plan_report
 from relayfl.studies.realism import STEPS, cases
 from relayfl.studies.study import Design, Study
-from server.round import plan_round
-from server.scenario import load_scenario
-from server.scheduling.knapsack import cheapest_within
+from server.round.planning import plan_round
+from server.round.scenario import load_scenario
+from server.scheduling.paper.routings import ROUTINGS
+from server.scheduling.powers.knapsack import cheapest_within
 from server.scheduling.schedule import schedule
-from server.scheduling.schemes import ROUTINGS
 
 RADIOS = ["nr", "wifi6", "ieee802154"]
 NONE = -np.inf
@@ -151,7 +151,7 @@ def test_optimal_equals_brute_force(radio, deadline_ms, tightness):
     ("radio", "deadline_ms"), [("nr", 16), ("wifi6", 18), ("ieee802154", 15500)]
 )
 def test_the_bound_of_large_floors_is_valid_too(radio, deadline_ms, monkeypatch):
-    monkeypatch.setattr("server.scheduling.optimal.EXHAUSTIVE_NODES", 0)
+    monkeypatch.setattr("server.scheduling.optimal.scheduler.EXHAUSTIVE_NODES", 0)
     words = f"radio={radio}", "scheduler=optimal", "uplink.payload_bits=100000", "network.nodes=6"
     base, compared = compose_settings([*words, f"uplink.deadline_ms={0.6 * deadline_ms}"]), 0
     for seed in range(8):

@@ -3,8 +3,9 @@
 import pytest
 from harness import model_distance
 
-from server import lookahead, strategy
-from server.round import plan_round
+from server import strategy
+from server.round import lookahead
+from server.round.planning import plan_round
 
 
 class InTurn:

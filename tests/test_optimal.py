@@ -5,8 +5,8 @@ import pytest
 from helpers import REAL_RADIO, TIGHT, close, configured, drawn
 from oracles import brute_force, most_participants_by_milp
 
-from server.ledger import jain_index
-from server.scheduling import optimal
+from server.round.ledger import jain_index
+from server.scheduling.optimal import scheduler as optimal
 from server.scheduling.schedule import schedule
 
 SETTINGS = [

@@ -11,12 +11,13 @@ from helpers import REAL_RADIO, TIGHT, close, drawn
 from common.settings import changed
 from common.wireless.plan import LEFT_OUT, depths
 from relayfl.config import compose_settings
-from server.scenario import load_scenario
-from server.scheduling import optimal, shortlist
-from server.scheduling.arborescence import arborescence
-from server.scheduling.costs import Costs
-from server.scheduling.limited import Limited
-from server.scheduling.problem import Problem
+from server.round.scenario import load_scenario
+from server.scheduling.optimal import scheduler as optimal
+from server.scheduling.optimal import shortlist
+from server.scheduling.optimal.costs import Costs
+from server.scheduling.optimal.deep.arborescence import arborescence
+from server.scheduling.optimal.deep.limited import Limited
+from server.scheduling.optimal.problem import Problem
 from server.scheduling.schedule import schedule
 
 CROWDED = TIGHT | {"uplink__payload_bits": 100_000}

@@ -9,8 +9,8 @@ from oracles import least_total_by_scan
 
 from common.settings import changed
 from relayfl.config import compose_settings
-from server.scenario import load_scenario
-from server.scheduling import optimal
+from server.round.scenario import load_scenario
+from server.scheduling.optimal import scheduler as optimal
 from server.scheduling.schedule import schedule
 
 HEAVY = "uplink.payload_bits=100000 cpu.min_cycles_per_sample=1e5 cpu.max_cycles_per_sample=1.4e5"

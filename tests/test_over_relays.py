@@ -35,8 +35,8 @@ from relayfl.config import compose_settings
 from relayfl.report.page import report_on
 from relayfl.runs import resume_run
 from relayfl.wrapper.averaging import NEED_EACH_UPDATE, TAKE_THE_MEAN, why_not_average
-from server.round import plan_round
-from server.scenario import Scenario
+from server.round.planning import plan_round
+from server.round.scenario import Scenario
 
 OPTIMAL = ["scheduler=optimal"]
 TRUE_SIZE = ["uplink.payload_bits=model", "uplink.deadline_ms=2000", "round_deadline_s=auto"]

@@ -20,7 +20,7 @@ from relayfl.advice import absence_advice
 from relayfl.config import compose_settings
 from relayfl.planning import plan_report
 from relayfl.summary import describe
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 
 INPUTS = ROOT / "tests/inputs/python"
 QUICK = "network.nodes=4", "rounds=2", "scheduler.power=exact", "report.compare=false"

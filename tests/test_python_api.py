@@ -13,8 +13,8 @@ from helpers import ROOT
 from helpers import relayfl as command
 
 import relayfl
-from server.model_file import read_state_dict
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
+from server.records.model_file import read_state_dict
 
 INPUTS = ROOT / "tests/inputs/python"
 SCRIPT = """

@@ -12,7 +12,7 @@ from common.errors import InputError
 from relayfl.advice import poor_links_advice
 from relayfl.config import compose_settings
 from relayfl.planning import plan_report
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 
 FILES = ROOT / "tests/inputs/files"
 K7 = "channel=measured channel.server=hub channel.file="

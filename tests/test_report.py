@@ -15,9 +15,9 @@ from relayfl.report.floor_picture import floor_figure
 from relayfl.report.page import report_on
 from relayfl.summary import describe
 from relayfl.units import si
-from server.ledger import Ledger
-from server.run_folder import Checkpoint
-from server.scenario import load_scenario
+from server.records.folder import Checkpoint
+from server.round.ledger import Ledger
+from server.round.scenario import load_scenario
 
 NAMES = ['<b>&"x', "=1+1", "</script><img src=x>", "'quoted", "12"]
 SPENT_ON = ("radio", "compute", "overhead")

@@ -9,8 +9,8 @@ from helpers import ROOT, close
 from common.errors import InputError
 from common.files import parse_csv
 from relayfl.report.page import report_on
-from server import run_folder
-from server.run_folder import RunFolder
+from server.records import folder as run_folder
+from server.records.folder import RunFolder
 
 # Every kind of state that a checkpoint has to hold.
 STATEFUL = (

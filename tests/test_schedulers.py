@@ -11,12 +11,12 @@ from common.wireless.floor import ES
 from common.wireless.plan import LEFT_OUT
 from common.wireless.pricing import price
 from relayfl.planning import plan_report
-from server.scenario import load_scenario
-from server.scheduling import spca
-from server.scheduling.admission import admit
-from server.scheduling.classification import classify, uplink_time
+from server.round.scenario import load_scenario
+from server.scheduling.paper import algorithm3_spca as spca
+from server.scheduling.paper.algorithm1_classification import classify, uplink_time
+from server.scheduling.paper.algorithm2_admission import admit
+from server.scheduling.paper.routings import ROUTINGS
 from server.scheduling.schedule import schedule
-from server.scheduling.schemes import ROUTINGS
 
 EXPECTED = json.loads((ROOT / "tests/cases/expected.json").read_text())
 

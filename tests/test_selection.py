@@ -9,9 +9,9 @@ from helpers import close, configured, planned
 
 from common.errors import InputError
 from common.wireless.sounding import sound, sound_direct
-from server.ledger import Ledger
-from server.run_folder import RunFolder
-from server.scenario import load_scenario
+from server.records.folder import RunFolder
+from server.round.ledger import Ledger
+from server.round.scenario import load_scenario
 from server.scheduling.remembering import _decoded, _encoded
 
 REAL = {"csi__pilots": 2, "csi__age_rounds": 1, "channel__shadowing_correlation_m": 10}

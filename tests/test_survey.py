@@ -163,7 +163,7 @@ def test_plan_takes_gains_as_they_come():
     words = ["network.nodes=9", "scheduler=optimal", "channel=dual_slope", "seed=3", "round=2"]
     from relayfl.config import compose_settings
     from relayfl.planning import plan_report
-    from server.scenario import load_scenario
+    from server.round.scenario import load_scenario
 
     direct = plan_report(load_scenario(compose_settings(words)))
     close(relayfl.plan(relayfl.gains(words), words)["energy_j"], direct["energy_j"], 1e-6)

@@ -16,7 +16,7 @@ from common.randomness import generator
 from relayfl.config import compose_settings
 from relayfl.report.page import report_on
 from relayfl.summary import describe
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 
 INPUTS = ROOT / "tests/inputs/python"
 SKAB = ROOT.parent / "shared/measured/skab"

@@ -12,9 +12,9 @@ from common.protocol.messages import Update, check_group
 from common.wireless.floor import ES
 from common.wireless.plan import LEFT_OUT, depths, packet_count, reachable, subtrees
 from common.wireless.pricing import check_parents, price
-from server.scenario import load_scenario
-from server.scheduling.schemes import plan_tree
-from server.survey import quickest_paths
+from server.round.scenario import load_scenario
+from server.round.sounding_cost import quickest_paths
+from server.scheduling.paper.routings import plan_tree
 
 FIVE_HOPS = [ES, 0, 1, 2, 3, 1]
 

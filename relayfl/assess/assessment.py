@@ -20,7 +20,7 @@ from relayfl.assess.options import Option, play_draw, rounds_per_draw
 from relayfl.assess.scouting import Scout, best_spot_m
 from relayfl.assess.sentences import sentences
 from relayfl.parallel import side_by_side
-from server.scenario import Scenario
+from server.round.scenario import Scenario
 
 MAX_MACHINES = 300
 _PIECES = 10

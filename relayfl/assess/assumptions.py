@@ -6,7 +6,7 @@ from typing import Any
 from common.settings import Settings, flat
 from common.wireless.site import idle_keys
 from relayfl.units import si
-from server.scenario import Scenario
+from server.round.scenario import Scenario
 
 _RADIO = "max_power_dbm bandwidth_hz efficiency transmit_circuit_w receive_circuit_w sleep_w"
 

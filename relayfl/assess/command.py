@@ -16,7 +16,7 @@ from relayfl.config import compose_settings, to_settings
 from relayfl.jobs import Job, launch
 from relayfl.launch.processes import cores
 from relayfl.report.assess_page import assess_page
-from server.scenario import load_scenario
+from server.round.scenario import load_scenario
 
 _EXPERIMENT = "+experiment="
 

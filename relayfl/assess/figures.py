@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Mask, Vector
 from relayfl.assess.options import Option, Outcome
-from server.scenario import Scenario
+from server.round.scenario import Scenario
 
 DAY_S = 86_400
 LESS_ENERGY, LONGER_LIFE, CLEAR = 0.1, 0.25, 2 / 3

@@ -13,9 +13,9 @@ from common.wireless.floor.trace import Snapshot, Trace
 from common.wireless.plan import delivered
 from common.wireless.site import Site
 from common.wireless.sounding import Sounding, sound, sound_direct
-from server.overhead import overhead
-from server.round import plan_round
-from server.scenario import Scenario
+from server.round.overhead import overhead
+from server.round.planning import plan_round
+from server.round.scenario import Scenario
 
 _SMALL_FLOOR = 25
 _APART = 1024  # rounds, so that their fading is unrelated

@@ -16,7 +16,7 @@ from relayfl.advice import way_on
 from relayfl.launch.keys import make_secret, write_private
 from relayfl.launch.processes import Processes, free_port, listens, wait_until
 from relayfl.progress import RunProgress
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 CONNECTION = "relayfl"
 WARNINGS_ROUTE = "/relayfl/warnings"

@@ -13,7 +13,7 @@ from common.settings import Settings
 from relayfl.launch import forks
 from relayfl.launch.flower import SuperLink, connect, play
 from relayfl.launch.processes import Processes, cores, listens, scratch_folder, wait_until
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 # A simulated SuperNode takes one message every 0.1 s. This many keep a worker fed.
 _SUPERNODES_PER_WORKER = 4

@@ -19,7 +19,7 @@ from relayfl.launch.flower import CONNECTION, WARNINGS_ROUTE, connect, play, sta
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, listens, scratch_folder, wait_until
 from relayfl.launch.roles import register_nodes, superlink_flags
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 MAX_TESTBED_NODES = 100
 _NODE_MEMORY_BYTES = 700_000_000

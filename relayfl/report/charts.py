@@ -12,7 +12,7 @@ from common.files import Row
 from common.learning.task import Metric
 from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
 from relayfl.summary import COMPARED
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 Chart = dict[str, Any]
 Series = Mapping[str, tuple[Sequence[Any], Sequence[Any]]]

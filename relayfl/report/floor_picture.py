@@ -15,7 +15,7 @@ from common.wireless.floor import SERVER_NAME
 from common.wording import counted
 from relayfl.report.style import ROLE_COLOURS, ring
 from relayfl.units import si
-from server.scenario import Scenario
+from server.round.scenario import Scenario
 
 _MARKERS = {"child": "o", "direct": "s", "relay": "D", "left out": "x", "ES": "*"}
 _MOST_LABELS = 60

@@ -16,7 +16,7 @@ from relayfl.report.charts import comparison_charts, floor_data, run_charts
 from relayfl.summary import conclusion, findings, summarise, total_j
 from relayfl.units import si
 from relayfl.wrapper.idle import is_idle
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 _MOST_EVENTS = 200
 _MOST_VARIED = 4

@@ -19,8 +19,8 @@ from relayfl.studies.ridge import Ridge, descend
 from relayfl.studies.statistics import column, geometric_mean, grouped, mean
 from relayfl.studies.study import Case, Outcome, Study
 from relayfl.studies.work import in_parallel
-from server.round import Round, plan_round
-from server.scenario import load_scenario
+from server.round.planning import Round, plan_round
+from server.round.scenario import load_scenario
 
 
 def _one_seed(case: Case, seed: int) -> list[Row]:

@@ -19,8 +19,8 @@ from relayfl.studies.figures import band, finish, look, panels
 from relayfl.studies.statistics import column, grouped, mean, median
 from relayfl.studies.study import Case, Outcome, Study
 from relayfl.studies.work import in_parallel
-from server.round import plan_round
-from server.scenario import load_scenario
+from server.round.planning import plan_round
+from server.round.scenario import load_scenario
 
 _DRAWS_PER_PIECE, _VALUES = 10, 4096
 _MEASURES = {

@@ -26,11 +26,11 @@ from relayfl.studies.figures import band, finish, look, panels
 from relayfl.studies.statistics import column, grouped, proportion
 from relayfl.studies.study import Case, Outcome, Study
 from relayfl.studies.work import in_parallel
-from server.scenario import load_scenario
-from server.scheduling.admission import admit
-from server.scheduling.optimal import most_participants, optimal
-from server.scheduling.route_costs import Hops
-from server.scheduling.schemes import ROUTINGS
+from server.round.scenario import load_scenario
+from server.scheduling.optimal.hops import Hops
+from server.scheduling.optimal.scheduler import most_participants, optimal
+from server.scheduling.paper.algorithm2_admission import admit
+from server.scheduling.paper.routings import ROUTINGS
 
 _NEVER_SLOWER_THAN_ONE_HOP = ("paper", "fixed_threshold", "random_relays", "optimal")
 _BLOCK, _BLOCKS_PER_PIECE, _MATRICES_PER_PIECE = 500, 100, 250

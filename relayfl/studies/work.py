@@ -14,10 +14,10 @@ from relayfl.console import say
 from relayfl.parallel import side_by_side
 from relayfl.runs import resume_run, start_run
 from relayfl.studies.study import Case, Study
-from server.overhead import overhead
-from server.round import plan_round
-from server.run_folder import RunFolder
-from server.scenario import load_scenario
+from server.records.folder import RunFolder
+from server.round.overhead import overhead
+from server.round.planning import plan_round
+from server.round.scenario import load_scenario
 
 _DRAWS_PER_PIECE = 25
 

@@ -18,10 +18,10 @@ from relayfl.advice import empty_round_advice, unfit_advice
 from relayfl.wrapper.forwarding import schedule_forwarding
 from relayfl.wrapper.relaying import Conduct, Delivery, Relays
 from relayfl.wrapper.workload import Estimate
-from server.accounting import Settlement, settle
-from server.ledger import Ledger
-from server.round import Round, plan_round
-from server.scenario import Scenario, load_scenario
+from server.round.accounting import Settlement, settle
+from server.round.ledger import Ledger
+from server.round.planning import Round, plan_round
+from server.round.scenario import Scenario, load_scenario
 from server.scheduling.schedule import schedule
 
 log = logging.getLogger(__name__)

@@ -5,11 +5,11 @@ from dataclasses import replace
 from common.settings import Settings
 from common.wireless.plan import ChannelState, Plan, depths
 from common.wireless.pricing import Bill, price
-from server.scheduling.admission import admit
+from server.round.sounding_cost import quickest_paths
 from server.scheduling.allocation import allocate
+from server.scheduling.paper.algorithm2_admission import admit
+from server.scheduling.paper.routings import ROUTINGS
 from server.scheduling.schedule import schedule
-from server.scheduling.schemes import ROUTINGS
-from server.survey import quickest_paths
 
 
 def schedule_forwarding(state: ChannelState, settings: Settings) -> tuple[Plan, Bill]:

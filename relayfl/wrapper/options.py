@@ -14,7 +14,7 @@ from relayfl.wrapper.idle import is_idle
 _LOGGERS = (
     "common.wireless",
     "common.tables.text",
-    "server.scenario",
+    "server.round.scenario",
     "server.scheduling",
     "relayfl",
 )

@@ -13,7 +13,7 @@ from common.wireless.floor import natural, numbered
 from common.wireless.site import Site, load_site
 from common.wording import counted, likeliest, listed
 from relayfl.wrapper.mod import ROLL_CALL
-from server.carrier import error_text
+from server.carriers.carrier import error_text
 
 Word = str | int | None
 """A node's name, its partition id, or None if it has given neither."""

@@ -17,8 +17,8 @@ from flwr.common.constant import SType
 
 from common.files import Row
 from relayfl.wrapper.emulation import Emulation, Outcome
-from server.recorder import compare
-from server.run_folder import WRAPPED, Checkpoint, RunFolder, is_our_column
+from server.records.folder import WRAPPED, Checkpoint, RunFolder, is_our_column
+from server.records.recorder import compare
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,7 @@ from common.wireless.plan import depths
 from common.wording import listed
 from relay.aggregation import Deferred, aggregate, own_share
 from relayfl.wrapper.arrays import Layout, Sent, outline
-from server.round import Round
+from server.round.planning import Round
 
 _LOSS_KEYS = ("train_loss", "train-loss", "loss")
 

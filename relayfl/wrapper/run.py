@@ -12,7 +12,7 @@ from common.files import Row
 from relayfl.wrapper.emulation import Emulation, Outcome
 from relayfl.wrapper.places import Places
 from relayfl.wrapper.record import Record
-from server.carrier import error_text
+from server.carriers.carrier import error_text
 
 log = logging.getLogger(__name__)
 

@@ -21,7 +21,7 @@ from relayfl.wrapper.places import Places
 from relayfl.wrapper.record import Record
 from relayfl.wrapper.run import WrappedRun
 from relayfl.wrapper.workload import SAMPLES_KEY, Estimate
-from server.run_folder import RunFolder
+from server.records.folder import RunFolder
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
 _ADDED = ("participants", "relays", "transmit_energy_j")

@@ -11,7 +11,7 @@ from common.wording import counted, listed
 from relayfl.units import si
 from relayfl.wrapper.arrays import Layout, Sent, arrays_of, float_count, size_bytes
 from relayfl.wrapper.relaying import metric
-from server.scenario import Workload
+from server.round.scenario import Workload
 
 SAMPLES_KEY = "num-examples"
 _DENSE_FLOPS = 6

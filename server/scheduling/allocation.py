@@ -6,7 +6,7 @@ from common.arrays import Indices, Vector
 from common.settings import Radio, Settings
 from common.wireless.link import power_for_rate_w
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan, packet_count
-from server.scheduling.powers import Choice, choice
+from server.scheduling.powers.choice import Choice, choice
 
 
 def cpu_frequency_hz(state: ChannelState, parent: Indices, uplink_s: float) -> Vector:
@@ -33,7 +33,10 @@ def allocate(
     if method == "max" or not len(sender):
         return plan_with(state, parent, np.full(len(sender), radio.max_power_w), radio, aggregate)
     if method == "spca":
-        from server.scheduling.spca import SolverFailure, spca  # cvxpy is slow to import
+        from server.scheduling.paper.algorithm3_spca import (  # cvxpy is slow to import
+            SolverFailure,
+            spca,
+        )
 
         links = state.uplinks(parent, radio)
         try:

@@ -11,9 +11,9 @@ from common.settings import Settings
 from common.user_code.plugins import blamed_on, load_function
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan
 from common.wireless.pricing import Bill, price
-from server.scheduling.optimal import optimal
+from server.scheduling.optimal.scheduler import optimal
+from server.scheduling.paper.routings import ROUTINGS, ideal, route_admit_allocate
 from server.scheduling.remembering import plan_remembering
-from server.scheduling.schemes import ROUTINGS, ideal, route_admit_allocate
 
 Scheduler = Callable[[ChannelState, Settings], Plan]
 
@@ -22,7 +22,7 @@ def load_scheduler(settings: Settings) -> Scheduler:
     """Also imports all that it needs, so that a call can be timed."""
     options = settings.scheduler
     if settings.power_method == "spca" and (options.function or options.name in ROUTINGS):
-        importlib.import_module("server.scheduling.spca")
+        importlib.import_module("server.scheduling.paper.algorithm3_spca")
     if not (reference := options.function):
         return {"optimal": optimal, "ideal": ideal}.get(options.name, route_admit_allocate)
     folder = settings.origin.working_folder

@@ -1,0 +1,1 @@
+"""How orders reach the nodes, and replies the ES, on each of Flower's runtimes."""

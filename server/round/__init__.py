@@ -1,0 +1,1 @@
+"""One round at the ES: measure, plan, and charge."""

@@ -1,0 +1,242 @@
+"""The emulated factory: what holds for a run, and what the ES measures in each round."""
+
+import logging
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from common.arrays import Indices, Mask, Matrix, Vector
+from common.errors import InputError
+from common.learning.data.sources import load_dataset, recorded_names, sample_counts
+from common.randomness import uniform
+from common.settings import MAX_CANDIDATES, Settings, changed
+from common.wireless.modem import modem
+from common.wireless.plan import ChannelState, reachable
+from common.wireless.site import Site, load_site
+from common.wireless.sounding import Sounding, sound, sound_direct
+from common.wording import likeliest, listed
+from server.round.ledger import Ledger
+from server.round.sounding_cost import Survey, ample_airtime_s, survey
+from server.scheduling.paper.routings import ROUTINGS
+from server.scheduling.selection import Roster, select
+
+if TYPE_CHECKING:
+    from common.learning.models.flat import FlatModel
+
+_AUTO_SLACK = 2
+"""An `auto` slot is this many times what all need at full power, so that they can send for less."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    nodes: Indices
+    """The round's candidates. The state and the plan number them in this order."""
+    state: ChannelState
+    true_gain: Matrix
+    """Hidden from the scheduler."""
+    sitting_out: dict[int, str]
+    """Nodes that were drawn but cannot take part, and why."""
+    survey: Survey
+    pdr: Matrix | None = None
+    """The share of packets that each link delivered when it was surveyed."""
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the nodes train and send, where that is not relayfl's own data and model."""
+
+    samples: Indices
+    payload_bits: int
+    broadcast_bits: int
+    cycles_per_sample: float | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    settings: Settings
+    site: Site
+    samples: Indices
+    cycles: Vector
+    payload_bits: int
+    downlink_s: float
+    least_samples: int = 1
+    """That the model can train on."""
+    broadcast_bits: int = 0
+    sounder: Callable[[Site, Indices, int, Settings], Sounding] = sound
+    """Scenarios that differ only in what they do with the channel can share its draws."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.site.floor.names
+
+    @property
+    def pilot_s(self) -> float:
+        """The time that one candidate's pilots take."""
+        return modem(self.settings.radio, self.payload_bits).pilot_s(self.settings.csi.pilots or 0)
+
+    @property
+    def usable_s(self) -> float:
+        """The part of a round that computation and uplink share."""
+        guard_s = self.settings.stragglers.guard_ms / 1e3
+        return self.settings.round_s - self.downlink_s - guard_s
+
+    def unfit(self) -> dict[str, Mask]:
+        """For each reason, the nodes that it keeps out of every round."""
+        compute_s = self.usable_s - self.settings.uplink.fixed_s
+        too_few = self.samples < self.least_samples
+        too_slow = self.cycles > self.settings.cpu.max_hz * compute_s
+        return {"too_few_samples": too_few, "cpu_too_slow": too_slow & ~too_few}
+
+    def reachable(self, state: ChannelState) -> Mask:
+        return reachable(state.gain, self.settings.scheduler.max_hops)
+
+    def equipped(self) -> Mask:
+        """The nodes that may relay."""
+        allowed = self.settings.network.relays
+        return np.full(len(self.names), True) if allowed is None else np.isin(self.names, allowed)
+
+    def measure(
+        self,
+        round_: int,
+        ledger: Ledger | None = None,
+        offline: Collection[int] = (),
+        drawn: Indices | None = None,
+    ) -> Measurement:
+        """`drawn` are the candidates, if they are not to come from `network.selection`."""
+        settings, count = self.settings, len(self.names)
+        ledger = ledger or Ledger.opened(count)
+        charge = ledger.charge(settings.battery)
+        idle_rounds = (round_ - 1 - ledger.last_round).astype(float)
+        excuses = self.unfit() | {
+            "battery_empty": charge <= 0,
+            "offline": np.isin(np.arange(count), list(offline)),
+        }
+        available = ~np.any(list(excuses.values()), axis=0)
+        if drawn is None:
+            direct = cache(partial(sound_direct, self.site, round_, settings))
+            facts = self.names, self.samples, ledger.loss, charge, idle_rounds, available
+            drawn = select(Roster(round_, settings.network.drawn, *facts, direct), settings)
+        drawn = np.sort(drawn)
+        sitting_out = {int(n): why for why, hit in excuses.items() for n in drawn[hit[drawn]]}
+        nodes = drawn[available[drawn]]
+
+        sounding = self.sounder(self.site, nodes, round_, settings)
+        pdr = self.site.trace.pdr(nodes, round_) if self.site.trace else None
+        equipped = self.equipped()[nodes]
+        gain = sounding.estimated_gain / 10 ** (settings.uplink.fade_margin_db / 10)
+        gain[:, np.flatnonzero(~equipped)] = 0
+        state = ChannelState(
+            round=round_,
+            gain=gain,
+            error_gain=sounding.error_gain,
+            payload_bits=self.payload_bits,
+            slot_s=math.inf,
+            window_s=math.inf,
+            cycles=self.cycles[nodes],
+            charge=charge[nodes],
+            idle_rounds=idle_rounds[nodes],
+            delivery=None if pdr is None else np.nan_to_num(pdr, nan=1.0),
+            least_hz=settings.cpu.thriftiest_hz,
+            names=tuple(self.names[node] for node in nodes),
+            samples=self.samples[nodes],
+            loss=ledger.loss[nodes],
+            mean_direct_gain=sounding.mean_direct_gain,
+            scheduler_state=ledger.scheduler_state,
+        )
+        if settings.radio.rates:  # below the lowest rate there is no link
+            state = replace(state, gain=state.gain * np.isfinite(state.hop_s(settings.radio)))
+        cost = survey(state, self.pilot_s, settings, equipped)
+        state = self._with_deadlines(state, cost.seconds)
+        return Measurement(nodes, state, sounding.true_gain, sitting_out, cost, pdr)
+
+    def _with_deadlines(self, state: ChannelState, survey_s: float) -> ChannelState:
+        cpu, most_cycles = self.settings.cpu, float(state.cycles.max(initial=0))
+        if not (deadline_s := self.settings.uplink.fixed_s):
+            hop_s, hops = state.hop_s(self.settings.radio), self.settings.scheduler.max_hops
+            ample_s = survey_s + _AUTO_SLACK * ample_airtime_s(hop_s, hops)
+            deadline_s = max(min(ample_s, self.usable_s - most_cycles / cpu.max_hz), 0)
+        usable_s = self.usable_s
+        if usable_s == math.inf:
+            usable_s = deadline_s + most_cycles / (state.least_hz or cpu.max_hz)
+        survey_s = min(survey_s, deadline_s)
+        return replace(state, slot_s=deadline_s - survey_s, window_s=usable_s - survey_s)
+
+
+def load_scenario(
+    settings: Settings, site: Site | None = None, workload: Workload | None = None
+) -> Scenario:
+    """Read the floor's files. The scenario's settings have the true number of nodes."""
+    site = site or load_site(settings, None if workload else recorded_names(settings))
+    names = site.floor.names
+    if len(names) != settings.network.nodes:
+        settings = changed(settings, {"network.nodes": len(names)})
+    candidates = settings.network.drawn
+    if candidates > len(names):
+        raise InputError(f"network.candidates={candidates} exceeds the {len(names)} nodes")
+    if candidates > MAX_CANDIDATES:
+        raise InputError(
+            f"network.candidates: {candidates} a round is over the limit of {MAX_CANDIDATES}"
+        )
+    for name in settings.network.relays or ():
+        if name not in names:
+            guess = likeliest(name, names)
+            hint = f"did you mean {guess!r}?" if guess else f"the machines are {listed(names)}"
+            raise InputError(f"network.relays: no machine is named {name!r}; {hint}")
+    if settings.power_method != settings.scheduler.power and settings.scheduler.name in ROUTINGS:
+        log.info("SPCA needs Shannon's rate, so this radio gets exact powers.")
+
+    least_samples = 1
+    if workload is None:
+        workload, least_samples = _own_workload(settings, names)
+    samples, bits, broadcast_bits = workload.samples, workload.payload_bits, workload.broadcast_bits
+    cycles = np.asarray(
+        settings.train.epochs * samples * _cycles_per_sample(settings, workload), float
+    )
+    rate = settings.downlink.rate_bps_hz
+    downlink_s = modem(settings.radio, broadcast_bits).broadcast_s(rate) if rate else 0.0
+    return Scenario(
+        settings, site, samples, cycles, bits, downlink_s, least_samples, broadcast_bits
+    )
+
+
+def _own_workload(settings: Settings, names: tuple[str, ...]) -> tuple[Workload, int]:
+    """Also the fewest samples that the model can train on. It is built only if need be."""
+    samples, model = sample_counts(settings, names), cache(partial(_model, settings))
+    if settings.uplink.payload_bits == "model":
+        payload_bits, broadcast_bits = 8 * model().codec.encoded_bytes, 32 * model().codec.size
+    else:
+        payload_bits = broadcast_bits = settings.uplink.payload_bits
+    cpu, usual, cycles = settings.cpu, Settings().cpu, None
+    if cpu.flops_per_cycle and not cpu.samples_per_s:
+        stated = cpu.min_cycles_per_sample, cpu.max_cycles_per_sample
+        if stated == (usual.min_cycles_per_sample, usual.max_cycles_per_sample):
+            cycles = model().flops_per_sample() / cpu.flops_per_cycle
+        else:
+            log.info("Taking the cycles for a sample as given, and not from cpu.flops_per_cycle.")
+    # Format 1 scheduled such a node, and recorded its failure.
+    in_doubt = 1 in samples and settings.model.function and settings.origin.format_version > 1
+    least_samples = 2 if in_doubt and not model().trains_on_one_sample() else 1
+    return Workload(samples, payload_bits, broadcast_bits, cycles), least_samples
+
+
+def _cycles_per_sample(settings: Settings, workload: Workload) -> Vector | float:
+    """What the user measured comes before what follows from the model."""
+    cpu = settings.cpu
+    if cpu.samples_per_s:
+        return cpu.max_hz / cpu.samples_per_s
+    if workload.cycles_per_sample is not None:
+        return workload.cycles_per_sample
+    spread = uniform(settings.seed, "cycles", np.arange(settings.network.nodes))
+    return cpu.min_cycles_per_sample * (1 - spread) + cpu.max_cycles_per_sample * spread
+
+
+def _model(settings: Settings) -> "FlatModel":
+    from common.learning.models.flat import FlatModel  # only this needs torch
+
+    return FlatModel(settings, load_dataset(settings))

@@ -1,0 +1,1 @@
+"""Trees of three hops or more."""

@@ -1,0 +1,117 @@
+"""The hops worth considering in a round, costed in airtime or in energy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Indices, Mask, Matrix, Vector
+from common.settings import Radio
+from common.wireless.floor import ES
+from common.wireless.link import Links
+from common.wireless.plan import LEFT_OUT, ChannelState
+from server.scheduling.allocation import hop_choice
+from server.scheduling.optimal.costs import Costs
+from server.scheduling.optimal.shortlist import shortlist
+from server.scheduling.powers.choice import Choice, choice
+
+
+@dataclass(frozen=True)
+class Priced:
+    """A tree with its best powers."""
+
+    parent: Indices
+    power_w: Vector
+    energy_j: float
+    """Weighted by the worth of each battery's joules."""
+    price_w: float
+    airtime_s: float
+    compute_j: float = 0
+    """The part of `energy_j` that is not the uplink's."""
+
+    @property
+    def count(self) -> int:
+        return len(self.power_w)
+
+
+class Hops:
+    """`weight` is the worth of a joule in each node's battery. Only `allowed` nodes send.
+
+    `limit` is the most hops to the ES. The hops of `tree` are among those considered.
+    """
+
+    accuracy = 1e-8
+    """Of the energy that `priced` finds for a few nodes."""
+
+    def __init__(
+        self,
+        state: ChannelState,
+        radio: Radio,
+        hop_s: Matrix,
+        weight: Vector,
+        allowed: Mask,
+        limit: int | None = 2,
+        tree: Indices | None = None,
+    ) -> None:
+        self.state, self.radio, self.hop_s, self.weight = state, radio, hop_s, weight
+        self.limit = limit
+        child, relay, rest_gain = shortlist(state, hop_s, limit, tree)
+        direct = (hop_s[:, ES] <= state.slot_s) & allowed
+        useful = allowed[child] & (direct if limit == 2 else allowed)[relay]
+        useful &= self._beats_direct(child, relay)
+        sender = np.append(np.flatnonzero(direct), child[useful])
+        receiver = np.append(np.full(direct.sum(), ES), relay[useful])
+        fastest_s = hop_s[sender, receiver]
+        fits = fastest_s <= state.slot_s
+        sender, receiver, self._fastest_s = sender[fits], receiver[fits], fastest_s[fits]
+        self._direct, self._child = np.split(sender, [direct.sum()])
+        self._relay = receiver[direct.sum() :]
+        self._choice = hop_choice(state, sender, receiver, weight, radio)
+
+        # One flawless link stands for all that a node has beyond the shortlist.
+        self._more = np.flatnonzero(rest_gain * allowed)
+        flawless = Links(rest_gain[self._more] / radio.noise_w, np.zeros(len(self._more)))
+        modem, least = state.modem(radio), np.full(len(self._more), weight.min())
+        self._beyond_s = modem.fastest_s(flawless)
+        self._beyond = choice(modem, flawless, weight[self._more], least)
+
+    def _beats_direct(self, child: Indices, relay: Indices) -> Mask:
+        """A hop to a relay is of no use if the direct link is at least as good at every power."""
+        state, radio = self.state, self.radio
+        gain, direct = state.gain[child, relay], state.gain[:, ES]
+        better = gain > direct[child]
+        if (direct_error := state.error_gain[:, ES]).any():  # else it has no ceiling to beat
+            noise_w = radio.noise_w + radio.max_power_w * state.error_gain[child, relay]
+            at_full_power = direct / (radio.noise_w + radio.max_power_w * direct_error)
+            better |= gain / noise_w > at_full_power[child]
+        if state.delivery is not None and radio.rates:
+            better |= state.delivery[child, relay] > state.delivery[child, ES]
+        return better
+
+    def _costs(self, cost: Vector, beyond_cost: Vector) -> Costs:
+        direct, beyond = np.full((2, len(self.state)), np.inf)
+        direct[self._direct], beyond[self._more] = cost[: len(self._direct)], beyond_cost
+        return Costs(direct, self._child, self._relay, cost[len(self._direct) :], beyond)
+
+    def airtimes(self) -> Costs:
+        """Seconds, at full power."""
+        return self._costs(self._fastest_s, self._beyond_s)
+
+    def relaxed(self, price_w: float, best: Priced) -> tuple[Costs, float]:
+        """Joules with airtime at `price_w`, and a rebate.
+
+        No tree of as many nodes as `best` needs less energy than its cost less the rebate.
+        """
+        costs = self._costs(self._choice.costs_j(price_w), self._beyond.costs_j(price_w))
+        return costs, price_w * self.state.slot_s
+
+    def priced(self, parent: Indices, fits: bool = False) -> Priced | None:
+        """None if the tree misses the deadline even at full power."""
+        state, sender = self.state, np.flatnonzero(parent != LEFT_OUT)
+        if not fits and self.hop_s[sender, parent[sender]].sum() > state.slot_s:
+            return None
+        links = hop_choice(state, sender, parent[sender], self.weight, self.radio)
+        return self._least(parent, links)
+
+    def _least(self, parent: Indices, links: Choice) -> Priced:
+        packets = np.ones((parent != LEFT_OUT).sum())
+        return Priced(parent, *links.least_energy(packets, self.state.slot_s))

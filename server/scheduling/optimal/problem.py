@@ -1,0 +1,88 @@
+"""What `optimal` asks of a tree in one round, and how to tell that no other is better."""
+
+import math
+
+import numpy as np
+
+from common.arrays import Indices, Matrix
+from common.settings import Radio, Settings
+from common.wireless.plan import LEFT_OUT, ChannelState
+from server.scheduling.optimal.costs import Costs
+from server.scheduling.optimal.deep.arborescence import arborescence
+from server.scheduling.optimal.deep.ascent import Layers, ascend, margin
+from server.scheduling.optimal.hops import Hops, Priced
+from server.scheduling.optimal.split import Split
+
+EXACT = 1e-7
+"""Energies this close are equal."""
+_LEAST_CHARGE = 0.01
+_CHUNK = 16_384
+
+
+class Problem:
+    """A `limit` is the most hops from a node to the ES, or None."""
+
+    def __init__(self, state: ChannelState, settings: Settings) -> None:
+        self.state, self.settings, options = state, settings, settings.scheduler
+        self.hop_s = _fastest_s(state, settings.radio)
+        # What a joule from each battery is worth, and what each node's turn is worth.
+        self._weight = np.maximum(state.charge, _LEAST_CHARGE) ** -options.battery_weight
+        self.value = (1 + state.idle_rounds) ** options.age_weight / self._weight
+        self.weighted = bool(np.ptp(self.value) or np.ptp(self._weight))
+        self.total = options.objective == "total"
+
+    def hops(
+        self, limit: int | None, tree: Indices, total: bool = False, weighted: bool = False
+    ) -> Hops:
+        """For a search from `tree`. In weighted joules, it keeps to that tree's nodes."""
+        state, weight, allowed = self.state, np.ones(len(tree)), np.ones(len(tree), bool)
+        if weighted:
+            weight, allowed = self._weight, tree != LEFT_OUT
+        if total:
+            return Split(state, self.settings, self.hop_s, weight, allowed, limit, tree)
+        return Hops(state, self.settings.radio, self.hop_s, weight, allowed, limit, tree)
+
+    def rank(self, tree: Priced) -> tuple[float, float]:
+        """Higher is better."""
+        return math.fsum(self.value[tree.parent != LEFT_OUT]), -tree.energy_j
+
+    def unbeaten(self, tree: Priced, bound_j: float, limit: int | None) -> bool:
+        """Whether bounds show that no tree within `limit` ranks higher. One is known already."""
+        enough_j = tree.energy_j * (1 - EXACT)
+        if bound_j >= enough_j and tree.count == len(self.state):
+            return True
+        hops, slot_s = self.hops(limit, tree.parent), self.state.slot_s
+        airtimes = hops.airtimes()
+        reachable = airtimes.grown(limit) != LEFT_OUT
+        if self.weighted and (reachable & (tree.parent == LEFT_OUT)).any():
+            return False
+        if reachable.sum() < tree.count:
+            return True
+        more = tree.count + 1
+        if reachable.sum() >= more and not _exceeds(airtimes, limit, more, tree, slot_s):
+            return False
+        if bound_j >= enough_j:
+            return True
+        if self.weighted or self.total:
+            hops = self.hops(limit, tree.parent, self.total, self.weighted)
+        costs, rebate_j = hops.relaxed(tree.price_w, tree)
+        return _exceeds(costs, limit, tree.count, tree, enough_j + rebate_j)
+
+
+def _fastest_s(state: ChannelState, radio: Radio) -> Matrix:
+    """`state.hop_s`, a few rows at a time, so that the temporaries stay in the cache."""
+    hop_s, modem, rows = np.empty(state.gain.shape), state.modem(radio), _CHUNK // len(state) + 1
+    for start in range(0, len(state), rows):
+        part = slice(start, start + rows)
+        hop_s[part] = modem.fastest_s(state.links(radio, part))
+    return hop_s
+
+
+def _exceeds(costs: Costs, limit: int | None, count: int, like: Priced, aim: float) -> bool:
+    """Whether a quick bound shows that every tree of `count` nodes costs more than `aim`."""
+    bound = np.sort(costs.least())[:count].sum()
+    if bound > aim or limit == 1:
+        return bool(bound > aim)
+    if limit is None:
+        return arborescence(costs.among(costs.grown(None) != LEFT_OUT)).bound(count) > aim
+    return ascend(Layers.of(costs, limit), count, margin(costs, like.parent)).bound > aim

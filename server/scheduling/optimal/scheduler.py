@@ -1,0 +1,134 @@
+"""`scheduler=optimal`: as many participants as the deadline allows, then the least energy.
+
+A plan is compared with the one for a hop less, unless a bound shows that it would win. So more
+hops are never worse, although the searches are not exact.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from common.arrays import Indices, Vector
+from common.settings import Settings
+from common.wireless.floor import ES
+from common.wireless.plan import LEFT_OUT, ChannelState, Plan, depths
+from server.scheduling.allocation import plan_with
+from server.scheduling.optimal.deep.limited import Limited
+from server.scheduling.optimal.deep.search import AnyDepth
+from server.scheduling.optimal.exhaustive import cheapest_of_all, most_valuable_of_all
+from server.scheduling.optimal.hops import Hops, Priced
+from server.scheduling.optimal.price_search import Search, least_energy
+from server.scheduling.optimal.problem import EXACT, Problem
+from server.scheduling.optimal.two_hops.search import TwoHops
+from server.scheduling.paper.algorithm1_classification import classify
+from server.scheduling.paper.algorithm2_admission import admit
+
+EXHAUSTIVE_NODES = 7
+"""One fewer beyond two hops."""
+_COMPARED_NODES = 100
+"""On larger floors, a deeper plan is compared only with that for two hops."""
+
+
+@dataclass(frozen=True)
+class _Found:
+    """A tree, and bounds on those with as many nodes within the limit that was searched."""
+
+    tree: Priced
+    bound_j: float = 0
+    """On the tree's `energy_j`. The other two are on plain joules."""
+    uplink_bound_j: float = 0
+    total_bound_j: float = 0
+
+    @property
+    def depth(self) -> int:
+        return int(depths(self.tree.parent).max())
+
+
+def optimal(state: ChannelState, settings: Settings) -> Plan:
+    problem, limit = Problem(state, settings), settings.scheduler.max_hops
+    searches = _searches(problem, limit)
+    within = [found.tree for found in searches.values() if found.depth <= (limit or len(state))]
+    tree = max(reversed(within), key=problem.rank)  # of equals, the one for the fewest hops
+
+    # A bound from a search with fewer hops, or for another number of nodes, does not apply.
+    wide = {hops: found for hops, found in searches.items() if hops in (None, limit)}
+    bounds = [found for found in wide.values() if found.tree.count == tree.count]
+    bounds = bounds or [_cheapest(problem, problem.hops(list(wide)[-1], tree.parent), tree.parent)]
+    return replace(
+        plan_with(state, tree.parent, tree.power_w, settings.radio),
+        energy_bound_j=max(found.uplink_bound_j for found in bounds),
+        total_bound_j=max(found.total_bound_j for found in bounds) if problem.total else None,
+    )
+
+
+def _searches(problem: Problem, limit: int | None) -> dict[int | None, _Found]:
+    """By falling limit, until no tree with fewer hops can be better than one of them."""
+    searches: dict[int | None, _Found] = {}
+    every_limit, candidates = len(problem.state) <= _COMPARED_NODES, []
+    if limit not in (1, 2):
+        free = searches[None] = _searched(problem, None)
+        if free.depth <= (limit or free.depth):
+            if problem.unbeaten(free.tree, free.bound_j, None):
+                return searches
+            # Higher limits all get one plan, so that the series ends with that for no limit.
+            top = max(free.depth + 1, 2) if every_limit else 2
+            limit, candidates = min(limit or top, top), [free]
+    while limit:
+        searches[limit] = _searched(problem, limit)
+        candidates.append(searches[limit])
+        limit = limit - 1 if every_limit else min(limit - 1, 2)
+        best = max(candidates, key=lambda found: problem.rank(found.tree))
+        if limit and problem.unbeaten(best.tree, best.bound_j, limit):
+            break
+    return searches
+
+
+def _searched(problem: Problem, limit: int | None) -> _Found:
+    state, hop_s = problem.state, problem.hop_s
+    parent = np.full(len(state), ES)
+    if limit == 2:  # starting from the paper's tree makes the result never worse than it
+        parent = classify(hop_s, state.gain[:, ES], problem.settings.scheduler.search)
+    parent = admit(hop_s, parent, state.slot_s)
+    hops = problem.hops(limit, parent)
+    if (parent == LEFT_OUT).any() and (hop_s[:, ES] <= state.slot_s).any():
+        parent = most_participants(hops, parent, problem.value)
+    return _cheapest(problem, hops, parent)
+
+
+def most_participants(hops: Hops, start: Indices, value: Vector) -> Indices:
+    """The tree with the most value that fits the slot at full power."""
+    if _is_small(hops):
+        return most_valuable_of_all(hops, start, value)
+    return _search(hops, start).most_valuable(hops.airtimes(), value, hops.state.slot_s)
+
+
+def _cheapest(problem: Problem, hops: Hops, parent: Indices) -> _Found:
+    """With as many participants as `parent`; under weights, with the same ones."""
+    if (parent == LEFT_OUT).all():
+        return _Found(Priced(parent, np.zeros(0), 0, 0, 0))
+    # With no limit, the search can afford to be exact.
+    gap, limit = problem.settings.scheduler.gap if hops.limit else EXACT / 2, hops.limit
+
+    def least(hops: Hops, start: Indices) -> tuple[Priced, float]:
+        if _is_small(hops):
+            return cheapest_of_all(hops, start)
+        return least_energy(hops, _search(hops, start), gap)
+
+    tree, bound_j = least(hops, parent)
+    uplink_bound_j = total_bound_j = bound_j
+    if problem.total:
+        tree, bound_j = least(problem.hops(limit, tree.parent, total=True), tree.parent)
+        total_bound_j = bound_j
+    if problem.weighted:
+        tree, bound_j = least(problem.hops(limit, parent, problem.total, weighted=True), parent)
+    return _Found(tree, bound_j, uplink_bound_j, total_bound_j)
+
+
+def _is_small(hops: Hops) -> bool:
+    return len(hops.state) <= EXHAUSTIVE_NODES - (hops.limit not in (1, 2))
+
+
+def _search(hops: Hops, start: Indices) -> Search:
+    if hops.limit is None:
+        return AnyDepth(start)
+    return TwoHops(start) if hops.limit <= 2 else Limited(start, hops.limit)

@@ -1,0 +1,114 @@
+"""`scheduler.objective=total`: splitting the round between computation and uplink.
+
+The longer the uplink takes, the faster the CPUs must run. Their energy is convex in that time, so
+the best split is where a second is worth as much to them as to the radios.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from common.arrays import Indices, Mask, Matrix, Vector
+from common.settings import Settings
+from common.wireless.plan import LEFT_OUT, ChannelState
+from server.scheduling.optimal.costs import Costs
+from server.scheduling.optimal.hops import Hops, Priced
+from server.scheduling.powers.choice import Choice
+
+_TOLERANCE = 1e-6
+
+
+class Split(Hops):
+    """Hops whose trees are priced with their participants' computation."""
+
+    accuracy = 3 * _TOLERANCE
+
+    def __init__(
+        self,
+        state: ChannelState,
+        settings: Settings,
+        hop_s: Matrix,
+        weight: Vector,
+        allowed: Mask,
+        limit: int | None,
+        tree: Indices,
+    ) -> None:
+        super().__init__(state, settings.radio, hop_s, weight, allowed, limit, tree)
+        self._cpu, airtimes = settings.cpu, self.airtimes()
+        reachable = np.flatnonzero(airtimes.grown(limit) != LEFT_OUT)
+        self._by_cycles = reachable[state.cycles[reachable].argsort()]
+        self._quickest_s = np.sort(airtimes.least()[reachable]).cumsum()
+
+    def relaxed(self, price_w: float, best: Priced) -> tuple[Costs, float]:
+        """Each hop also carries its sender's computation, at the split of `best`."""
+        costs, _ = super().relaxed(price_w, best)
+        now_j, nodes, count = self._compute_j(best.airtime_s), self._by_cycles, best.count
+        # What every tree pays alike would only blur the search.
+        own_j = (now_j - now_j[nodes].min()).clip(0) * (count < len(nodes))
+        rebate_j, slot_s = -np.inf, self.state.slot_s
+        # Another split helps those most who have the most cycles, or the fewest.
+        for who in (nodes[:count], nodes[-count:]):
+            split_s = min(max(self._split_s(price_w, who), self._quickest_s[count - 1]), slot_s)
+            rest_j = (self._compute_j(split_s) - own_j)[who].sum()
+            rebate_j = max(rebate_j, price_w * split_s - rest_j)
+        direct_j, arc_j = costs.direct + own_j, costs.arc + own_j[costs.child]
+        costs = replace(costs, direct=direct_j, arc=arc_j, beyond=costs.beyond + own_j)
+        return costs, float(rebate_j)
+
+    def _least(self, parent: Indices, links: Choice) -> Priced:
+        who, slot_s = np.flatnonzero(parent != LEFT_OUT), self.state.slot_s
+        fastest_s = float(self.hop_s[who, parent[who]].sum())
+
+        def within(limit_s: float) -> Priced:
+            limit_s = min(limit_s * (1 + 1e-9), slot_s)
+            tree = Priced(parent, *links.least_energy(np.ones(len(who)), limit_s))
+            compute_j = float(self._compute_j(tree.airtime_s)[who].sum())
+            return replace(tree, energy_j=tree.energy_j + compute_j, compute_j=compute_j)
+
+        # The best split lies between any split and the airtime that its price calls for.
+        low_s, high_s = min(fastest_s, slot_s), slot_s
+        while high_s - low_s > 1e-8 * high_s:
+            middle_s = (low_s + high_s) / 2
+            ends_s = sorted((middle_s, links.airtime_s(self._price_w(middle_s, who))))
+            low_s, high_s = max(low_s, ends_s[0]), min(high_s, ends_s[1])
+        best, least_w = within(high_s), self._price_w(low_s * (1 - 1e-9), who)
+        most_w = self._price_w(high_s * (1 + 1e-9), who) if high_s < slot_s else np.inf
+        price_w = min(max(best.price_w, least_w), most_w)
+        links_j = float(links.costs_j(price_w).sum())
+
+        def hopeful(split_s: float) -> bool:
+            floor_j = links_j - price_w * split_s + self._compute_j(split_s)[who].sum()
+            return floor_j < best.energy_j * (1 - _TOLERANCE)
+
+        # A table of rates offers only some airtimes. Try those that may beat the best so far.
+        limit_s = max(high_s, min(links.airtime_s(least_w), slot_s))
+        while limit_s >= fastest_s and hopeful(min(limit_s, high_s)):
+            trial = within(limit_s)
+            best = min(best, trial, key=lambda tree: tree.energy_j)
+            if not (saving_w := self._price_w(trial.airtime_s, who)):
+                break
+            limit_s = trial.airtime_s - _TOLERANCE * best.energy_j / saving_w
+        return replace(best, price_w=price_w)
+
+    def _compute_j(self, uplink_s: float) -> Vector:
+        state, cpu = self.state, self._cpu
+        hz = np.maximum(state.cycles / (state.window_s - uplink_s), state.least_hz)
+        return self.weight * state.cycles * (cpu.switched * hz**2 + cpu.steady_w / hz)
+
+    def _price_w(self, uplink_s: float, who: Indices) -> float:
+        """What one more second of uplink costs these CPUs. One at its least speed has time left."""
+        state, cpu = self.state, self._cpu
+        hz = state.cycles[who] / (state.window_s - uplink_s)
+        each_w = (2 * cpu.switched * hz**3 - cpu.steady_w).clip(0) * (hz > state.least_hz)
+        return float(self.weight[who] @ each_w)
+
+    def _split_s(self, price_w: float, who: Indices) -> float:
+        """The longest uplink at which that is no more than the price. `who` rises in cycles."""
+        state, cpu = self.state, self._cpu
+        cycles, weight = state.cycles[who[::-1]], self.weight[who[::-1]]
+        # The time to compute if only the first so many had to hurry, and below which they do.
+        dynamic = 2 * cpu.switched * (weight * cycles**3).cumsum()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            balanced_s = np.cbrt(dynamic / (price_w + cpu.steady_w * weight.cumsum()))
+            compute_s = np.minimum(np.where(dynamic, balanced_s, 0), cycles / state.least_hz)
+        return min(state.window_s - float(compute_s.max()), state.slot_s)

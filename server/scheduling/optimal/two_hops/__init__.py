@@ -1,0 +1,1 @@
+"""Trees of one or two hops, as facility location."""

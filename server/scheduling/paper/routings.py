@@ -1,0 +1,87 @@
+"""The paper's scheme and its baselines. They differ in how they route."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from common.arrays import Indices, Mask, Matrix
+from common.randomness import generator
+from common.settings import Settings
+from common.wireless.floor import ES
+from common.wireless.plan import LEFT_OUT, ChannelState, Plan
+from common.wireless.pricing import check_parents
+from server.scheduling.allocation import allocate, cpu_frequency_hz
+from server.scheduling.paper.algorithm1_classification import classify, route
+from server.scheduling.paper.algorithm2_admission import admit
+
+Routing = Callable[[Matrix, ChannelState, Settings], Indices]
+
+
+def _above_mean(state: ChannelState) -> Mask:
+    direct_gain = state.gain[:, ES]
+    return (direct_gain >= min(direct_gain.mean(), direct_gain.max())) & (direct_gain > 0)
+
+
+def best_threshold(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
+    return classify(hop_s, state.gain[:, ES], settings.scheduler.search)
+
+
+def fixed_threshold(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
+    return route(hop_s, _above_mean(state))
+
+
+def two_hop(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
+    """Nodes below the mean gain may not go direct."""
+    relays = _above_mean(state)
+    parent = route(hop_s, relays, allow_direct=False)
+    return np.where(relays | (parent != ES), parent, LEFT_OUT)
+
+
+def random_relays(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
+    """As many relays as the mean threshold gives, but drawn at random.
+
+    Each other node is offered one of them at random, and takes it if that beats going direct.
+    """
+    rng, nodes = generator(settings.seed, "random relays", state.round), np.arange(len(state))
+    relays = rng.choice(nodes, max(1, int(_above_mean(state).sum())), replace=False)
+    offer = rng.choice(relays, len(nodes))
+    faster = hop_s[nodes, offer] + hop_s[offer, ES] < hop_s[:, ES]
+    faster[relays] = False
+    return np.where(faster, offer, ES)
+
+
+def one_hop(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
+    return np.full(len(state), ES)
+
+
+ROUTINGS: dict[str, Routing] = {
+    "paper": best_threshold,
+    "no_aggregation": best_threshold,
+    "fixed_threshold": fixed_threshold,
+    "two_hop": two_hop,
+    "random_relays": random_relays,
+    "one_hop": one_hop,
+    "ris": one_hop,  # the surface is part of the channel
+}
+
+
+def route_admit_allocate(state: ChannelState, settings: Settings) -> Plan:
+    """Algorithm 1 or a baseline's routing, then Algorithms 2 and 3."""
+    name, hop_s = settings.scheduler.name, state.hop_s(settings.radio)
+    aggregate = name != "no_aggregation"
+    parent = ROUTINGS[name](hop_s, state, settings)
+    parent = admit(hop_s, parent, state.slot_s, aggregate)
+    return allocate(state, parent, settings, aggregate)
+
+
+def plan_tree(parent: Indices, state: ChannelState, settings: Settings) -> Plan:
+    """Turn a tree of your own into a plan: drop nodes until it fits, then set the powers."""
+    parent = np.asarray(parent)
+    check_parents(parent, len(state))
+    return allocate(state, admit(state.hop_s(settings.radio), parent, state.slot_s), settings)
+
+
+def ideal(state: ChannelState, settings: Settings) -> Plan:
+    """Every candidate takes part, and the uplink is free."""
+    parent, nothing = np.full(len(state), ES), np.zeros(len(state))
+    return Plan(parent, nothing, nothing, cpu_frequency_hz(state, parent, 0), ideal=True)
