@@ -18,8 +18,8 @@ from statistics import fmean
 
 from turns import Job, round_ends_s, run_in_turns
 
-from relayfl.console import print_table
 from relayfl.launch.processes import scratch_folder
+from relayfl.terminal.console import print_table
 from server.records.folder import RunFolder
 
 HERE = Path(__file__).resolve().parents[1]

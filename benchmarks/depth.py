@@ -15,8 +15,8 @@ import numpy as np
 
 from common.settings import changed
 from common.wireless.plan import depths
-from relayfl.config import compose_settings
-from relayfl.console import print_table
+from relayfl.config.compose import compose_settings
+from relayfl.terminal.console import print_table
 from server.round.scenario import load_scenario
 from server.scheduling.schedule import schedule
 

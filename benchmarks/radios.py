@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from common.settings import changed
-from relayfl.config import compose_settings
-from relayfl.console import print_table
+from relayfl.config.compose import compose_settings
+from relayfl.terminal.console import print_table
 from server.round.scenario import load_scenario
 from server.scheduling.schedule import schedule
 

@@ -21,12 +21,12 @@ from turns import Job, round_ends_s, run_in_turns
 from common.learning.data.sources import load_dataset
 from common.learning.models.flat import FlatModel
 from common.protocol.credentials import AUTHORITY, FLOWER_KEY, identity
-from relayfl.config import compose_settings
-from relayfl.console import print_table
+from relayfl.config.compose import compose_settings
 from relayfl.launch.flower import connect, start_superlink, submit
 from relayfl.launch.processes import Processes, cores, free_port, scratch_folder
 from relayfl.launch.simulation import ray_environment
 from relayfl.launch.testbed import start_secure_superlink
+from relayfl.terminal.console import print_table
 from server.records.folder import RunFolder
 from server.round.planning import plan_round
 from server.round.scenario import load_scenario

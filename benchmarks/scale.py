@@ -9,8 +9,8 @@ from statistics import median
 
 import psutil
 
-from relayfl.console import print_table
 from relayfl.launch.processes import scratch_folder
+from relayfl.terminal.console import print_table
 from server.records.folder import RunFolder
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples/vibration.py"

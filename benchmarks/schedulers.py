@@ -9,8 +9,8 @@ import time
 from statistics import fmean, median
 
 from common.settings import Settings, changed
-from relayfl.config import compose_settings
-from relayfl.console import print_table
+from relayfl.config.compose import compose_settings
+from relayfl.terminal.console import print_table
 from server.round.scenario import load_scenario
 from server.scheduling.allocation import allocate
 from server.scheduling.schedule import load_scheduler, schedule

@@ -16,9 +16,9 @@ from common.wireless.floor.trace import Snapshot, Trace
 from common.wireless.site import Site, surveyed
 from relayfl.assess.figures import Draws, interval
 from relayfl.assess.options import Option, play_draw
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from relayfl.launch.processes import cores
-from relayfl.parallel import side_by_side
+from relayfl.terminal.parallel import side_by_side
 from server.round.scenario import load_scenario
 
 OPTIONS = [Option("one hop", ()), Option("relays", None)]

@@ -15,8 +15,8 @@ from statistics import fmean, median, stdev
 
 from turns import Job, run_in_turns
 
-from relayfl.console import print_table
 from relayfl.launch.processes import scratch_folder
+from relayfl.terminal.console import print_table
 from server.records.folder import RunFolder
 
 TURN_S = 20  # several rounds, and too short for Flower to miss a heartbeat

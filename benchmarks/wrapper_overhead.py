@@ -11,11 +11,11 @@ from pathlib import Path
 
 from round_time import SIZES, pair_with
 
-from relayfl.config import compose_settings
-from relayfl.console import print_table
+from relayfl.config.compose import compose_settings
 from relayfl.launch.flower import connect, start_superlink, submit
 from relayfl.launch.processes import Processes, cores, scratch_folder
 from relayfl.launch.simulation import ray_environment
+from relayfl.terminal.console import print_table
 
 
 def play(rounds, home):

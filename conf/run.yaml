@@ -16,7 +16,7 @@ hydra:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   callbacks:
     table:
-      _target_: relayfl.sweep.SweepTable
+      _target_: relayfl.cli.sweep.SweepTable
   help:
     app_name: relayfl
     header: Override any key below as key=value, and sweep with -m key=a,b.

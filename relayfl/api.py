@@ -16,11 +16,11 @@ from common.user_code.modules import undone_afterwards
 from common.user_code.plugins import blamed_on, load_function
 from common.user_code.seeding import seeded
 from common.wireless.plan import ChannelState, Plan
-from relayfl.config import compose_settings, run_path
+from relayfl.config.compose import compose_settings, run_path
+from relayfl.config.overrides import quoted
 from relayfl.launch.processes import scratch_folder
+from relayfl.launch.runs import start_run
 from relayfl.loading import Run, load
-from relayfl.overrides import quoted
-from relayfl.runs import start_run
 from relayfl.shadowing import own_packages
 
 __all__ = ["Run", "load", "run"]

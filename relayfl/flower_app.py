@@ -6,10 +6,10 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from common.blas import one_blas_thread
-from relayfl.config import compose_settings, run_path
-from relayfl.prepare import prepare
+from relayfl.config.compose import compose_settings, run_path
+from relayfl.launch.prepare import prepare
 from relayfl.report.page import write_run_report
-from relayfl.summary import describe
+from relayfl.terminal.summary import describe
 from server.app import serve
 from server.round.scenario import load_scenario
 

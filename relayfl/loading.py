@@ -11,7 +11,7 @@ import numpy as np
 from common.errors import InputError
 from common.files import Row
 from common.settings import Settings
-from relayfl.overrides import expanded
+from relayfl.config.overrides import expanded
 from server.records.folder import RunFolder
 
 

@@ -19,9 +19,9 @@ from common.wireless.plan import depths
 from common.wireless.site import Site, load_site
 from common.wireless.sounding import sound
 from common.wording import counted
-from relayfl.advice import empty_round_advice, poor_links_advice, unfit_advice
-from relayfl.config import compose_settings
-from relayfl.console import print_table
+from relayfl.config.compose import compose_settings
+from relayfl.terminal.advice import empty_round_advice, poor_links_advice, unfit_advice
+from relayfl.terminal.console import print_table
 from relayfl.units import at_most, si
 from server.round.overhead import overhead
 from server.round.scenario import Scenario, load_scenario

@@ -17,8 +17,8 @@ from client.app import app
 from client.node import take_part
 from common.protocol.flower_records import from_content, to_content
 from common.protocol.messages import Order, Reply, pack, unpack
-from relayfl.config import compose_settings
-from relayfl.prepare import prepare
+from relayfl.config.compose import compose_settings
+from relayfl.launch.prepare import prepare
 from server.app import serve
 from server.round.scenario import load_scenario
 

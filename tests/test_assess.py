@@ -8,7 +8,7 @@ from test_survey import correlated_floor, write_floor
 
 from relayfl.assess.assessment import Question, assess
 from relayfl.assess.figures import interval
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 
 # Stated sizes and speeds, so that no model is built.

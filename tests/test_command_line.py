@@ -13,7 +13,7 @@ from helpers import COMMAND, ROOT, close, relayfl
 from common.errors import InputError
 from common.settings import Settings, flat
 from relayfl import plan
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from relayfl.units import at_most, si
 
 EXAMPLE = ROOT / "examples/strongest_relays.py"

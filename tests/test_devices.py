@@ -14,7 +14,7 @@ from client.device import running_device
 from common.errors import RunError
 from common.protocol.credentials import Credentials
 from common.protocol.flower_records import from_content
-from relayfl.launch.compose import compose_file
+from relayfl.launch.docker import compose_file
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import scratch_folder
 from server.app import serve

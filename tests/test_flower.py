@@ -94,7 +94,9 @@ def assert_ray_needs_its_token(family):
 def assert_workers_are_forks(family):
     """Ray would start them the slow way, without a word, if our changes to it missed."""
     parents = [p.parent() for p in family if is_alive(p) and "ray::ClientApp" in p.cmdline()[0]]
-    assert parents and all("relayfl.launch.superlink" in each.cmdline() for each in parents)
+    assert parents and all(
+        "relayfl.launch.internals.superlink" in each.cmdline() for each in parents
+    )
 
 
 def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp_path):

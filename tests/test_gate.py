@@ -23,9 +23,9 @@ from helpers import configured
 
 from common.errors import InputError
 from common.protocol.credentials import SECRET, read_secret
-from relayfl.launch.fleet import NODE_ROUTES
 from relayfl.launch.flower import WARNINGS_ROUTE, start_superlink
-from relayfl.launch.gate import NO_SECRET
+from relayfl.launch.internals.fleet import NODE_ROUTES
+from relayfl.launch.internals.gate import NO_SECRET
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, scratch_folder
 from relayfl.launch.testbed import Remote, check_testbed, start_secure_superlink
@@ -34,7 +34,7 @@ pytestmark = pytest.mark.flower
 FAST_SUPERNODE = """
 from datetime import UTC, datetime, timedelta
 from flwr.supernode import node_auth_http_interceptor as signer
-from relayfl.launch.supernode import main
+from relayfl.launch.internals.supernode import main
 signer.now = lambda: datetime.now(UTC) + timedelta(seconds=9)
 main()
 """

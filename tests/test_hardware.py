@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from common.errors import InputError
 from common.settings import changed
 from relayfl import plan
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from relayfl.planning import plan_report
 from relayfl.studies.realism import STEPS, cases
 from relayfl.studies.study import Design, Study

@@ -19,8 +19,8 @@ from helpers import configured
 
 from common.errors import InputError, RunError
 from common.protocol.credentials import SECRET
-from relayfl import runs
-from relayfl.launch import forks, simulation
+from relayfl.launch import runs, simulation
+from relayfl.launch.internals import forks
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, scratch_folder, wait_until
 from relayfl.launch.roles import run_superlink

@@ -10,7 +10,7 @@ from helpers import REAL_RADIO, TIGHT, close, drawn
 
 from common.settings import changed
 from common.wireless.plan import LEFT_OUT, depths
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 from server.scheduling.optimal import scheduler as optimal
 from server.scheduling.optimal import shortlist

@@ -31,9 +31,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import relayfl
 from relayfl import InputError, OverRelays
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
+from relayfl.launch.runs import resume_run
 from relayfl.report.page import report_on
-from relayfl.runs import resume_run
 from relayfl.wrapper.averaging import NEED_EACH_UPDATE, TAKE_THE_MEAN, why_not_average
 from server.round.planning import plan_round
 from server.round.scenario import Scenario

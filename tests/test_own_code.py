@@ -16,10 +16,10 @@ from common.errors import InputError, RunError
 from common.learning.data.sources import forget_data, load_dataset
 from common.learning.models.flat import FlatModel
 from common.user_code.modules import undone_afterwards
-from relayfl.advice import absence_advice
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from relayfl.planning import plan_report
-from relayfl.summary import describe
+from relayfl.terminal.advice import absence_advice
+from relayfl.terminal.summary import describe
 from server.round.scenario import load_scenario
 
 INPUTS = ROOT / "tests/inputs/python"

@@ -9,9 +9,9 @@ import pytest
 from helpers import ROOT, close, relayfl
 
 from common.errors import InputError
-from relayfl.advice import poor_links_advice
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from relayfl.planning import plan_report
+from relayfl.terminal.advice import poor_links_advice
 from server.round.scenario import load_scenario
 
 FILES = ROOT / "tests/inputs/files"

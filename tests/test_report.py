@@ -9,11 +9,11 @@ from harness import prepared
 from helpers import ROOT, close, configured
 from rich.console import Console
 
-from relayfl.console import progress_bar
 from relayfl.planning import plan_report
 from relayfl.report.floor_picture import floor_figure
 from relayfl.report.page import report_on
-from relayfl.summary import describe
+from relayfl.terminal.console import progress_bar
+from relayfl.terminal.summary import describe
 from relayfl.units import si
 from server.records.folder import Checkpoint
 from server.round.ledger import Ledger

@@ -16,7 +16,7 @@ from common.errors import RunError
 from common.protocol.flower_records import from_content, to_content
 from common.protocol.messages import Reply, pack, unpack
 from relayfl.report.page import report_on
-from relayfl.summary import summarise
+from relayfl.terminal.summary import summarise
 
 
 def spying(orders):

@@ -161,7 +161,7 @@ def test_bad_surveys_are_refused(tmp_path, monkeypatch):
 
 def test_plan_takes_gains_as_they_come():
     words = ["network.nodes=9", "scheduler=optimal", "channel=dual_slope", "seed=3", "round=2"]
-    from relayfl.config import compose_settings
+    from relayfl.config.compose import compose_settings
     from relayfl.planning import plan_report
     from server.round.scenario import load_scenario
 

@@ -13,9 +13,9 @@ from client.training import train, workbench
 from common.errors import InputError
 from common.learning.data.sources import load_dataset
 from common.randomness import generator
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from relayfl.report.page import report_on
-from relayfl.summary import describe
+from relayfl.terminal.summary import describe
 from server.round.scenario import load_scenario
 
 INPUTS = ROOT / "tests/inputs/python"

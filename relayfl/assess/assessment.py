@@ -13,13 +13,13 @@ from common.errors import InputError
 from common.settings.quantities import STRICT, Count, Positive
 from common.wireless.channel.survey import FromHall, Predictor
 from common.wireless.site import surveyed, understood
-from relayfl.advice import empty_round_advice, unfit_advice
 from relayfl.assess.assumptions import assumptions
 from relayfl.assess.figures import Draws, comparison, option_figures
 from relayfl.assess.options import Option, play_draw, rounds_per_draw
 from relayfl.assess.scouting import Scout, best_spot_m
 from relayfl.assess.sentences import sentences
-from relayfl.parallel import side_by_side
+from relayfl.terminal.advice import empty_round_advice, unfit_advice
+from relayfl.terminal.parallel import side_by_side
 from server.round.scenario import Scenario
 
 MAX_MACHINES = 300

@@ -12,10 +12,10 @@ import yaml
 
 from common.errors import RunError
 from common.protocol.credentials import SECRET, read_secret
-from relayfl.advice import way_on
 from relayfl.launch.keys import make_secret, write_private
 from relayfl.launch.processes import Processes, free_port, listens, wait_until
-from relayfl.progress import RunProgress
+from relayfl.terminal.advice import way_on
+from relayfl.terminal.progress import RunProgress
 from server.records.folder import RunFolder
 
 CONNECTION = "relayfl"
@@ -39,7 +39,7 @@ def _own_secret(processes: Processes) -> Path:
 
 def superlink_command(host: str, port: int, flags: Sequence[object]) -> list[object]:
     place = "--host", host, "--port", port
-    return [sys.executable, "-m", "relayfl.launch.superlink", *place, *flags]
+    return [sys.executable, "-m", "relayfl.launch.internals.superlink", *place, *flags]
 
 
 class SuperLink:

@@ -19,10 +19,10 @@ from common.protocol.credentials import (
     key_file,
     read_secret,
 )
-from relayfl.console import say
 from relayfl.launch.flower import CONNECTION, connect, local_address, superlink_command
 from relayfl.launch.keys import NODE_KEYS
 from relayfl.launch.processes import Processes, listens, scratch_folder, wait_until
+from relayfl.terminal.console import say
 
 _START_TIMEOUT_S = 180
 _RESTART_PAUSE_S = 5
@@ -109,7 +109,7 @@ def start_supernode(
     processes.reach_directly(superlink)
     return processes.start(
         [
-            *(sys.executable, "-m", "relayfl.launch.supernode", "--superlink", superlink),
+            *(sys.executable, "-m", "relayfl.launch.internals.supernode", "--superlink", superlink),
             *("--root-certificates", key_file(keys, AUTHORITY)),
             *("--auth-supernode-private-key", key_file(keys, FLOWER_KEY)),
             *flags,

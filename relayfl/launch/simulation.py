@@ -10,8 +10,8 @@ from pathlib import Path
 
 from common.errors import InputError
 from common.settings import Settings
-from relayfl.launch import forks
 from relayfl.launch.flower import SuperLink, connect, play
+from relayfl.launch.internals import forks
 from relayfl.launch.processes import Processes, cores, listens, scratch_folder, wait_until
 from server.records.folder import RunFolder
 

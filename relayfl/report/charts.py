@@ -11,7 +11,7 @@ import numpy as np
 from common.files import Row
 from common.learning.task import Metric
 from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
-from relayfl.summary import COMPARED
+from relayfl.terminal.summary import COMPARED
 from server.records.folder import RunFolder
 
 Chart = dict[str, Any]

@@ -12,10 +12,10 @@ from common.errors import InputError
 from common.files import Row, utf8, write_atomically
 from common.settings import Settings, flat
 from common.wording import counted
+from relayfl.config.idle import is_idle
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
-from relayfl.summary import conclusion, findings, summarise, total_j
+from relayfl.terminal.summary import conclusion, findings, summarise, total_j
 from relayfl.units import si
-from relayfl.wrapper.idle import is_idle
 from server.records.folder import RunFolder
 
 _MOST_EVENTS = 200

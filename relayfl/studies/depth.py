@@ -14,7 +14,7 @@ from common.randomness import generator
 from common.settings import Settings, changed, flat
 from common.wireless.floor import ES
 from common.wireless.plan import Plan, delivered, depths
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from relayfl.studies.figures import band, finish, look, panels
 from relayfl.studies.statistics import column, grouped, mean, median
 from relayfl.studies.study import Case, Outcome, Study

@@ -14,7 +14,7 @@ from relayfl.studies.figures import band, dots, finish, look, panels
 from relayfl.studies.statistics import Estimate, column, geometric_mean, grouped, mean
 from relayfl.studies.study import Outcome, Study
 from relayfl.studies.work import plan_draws, train
-from relayfl.summary import summarise
+from relayfl.terminal.summary import summarise
 
 _WINDOWS = 25
 

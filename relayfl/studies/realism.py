@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from common.errors import InputError
 from common.settings import Settings, changed, flat
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
 from relayfl.studies.figures import band, finish, look, panels
 from relayfl.studies.statistics import column, grouped, mean, median
 from relayfl.studies.study import Case, Outcome, Study

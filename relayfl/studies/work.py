@@ -10,10 +10,10 @@ from typing import Any
 
 from common.files import Row, write_atomically
 from common.settings import changed
-from relayfl.console import say
-from relayfl.parallel import side_by_side
-from relayfl.runs import resume_run, start_run
+from relayfl.launch.runs import resume_run, start_run
 from relayfl.studies.study import Case, Study
+from relayfl.terminal.console import say
+from relayfl.terminal.parallel import side_by_side
 from server.records.folder import RunFolder
 from server.round.overhead import overhead
 from server.round.planning import plan_round

@@ -14,7 +14,7 @@ from common.settings import MAX_CANDIDATES, Settings
 from common.wireless.plan import ChannelState, Plan, packet_count
 from common.wireless.pricing import Bill
 from common.wireless.site import Site
-from relayfl.advice import empty_round_advice, unfit_advice
+from relayfl.terminal.advice import empty_round_advice, unfit_advice
 from relayfl.wrapper.forwarding import schedule_forwarding
 from relayfl.wrapper.relaying import Conduct, Delivery, Relays
 from relayfl.wrapper.workload import Estimate

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from flwr.common import log as flower_log
 
 from common.settings import Settings, changed, flat
-from relayfl.config import compose_settings
+from relayfl.config.compose import compose_settings
+from relayfl.config.idle import is_idle
 from relayfl.shadowing import own_package
-from relayfl.wrapper.idle import is_idle
 
 _LOGGERS = (
     "common.wireless",

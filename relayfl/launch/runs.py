@@ -9,12 +9,12 @@ from pathlib import Path
 from common.errors import InputError
 from common.learning.data.sources import load_dataset
 from common.settings import Settings
-from relayfl.advice import absence_advice, objects_in_memory, poor_links_advice, way_on
-from relayfl.console import say
+from relayfl.launch.prepare import prepare
 from relayfl.launch.simulation import check_cluster, simulation
 from relayfl.launch.testbed import Remote, check_testbed, play_on_loopback, play_remotely
-from relayfl.prepare import prepare
 from relayfl.report.page import write_run_report
+from relayfl.terminal.advice import absence_advice, objects_in_memory, poor_links_advice, way_on
+from relayfl.terminal.console import say
 from server.records.folder import RunFolder
 from server.round.scenario import load_scenario
 

@@ -11,7 +11,7 @@ from typing import Any
 from joblib import Parallel, delayed
 
 from common.errors import RunError
-from relayfl.console import progress_bar, say, stderr
+from relayfl.terminal.console import progress_bar, say, stderr
 
 _LINE_EVERY_S = 15
 

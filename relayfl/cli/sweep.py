@@ -11,8 +11,8 @@ from omegaconf import DictConfig
 
 from common.errors import InputError
 from common.files import write_csv
-from relayfl.console import print_table, say
-from relayfl.overrides import unquoted
+from relayfl.config.overrides import unquoted
+from relayfl.terminal.console import print_table, say
 
 JOB_FILE, TABLE_FILE = "job.json", "sweep.csv"
 

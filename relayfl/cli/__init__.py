@@ -94,9 +94,9 @@ def main() -> None:
 
 def _execute(arguments: argparse.Namespace, rest: list[str]) -> int:
     try:
-        from relayfl.commands import execute
-        from relayfl.console import show_logs
-        from relayfl.jobs import USER_ERRORS, complain
+        from relayfl.cli.commands import execute
+        from relayfl.cli.jobs import USER_ERRORS, complain
+        from relayfl.terminal.console import show_logs
 
         show_logs()
         try:

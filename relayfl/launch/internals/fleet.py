@@ -12,8 +12,8 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from relayfl.console import say
-from relayfl.launch.gate import Gate, refusal
+from relayfl.launch.internals.gate import Gate, refusal
+from relayfl.terminal.console import say
 
 _CALLS = (
     "activate-node deactivate-node send-node-heartbeat pull-messages push-messages get-run "

@@ -16,13 +16,13 @@ from flwr.superlink.main import create_app
 from starlette.middleware import Middleware
 
 from common.protocol.credentials import read_secret
-from relayfl.launch import forks
-from relayfl.launch.fleet import FleetGate, OwnRepliesOnly
 from relayfl.launch.flower import WARNINGS_ROUTE, local_address
-from relayfl.launch.gate import listen, serve
-from relayfl.launch.warm import start_forks, take_tasks
-from relayfl.launch.warm_ray import warm_up
-from relayfl.launch.whole_replies import WholeReplies
+from relayfl.launch.internals import forks
+from relayfl.launch.internals.fleet import FleetGate, OwnRepliesOnly
+from relayfl.launch.internals.gate import listen, serve
+from relayfl.launch.internals.tasks import start_forks, take_tasks
+from relayfl.launch.internals.warm_ray import warm_up
+from relayfl.launch.internals.whole_replies import WholeReplies
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 from subprocess import list2cmdline
 from typing import Any, NoReturn
 
-from relayfl.launch import forks
+from relayfl.launch.internals import forks
 
 _MODULES = (
     "flwr.simulation.app",  # first: it sets a variable that Ray reads on import

@@ -16,9 +16,9 @@ from flwr.supernode.nodestate import NodeStateFactory
 from flwr.supernode.nodestate.in_memory_nodestate import InMemoryNodeState
 from flwr.supernode.start_client_internal import start_client_internal
 
-from relayfl.console import say
-from relayfl.launch.gate import Gate, listen, serve
-from relayfl.launch.warm import start_forks, take_tasks
+from relayfl.launch.internals.gate import Gate, listen, serve
+from relayfl.launch.internals.tasks import start_forks, take_tasks
+from relayfl.terminal.console import say
 
 _GRACE_S = 10
 

@@ -6,14 +6,14 @@ from common.errors import InputError
 from common.files import Row, write_csv
 from common.settings import validated
 from common.wireless.site import load_site
-from relayfl.config import to_settings
-from relayfl.console import print_table, say
-from relayfl.jobs import Job, is_sweep, launch
+from relayfl.cli.jobs import Job, is_sweep, launch
+from relayfl.config.compose import to_settings
+from relayfl.config.overrides import protected
 from relayfl.launch.processes import cores
-from relayfl.overrides import protected
 from relayfl.studies import bound, depth, energy, learning, outage, realism
 from relayfl.studies.folder import claim, default_folder
 from relayfl.studies.study import Design, Procedure, Study
+from relayfl.terminal.console import print_table, say
 
 # The quick ones first.
 STUDIES: dict[str, Procedure] = {

@@ -12,10 +12,10 @@ from common.files import Row, utf8, write_atomically
 from common.settings import Settings, changed, flat, validated
 from common.wireless.site import idle_keys
 from relayfl.assess.assessment import Question, assess
-from relayfl.config import compose_settings, to_settings
-from relayfl.jobs import Job, launch
+from relayfl.assess.page import assess_page
+from relayfl.cli.jobs import Job, launch
+from relayfl.config.compose import compose_settings, to_settings
 from relayfl.launch.processes import cores
-from relayfl.report.assess_page import assess_page
 from server.round.scenario import load_scenario
 
 _EXPERIMENT = "+experiment="

@@ -3,7 +3,7 @@
 from typing import Self
 
 from common.wording import counted
-from relayfl.console import progress_bar, say, stderr
+from relayfl.terminal.console import progress_bar, say, stderr
 from relayfl.units import si
 from server.records.folder import RunFolder
 

@@ -10,7 +10,7 @@ from common.errors import InputError
 from common.learning.data.sources import check_repeatable, load_dataset
 from common.learning.task import CLASSIFICATION
 from common.settings import changed
-from relayfl.advice import empty_round_advice, unfit_advice
+from relayfl.terminal.advice import empty_round_advice, unfit_advice
 from server.records.folder import RunFolder
 from server.round.planning import plan_round
 from server.round.scenario import Scenario

@@ -20,7 +20,7 @@ from common.errors import InputError, UnknownKey
 from common.settings import Settings, changed, flat, parse_settings, users_values
 from common.settings.wireless import SELECTIONS
 from common.user_code.in_memory import is_in_memory
-from relayfl.overrides import (
+from relayfl.config.overrides import (
     FILE_KEYS,
     FUNCTION_KEYS,
     OUTPUT_KEYS,

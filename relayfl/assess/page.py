@@ -37,7 +37,7 @@ def assess_page(result: Mapping[str, Any], floor: Floor) -> str:
         for name, (label, shown) in _ROWS.items()
         if all(option[name] for option in options.values())
     }
-    source = (files("relayfl.report") / "assess.html.md").read_text("utf-8")
+    source = (files("relayfl.assess") / "page.html.md").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.globals |= {"percent": "{:.0%}".format, "span": sentences.span, "grade": _grade}
     headline, _, reason = result["sentences"][0].partition(". ")

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from common.errors import InputError
 from common.files import Row, write_atomically
-from relayfl.config import to_settings
-from relayfl.console import say
-from relayfl.jobs import Job, launch
+from relayfl.cli.jobs import Job, launch
+from relayfl.config.compose import to_settings
+from relayfl.terminal.console import say
 
 if TYPE_CHECKING:
     from relayfl.launch.testbed import Remote
@@ -26,7 +26,7 @@ def execute(arguments: Namespace, rest: list[str]) -> None:
         case "plan":
             launch("plan", _plan, rest)
         case "assess":
-            from relayfl.assess.command import launch_assess
+            from relayfl.cli.assess import launch_assess
 
             launch_assess(rest)
         case "run":
@@ -34,12 +34,12 @@ def execute(arguments: Namespace, rest: list[str]) -> None:
         case "testbed":
             launch("testbed", partial(_train, "testbed", _remote(arguments)), rest)
         case "study":
-            from relayfl.studies.command import launch_studies
+            from relayfl.cli.study import launch_studies
 
             launch_studies(rest)
         case "resume":
-            from relayfl.runs import resume_run
-            from relayfl.summary import describe
+            from relayfl.launch.runs import resume_run
+            from relayfl.terminal.summary import describe
 
             print(describe(resume_run(arguments.folder, _remote(arguments))))
         case "report":
@@ -74,8 +74,8 @@ def _plan(values: dict[str, Any], job: Job) -> Row:
 
 def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: Job) -> Row:
     settings = to_settings(values)
-    from relayfl.runs import start_run
-    from relayfl.summary import describe, summarise
+    from relayfl.launch.runs import start_run
+    from relayfl.terminal.summary import describe, summarise
 
     folder = start_run(settings, job.folder, runtime, remote, job.parallel)
     if not job.in_sweep:
@@ -96,14 +96,14 @@ def _remote(arguments: Namespace) -> "Remote | None":
 
 
 def _testbed_role(arguments: Namespace) -> None:
-    from relayfl.launch import compose, keys, roles
+    from relayfl.launch import docker, keys, roles
     from relayfl.launch.testbed import MAX_TESTBED_NODES
 
     if getattr(arguments, "nodes", None) not in (None, *range(1, MAX_TESTBED_NODES + 1)):
         raise InputError(f"--nodes {arguments.nodes}: must be from 1 to {MAX_TESTBED_NODES}")
     match arguments.command:
         case "compose":
-            print(compose.compose_file(arguments.nodes), end="")
+            print(docker.compose_file(arguments.nodes), end="")
         case "keys":
             made = keys.make_keys(arguments.folder, arguments.nodes, arguments.host)
             say(f"{'Made new' if made else 'Kept the'} keys in {arguments.folder}.")

@@ -19,11 +19,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from common.errors import InputError, RunError
 from common.files import Row, write_atomically
-from relayfl.config import CONFIG_ERRORS, explained, plain, store_defaults
-from relayfl.console import say, show_logs
+from relayfl.cli.sweep import JOB_FILE, check_unused
+from relayfl.config.compose import CONFIG_ERRORS, explained, plain, store_defaults
+from relayfl.config.overrides import expanded, not_an_override, protected, quoted, unquoted
 from relayfl.launch.processes import cores
-from relayfl.overrides import expanded, not_an_override, protected, quoted, unquoted
-from relayfl.sweep import JOB_FILE, check_unused
+from relayfl.terminal.console import say, show_logs
 
 USER_ERRORS = (InputError, RunError, OSError, MemoryError)
 

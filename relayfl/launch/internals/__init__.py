@@ -1,0 +1,1 @@
+"""The only code that uses Flower's or Ray's private names."""

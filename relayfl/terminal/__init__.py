@@ -1,0 +1,1 @@
+"""What the user reads while a command works, and when it ends."""
