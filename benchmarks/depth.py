@@ -20,7 +20,7 @@ from relayfl.terminal.console import print_table
 from server.round.scenario import load_scenario
 from server.scheduling.schedule import schedule
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 import oracles
 
 WORLDS = "channel=inf_dl", "channel=dual_slope", "radio=generic"

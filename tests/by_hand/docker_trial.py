@@ -20,7 +20,7 @@ from pathlib import Path
 from relayfl.launch.processes import Processes, wait_until
 from server.records.folder import RunFolder
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 HOME = Path("/var/tmp/relayfl-docker")
 BASE, CLONE = HOME / "base", HOME / "trial"
 DOCKER = "/usr/bin/docker"

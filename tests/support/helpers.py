@@ -11,7 +11,7 @@ from common.settings import Settings, changed
 from server.round.scenario import load_scenario
 from server.scheduling.schedule import schedule
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 COMMAND = str(Path(sys.executable).with_name("relayfl"))
 NOISE_W = 10 ** (-17.4 - 3) * 100e6
 REAL_RADIO = {

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import ROOT, close, configured
+from surveys import correlated_floor, write_floor
 
 import relayfl
 from common.errors import InputError
@@ -15,18 +16,6 @@ from common.wireless.channel.kriging import Kriging
 from common.wireless.site import load_site
 
 MEASURED = ROOT.parent / "shared" / "measured"
-
-
-def correlated_floor(seed, nodes=40, side_m=30, range_m=10):
-    """Drawn from the whole covariance of the links, unlike anything in the product."""
-    rng = np.random.default_rng(seed)
-    place_m = rng.random((nodes + 1, 3)) * [side_m, side_m, 0]
-    distance_m = np.linalg.norm(place_m[:, None] - place_m, axis=2)
-    (a, b), rho = np.triu_indices(nodes + 1, 1), np.exp(-distance_m / range_m)
-    covariance = rho[a][:, a] * rho[b][:, b] + rho[a][:, b] * rho[b][:, a]
-    shadow = np.linalg.cholesky(covariance + 1e-9 * np.eye(len(a))) @ rng.normal(size=len(a))
-    line_db = -45 - 22 * np.log10(distance_m[a, b].clip(1))
-    return place_m, a, b, line_db + 6 * shadow / np.sqrt(covariance.diagonal())
 
 
 def held_out(place_m, a, b, gain_db, known, draws=39):
@@ -42,21 +31,6 @@ def held_out(place_m, a, b, gain_db, known, draws=39):
     low, high = np.quantile(drawn_db, [0.05, 0.95], axis=0, method="weibull")
     covered = np.mean(((low < gain_db) & (gain_db < high))[~known])
     return errors_db[0] / errors_db[1], covered, kriging.fit, errors_db[0]
-
-
-def write_floor(folder, place_m, a, b, gain_db):
-    names = [f"m{n}" for n in range(len(place_m) - 1)] + ["ES"]
-    rows = [(name, *place) for name, place in zip(names, place_m.tolist(), strict=True)]
-    with (folder / "layout.csv").open("w") as file:
-        csv.writer(file).writerows([("name", "x_m", "y_m", "z_m"), *rows])
-    rows = [(names[i], names[j], db) for i, j, db in zip(a, b, gain_db.tolist(), strict=True)]
-    with (folder / "links.csv").open("w") as file:
-        csv.writer(file).writerows([("from", "to", "gain_db"), *rows])
-    return [
-        "channel=survey",
-        f"network.layout={folder}/layout.csv",
-        f"channel.file={folder}/links.csv",
-    ]
 
 
 def site_in(folder, **changes):

@@ -4,7 +4,7 @@ import json
 import numpy as np
 import pytest
 from helpers import NOISE_W, close, relayfl
-from test_survey import correlated_floor, write_floor
+from surveys import correlated_floor, write_floor
 
 from relayfl.assess.assessment import Question, assess
 from relayfl.assess.figures import interval

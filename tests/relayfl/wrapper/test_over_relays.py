@@ -608,7 +608,7 @@ def test_beside_the_users_modules_in_another_thread_and_without_torch(tmp_path):
         (tmp_path / f"{name}.py").write_text("OWNER = 'user'\n")
     (tmp_path / "deep.py").write_text(DEEP)
     (tmp_path / "main.py").write_text(
-        f"import sys; sys.path.append({str(ROOT / 'tests')!r})" + BESIDE
+        f"import sys; sys.path.append({str(ROOT / 'tests/support')!r})" + BESIDE
     )
     result = subprocess.run(
         [sys.executable, "main.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300

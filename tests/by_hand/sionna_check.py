@@ -1,7 +1,7 @@
 """Our Indoor Factory beside Sionna's. Not part of `make test`, as relayfl does not need Sionna.
 
 pip install sionna-no-rt
-python -m pytest -s tests/sionna_check.py
+python -m pytest -s tests/by_hand/sionna_check.py
 """
 
 import numpy as np
