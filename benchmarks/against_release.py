@@ -18,7 +18,7 @@ from statistics import fmean
 
 from turns import Job, round_ends_s, run_in_turns
 
-from relayfl.launch.processes import scratch_folder
+from relayfl.launch.scratch import scratch_folder
 from relayfl.terminal.console import print_table
 from server.records.folder import RunFolder
 

@@ -23,7 +23,8 @@ from common.learning.models.flat import FlatModel
 from common.protocol.credentials import AUTHORITY, FLOWER_KEY, identity
 from relayfl.config.compose import compose_settings
 from relayfl.launch.flower import connect, start_superlink, submit
-from relayfl.launch.processes import Processes, cores, free_port, scratch_folder
+from relayfl.launch.processes import Processes, cores, free_port
+from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.simulation import ray_environment
 from relayfl.launch.testbed import start_secure_superlink
 from relayfl.terminal.console import print_table

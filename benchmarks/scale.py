@@ -9,7 +9,7 @@ from statistics import median
 
 import psutil
 
-from relayfl.launch.processes import scratch_folder
+from relayfl.launch.scratch import scratch_folder
 from relayfl.terminal.console import print_table
 from server.records.folder import RunFolder
 

@@ -15,7 +15,7 @@ from statistics import fmean, median, stdev
 
 from turns import Job, run_in_turns
 
-from relayfl.launch.processes import scratch_folder
+from relayfl.launch.scratch import scratch_folder
 from relayfl.terminal.console import print_table
 from server.records.folder import RunFolder
 

@@ -13,7 +13,8 @@ from round_time import SIZES, pair_with
 
 from relayfl.config.compose import compose_settings
 from relayfl.launch.flower import connect, start_superlink, submit
-from relayfl.launch.processes import Processes, cores, scratch_folder
+from relayfl.launch.processes import Processes, cores
+from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.simulation import ray_environment
 from relayfl.terminal.console import print_table
 

@@ -18,8 +18,8 @@ from common.user_code.seeding import seeded
 from common.wireless.plan import ChannelState, Plan
 from relayfl.config.compose import compose_settings, run_path
 from relayfl.config.overrides import quoted
-from relayfl.launch.processes import scratch_folder
 from relayfl.launch.runs import start_run
+from relayfl.launch.scratch import scratch_folder
 from relayfl.loading import Run, load
 from relayfl.shadowing import own_packages
 

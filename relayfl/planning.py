@@ -14,7 +14,8 @@ from common.files import Row
 from common.learning.data.sources import recorded_names
 from common.settings import MAX_CANDIDATES, Channel, Settings, changed
 from common.wireless.floor import ES, Floor, numbered
-from common.wireless.floor.trace import MIN_GAIN_DB, Snapshot, Trace
+from common.wireless.floor.readings import MIN_GAIN_DB
+from common.wireless.floor.trace import Snapshot, Trace
 from common.wireless.plan import depths
 from common.wireless.site import Site, load_site
 from common.wireless.sounding import sound

@@ -8,8 +8,8 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from common.errors import InputError
+from common.tables.column import Column, plain
 from common.tables.text import read_sheets
-from common.wireless.floor.columns import Column, plain
 
 MAX_FILE_BYTES = 50_000_000
 MAX_NAME_LENGTH = 100

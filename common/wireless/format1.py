@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from common.settings import Settings
+from common.tables.column import Column
 from common.tables.table import Table, open_table
 from common.wireless.floor import SERVER_NAME, Floor
-from common.wireless.floor.columns import Column
 from common.wireless.floor.readings import ALWAYS, Readings
 from common.wireless.floor.trace import Trace, assemble
 

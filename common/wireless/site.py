@@ -8,14 +8,17 @@ import numpy as np
 from common.errors import InputError
 from common.settings import Channel, Settings, flat
 from common.wireless import format1
-from common.wireless.channel.pathloss import (
+from common.wireless.channel.pathloss import between_machines, clutter_height_m
+from common.wireless.channel.survey import PartialSurvey, fit_survey
+from common.wireless.floor import (
+    ES,
     ES_HEIGHT_M,
     MACHINE_HEIGHT_M,
-    between_machines,
-    clutter_height_m,
+    Floor,
+    at_usual_heights,
+    random_floor,
 )
-from common.wireless.channel.survey import PartialSurvey, fit_survey
-from common.wireless.floor import ES, Floor, at_usual_heights, extent, random_floor, read_layout
+from common.wireless.floor.layout import extent, read_layout
 from common.wireless.floor.trace import Trace, read_trace
 from common.wording import counted, likeliest, listed
 

@@ -11,9 +11,7 @@ from common.settings import Settings
 from common.wireless.channel.propagation import fading, large_scale, link_id
 from common.wireless.channel.ris import reflected_amplitude
 from common.wireless.floor import ES
-from common.wireless.site import Site, load_site
-
-__all__ = ["Site", "Sounding", "load_site", "sound", "sound_direct"]
+from common.wireless.site import Site
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,8 @@ from common.protocol.credentials import (
 )
 from relayfl.launch.flower import CONNECTION, connect, local_address, superlink_command
 from relayfl.launch.keys import NODE_KEYS
-from relayfl.launch.processes import Processes, listens, scratch_folder, wait_until
+from relayfl.launch.processes import Processes, listens, wait_until
+from relayfl.launch.scratch import scratch_folder
 from relayfl.terminal.console import say
 
 _START_TIMEOUT_S = 180

@@ -12,7 +12,8 @@ from common.errors import InputError
 from common.settings import Settings
 from relayfl.launch.flower import SuperLink, connect, play
 from relayfl.launch.internals import forks
-from relayfl.launch.processes import Processes, cores, listens, scratch_folder, wait_until
+from relayfl.launch.processes import Processes, cores, listens, wait_until
+from relayfl.launch.scratch import scratch_folder
 from server.records.folder import RunFolder
 
 # A simulated SuperNode takes one message every 0.1 s. This many keep a worker fed.

@@ -17,8 +17,9 @@ from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, r
 from common.settings import Settings
 from relayfl.launch.flower import CONNECTION, WARNINGS_ROUTE, connect, play, start_superlink
 from relayfl.launch.keys import make_keys
-from relayfl.launch.processes import Processes, listens, scratch_folder, wait_until
+from relayfl.launch.processes import Processes, listens, wait_until
 from relayfl.launch.roles import register_nodes, superlink_flags
+from relayfl.launch.scratch import scratch_folder
 from server.records.folder import RunFolder
 
 MAX_TESTBED_NODES = 100

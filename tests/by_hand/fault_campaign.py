@@ -21,7 +21,8 @@ from harness import model_distance, statuses
 from helpers import close
 
 from common.wireless.floor import ES
-from relayfl.launch.processes import scratch_folder, wait_until
+from relayfl.launch.processes import wait_until
+from relayfl.launch.scratch import scratch_folder
 from server.records.folder import RunFolder
 from server.round.planning import plan_round
 from server.round.scenario import load_scenario

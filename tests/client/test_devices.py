@@ -16,7 +16,7 @@ from common.protocol.credentials import Credentials
 from common.protocol.flower_records import from_content
 from relayfl.launch.docker import compose_file
 from relayfl.launch.keys import make_keys
-from relayfl.launch.processes import scratch_folder
+from relayfl.launch.scratch import scratch_folder
 from server.app import serve
 from server.carriers import testbed as device_carrier
 from server.records.folder import RunFolder

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from common.arrays import Matrix
 from common.errors import InputError
 from common.settings import MAX_NODES, Data
+from common.tables.column import Column, plain
 from common.tables.table import NO_VALUE, Table, is_number, open_table, tidy_name
 from common.wireless.floor import SERVER_NAME, natural
-from common.wireless.floor.columns import DATE, TIME, Column, plain
+from common.wireless.floor.columns import DATE, TIME
 from common.wording import likeliest, listed
 
 _SUFFIX = re.compile(r"\.(csv|tsv|xlsx)(\.gz)?$", re.IGNORECASE)

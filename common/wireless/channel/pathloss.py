@@ -10,8 +10,6 @@ from common.settings import Channel
 
 LIGHT_M_PER_S = 299_792_458.0
 MIN_DISTANCE_M = 1.0
-ES_HEIGHT_M, MACHINE_HEIGHT_M = 8.0, 1.5
-"""Under a raised ES, where no layout gives heights."""
 # A + B log10(d/m) + C log10(f/GHz)
 _LOS, _SL = (31.84, 21.5, 19.0), (33.0, 25.5, 20.0)
 _LOS_SHADOWING_DB = 4.3

@@ -12,30 +12,17 @@ from common.arrays import Matrix
 from common.errors import InputError
 from common.randomness import uniform
 from common.settings import MAX_NODES, Network
+from common.tables.column import Column, plain
 from common.tables.table import Table, open_table, tidy_name
-from common.wireless.channel.pathloss import ES_HEIGHT_M, MACHINE_HEIGHT_M
-from common.wireless.floor.columns import (
-    LATITUDE,
-    LENGTHS_M,
-    LONGITUDE,
-    NAMES,
-    UNIT,
-    Column,
-    X,
-    Y,
-    Z,
-    plain,
-)
+from common.wireless.floor.columns import LATITUDE, LENGTHS_M, LONGITUDE, NAMES, UNIT, X, Y, Z
 from common.wording import likeliest, listed
 
 SERVER_NAME = "ES"
 ES = -1
 """The ES as an index: it is the last row of positions and the last column of gains."""
-_WANTED = "the columns name,x_m,y_m (or id, mac; x and y in mm, cm or ft; latitude, longitude)"
-# The length of a floor that is taken in silence, and of one that is taken at all.
-_USUAL_M, _POSSIBLE_M = (1, 2_000), (0.1, 20_000)
-
-log = logging.getLogger(__name__)
+ES_HEIGHT_M = 8.0
+MACHINE_HEIGHT_M = 1.5
+"""Under a raised ES, where no layout gives heights."""
 
 
 @dataclass(frozen=True)
@@ -74,128 +61,3 @@ def natural(name: str) -> tuple[list[str], str]:
 def random_floor(seed: int, network: Network) -> Floor:
     everyone = np.append(np.arange(network.nodes), ES)
     return Floor(numbered(network.nodes), random_position_m(seed, everyone, network))
-
-
-def read_layout(
-    path: str, encoding: str | None = None, server: str = SERVER_NAME, or_es: bool = False
-) -> Floor:
-    """Read names and positions. The ES is the row named `server` or, with `or_es`, ES."""
-    table = open_table("network.layout", path, encoding, _is_layout, _WANTED)
-    server, has_xy = tidy_name(server), table.has(X) and table.has(Y)
-    axes = table.take(*((X, Y) if has_xy else (LONGITUDE, LATITUDE)), Z)
-    namers, unit = table.take(*NAMES), table.take(UNIT)
-    # Of several columns that could name the nodes, the one that names the ES.
-    has_server = (c for c in namers if any(tidy_name(row[c]) == server for row in table))
-    namer = next(has_server, namers[0]) if namers[1:] else namers[0]
-    table.warn_of_ignored([namer, *axes, *unit])
-    positions = _read_positions(table, namer, axes)
-
-    if or_es and server not in positions and SERVER_NAME in positions:
-        server = SERVER_NAME
-    check_server(f"{table.path}, lines 1-{table.line}: no row", server, positions)
-    server_position = positions.pop(server)
-    if not positions:
-        raise table.error(f"no node besides the {SERVER_NAME}")
-    position_m = np.array([*positions.values(), server_position], float)
-    if not has_xy:
-        position_m[:, :2] = _east_and_north_m(position_m[:, 0], position_m[:, 1])
-    floor = Floor(tuple(positions), position_m)
-    _check_extent(table.path, floor.names, position_m, has_xy)
-    return floor
-
-
-def _is_layout(table: Table) -> bool:
-    pairs = ((X, Y), (LONGITUDE, LATITUDE))
-    return table.has(*NAMES) and any(all(map(table.has, pair)) for pair in pairs)
-
-
-def _read_positions(table: Table, namer: Column, axes: list[Column]) -> dict[str, list[float]]:
-    positions: dict[str, list[float]] = {}
-    for row in table:
-        if not positions:  # the file has now said all that it will of its units
-            _share_units(table, axes, row)
-        name = table.name(row[namer], namer)
-        if row.get(Z) == "":
-            raise table.error(
-                f"{table.heading(Z)} is empty; give the antenna's height, or remove the column"
-            )
-        unit = row[UNIT] if plain(row.get(UNIT, "")) in LENGTHS_M else ""
-        position = [
-            table.number(row[axis] + unit * (axis in (X, Y, Z) and bool(row[axis])), axis)
-            for axis in axes
-        ] + [0] * (3 - len(axes))
-        if LATITUDE in axes and (abs(position[0]) > 360 or abs(position[1]) > 90):
-            raise table.error("longitude and latitude must be decimal degrees; are they swapped?")
-        if positions.setdefault(name, position) != position:
-            raise table.error(f"{name!r} already has another position")
-        if len(positions) > MAX_NODES + 1:
-            raise table.error(f"over the limit of {MAX_NODES} nodes")
-    return positions
-
-
-def _share_units(table: Table, axes: list[Column], row: dict[Column, str]) -> None:
-    """An axis without a unit takes that of x or y, and otherwise metres."""
-    if plain(row.get(UNIT, "")) in LENGTHS_M:
-        return
-    bare = [a for a in axes if a in (X, Y, Z) and a not in table.units and row[a][-1:].isdigit()]
-    if bare:
-        unit = table.units.get(X) or table.units.get(Y)
-        table.units |= dict.fromkeys(bare if unit else (), unit or "")
-        headings = listed(map(table.heading, bare))
-        log.info("%s gives no unit for %s: taking %s.", table.path, headings, unit or "metres")
-
-
-def _east_and_north_m(longitude: Matrix, latitude: Matrix) -> Matrix:
-    """From the ES, on the WGS 84 ellipsoid."""
-    from pymap3d import geodetic2enu
-
-    east_m, north_m, _ = geodetic2enu(latitude, longitude, 0, latitude[ES], longitude[ES], 0)
-    return np.stack([east_m, north_m], axis=1)
-
-
-def check_server(nothing: str, server: str, names: Collection[str]) -> None:
-    """`nothing` begins the complaint if no name is the server's."""
-    if server not in names:
-        guess = likeliest(server, names)
-        hint = f"did you mean {guess!r}?" if guess else f"the names are {listed(names) or 'none'}"
-        raise InputError(f"{nothing} is named {server!r}; set channel.server to the ES ({hint})")
-    if server != SERVER_NAME and SERVER_NAME in names:
-        raise InputError(
-            f"{nothing.rpartition(': ')[0]}: channel.server={server} conflicts with the node named "
-            f"{SERVER_NAME}, a name kept for the edge server. Rename it, or drop channel.server"
-        )
-
-
-def extent(position_m: Matrix) -> str:
-    sides_m = np.ptp(position_m[:, :2], axis=0)
-    size, unit = (1e3, "km") if max(sides_m) >= 1e4 else (1, "m")
-    size, unit = (1e-3, "mm") if 0 < max(sides_m) < 0.1 else (size, unit)
-    return " by ".join(f"{side_m / size:.4g} {unit}" for side_m in sides_m)
-
-
-def _check_extent(path: str, names: tuple[str, ...], position_m: Matrix, has_xy: bool) -> None:
-    length_m, height_m = np.ptp(position_m[:, :2], axis=0).max(), np.ptp(position_m[:, 2])
-    if height_m > max(_USUAL_M[1] / 10, 2 * length_m):
-        raise InputError(
-            f"{path}: its heights span {height_m:g} m on a floor of {extent(position_m)}. "
-            "If they are millimetres or centimetres, name the column z_mm or z_cm"
-        )
-    if _USUAL_M[0] <= length_m <= _USUAL_M[1] or (not length_m and height_m):
-        return
-    if not has_xy or not length_m:
-        away_m = np.linalg.norm(position_m - np.median(position_m, axis=0), axis=1)
-        cause = f"Check the position of {(*names, SERVER_NAME)[away_m.argmax()]}"
-    elif length_m < _USUAL_M[0]:
-        cause = (
-            "If these are degrees, name the columns longitude and latitude; "
-            "if kilometres, x_km and y_km"
-        )
-    else:
-        cause = (
-            f"If these are millimetres ({length_m / 1e3:.3g} m long), name the columns x_mm and "
-            f"y_mm; if centimetres ({length_m / 100:.3g} m), x_cm and y_cm"
-        )
-    message = f"{path}: the floor measures {extent(position_m)}. {cause}"
-    if length_m and not _POSSIBLE_M[0] <= length_m <= _POSSIBLE_M[1]:
-        raise InputError(message)
-    log.warning("%s.", message)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from common.errors import InputError
 from common.settings import MAX_NODES, Channel
+from common.tables.column import Column, plain, words
 from common.tables.table import NO_VALUE, Table, open_table, tidy_name
 from common.wireless.floor.columns import (
     GAIN,
@@ -26,9 +27,6 @@ from common.wireless.floor.columns import (
     SENDER,
     TX_COUNT,
     TX_POWER,
-    Column,
-    plain,
-    words,
 )
 from common.wording import counted
 

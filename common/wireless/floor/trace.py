@@ -12,11 +12,10 @@ from common.arrays import Indices, Matrix, Vector
 from common.errors import InputError
 from common.settings import Channel
 from common.tables.table import tidy_name
-from common.wireless.floor import ES, check_server, natural
-from common.wireless.floor.readings import ALWAYS, MIN_GAIN_DB, Readings, read_readings
+from common.wireless.floor import ES, natural
+from common.wireless.floor.layout import check_server
+from common.wireless.floor.readings import ALWAYS, Readings, read_readings
 from common.wording import counted
-
-__all__ = ["MIN_GAIN_DB", "Snapshot", "Trace", "assemble", "read_trace"]
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,8 @@ from harness import events, model_distance, statuses
 from helpers import COMMAND, ROOT, configured, relayfl
 
 from common.errors import InputError
-from relayfl.launch.processes import Processes, free_port, listens, scratch_folder, wait_until
+from relayfl.launch.processes import Processes, free_port, listens, wait_until
+from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.simulation import check_cluster, ray_environment
 from server.records.folder import RunFolder
 

@@ -22,8 +22,9 @@ from common.protocol.credentials import SECRET
 from relayfl.launch import runs, simulation
 from relayfl.launch.internals import forks
 from relayfl.launch.keys import make_keys
-from relayfl.launch.processes import Processes, scratch_folder, wait_until
+from relayfl.launch.processes import Processes, wait_until
 from relayfl.launch.roles import run_superlink
+from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.testbed import Remote, check_testbed
 
 

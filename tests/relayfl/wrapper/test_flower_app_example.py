@@ -8,7 +8,8 @@ import pytest
 from helpers import ROOT, close
 
 import relayfl
-from relayfl.launch.processes import Processes, free_port, scratch_folder
+from relayfl.launch.processes import Processes, free_port
+from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.simulation import ray_environment
 
 pytestmark = pytest.mark.flower

@@ -7,7 +7,8 @@ from common.randomness import uniform
 from common.settings import Channel
 from common.wireless.channel.pathloss import los_probability, path_loss_db
 from common.wireless.channel.propagation import fading, mean_gain
-from common.wireless.sounding import load_site, sound
+from common.wireless.site import load_site
+from common.wireless.sounding import sound
 from server.round.planning import plan_round
 from server.round.scenario import load_scenario
 

@@ -10,7 +10,8 @@ from common.settings import Channel
 from common.wireless.channel.field import link_field
 from common.wireless.channel.pathloss import los_probability, path_loss_db
 from common.wireless.channel.propagation import fading, gains_to
-from common.wireless.sounding import load_site, sound
+from common.wireless.site import load_site
+from common.wireless.sounding import sound
 from relayfl.studies.outage import direct_gains
 
 SEEDS = np.arange(4000)[:, None]

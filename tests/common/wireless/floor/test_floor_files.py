@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from common.errors import InputError
 from common.settings import Channel
 from common.tables import table
-from common.wireless.floor import read_layout
+from common.wireless.floor.layout import read_layout
 from common.wireless.floor.trace import read_trace
 from relayfl.planning import plan_report
 from server.round.scenario import load_scenario

@@ -27,7 +27,8 @@ from relayfl.launch.flower import WARNINGS_ROUTE, start_superlink
 from relayfl.launch.internals.fleet import NODE_ROUTES
 from relayfl.launch.internals.gate import NO_SECRET
 from relayfl.launch.keys import make_keys
-from relayfl.launch.processes import Processes, scratch_folder
+from relayfl.launch.processes import Processes
+from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.testbed import Remote, check_testbed, start_secure_superlink
 
 pytestmark = pytest.mark.flower
