@@ -40,7 +40,7 @@ def play(checkout, overrides, out):
 
 def check_same_work(folders):
     """Both must have trained and averaged as many nodes, in the rounds that both played."""
-    tables = [folder.table("rounds") for folder in folders]
+    tables = [folder.rows("rounds") for folder in folders]
     for one, other in zip(*tables, strict=False):
         if not 0 < one["participants"] == other["participants"] == one["planned"]:
             sys.exit(f"the checkouts did not do the same in round {one['round']}")
@@ -80,7 +80,7 @@ def small(checkouts, home, rounds=8, *overrides):
         if not spans:
             sys.exit("one run had ended before the other's first round; give more rounds")
         round_s = fmean(job.own_time_s(b) - job.own_time_s(a) for a, b in spans)
-        accuracy = folders[name].table("rounds")[int(rounds) - 1]["accuracy"]
+        accuracy = folders[name].rows("rounds")[int(rounds) - 1]["accuracy"]
         facts = {"rounds": len(spans), "round_s": round_s, f"accuracy_at_{rounds}": accuracy}
         rows.append({"checkout": name} | facts)
     print_table(rows)

@@ -13,20 +13,20 @@ import torch
 
 from common.learning.data.samples import Samples
 from common.learning.data.sources import load_dataset
-from common.learning.models.flat import FlatModel
+from common.learning.models.building import build_model
 from server.records.folder import RunFolder
 
 
 def main(folder: RunFolder) -> None:
     torch.set_num_threads(1)
-    settings, last = folder.settings, folder.table("rounds")[-1]
+    settings, last = folder.settings, folder.rows("rounds")[-1]
     data, options = load_dataset(settings), settings.train
-    names = [row["name"] for row in folder.table("floor")[:-1]]
+    names = [row["name"] for row in folder.rows("floor")[:-1]]
     shards = [data.shard(node, name) for node, name in enumerate(names)]
     pooled = Samples(
         np.concatenate([s.inputs for s in shards]), np.concatenate([s.labels for s in shards])
     )
-    model, rng = FlatModel(settings, data), np.random.default_rng(settings.seed)
+    model, rng = build_model(settings, data), np.random.default_rng(settings.seed)
     inputs, targets = model.tensors_of(pooled)
     kind = torch.optim.Adam if options.optimizer == "adam" else torch.optim.SGD
     momentum = {"momentum": options.momentum} if options.momentum else {}

@@ -19,10 +19,10 @@ from stock_app import network
 from turns import Job, round_ends_s, run_in_turns
 
 from common.learning.data.sources import load_dataset
-from common.learning.models.flat import FlatModel
+from common.learning.models.building import build_model
 from common.protocol.credentials import AUTHORITY, FLOWER_KEY, identity
 from relayfl.config.compose import compose_settings
-from relayfl.launch.flower import connect, start_superlink, submit
+from relayfl.launch.flower import SuperLink, connect, submit
 from relayfl.launch.processes import Processes, cores, free_port
 from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.simulation import ray_environment
@@ -48,7 +48,7 @@ TURN_S = {"simulation": 1, "testbed": 7200}
 
 def pair_with(settings, home):
     """The run config that gives the stock app the same start and the same nodes."""
-    cnn, plain = FlatModel(settings, load_dataset(settings)).module, network()
+    cnn, plain = build_model(settings, load_dataset(settings)).module, network()
     state = dict(zip(plain.state_dict(), cnn.state_dict().values(), strict=True))
     # relayfl flattens its feature maps with the channels last.
     state["9.weight"] = state["9.weight"].view(64, 49, 32).mT.flatten(1)
@@ -88,7 +88,7 @@ def play_stock(runtime, config, home):
             for node in range(nodes):
                 start_stock_supernode(processes, address, keys / identity(node))
         else:
-            connect(processes, start_superlink(processes, ["--insecure", "--simulation"], 180)[1])
+            connect(processes, SuperLink(processes, ["--insecure", "--simulation"]).wait(180))
             workers = f"client-resources-num-cpus=1 init-args-num-cpus={cores()}"
             flags = ["--federation-config", f"num-supernodes={nodes} {workers}"]
         job = submit(processes, "stock_app:server", "stock_app:client", config, flags)
@@ -104,10 +104,10 @@ def play_ours(runtime, overrides, out):
 
 def facts_of(folder):
     """What the stock app reports of itself, read from a run folder."""
-    table = folder.table("rounds")
-    sizes = {row["name"]: row["samples"] for row in folder.table("floor")}
+    table = folder.rows("rounds")
+    sizes = {row["name"]: row["samples"] for row in folder.rows("floor")}
     samples = [0] * len(table)
-    for row in folder.table("nodes"):
+    for row in folder.rows("nodes"):
         samples[row["round"] - 1] += sizes[row["node"]] * (row["status"] == "aggregated")
     return {
         "ends_s": round_ends_s(folder),

@@ -63,7 +63,7 @@ def main(case, *overrides):
             time.sleep(2)
         if job.returncode:
             sys.exit(job.returncode)
-        rounds = folder.table("rounds")
+        rounds = folder.rows("rounds")
     size = len(rounds) // 4
     print_table([quarter(rounds[n * size : (n + 1) * size], samples) for n in range(4)])
 

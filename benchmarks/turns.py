@@ -64,5 +64,5 @@ def run_in_turns(jobs):
 
 def round_ends_s(folder):
     """When each round of a run was recorded, as `time.time()`."""
-    ends_s = np.cumsum([row["wall_s"] for row in folder.table("rounds")])
+    ends_s = np.cumsum([row["wall_s"] for row in folder.rows("rounds")])
     return ends_s + (folder.path / "model.pt").stat().st_mtime - ends_s[-1]

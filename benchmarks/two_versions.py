@@ -30,9 +30,9 @@ def play(checkout, overrides, out):
 
 
 def times_of(folder):
-    if folder.table("events"):
-        sys.exit(f"the run was disturbed: {folder.table('events')}")
-    rounds_s = [row["wall_s"] for row in folder.table("rounds")[1:] if row["wall_s"] < TURN_S]
+    if folder.rows("events"):
+        sys.exit(f"the run was disturbed: {folder.rows('events')}")
+    rounds_s = [row["wall_s"] for row in folder.rows("rounds")[1:] if row["wall_s"] < TURN_S]
     error_s = stdev(rounds_s) / len(rounds_s) ** 0.5
     spread = {"standard_error_s": error_s, "median_s": median(rounds_s)}
     return {"rounds": len(rounds_s), "mean_s": fmean(rounds_s)} | spread

@@ -12,7 +12,7 @@ from pathlib import Path
 from round_time import SIZES, pair_with
 
 from relayfl.config.compose import compose_settings
-from relayfl.launch.flower import connect, start_superlink, submit
+from relayfl.launch.flower import SuperLink, connect, submit
 from relayfl.launch.processes import Processes, cores
 from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.simulation import ray_environment
@@ -29,7 +29,7 @@ def play(rounds, home):
         processes.environment["PYTHONPATH"] = f"{folder.parent}:{folder}"
         for tuning in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):  # as in round_time.py
             del processes.environment[tuning]
-        connect(processes, start_superlink(processes, ["--insecure", "--simulation"], 180)[1])
+        connect(processes, SuperLink(processes, ["--insecure", "--simulation"]).wait(180))
         workers = f"client-resources-num-cpus=1 init-args-num-cpus={cores()}"
         flags = ["--federation-config", f"num-supernodes={nodes} {workers}"]
         submit(processes, "wrapped_app:server", "stock_app:client", config, flags).wait(

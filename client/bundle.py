@@ -10,18 +10,18 @@ from client.node import take_part
 from common.errors import RunError
 from common.learning.models.flat import choose_device
 from common.protocol import bundles
-from common.protocol.bundles import Outcome
+from common.protocol.bundles import ReplyOrFailure
 from common.protocol.messages import Order, Reply, Update, pack
 
 TURN_S = 0.5
 """No node begins after this, so the wait for a reply is about one node's training."""
 
 
-def play(orders: Iterable[Order]) -> dict[int, Outcome]:
+def play(orders: Iterable[Order]) -> dict[int, ReplyOrFailure]:
     """Children come before their relays. The ES sends again what is left, in whatever bundle."""
     deadline_s, size = time.monotonic() + TURN_S, 0
     inboxes = defaultdict[int, list[Update]](list)
-    replies, failures = dict[int, tuple[int, Reply]](), dict[int, Outcome]()
+    replies, failures = dict[int, tuple[int, Reply]](), dict[int, ReplyOrFailure]()
     for order in orders:
         if heard := inboxes.pop(order.node, None):
             order = replace(order, updates=(*order.updates, *heard))

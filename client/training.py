@@ -9,7 +9,9 @@ import torch
 from common.arrays import Weights
 from common.errors import RunError
 from common.learning.cpu_speedups.stem import Gradients
-from common.learning.data.sources import Dataset, load_dataset
+from common.learning.data.samples import Dataset
+from common.learning.data.sources import load_dataset
+from common.learning.models.building import build_model
 from common.learning.models.flat import FlatModel
 from common.protocol.messages import Order, settings_from_json
 from common.randomness import generator
@@ -23,7 +25,7 @@ def workbench(settings_json: str) -> tuple[FlatModel, Dataset]:
     torch.set_num_threads(1)
     settings = settings_from_json(settings_json)
     data = load_dataset(settings)
-    return FlatModel(settings, data), data
+    return build_model(settings, data), data
 
 
 def train(order: Order) -> tuple[Weights, int, float]:

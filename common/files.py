@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from common.errors import InputError
+
 Row = dict[str, Any]
 # Spreadsheets run a cell that starts with one of these. The quote is here to keep it reversible.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
@@ -50,6 +52,31 @@ def columns_of(rows: Iterable[Mapping[str, Any]]) -> list[str]:
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     write_atomically(path, csv_bytes(columns_of(rows), rows, header=True))
+
+
+def append_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> int:
+    """Under the file's own header. Returns its new size."""
+    with path.open("r+b") as file:
+        columns = file.readline().decode().strip().split(",")
+        file.seek(0, os.SEEK_END)
+        file.write(csv_bytes(columns, rows, header=False))
+        file.flush()
+        os.fsync(file.fileno())
+        return file.tell()
+
+
+def read_up_to(path: Path, start: int, size: int | None) -> bytes:
+    """Of a file that is being appended to: up to its checkpointed size, or else its first line."""
+    try:
+        with path.open("rb") as file:
+            size = size or len(file.readline())
+            file.seek(start)
+            content = file.read(max(size - start, 0))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if start + len(content) < (size or 1):
+        raise InputError(f"{path} is shorter than when it was checkpointed")
+    return content
 
 
 def parse_csv(content: bytes, text_columns: Sequence[str] = ()) -> list[Row]:

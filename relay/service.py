@@ -10,7 +10,7 @@ import grpc
 from common.errors import InputError, UpdateError
 from common.protocol.credentials import Credentials, identity
 from common.protocol.messages import Order, Update
-from common.settings import MAX_NODES
+from common.settings.wireless import MAX_NODES
 from relay.inbox import Inbox, Slot, Unexpected
 from relay.relay_pb2 import Chunk, Header, Receipt
 from relay.relay_pb2_grpc import RelayServicer, RelayStub, add_RelayServicer_to_server

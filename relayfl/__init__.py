@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from relayfl.planning import gains, plan
     from relayfl.wrapper.mod import name_mod
     from relayfl.wrapper.strategy import OverRelays
-    from server.scheduling.paper.routings import plan_tree
+    from server.scheduling.schedule import plan_tree
     from server.scheduling.selection import Roster
 
 __all__ = [
@@ -57,7 +57,7 @@ _HOMES = {
     "gains": "relayfl.planning",
     "Roster": "server.scheduling.selection",
     "plan": "relayfl.planning",
-    "plan_tree": "server.scheduling.paper.routings",
+    "plan_tree": "server.scheduling.schedule",
 }
 
 

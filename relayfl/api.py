@@ -23,8 +23,6 @@ from relayfl.launch.scratch import scratch_folder
 from relayfl.loading import Run, load
 from relayfl.shadowing import own_packages
 
-__all__ = ["Run", "load", "run"]
-
 
 def run(
     overrides: Sequence[str] = (),

@@ -34,7 +34,7 @@ def load(folder: str | PathLike[str]) -> Run:
     """Read a run folder, finished or not. It runs no code of the run's, and unpickles nothing."""
     run = RunFolder(expanded(str(Path(folder))))
     settings = run.settings
-    tables = {name: run.table(name) for name in ("rounds", "links", "nodes", "events", "floor")}
+    tables = {name: run.rows(name) for name in ("rounds", "links", "nodes", "events", "floor")}
     model = _model_of(run) if tables["rounds"] else {}
     return Run(run.path, model=model, settings=settings, **tables)
 

@@ -1,7 +1,6 @@
 """One round's schedule without training: `relayfl plan` and `relayfl.plan`."""
 
 import logging
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,21 +11,25 @@ from common.arrays import Matrix
 from common.errors import InputError
 from common.files import Row
 from common.learning.data.sources import recorded_names
-from common.settings import MAX_CANDIDATES, Channel, Settings, changed
+from common.settings import changed, unset
+from common.settings.wireless import MAX_CANDIDATES
 from common.wireless.floor import ES, Floor, numbered
 from common.wireless.floor.readings import MIN_GAIN_DB
 from common.wireless.floor.trace import Snapshot, Trace
-from common.wireless.plan import depths
+from common.wireless.plan import LEFT_OUT, depths
 from common.wireless.site import Site, load_site
 from common.wireless.sounding import sound
-from common.wording import counted
+from common.wording import at_most, counted, si
 from relayfl.config.compose import compose_settings
-from relayfl.terminal.advice import empty_round_advice, poor_links_advice, unfit_advice
+from relayfl.terminal.advice import (
+    poor_links_advice,
+    warn_of_absences,
+)
 from relayfl.terminal.console import print_table
-from relayfl.units import at_most, si
-from server.round.overhead import overhead
+from server.round.accounting import charge, total_energy_j
+from server.round.planning import plan_round
 from server.round.scenario import Scenario, load_scenario
-from server.scheduling.schedule import load_scheduler, schedule
+from server.scheduling.schedule import load_scheduler
 
 log = logging.getLogger(__name__)
 
@@ -38,17 +41,14 @@ def plan(gain_db: ArrayLike, overrides: Sequence[str] = ()) -> dict[str, Any]:
     shape is (n, n + 1); a last row for the ES is allowed. -inf means no link, unless the other
     direction has one. `overrides` are as on the command line, such as ["scheduler=optimal"].
     """
-    changes = {
-        "channel.name": "measured",
-        "channel.file": "an array",
-        "channel.hall": Channel().hall,
-    }
-    return plan_report(load_scenario(changed(_composed(overrides), changes), _site_of(gain_db)))
+    settings = unset(compose_settings(overrides), ["channel.hall"])
+    settings = changed(settings, {"channel.name": "measured", "channel.file": "an array"})
+    return plan_report(load_scenario(settings, _site_of(gain_db)))
 
 
 def gains(overrides: Sequence[str] = ()) -> Matrix:
     """The true gains in dB among all the floor's nodes in round `round`, as `plan` takes them."""
-    settings = _composed(overrides)
+    settings = compose_settings(overrides)
     site = load_site(settings, recorded_names(settings))
     if (count := len(site.floor.names)) > MAX_CANDIDATES:
         raise InputError(f"the gains of {count} nodes are over the limit of {MAX_CANDIDATES}")
@@ -56,61 +56,53 @@ def gains(overrides: Sequence[str] = ()) -> Matrix:
         return 10 * np.log10(sound(site, np.arange(count), settings.round, settings).true_gain)
 
 
-def _composed(overrides: Sequence[str]) -> Settings:
-    return compose_settings([overrides] if isinstance(overrides, str) else overrides)
-
-
 def _site_of(gain_db: ArrayLike) -> Site:
     try:
-        table = np.array(gain_db, float)
+        matrix = np.array(gain_db, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"gain_db is not an array of numbers: {error}") from None
-    if table.ndim != 2 or table.shape[1] < 2 or table.shape[1] - len(table) not in (0, 1):
-        raise InputError(f"gain_db has shape {table.shape}, not (nodes, nodes + 1)")
-    np.fill_diagonal(table, -np.inf)
-    sender, receiver = np.nonzero(table != -np.inf)
-    values = table[sender, receiver]
+    if matrix.ndim != 2 or matrix.shape[1] < 2 or matrix.shape[1] - len(matrix) not in (0, 1):
+        raise InputError(f"gain_db has shape {matrix.shape}, not (nodes, nodes + 1)")
+    np.fill_diagonal(matrix, -np.inf)
+    sender, receiver = np.nonzero(matrix != -np.inf)
+    values = matrix[sender, receiver]
     for link in np.flatnonzero(~((values < 0) & (values >= MIN_GAIN_DB)))[:1]:
         raise InputError(
             f"gain_db[{sender[link]}, {receiver[link]}] is {values[link]:g}; "
             f"gains are negative dB down to {MIN_GAIN_DB:g}, or -inf for no link"
         )
-    names = numbered(table.shape[1] - 1)
+    names = numbered(matrix.shape[1] - 1)
     links = Snapshot(sender, receiver, 10 ** (values / 10))
     return Site(Floor(names, None), Trace(names, links, {}))
 
 
 def plan_report(scenario: Scenario) -> dict[str, Any]:
     settings, floor = scenario.settings, scenario.site.floor
-    measurement = scenario.measure(settings.round)
-    state, nodes = measurement.state, measurement.nodes
-    load_scheduler(settings)
-    started_s = time.perf_counter()
-    planned, bill = schedule(state, settings)
-    solve_s = time.perf_counter() - started_s
+    load_scheduler(settings)  # first, so that its imports do not count as planning
+    round_ = plan_round(scenario, settings.round)
+    planned, measurement, result = round_.plan, round_.measurement, charge(round_)
+    state = measurement.state
     if planned.note:
         log.warning(planned.note)
-    if not planned.participants:
-        log.warning(empty_round_advice(scenario, state, 1))
-    for reason in unfit_advice(scenario):
-        log.warning(reason)
+    warn_of_absences(round_)
 
     rows: list[Row] = [
         {"name": name, "parent": None, "power_w": 0.0, "airtime_s": 0.0, "energy_j": 0.0}
         | {"status": measurement.sitting_out.get(node, "not_drawn")}
         for node, name in enumerate(floor.names)
     ]
-    has_path, link_j, depth = scenario.reachable(state), bill.link_j, depths(planned.parent)
-    for index, (node, parent) in enumerate(zip(nodes, planned.parent, strict=True)):
-        if parent < ES:
-            rows[node]["status"] = "not_scheduled" if has_path[index] else "unreachable"
+    statuses, depth = result.statuses(), depths(planned.parent)
+    for index, (node, parent) in enumerate(zip(round_.nodes, planned.parent, strict=True)):
+        if parent == LEFT_OUT:
+            rows[node]["status"] = statuses[index]
             continue
+        role = "direct" if parent == ES else "child"
         rows[node] |= {
-            "parent": floor.name(ES if parent == ES else nodes[parent]),
+            "parent": floor.name(round_.parent_node(index)),
             "power_w": float(planned.power_w[index]),
             "airtime_s": float(planned.airtime_s[index]),
-            "energy_j": float(link_j[index]),
-            "status": "relay" if index in planned.parent else "child" if parent >= 0 else "direct",
+            "energy_j": float(result.link_j[index]),
+            "status": "relay" if index in planned.parent else role,
             "hops": int(depth[index]),
             "gain_db": None if planned.ideal else float(10 * np.log10(state.gain[index, parent])),
             "cpu_hz": float(planned.cpu_hz[index]),
@@ -120,16 +112,15 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
             rows[node]["measured_pdr"] = float(pdr[index, parent])
     if advice := poor_links_advice({"node": row["name"]} | row for row in rows):
         log.warning(advice)
-    besides = overhead(scenario, measurement, planned, planned.taking_part)
+    energies_j = result.energies_j
     report = {
         "participants": planned.participants,
         "relays": planned.relays,
-        "energy_j": bill.uplink_j,
+        "energy_j": energies_j.pop("transmit_energy_j"),
         "airtime_s": float(planned.airtime_s.sum()),
-        "solve_s": solve_s,
-        "compute_energy_j": float(bill.compute_j.sum()),
-        "overhead_energy_j": float(besides.energy_j.sum()),
-        "duration_s": besides.duration_s,
+        "solve_s": round_.solve_s,
+        **energies_j,
+        "duration_s": result.overhead.duration_s,
         "payload_bits": state.payload_bits,
         "note": planned.note,
     }
@@ -147,9 +138,10 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
 
     print_table([line(node) for node in report["nodes"] if node["status"] != "not_drawn"])
     settings = scenario.settings
+    verb = "takes" if report["participants"] == 1 else "take"
     print(
         f"\n{settings.scheduler.label}: {report['participants']} of "
-        f"{counted(len(report['nodes']), 'node')} take{'s' * (report['participants'] == 1)} part, "
+        f"{counted(len(report['nodes']), 'node')} {verb} part, "
         f"with {counted(report['relays'], 'relay')}.\n"
         f"Uplink energy {si(report['energy_j'], 'J')} in {si(report['airtime_s'], 's')}; "
         f"planned in {si(report['solve_s'], 's')}."
@@ -161,9 +153,10 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
     elif report.get("energy_bound_j"):
         gap = at_most(report["energy_j"] / report["energy_bound_j"] - 1)
         print(f"That is {gap} above the least energy for as many participants.")
+    total_j = total_energy_j(report | {"transmit_energy_j": report["energy_j"]})
     print(
-        f"The round takes {si(report['duration_s'], 's')} and "
-        f"{si(report['energy_j'] + compute_j + overhead_j, 'J')} in all: computation "
+        f"The round takes {si(report['duration_s'], 's')} and {si(total_j, 'J')} in all: "
+        "computation "
         f"{si(compute_j, 'J')}; pilots, downlink and sleep {si(overhead_j, 'J')}."
     )
     true_size = settings.uplink.payload_bits == "model"

@@ -5,11 +5,10 @@ with the user, whose other threads may need them: Flower's simulation imports an
 ClientApp while the ServerApp runs.
 """
 
-import builtins
 import importlib
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec, module_from_spec
@@ -22,7 +21,6 @@ _PACKAGES = ("common", "server", "client", "relay", "conf")
 _FOLDERS = [_ROOT / package for package in (*_PACKAGES, "relayfl")]
 _set_aside: dict[str, ModuleType] = {}
 _loading = threading.RLock()
-_next_import: Callable[..., ModuleType] | None = None
 
 
 def _spec_of(package: str) -> ModuleSpec | None:
@@ -73,9 +71,12 @@ def own_package(package: str) -> Iterator[None]:
 
 def import_own(name: str) -> ModuleType:
     """From now on, the import statements in our files find our modules, and no others do."""
-    global _next_import
-    if _next_import is None and any(map(_is_shadowed, _PACKAGES)):
-        _next_import, builtins.__import__ = builtins.__import__, _import  # type: ignore[assignment]
+    if any(map(_is_shadowed, _PACKAGES)):
+        _find("common.user_code.import_hook").add(_redirect)
+    return _find(name)
+
+
+def _find(name: str) -> ModuleType:
     top = name.partition(".")[0]
     return _load(name) if top in _PACKAGES and _is_shadowed(top) else importlib.import_module(name)
 
@@ -84,23 +85,15 @@ def _is_ours(file: object) -> bool:
     return isinstance(file, str) and any(map(Path(file).resolve().is_relative_to, _FOLDERS))
 
 
-def _import(
-    name: str,
-    globals: Mapping[str, Any] | None = None,
-    locals: Mapping[str, Any] | None = None,
-    fromlist: Sequence[str] = (),
-    level: int = 0,
-) -> ModuleType:
+def _redirect(name: str, importer: Mapping[str, Any], members: Sequence[str]) -> ModuleType | None:
     top = name.partition(".")[0]
-    could_clash = not level and top in _PACKAGES and _is_ours((globals or {}).get("__file__"))
-    if not (could_clash and _is_shadowed(top)):
-        assert _next_import is not None
-        return _next_import(name, globals, locals, fromlist, level)
+    if not (top in _PACKAGES and _is_ours(importer.get("__file__")) and _is_shadowed(top)):
+        return None
     module = _load(name)
-    for member in fromlist or ():
+    for member in members:
         if not hasattr(module, member):
             _load(f"{name}.{member}")
-    return module if fromlist else _load(top)
+    return module if members else _load(top)
 
 
 def _load(name: str) -> ModuleType:

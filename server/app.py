@@ -14,7 +14,6 @@ from server.carriers.carrier import Carrier
 from server.carriers.simulation import SimulationCarrier
 from server.carriers.testbed import DeviceCarrier
 from server.records.folder import RunFolder
-from server.round.scenario import load_scenario
 from server.strategy import RelayStrategy
 
 app = ServerApp()
@@ -40,7 +39,7 @@ def _path(option: object) -> Path:
 def serve(grid: Grid, folder: RunFolder, testbed: bool = False) -> None:
     torch.set_num_threads(1)  # the nodes have the other cores
     with folder.locked(), one_blas_thread():
-        scenario = load_scenario(folder.settings)
+        scenario = folder.scenario()
         carrier: Carrier = SimulationCarrier(scenario.settings.runtime, folder.memory)
         if testbed:
             carrier = DeviceCarrier(scenario.settings)

@@ -14,17 +14,17 @@ from common.arrays import Indices
 from common.errors import RunError, UpdateError
 from common.learning.average import PartialAverage
 from common.learning.data.sources import load_dataset
-from common.learning.models.flat import FlatModel
+from common.learning.models.building import build_model
 from common.protocol.messages import Order, check_group, settings_to_json
 from common.wireless.floor import ES
-from common.wireless.plan import depths, gathered, subtrees
+from common.wireless.plan import children_first, depths, gathered, subtrees
 from server.carriers.carrier import Answers, Carrier
 from server.optimizer import step
-from server.records.folder import Checkpoint, RunFolder
+from server.records.checkpoint import Checkpoint
+from server.records.folder import RunFolder
 from server.records.recorder import Recorder
-from server.round.accounting import settle
+from server.round.driver import ClosedRound, RoundDriver
 from server.round.ledger import Ledger
-from server.round.lookahead import Lookahead
 from server.round.planning import Round
 from server.round.scenario import Scenario
 
@@ -37,16 +37,14 @@ class RelayStrategy(Strategy):
     def __init__(self, folder: RunFolder, scenario: Scenario, carrier: Carrier) -> None:
         self.folder, self.scenario, self.carrier = folder, scenario, carrier
         self.settings = scenario.settings
-        data = load_dataset(self.settings)
-        model = FlatModel(self.settings, data)
+        model = build_model(self.settings, load_dataset(self.settings))
         self.codec = model.codec
         fresh = Checkpoint(0, model.read(), {}, Ledger.opened(len(scenario.names)))
         self.state = folder.roll_back() or fresh
         if len(self.state.weights) != self.codec.size:
             raise RunError("the model has changed since this run's checkpoint")
-        self.recorder = Recorder(folder, scenario, model, data.test)
-        self._lookahead = Lookahead(scenario)
-        self._round: Round
+        self.recorder = Recorder(folder, model)
+        self.driver = RoundDriver(self.state.ledger)
         self._events: list[str] = []
         self._offline: set[int] = set()
         self._failed_rounds_left = 1
@@ -73,30 +71,26 @@ class RelayStrategy(Strategy):
     ) -> Iterable[Message]:
         """Measure the channel, plan, and give each participant its order."""
         self._call_roll(grid)
-        self._round = self._lookahead.plan(server_round, self.state.ledger, self._offline)
-        orders = self._write_orders(arrays["weights"].numpy().tobytes(), grid.run.run_id)
+        round_ = self.driver.open(self.scenario, server_round, self._offline)
+        orders = self._write_orders(round_, arrays["weights"].numpy().tobytes(), grid.run.run_id)
         return self.carrier.begin(orders)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord, MetricRecord]:
         """Average what reached the ES, charge the energy, and record the round."""
-        before, answers = self.state, self.carrier.answers(replies)
-        average, aggregated = self._average(answers)
-        self._stop_if_all_keep_failing(answers)
+        answers = self.carrier.answers(replies)
+        average, served = self._average(answers)
+        closed = self.driver.close(answers.delivery(served))
+        self._stop_if_all_keep_failing(answers, closed)
 
-        weights, moments = before.weights, before.moments
+        weights, moments = self.state.weights, self.state.moments
         if (change := average.mean()) is not None:
             options = self.settings.server
             weights, moments = step(weights, change, moments, self.codec.parameters, options)
-        account = settle(self._round, answers.replies, aggregated, before.ledger, self.scenario)
-        self.state = Checkpoint(server_round, weights, moments, account.ledger)
-
-        totals = account.totals | {"es_received_bytes": answers.received_bytes}
-        events = [{"message": event} for event in self._events + self._troubles(answers)]
-        rows = {"rounds": [totals], "links": account.links, "nodes": account.nodes}
-        self.recorder.record(self._round, before.ledger, self.state, rows | {"events": events})
-        return ArrayRecord({"weights": Array(weights)}), MetricRecord(totals)
+        self.state = Checkpoint(server_round, weights, moments, closed.after)
+        self.recorder.record(closed, self.state, self._events + closed.events)
+        return ArrayRecord({"weights": Array(weights)}), MetricRecord(closed.totals)
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -119,8 +113,8 @@ class RelayStrategy(Strategy):
             for node in sorted(was ^ self._offline)
         ]
 
-    def _write_orders(self, weights: bytes, attempt: int) -> list[Order]:
-        round_ = self._round
+    def _write_orders(self, round_: Round, weights: bytes, attempt: int) -> list[Order]:
+        """Children before their relays. The high subtrees lead, since they take longest."""
         plan, nodes, settings_json = round_.plan, round_.nodes, settings_to_json(self.settings)
         arrives, groups, depth = round_.arrives, subtrees(plan.parent), depths(plan.parent)
         height = gathered(plan.parent, depth, np.maximum) - depth
@@ -149,19 +143,21 @@ class RelayStrategy(Strategy):
                 lost=bool(round_.lost[index]),
                 weights=weights,
             )
-            for index in np.flatnonzero(plan.taking_part).tolist()
+            for index in children_first(plan.parent, np.argsort(-height, kind="stable"))
         ]
 
     def _samples_of(self, candidates: Indices | list[int]) -> dict[int, int]:
-        return {int(n): int(self.scenario.samples[n]) for n in self._round.nodes[candidates]}
+        return {int(n): int(self.scenario.samples[n]) for n in self.driver.round.nodes[candidates]}
 
-    def _average(self, answers: Answers) -> tuple[PartialAverage, set[int]]:
+    def _average(self, answers: Answers) -> tuple[PartialAverage, list[int]]:
         """In node order, whatever the order of arrival. A bad update costs its sender's group."""
-        average, aggregated = PartialAverage.empty(self.codec.size), set[int]()
-        parent, nodes = self._round.plan.parent, self._round.nodes
+        average = PartialAverage.empty(self.codec.size)
+        served: list[int] = []
+        parent, nodes = self.driver.round.plan.parent, self.driver.round.nodes
         groups = subtrees(parent)
         for index in np.flatnonzero(parent == ES):
-            if (reply := answers.replies.get(sender := int(nodes[index]))) is None:
+            sender = int(nodes[index])
+            if (reply := answers.replies.get(sender)) is None:
                 continue
             try:
                 check_group(reply.updates, self._samples_of(groups[index]), self.settings)
@@ -171,20 +167,15 @@ class RelayStrategy(Strategy):
                 continue
             for update, change in zip(reply.updates, changes, strict=True):
                 average.add(change, update.weight)
-                aggregated.update(update.members)
-        return average, aggregated
+                served += update.members
+        return average, served
 
-    def _troubles(self, answers: Answers) -> list[str]:
-        found = {node: reply.trouble for node, reply in answers.replies.items() if reply.trouble}
-        found |= {node: f"dropped out: {why}" for node, why in answers.failures.items()}
-        lines = [f"{self.scenario.names[node]} {why}" for node, why in sorted(found.items())]
-        return [*lines, self._round.plan.note] if self._round.plan.note else lines
-
-    def _stop_if_all_keep_failing(self, answers: Answers) -> None:
-        if len(answers.failures) < (ordered := self._round.plan.participants):
+    def _stop_if_all_keep_failing(self, answers: Answers, closed: ClosedRound) -> None:
+        round_ = closed.result.round
+        if len(answers.failures) < round_.plan.participants:
             self._failed_rounds_left = _FAILED_ROUNDS_BORNE
-        elif ordered:
+        elif round_.plan.participants:
             self._failed_rounds_left -= 1
             if not self._failed_rounds_left:
-                first = self._troubles(answers)[0]
-                raise RunError(f"every participant failed in round {self._round.number}. {first}")
+                first = closed.events[0]
+                raise RunError(f"every participant failed in round {round_.number}. {first}")

@@ -1,4 +1,6 @@
-"""The paper's CNN: two 3×3 convolutions with BatchNorm and pooling, then two dense layers."""
+"""The built-in models: the paper's CNN for images, and a dense one for all else."""
+
+import math
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +10,10 @@ from common.settings import Model
 
 
 class Cnn(nn.Module):
-    """`fast_cnn` computes the same by hand, so a change here needs one there."""
+    """Two 3×3 convolutions with BatchNorm and pooling, then two dense layers.
+
+    `fast_cnn` computes the same by hand, so a change here needs one there.
+    """
 
     def __init__(self, input_shape: tuple[int, ...], classes: int, sizes: Model) -> None:
         super().__init__()
@@ -32,3 +37,23 @@ class Cnn(nn.Module):
         features = functional.max_pool2d(self.norm2(self.conv2(features)), 2).relu()
         features = features.permute(0, 2, 3, 1).flatten(1)  # channels last, as they lie in memory
         return self.output(self.dropout(self.hidden(features).relu()))
+
+
+class Dense(nn.Sequential):
+    """Two hidden layers on the flattened sample. A narrow second one makes it an autoencoder."""
+
+    def __init__(self, input_shape: tuple[int, ...], outputs: int | None, hidden: int) -> None:
+        """Without `outputs`, it reconstructs its input."""
+        size = math.prod(input_shape)
+        if outputs is None:
+            code = max(1, min(size, hidden) // 4)
+            rest = [nn.Linear(hidden, code), nn.Linear(code, hidden), nn.ReLU()]
+        else:
+            rest = [nn.Linear(hidden, hidden), nn.ReLU()]
+        super().__init__(
+            nn.Linear(size, hidden), nn.ReLU(), *rest, nn.Linear(hidden, outputs or size)
+        )
+
+    def forward(self, input: Tensor) -> Tensor:
+        output: Tensor = super().forward(input.reshape(len(input), -1).float())
+        return output

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from common.errors import InputError
-from common.learning.data.sources import Dataset
+from common.learning.data.samples import Dataset
 from common.learning.task import CLASSIFICATION
 from common.settings import Settings
 from common.user_code.plugins import blamed_on, label, load_anew
@@ -86,6 +86,7 @@ class Objective:
     def __init__(self, settings: Settings, data: Dataset, device: torch.device) -> None:
         self._kind = _Classes(data) if data.task is CLASSIFICATION else _Values(data)
         self._reference, self._folder = settings.train.loss, settings.origin.working_folder
+        self.device = device
         self._own: Any = None
         self._said = False
         if self._reference:
@@ -137,11 +138,10 @@ class Objective:
             found = ", ".join(
                 f"{n} {p.dtype} of shape {tuple(p.shape)}".strip() for n, p in parts.items()
             )
+            cure = ", or a dict that names it logits or prediction" if len(parts) > 1 else ""
             raise Misfit(
                 f"it returns {found or f'a {type(outputs).__name__}'}; wanted is one tensor of "
-                f"real numbers of shape {kind.wanted(targets)}"
-                + ", or a dict that names it logits or prediction"
-                * (len(parts) > 1)
+                f"real numbers of shape {kind.wanted(targets)}{cure}"
             )
         if len(parts) > 1 and not self._said and not self._reference:
             self._said = True

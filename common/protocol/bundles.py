@@ -8,7 +8,7 @@ from common.protocol.messages import Order, Parts, pack, unpack
 MOST_BYTES = 16_000_000
 """A bundle is closed once it has this many, so it exceeds them by one node's at most."""
 
-Outcome = Parts | str
+ReplyOrFailure = Parts | str
 """A packed `Reply`, or why there is none."""
 
 
@@ -33,14 +33,14 @@ def unpack_orders(parts: Parts) -> Iterator[Order]:
     return (unpack(Order, order, settings_json=settings_json, weights=weights) for order in orders)
 
 
-def pack_outcomes(outcomes: Mapping[int, Outcome]) -> Parts:
+def pack_outcomes(outcomes: Mapping[int, ReplyOrFailure]) -> Parts:
     failures = {node: why for node, why in outcomes.items() if isinstance(why, str)}
     replies = {node: reply for node, reply in outcomes.items() if not isinstance(reply, str)}
     about = json.dumps([list(replies), list(failures.items())]).encode()
     return _joined([[about], *replies.values()])
 
 
-def unpack_outcomes(parts: Parts) -> dict[int, Outcome]:
+def unpack_outcomes(parts: Parts) -> dict[int, ReplyOrFailure]:
     (about,), *replies = _split(parts)
     nodes, failures = json.loads(about)
     return dict(failures) | dict(zip(nodes, replies, strict=True))

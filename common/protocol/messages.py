@@ -13,7 +13,8 @@ from pydantic import Field, TypeAdapter, ValidationError
 from pydantic.dataclasses import dataclass
 
 from common.errors import UpdateError
-from common.settings import STRICT, Settings, parse_settings
+from common.settings import Settings, parse_settings
+from common.settings.quantities import STRICT
 
 Parts = list[bytes]
 Node = Annotated[int, Field(ge=0, lt=2**31)]
@@ -132,7 +133,10 @@ def settings_to_json(settings: Settings) -> str:
 
 @lru_cache(maxsize=4)
 def settings_from_json(text: str) -> Settings:
-    return parse_settings(json.loads(text))
+    values = json.loads(text)
+    if values.get("origin", {}).get("format_version") == 2:  # an older ES, with the same rules
+        del values["origin"]["format_version"]
+    return parse_settings(values)
 
 
 def check_claims(update: Update, planned: Mapping[int, int], settings: Settings) -> None:

@@ -1,8 +1,9 @@
 """Every setting, with its type, range and default. docs/configuration.md explains each."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, field
+from operator import attrgetter
 from typing import Annotated, Any, Self
 
 from pydantic import TypeAdapter, ValidationError, model_validator
@@ -13,79 +14,18 @@ from common.settings.hardware import Cpu, Radio
 from common.settings.learning import Compression, Data, Model, Server, Train
 from common.settings.quantities import (
     STRICT,
-    BelowOne,
     Count,
     Deadline,
-    Decibel,
-    Exponent,
-    NonNegative,
-    Number,
     Positive,
-    Share,
-    Spread,
     Text,
     Unset,
     Whole,
     refuse,
     watts,
 )
-from common.settings.running import FORMAT_VERSION, Origin, Report, Runtime
+from common.settings.running import Origin, Report, Runtime
 from common.settings.scheduling import Scheduler
-from common.settings.wireless import (
-    MAX_CANDIDATES,
-    MAX_NODES,
-    Battery,
-    Channel,
-    Csi,
-    Downlink,
-    Network,
-    Stragglers,
-    Uplink,
-)
-
-__all__ = [
-    "FORMAT_VERSION",
-    "MAX_CANDIDATES",
-    "MAX_NODES",
-    "STRICT",
-    "Battery",
-    "BelowOne",
-    "Channel",
-    "Compression",
-    "Count",
-    "Cpu",
-    "Csi",
-    "Data",
-    "Decibel",
-    "Downlink",
-    "Exponent",
-    "Model",
-    "Network",
-    "NonNegative",
-    "Number",
-    "Origin",
-    "Positive",
-    "Radio",
-    "Report",
-    "Runtime",
-    "Scheduler",
-    "Server",
-    "Settings",
-    "Share",
-    "Spread",
-    "Stragglers",
-    "Text",
-    "Train",
-    "Unset",
-    "Uplink",
-    "Whole",
-    "changed",
-    "flat",
-    "parse_settings",
-    "users_values",
-    "validated",
-    "watts",
-]
+from common.settings.wireless import Battery, Channel, Csi, Downlink, Network, Stragglers, Uplink
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -117,6 +57,17 @@ class Settings:
     runtime: Runtime = field(default_factory=Runtime)
     report: Report = field(default_factory=Report)
     origin: Origin = field(default_factory=Origin)
+
+    def was_set(self, key: str) -> bool:
+        """Whether the user chose this key's value. Settings built in code have only the values."""
+        value = attrgetter(key)
+        return key in self.origin.given or value(self) != value(Settings())
+
+    @property
+    def cycles_from_flops(self) -> bool:
+        """Cycles that the user measured or stated come before those that follow from the model."""
+        stated = any(map(self.was_set, ("cpu.min_cycles_per_sample", "cpu.max_cycles_per_sample")))
+        return bool(self.cpu.flops_per_cycle) and not self.cpu.samples_per_s and not stated
 
     @property
     def power_method(self) -> str:
@@ -182,8 +133,10 @@ def parse_settings(values: Mapping[str, Any]) -> Settings:
 
 
 def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
-    """A checked copy with dotted keys replaced, such as {"radio.max_power_dbm": 12}."""
+    """A checked copy with dotted keys set, such as {"radio.max_power_dbm": 12}."""
     values = asdict(settings)
+    given = {key for key in changes if not key.startswith("origin.")}
+    values["origin"]["given"] = sorted(given.union(settings.origin.given))
     for key, value in changes.items():
         *groups, name = key.split(".")
         group = values
@@ -193,6 +146,13 @@ def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
             group = group[part]
         group[name] = value
     return parse_settings(values)
+
+
+def unset(settings: Settings, keys: Collection[str]) -> Settings:
+    """A copy in which nobody has set these keys."""
+    defaults = flat(Settings())
+    given = [key for key in settings.origin.given if key not in keys]
+    return changed(settings, {key: defaults[key] for key in keys} | {"origin.given": given})
 
 
 def users_values(settings: Settings) -> dict[str, Any]:

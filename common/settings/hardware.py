@@ -21,6 +21,9 @@ from common.settings.quantities import (
     watts,
 )
 
+FLOPS_PER_WEIGHT = 6
+"""Of dense layers, a sample: a multiplication and an addition, once forward and twice back."""
+
 
 @dataclass(frozen=True, config=STRICT)
 class Rate:

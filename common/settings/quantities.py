@@ -17,7 +17,9 @@ def _unset(value: object) -> object:
 
 
 def _several(value: object) -> object:
-    return () if value is None else value if isinstance(value, list | tuple) else (value,)
+    if value is None:
+        return ()
+    return value if isinstance(value, list | tuple) else (value,)
 
 
 Several = BeforeValidator(_several)

@@ -1,5 +1,6 @@
 """The processes of a run, and what they record."""
 
+from dataclasses import field
 from typing import Annotated
 
 from pydantic import Field
@@ -12,9 +13,6 @@ from common.settings.quantities import (
     Text,
     Unset,
 )
-
-FORMAT_VERSION = 2
-"""Of run folders."""
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -36,10 +34,17 @@ class Report:
 class Origin:
     """What a run's processes must know of how it began. The launcher sets these, not the user."""
 
-    format_version: Count = FORMAT_VERSION
-    """A run keeps the rules of the format that it began in."""
+    given: tuple[str, ...] = field(default=(), compare=False)
+    """The keys that were set, even if to their defaults. See `Settings.was_set`."""
     working_folder: str | None = None
     """Where relative paths in the user's code start."""
     data_digest: str | None = None
     model_digest: str | None = None
     """Of what each process builds for itself, and so could get wrong."""
+    # A run resumes under the rules that it began with, so an old folder may turn these off.
+    converts_inputs: bool = True
+    """PIL images become channels-first RGB or grey, and bytes that are no pixels stay unscaled."""
+    keeps_frozen_parts: bool = True
+    """What does not train is not sent, and stays in eval mode if its owner put it there."""
+    screens_lone_samples: bool = True
+    """A node with one sample is not scheduled if the model cannot train on that."""

@@ -4,7 +4,6 @@ Their folders go last on the path. A neighbour that something else would then hi
 under another name, and only import statements in their own files are led to it.
 """
 
-import builtins
 import importlib
 import importlib.util
 import pkgutil
@@ -18,12 +17,13 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from common.user_code import import_hook
+
 OUR_NAMES = ("common", "server", "client", "relay", "conf")
 _OURS = [Path(__file__).resolve().parents[2] / name for name in (*OUR_NAMES, "relayfl")]
 _INSTALLED = [Path(sysconfig.get_path(kind)).resolve() for kind in ("stdlib", "scripts")]
 _hidden: dict[str, list[Path]] = {}
 """For each such name, the folders that have a module of it."""
-_plain_import = builtins.__import__
 
 
 def is_users(file: str | None) -> bool:
@@ -36,7 +36,6 @@ def is_users(file: str | None) -> bool:
 
 
 def add_folder(folder: Path) -> None:
-    global _plain_import
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
     importlib.invalidate_caches()
@@ -47,8 +46,8 @@ def add_folder(folder: Path) -> None:
     for name in names - sys.stdlib_module_names - {"__main__", "__init__"}:
         if not _resolves_to(name, folder) and folder not in _hidden.setdefault(name, []):
             _hidden[name].append(folder)
-    if _hidden and builtins.__import__ is not _import:
-        _plain_import, builtins.__import__ = builtins.__import__, _import  # type: ignore[assignment]
+    if _hidden:
+        import_hook.add(_redirect)
 
 
 def _resolves_to(name: str, folder: Path) -> bool:
@@ -76,19 +75,14 @@ def import_from(folder: Path, name: str) -> ModuleType:
     return importlib.import_module(name if is_plain else f"{_package_of(folder)}.{name}")
 
 
-def _import(
-    name: str,
-    globals: Mapping[str, Any] | None = None,
-    locals: Mapping[str, Any] | None = None,
-    fromlist: Sequence[str] = (),
-    level: int = 0,
-) -> ModuleType:
+def _redirect(name: str, importer: Mapping[str, Any], members: Sequence[str]) -> ModuleType | None:
     top = name.partition(".")[0]
-    if level or top not in _hidden or not (folder := _meant(top, globals or {})):
-        return _plain_import(name, globals, locals, fromlist, level)
+    folder = _meant(top, importer) if top in _hidden else None
+    if folder is None:
+        return None
     package = _package_of(folder)
-    module = _plain_import(f"{package}.{name}", globals, locals, fromlist, 0)
-    return module if fromlist else sys.modules[f"{package}.{top}"]
+    module = __import__(f"{package}.{name}", fromlist=members)
+    return module if members else sys.modules[f"{package}.{top}"]
 
 
 def _meant(name: str, importer: Mapping[str, Any]) -> Path | None:
@@ -132,8 +126,7 @@ def undone_afterwards() -> Iterator[None]:
     try:
         yield
     finally:
-        if builtins.__import__ is _import:
-            builtins.__import__ = _plain_import
+        import_hook.remove(_redirect)
         _hidden.clear()
         sys.path[:] = path
         for name in sys.modules.keys() - modules:

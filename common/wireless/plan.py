@@ -1,5 +1,6 @@
 """What a scheduler is given, and what it returns."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -138,6 +139,22 @@ def gathered(parent: Indices, values: Any, combine: np.ufunc = np.add) -> Any:
     return totals
 
 
+def children_first(parent: Indices, siblings: Indices | None = None) -> list[int]:
+    """The participants, each subtree in one piece that ends in its root.
+
+    Children of one parent come in the order of `siblings`, or else by their index.
+    """
+    above = parent.tolist()
+    children = defaultdict[int, list[int]](list)
+    for node in range(len(above)) if siblings is None else siblings.tolist():
+        children[above[node]].append(node)
+    backwards, stack = [], children[ES]
+    while stack:
+        backwards.append(stack.pop())
+        stack += children[backwards[-1]]
+    return backwards[::-1]
+
+
 def subtrees(parent: Indices) -> list[list[int]]:
     """For each node: itself, and then all nodes below it."""
     members = [[node] for node in range(len(parent))]
@@ -170,3 +187,27 @@ def reachable(gain: Matrix, max_hops: int | None = 2) -> Mask:
             break
         reached = reached | newest
     return reached
+
+
+def quickest_paths(hop_s: Matrix, max_hops: int | None) -> list[tuple[Indices, Vector]]:
+    """Within one hop, two, and so on while it helps: each node's first receiver and whole time."""
+    every = np.arange(len(hop_s))
+    paths = [(np.full(len(hop_s), ES), hop_s[:, ES])]
+    while len(paths) < min(max_hops or len(hop_s), len(hop_s)):
+        receiver, path_s = paths[-1]
+        through_s = hop_s[:, :ES] + path_s
+        relay = through_s.argmin(axis=1)
+        if not (quicker := through_s[every, relay] < path_s).any():
+            break
+        paths.append(
+            (np.where(quicker, relay, receiver), np.minimum(through_s[every, relay], path_s))
+        )
+    return paths
+
+
+def ample_airtime_s(hop_s: Matrix, max_hops: int | None) -> float:
+    """Enough for all that have a path: each by the quickest among those of the fewest hops."""
+    needed_s = np.full(len(hop_s), np.inf)
+    for _, path_s in quickest_paths(hop_s, max_hops):
+        needed_s = np.where(np.isfinite(needed_s), needed_s, path_s)
+    return float(needed_s[np.isfinite(needed_s)].sum())

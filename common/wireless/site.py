@@ -1,13 +1,13 @@
 """Put a floor together from the user's files, and say what was understood."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from common.errors import InputError
 from common.settings import Channel, Settings, flat
-from common.wireless import format1
 from common.wireless.channel.pathloss import between_machines, clutter_height_m
 from common.wireless.channel.survey import PartialSurvey, fit_survey
 from common.wireless.floor import (
@@ -20,13 +20,14 @@ from common.wireless.floor import (
 )
 from common.wireless.floor.layout import extent, read_layout
 from common.wireless.floor.trace import Trace, read_trace
-from common.wording import counted, likeliest, listed
+from common.wording import counted, likeliest, listed, name_hint
 
 _OF_THE_HALL = ("network.length_m", "network.width_m")
 _OF_PATH_LOSS = ("channel.carrier_ghz", "channel.shadowing_db", "channel.shadowing_correlation_m")
 _OF_FADING = ("channel.rician_k_db", "channel.correlation", "channel.delay_spread_ns")
 _OF_FILES = ("channel.server",)
 _OF_LINKS = ("channel.tx_power_dbm",)
+FloorReader = Callable[[Settings], tuple[Floor | None, Trace | None]]
 
 log = logging.getLogger(__name__)
 
@@ -44,16 +45,24 @@ class Site:
         return replace(self, trace=self.survey.completed(seed)) if self.survey else self
 
 
-def load_site(settings: Settings, names: tuple[str, ...] | None = None) -> Site:
-    """`names` are the machines of a floor that has no file."""
+def read_files(settings: Settings) -> tuple[Floor | None, Trace | None]:
+    """The layout and the measured links, where the settings name them."""
     layout, channel, encoding = settings.network.layout, settings.channel, settings.file_encoding
-    measured = channel.from_file
-    if settings.origin.format_version == 1:
-        placed, trace = format1.read_files(settings)
-    else:
-        _warn_of_idle_settings(settings)
-        placed = read_layout(layout, encoding, channel.server, measured) if layout else None
-        trace = read_trace(channel, encoding, placed.names if placed else ()) if measured else None
+    idle, why = idle_keys(settings)
+    if ignored := [f"{key}={flat(settings)[key]}" for key in idle if settings.was_set(key)]:
+        log.warning("No effect %s: %s.", why, ", ".join(ignored))
+    placed = read_layout(layout, encoding, channel.server, channel.from_file) if layout else None
+    if not channel.from_file:
+        return placed, None
+    return placed, read_trace(channel, encoding, placed.names if placed else ())
+
+
+def load_site(
+    settings: Settings, names: tuple[str, ...] | None = None, read: FloorReader = read_files
+) -> Site:
+    """`names` are the machines of a floor that has no file."""
+    layout, channel = settings.network.layout, settings.channel
+    placed, trace = read(settings)
     if trace is None:
         network = replace(settings.network, nodes=len(names)) if names else settings.network
         floor = placed or random_floor(settings.seed, network)
@@ -65,7 +74,7 @@ def load_site(settings: Settings, names: tuple[str, ...] | None = None) -> Site:
             site = surveyed(site, settings).redrawn(settings.seed)
         if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
             log.warning("%s has %d rounds, and starts over after them.", channel.file, last)
-    if layout or measured or names:
+    if layout or trace or names:
         log.info(understood(site, settings))
     if site.survey:
         log.info(site.survey.account)
@@ -107,11 +116,8 @@ def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:
     row = {name: node for node, name in enumerate(placed.names)}
     unplaced = [name for name in trace.names if name not in row]
     if unplaced and settings.channel.name == "survey":
-        guess = likeliest(unplaced[0], placed.names)
-        hint = f"; did you mean {guess!r}?" if guess else ""
-        raise InputError(
-            f"{layout} has no position for {listed(map(repr, unplaced))} of {file}{hint}"
-        )
+        lacking, hint = listed(map(repr, unplaced)), name_hint(unplaced[0], placed.names)
+        raise InputError(f"{layout} has no position for {lacking} of {file}; {hint}")
     if unlinked and unplaced:
         other = likeliest(unplaced[0], unlinked, 0)
         raise InputError(
@@ -133,7 +139,7 @@ def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:
 def understood(site: Site, settings: Settings) -> str:
     count, position_m = len(site.floor.names), site.floor.position_m
     machines = counted(count, "machine")
-    if settings.network.nodes not in (count, Settings().network.nodes):
+    if settings.was_set("network.nodes") and settings.network.nodes != count:
         machines += f" (not network.nodes={settings.network.nodes})"
     floor = "without positions" if position_m is None else f"on {extent(position_m)}"
     if not (site.trace or settings.network.layout):
@@ -158,10 +164,3 @@ def idle_keys(settings: Settings) -> tuple[tuple[str, ...], str]:
     if settings.network.layout:
         return _OF_THE_HALL + _OF_LINKS, "with a layout and a modelled channel"
     return _OF_FILES + _OF_LINKS, "without network.layout or channel=measured"
-
-
-def _warn_of_idle_settings(settings: Settings) -> None:
-    idle, why = idle_keys(settings)
-    values, defaults = flat(settings), flat(Settings())
-    if changed := [f"{key}={values[key]}" for key in idle if values[key] != defaults[key]]:
-        log.warning("No effect %s: %s.", why, ", ".join(changed))

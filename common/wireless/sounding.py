@@ -77,7 +77,7 @@ def _modelled(site: Site, nodes: Indices, settings: Settings, among: bool) -> Re
 
     def response(round_: int) -> tuple[Matrix, Complex]:
         fade = fading(seed, links.link, links.los, round_, channel, settings.radio.bandwidth_hz)
-        mean, faded = links.table(links.gain), links.table(np.sqrt(links.gain) * fade)
+        mean, faded = links.matrix(links.gain), links.matrix(np.sqrt(links.gain) * fade)
         if settings.scheduler.name == "ris":
             reflected = reflected_amplitude(position_m, nodes, round_, settings)
             faded[:, ES] = np.abs(faded[:, ES]) + reflected

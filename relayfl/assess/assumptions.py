@@ -5,7 +5,7 @@ from typing import Any
 
 from common.settings import Settings, flat
 from common.wireless.site import idle_keys
-from relayfl.units import si
+from common.wording import si
 from server.round.scenario import Scenario
 
 _RADIO = "max_power_dbm bandwidth_hz efficiency transmit_circuit_w receive_circuit_w sleep_w"
@@ -49,19 +49,14 @@ def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, 
     yield "radio", text, _keys("radio", _RADIO)
     size = si(scenario.payload_bits, "bit")
     text = f"An update has {size}, and a machine trains on {scenario.samples.mean():.0f} samples."
-    keys = (
-        "model.function data.function"
-        if settings.data.name == Settings().data.name
-        else "model.function"
-    )
-    yield "model", text, [*keys.split(), "compression.method", "train.epochs"]
+    code = ["model.function"]
+    if settings.data.name == "fashion_mnist":
+        code.append("data.function")
+    yield "model", text, [*code, "compression.method", "train.epochs"]
     if not settings.cpu.samples_per_s:
         text = "Training's time and energy are estimated; cpu.samples_per_s and cpu.power_w take "
-        yield (
-            "processor",
-            text + "measured ones.",
-            _keys("cpu", "max_hz flops_per_cycle static_w capacitance"),
-        )
+        text += "measured ones."
+        yield "processor", text, _keys("cpu", "max_hz flops_per_cycle static_w capacitance")
     text = "With auto, a round waits for every machine that has a link."
     yield "deadlines", text, ["uplink.deadline_ms", "round_deadline_s"]
     text = "The radio plans on estimates, and a lost update is not sent again."

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Mask, Vector
-from relayfl.assess.options import Option, Outcome
+from common.files import Row
+from relayfl.assess.options import DrawMeans, Option
 from server.round.scenario import Scenario
 
 DAY_S = 86_400
@@ -33,22 +34,21 @@ class Draws:
     """One option's outcomes. Each array has an entry, or a row, for each draw."""
 
     def __init__(
-        self, outcomes: Sequence[Outcome], scenario: Scenario, rounds_per_day: float
+        self, outcomes: Sequence[DrawMeans], scenario: Scenario, rounds_per_day: float
     ) -> None:
-        self.each = each = Outcome._make(map(np.array, zip(*outcomes, strict=True)))
+        self.each = each = DrawMeans._make(map(np.array, zip(*outcomes, strict=True)))
         self.served = each.served.sum(axis=1)
         self.reached = ((each.served > 0) & (2 * each.served >= each.drawn)).sum(axis=1)
-        self.total_j = np.asarray(each.radio_j + each.compute_j + each.idle_j)
+        total_j = each.radio_j + each.compute_j + each.idle_j
+        self.energy_j: Row = {"total": total_j, "radio": each.radio_j, "uplink": each.uplink_j}
         settings = scenario.settings
         self.daily_j = rounds_per_day * each.awake_j + settings.radio.sleep_w * DAY_S
         self.worst_daily_j = self.daily_j.max(axis=1)
 
-    def saving(self, other: "Draws", energy: str = "total_j") -> Vector:
+    def saving(self, other: "Draws", kind: str = "total") -> Vector:
         """The share of the other's energy, for each update that arrives."""
-        own_j, others_j = (
-            getattr(d if energy == "total_j" else d.each, energy) for d in (self, other)
-        )
-        own_j, others_j = own_j * other.served, others_j * self.served
+        own_j = self.energy_j[kind] * other.served
+        others_j = other.energy_j[kind] * self.served
         ratio = np.divide(own_j, others_j, out=np.ones(len(own_j)), where=others_j > 0)
         return np.where((other.served == 0) & (self.served > 0), 1, 1 - ratio)
 
@@ -64,7 +64,7 @@ def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str
     each, names, capacity_j = draws.each, scenario.names, scenario.settings.battery.capacity_j
     spends = capacity_j and draws.worst_daily_j.all()
     asleep_j = scenario.settings.radio.sleep_w * DAY_S
-    columns = {"served": draws.served, "total_j": draws.total_j}
+    columns = {"served": draws.served, "total_j": draws.energy_j["total"]}
     columns |= {k: getattr(each, k) for k in ("duration_s", "radio_j", "compute_j", "idle_j")}
     shares = dict(zip(names, each.served.T, strict=True))
     return {
@@ -83,12 +83,13 @@ def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str
 def comparison(draws: Mapping[str, Draws]) -> dict[str, Any]:
     relays, one_hop = draws["relays"], draws["one_hop"]
     share = float(relays.beats(one_hop).mean())
-    verdict = "relays" if share >= CLEAR else "not_worth_it" if 1 - share >= CLEAR else "unclear"
-    kinds = ("total", "radio", "uplink")
+    verdict = "not_worth_it" if 1 - share >= CLEAR else "unclear"
+    if share >= CLEAR:
+        verdict = "relays"
     others = {name: own for name, own in draws.items() if name != "relays"}
     return {
         "verdict": verdict,
-        "saving": {kind: interval(relays.saving(one_hop, f"{kind}_j")) for kind in kinds},
+        "saving": {kind: interval(relays.saving(one_hop, kind)) for kind in relays.energy_j},
         "relays_against": {
             name: {
                 "share_of_draws_won": float(relays.beats(own).mean()),

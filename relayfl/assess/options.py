@@ -10,10 +10,9 @@ from common.settings import Settings
 from common.wireless.channel.survey import Predictor
 from common.wireless.floor import ES, Floor
 from common.wireless.floor.trace import Snapshot, Trace
-from common.wireless.plan import delivered
 from common.wireless.site import Site
 from common.wireless.sounding import Sounding, sound, sound_direct
-from server.round.overhead import overhead
+from server.round.accounting import charge
 from server.round.planning import plan_round
 from server.round.scenario import Scenario
 
@@ -30,7 +29,7 @@ class Option:
     """A new place for the ES, with one hop."""
 
 
-class Outcome(NamedTuple):
+class DrawMeans(NamedTuple):
     """Means over a draw's rounds."""
 
     drawn: Vector
@@ -57,7 +56,7 @@ def rounds_per_draw(scenario: Scenario) -> int:
 
 def play_draw(
     scenario: Scenario, options: list[Option], predictor: Predictor | None, draw: int
-) -> list[Outcome]:
+) -> list[DrawMeans]:
     """The machines and their data stay; all that is unknown of the channel is drawn anew."""
     seed = (scenario.settings.seed + draw) % 2**63
     site, soundings = scenario.site.redrawn(seed), dict[tuple[int, bytes], Sounding]()
@@ -79,7 +78,7 @@ def play_draw(
             assert predictor is not None
             own = replace(own, site=_moved(site, option.es_m, predictor, seed), sounder=_direct)
         rounds = [_play(own, number) for number in numbers]
-        outcomes.append(Outcome(*(np.mean(each, axis=0) for each in zip(*rounds, strict=True))))
+        outcomes.append(DrawMeans(*(np.mean(each, axis=0) for each in zip(*rounds, strict=True))))
     return outcomes
 
 
@@ -90,31 +89,34 @@ def _moved(site: Site, es_m: Vector, predictor: Predictor, seed: int) -> Site:
     if site.trace is None:
         return Site(floor)
     gain = 10 ** (predictor.to_spots_db(seed, es_m[None])[:, 0] / 10)
-    return Site(
-        floor, Trace(names, Snapshot(np.arange(len(names)), np.full(len(names), ES), gain), {})
-    )
+    direct = Snapshot(np.arange(len(names)), np.full(len(names), ES), gain)
+    return Site(floor, Trace(names, direct, {}))
 
 
 def _direct(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
     """Without the links between machines, which one hop never uses."""
     whole = sound_direct(site, round_, settings)
-    tables = whole.true_gain, whole.estimated_gain, whole.error_gain
-    true, estimated, error = (np.pad(each[nodes], ((0, 0), (len(nodes), 0))) for each in tables)
+    gains = whole.true_gain, whole.estimated_gain, whole.error_gain
+    true, estimated, error = (np.pad(each[nodes], ((0, 0), (len(nodes), 0))) for each in gains)
     return Sounding(true, estimated, error, np.asarray(whole.mean_direct_gain)[nodes])
 
 
-def _play(scenario: Scenario, number: int) -> Outcome:
+def _play(scenario: Scenario, number: int) -> DrawMeans:
     round_ = plan_round(scenario, number)
-    plan, bill, nodes = round_.plan, round_.bill, round_.nodes
-    besides = overhead(scenario, round_.measurement, plan, plan.taking_part)
-    radio_j = bill.send_j + np.bincount(plan.parent.clip(0), bill.listen_j, len(nodes))
-    asleep_j = scenario.settings.radio.sleep_w * besides.duration_s
+    result = charge(round_)
+    overhead, energies_j = result.overhead, result.energies_j
     drawn, served, awake_j = np.zeros((3, len(scenario.names)))
-    drawn[[*nodes, *round_.measurement.sitting_out]], served[nodes] = (
-        1,
-        delivered(plan.parent, round_.lost),
+    drawn[[*round_.nodes, *round_.measurement.sitting_out]] = 1
+    served[round_.nodes] = result.served
+    awake_j[round_.nodes] = result.total_j - scenario.settings.radio.sleep_w * overhead.duration_s
+    uplink_j = energies_j["transmit_energy_j"]
+    return DrawMeans(
+        drawn=drawn,
+        served=served,
+        awake_j=awake_j,
+        duration_s=overhead.duration_s,
+        uplink_j=uplink_j,
+        radio_j=uplink_j + energies_j["overhead_energy_j"] - overhead.sleep_j,
+        compute_j=energies_j["compute_energy_j"],
+        idle_j=overhead.sleep_j,
     )
-    awake_j[nodes] = radio_j + bill.compute_j + besides.energy_j - asleep_j
-    all_radio_j = bill.uplink_j + float(besides.energy_j.sum()) - besides.sleep_j
-    energies_j = bill.uplink_j, all_radio_j, float(bill.compute_j.sum()), besides.sleep_j
-    return Outcome(drawn, served, awake_j, besides.duration_s, *energies_j)

@@ -14,8 +14,8 @@ from common.wireless.channel.survey import FromHall, Predictor
 from common.wireless.floor import ES
 from common.wireless.link import Links
 from common.wireless.modem import modem
+from common.wireless.plan import quickest_paths
 from server.round.scenario import Scenario
-from server.round.sounding_cost import quickest_paths
 
 _SPOTS, _SPOT_DRAWS = 120, 40
 _DRAWS, _LINKS_IN_ALL = (40, 240), 600_000

@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from common.wording import counted, listed
+from common.wording import counted, listed, si
 from relayfl.assess.figures import CLEAR, DAY_S
-from relayfl.units import si
 
 Interval = Mapping[str, float]
 _HEADLINES = {
@@ -69,11 +68,14 @@ def sentences(result: Mapping[str, Any]) -> Iterator[str]:
         )
     if one_hop["battery_days"] and relays["battery_days"]:
         pace = result["rounds_per_day"]
+        hint = (
+            " Sleep takes most of it; check radio.sleep_w." if relays["sleep_share"] > 0.5 else ""
+        )
         yield (
-            f"At {pace:g} round{'s' * (pace != 1)} a day, the worst battery lasts "
+            f"At {pace:g} {'round' if pace == 1 else 'rounds'} a day, the worst battery lasts "
             f"{ranged(one_hop['battery_days'], days, ' days')} with one hop, and "
-            f"{ranged(relays['battery_days'], days)} with relays."
-        ) + " Sleep takes most of it; check radio.sleep_w." * (relays["sleep_share"] > 0.5)
+            f"{ranged(relays['battery_days'], days)} with relays.{hint}"
+        )
     for option in options.values():
         if (duration_s := option["duration_s"]["value"]) * result["rounds_per_day"] > DAY_S:
             yield (
@@ -94,15 +96,12 @@ def _alternatives(result: Mapping[str, Any]) -> Iterator[str]:
         yield f"{place} serves {ranged(moved['served'])} with one hop{ending}."
     else:
         yield "Moving the ES was not tried: that needs every position, from network.layout."
-    if (few := options.get("few_relays")) and (
-        result["verdict"] != "not_worth_it" or result["own_relays"]
-    ):
+    few = options.get("few_relays")
+    if few and (result["verdict"] != "not_worth_it" or result["own_relays"]):
         names = listed(few["relays"]) or "no machine"
-        lead = (
-            f"With {names} as relays"
-            if result["own_relays"]
-            else f"Equip {names} first: with no other relay"
-        )
+        lead = f"Equip {names} first: with no other relay"
+        if result["own_relays"]:
+            lead = f"With {names} as relays"
         yield (
             f"{lead}, {ranged(few['served'])} are served; letting all relay would take "
             f"{_less_or_more(against['few_relays']['saving'])} energy for each update."

@@ -54,7 +54,7 @@ def _plan(values: dict[str, Any], job: Job) -> Row:
     from relayfl.planning import plan_report, print_plan
     from server.round.scenario import load_scenario
 
-    settings = to_settings(values)
+    settings = to_settings(values, job.given())
     scenario = load_scenario(settings)
     report = plan_report(scenario)
     if settings.draw:
@@ -73,7 +73,7 @@ def _plan(values: dict[str, Any], job: Job) -> Row:
 
 
 def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: Job) -> Row:
-    settings = to_settings(values)
+    settings = to_settings(values, job.given())
     from relayfl.launch.runs import start_run
     from relayfl.terminal.summary import describe, summarise
 
@@ -83,7 +83,8 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
         return {}
     summary = summarise(folder)
     keys = [*(metric.column for metric in folder.task.metrics), *_SWEEP_COLUMNS]
-    keys += ["diverged"] * summary["diverged"]
+    if summary["diverged"]:
+        keys.append("diverged")
     return {key: summary[key] for key in keys} | {"folder": str(folder.path)}
 
 

@@ -5,7 +5,7 @@ import json
 import os
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,11 +19,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from common.errors import InputError, RunError
 from common.files import Row, write_atomically
+from common.settings import Settings
 from relayfl.cli.sweep import JOB_FILE, check_unused
-from relayfl.config.compose import CONFIG_ERRORS, explained, plain, store_defaults
+from relayfl.config.compose import CONFIG_ERRORS, explained, given_keys, plain, store_defaults
 from relayfl.config.overrides import expanded, not_an_override, protected, quoted, unquoted
 from relayfl.launch.processes import cores
-from relayfl.terminal.console import say, show_logs
+from relayfl.terminal.console import name_lines, say, show_logs
 
 USER_ERRORS = (InputError, RunError, OSError, MemoryError)
 
@@ -35,8 +36,15 @@ class Job:
     parallel: int
     """How many jobs share this machine."""
 
+    def workers(self, settings: Settings) -> int:
+        return settings.runtime.workers or max(1, cores() // self.parallel)
 
-Task = Callable[[dict[str, Any], Job], Row]
+    def given(self, skip: Collection[str] = ()) -> set[str]:
+        state = HydraConfig.get()
+        return given_keys(state.job.config_name or "", state.overrides.task, skip)
+
+
+JobFunction = Callable[[dict[str, Any], Job], Row]
 """Does one job. In a sweep, what it returns is the job's row of the table."""
 
 
@@ -46,7 +54,7 @@ def complain(error: Exception) -> int:
     return 2 if isinstance(error, InputError) else 1
 
 
-def launch(config_name: str, task: Task, words: list[str]) -> None:
+def launch(config_name: str, task: JobFunction, words: list[str]) -> None:
     errors: list[Exception] = []
 
     @hydra.main("pkg://conf", config_name, version_base="1.3")
@@ -112,7 +120,7 @@ def _shared_out(overrides: list[str]) -> str | None:
     return expanded(out) if out and "${" not in out else None
 
 
-def _run_job(task: Task, config: DictConfig) -> None:
+def _run_job(task: JobFunction, config: DictConfig) -> None:
     state = HydraConfig.get()
     own_folder, in_sweep = Path(state.runtime.output_dir), state.mode == RunMode.MULTIRUN
 
@@ -133,6 +141,7 @@ def _run_job(task: Task, config: DictConfig) -> None:
     show_logs()  # this may be a launcher's fresh process
     typed = (word for word in state.overrides.task if word != "out=null")  # that one is ours
     say(f"job {state.job.num}: {' '.join(typed)}")
+    name_lines(f"job {state.job.num}: " if _parallel_jobs() > 1 else "")
     outcome: Row = {"job": state.job.num, "overrides": list(state.overrides.task), "exit_code": 0}
     try:
         outcome["results"] = work()
@@ -141,6 +150,7 @@ def _run_job(task: Task, config: DictConfig) -> None:
             traceback.print_exc()
         outcome |= {"exit_code": complain(error), "results": {"error": str(error)}}
     write_atomically(own_folder / JOB_FILE, json.dumps(outcome).encode())
+    name_lines("")
 
 
 def _parallel_jobs() -> int:

@@ -1,15 +1,15 @@
 """`relayfl study NAME`: run the study and write its table and figure."""
 
+from dataclasses import replace
 from typing import Any
 
 from common.errors import InputError
 from common.files import Row, write_csv
-from common.settings import validated
+from common.settings import Settings, validated
 from common.wireless.site import load_site
 from relayfl.cli.jobs import Job, is_sweep, launch
 from relayfl.config.compose import to_settings
 from relayfl.config.overrides import protected
-from relayfl.launch.processes import cores
 from relayfl.studies import bound, depth, energy, learning, outage, realism
 from relayfl.studies.folder import claim, default_folder
 from relayfl.studies.study import Design, Procedure, Study
@@ -58,25 +58,33 @@ def _below(word: str, name: str) -> str:
 def _run_study(values: dict[str, Any], job: Job) -> Row:
     validated(bool, values.pop("quick"))
     design = validated(Design, values.pop("study"), "study.")
-    settings = to_settings(values)
+    for_optimal = {}
+    scheduler, usual_hops = values["scheduler"], Settings().scheduler.max_hops
+    if "optimal" in design.schemes and not scheduler.get("function"):
+        hops = scheduler.pop("max_hops", usual_hops)
+        for_optimal = {} if hops == usual_hops else {"scheduler.max_hops": hops}
+    settings = to_settings(values, job.given())
     if design.name not in STUDIES:
         raise InputError(f"study.name={design.name}: no such study")
+    no_effect = "scheduler=: a study takes its schedulers from study.schemes=[a,b]"
     if settings.scheduler.name != "paper":
-        raise InputError("scheduler=: a study takes its schedulers from study.schemes=[a,b]")
-    folder = job.folder if settings.out or job.in_sweep else default_folder(design, settings)
-    workers = settings.runtime.workers or max(1, cores() // job.parallel)
-    study = Study(design, settings, folder.absolute(), workers)
+        raise InputError(no_effect)
+    if settings.was_set("scheduler.name"):
+        say(f"warning: no effect of {no_effect}")
+    study = Study(design, settings, job.folder, job.workers(settings), for_optimal)
+    if not (settings.out or job.in_sweep):
+        study = replace(study, folder=default_folder(study))
     cases = list(study.cases())  # a bad case or file is refused before anything is written
     load_site(cases[0].settings)
-    claim(study.folder, design, settings)
+    claim(study)
 
     say(f"Study {design.name}, in {study.folder}")
-    outcome, stem = STUDIES[design.name](study), study.folder / design.name
-    write_csv(stem.with_suffix(".csv"), outcome.rows)
-    write_csv(study.folder / "summary.csv", outcome.summary)
+    found, stem = STUDIES[design.name](study), study.folder / design.name
+    write_csv(stem.with_suffix(".csv"), found.rows)
+    write_csv(study.folder / "summary.csv", found.summary)
     for suffix in (".png", ".pdf"):
-        outcome.figure.savefig(stem.with_suffix(suffix), dpi=110)
+        found.figure.savefig(stem.with_suffix(suffix), dpi=110)
     if not job.in_sweep:
-        print_table(outcome.summary)
+        print_table(found.summary)
         print(f"Table and figure: {stem}.csv, .png and .pdf")
     return {"study": design.name, "folder": str(study.folder)}

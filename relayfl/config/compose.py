@@ -1,6 +1,6 @@
 """From Hydra's composed config to checked settings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -9,9 +9,11 @@ from typing import Any, cast
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.singleton import Singleton
 from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -32,6 +34,9 @@ from relayfl.config.overrides import (
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
+# These hold defaults, and no choice of the user's.
+_ALWAYS_LOADED = "settings run plan assess study testbed channel/inf_dl scheduler/paper"
+
 # In a study's config, ${sized:500,2} is 500, or 2 with quick=true.
 OmegaConf.register_new_resolver(
     "sized", lambda full, quick, *, _root_: quick if _root_.quick else full, replace=True
@@ -46,19 +51,44 @@ def plain(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], values)
 
 
-def to_settings(values: Mapping[str, Any]) -> Settings:
+def given_keys(config_name: str, overrides: Sequence[str], skip: Collection[str] = ()) -> set[str]:
+    """The keys that the overrides set, themselves or in the config files that they bring in."""
+    found: set[str] = set()
+    for override in OverridesParser.create().parse_overrides(list(overrides)):
+        found |= _dotted(override.key_or_group, override.value())
+    loader = GlobalHydra.instance().config_loader()
+    skipped = {*skip, *_ALWAYS_LOADED.split()}
+    sources = [source for source in loader.get_sources() if source.available()]
+    for default in loader.compute_defaults_list(config_name, list(overrides), RunMode.RUN).defaults:
+        path = str(default.config_path)
+        if path not in skipped and not path.startswith("hydra/"):
+            config = next(s for s in sources if s.is_config(path)).load_config(path).config
+            found |= _dotted(default.package or "", OmegaConf.to_container(config))
+    return found | {f"{group}.name" for group in ("channel", "scheduler") if group in found}
+
+
+def _dotted(key: str, value: object) -> set[str]:
+    found = {key.removeprefix(".")}
+    for name, inner in value.items() if isinstance(value, dict) else ():
+        found |= _dotted(f"{key}.{name}", inner)
+    return found
+
+
+def to_settings(values: Mapping[str, Any], given: Collection[str] = ()) -> Settings:
     """Checked settings, with absolute paths, since Flower's processes run in other folders."""
     try:
         settings = parse_settings(values)
     except UnknownKey as error:
         raise unknown_key(error.args[0]) from None
-    given = flat(settings)
-    keys = [key for key in (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS) if given[key]]
-    keys = [key for key in keys if key != "network.selection" or given[key] not in SELECTIONS]
-    paths = {
-        k: str(Path(expanded(given[k])).absolute()) for k in keys if not is_in_memory(given[k])
-    }
-    return changed(settings, paths | {"origin.working_folder": str(Path.cwd())})
+    by_key = flat(settings)
+    changes: dict[str, Any] = {"origin.working_folder": str(Path.cwd())}
+    changes["origin.given"] = sorted(by_key.keys() & given)
+    for key in (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS):
+        value = by_key[key]
+        is_rule = key == "network.selection" and value in SELECTIONS
+        if value and not is_rule and not is_in_memory(value):
+            changes[key] = str(Path(expanded(value)).absolute())
+    return changed(settings, changes)
 
 
 def run_path(settings: Settings) -> Path:
@@ -71,13 +101,15 @@ def store_defaults() -> None:
 
 
 def compose_settings(overrides: Sequence[str]) -> Settings:
-    """What `relayfl run` would make of these overrides."""
+    """What `relayfl run` would make of these overrides, or of a single one."""
+    overrides = [overrides] if isinstance(overrides, str) else overrides
     for word in overrides:
         if "=" not in word and not word.startswith("~"):
             raise not_an_override(word, ())
     try:
         with _own_hydra(), initialize_config_module("conf", version_base="1.3"):
-            return to_settings(plain(compose("run", list(map(protected, overrides)))))
+            words = list(map(protected, overrides))
+            return to_settings(plain(compose("run", words)), given_keys("run", words))
     except CONFIG_ERRORS as error:
         raise explained(error) from None
 

@@ -1,33 +1,24 @@
 """Flower's own programs: start a SuperLink, submit the app to it, and follow the run."""
 
 import subprocess
-import sys
-from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import psutil
 import tomli_w
-import yaml
 
 from common.errors import RunError
 from common.protocol.credentials import SECRET, read_secret
-from relayfl.launch.keys import make_secret, write_private
+from relayfl.launch import internals
+from relayfl.launch.internals.flower_cli import CONNECTION, log_in
+from relayfl.launch.keys import make_secret
 from relayfl.launch.processes import Processes, free_port, listens, wait_until
 from relayfl.terminal.advice import way_on
 from relayfl.terminal.progress import RunProgress
 from server.records.folder import RunFolder
 
-CONNECTION = "relayfl"
-WARNINGS_ROUTE = "/relayfl/warnings"
-"""Where our SuperLink tells the job which nodes it is refusing, and why."""
 _POLL_S = 0.1
 _PORT_TRIES = 3
-
-
-def local_address(host: str, port: int) -> str:
-    """Where a server that listens on `host` is reached from its own machine."""
-    return {"0.0.0.0": "127.0.0.1", "[::]": "localhost"}.get(host, host) + f":{port}"
 
 
 def _own_secret(processes: Processes) -> Path:
@@ -38,8 +29,7 @@ def _own_secret(processes: Processes) -> Path:
 
 
 def superlink_command(host: str, port: int, flags: Sequence[object]) -> list[object]:
-    place = "--host", host, "--port", port
-    return [sys.executable, "-m", "relayfl.launch.internals.superlink", *place, *flags]
+    return internals.command("superlink", "--host", host, "--port", port, *flags)
 
 
 class SuperLink:
@@ -52,9 +42,8 @@ class SuperLink:
 
     def _start(self) -> None:
         self._port = free_port()
-        self.process = self._processes.start(
-            superlink_command("127.0.0.1", self._port, self._flags)
-        )
+        command = superlink_command("127.0.0.1", self._port, self._flags)
+        self.process = self._processes.start(command)
 
     def wait(self, timeout_s: float) -> str:
         """Its address."""
@@ -65,15 +54,6 @@ class SuperLink:
                 break
             self._start()
         raise self._processes.failure("Flower's SuperLink did not start")
-
-
-def start_superlink(
-    processes: Processes, flags: Sequence[object], timeout_s: float
-) -> tuple[subprocess.Popen[bytes], str]:
-    """A SuperLink that is up, and its address."""
-    superlink = SuperLink(processes, flags)
-    address = superlink.wait(timeout_s)
-    return superlink.process, address
 
 
 def _comes_up(process: subprocess.Popen[bytes], port: int, timeout_s: float) -> bool:
@@ -99,14 +79,8 @@ def connect(processes: Processes, address: str, authority: Path | None = None) -
     home = Path(processes.environment["FLWR_HOME"])
     home.mkdir(parents=True, exist_ok=True)
     (home / "config.toml").write_text(tomli_w.dumps(config), "utf-8")
-    # As if after `flwr login`, which makes it send the secret as a bearer token.
     secret = read_secret(authority.with_name(SECRET) if authority else _own_secret(processes))
-    login = {"authn-type": "oidc", "oidc-access-token": secret, "oidc-refresh-token": "none"}
-    store = {
-        f"flower.account-auth.{address}.{key}": b64encode(value.encode()).decode()
-        for key, value in login.items()
-    }
-    write_private(home / "credentials.yaml", yaml.safe_dump(store).encode())
+    log_in(home, address, secret)
 
 
 def submit(

@@ -10,7 +10,7 @@ from common.errors import InputError
 from common.learning.data.sources import check_repeatable, load_dataset
 from common.learning.task import CLASSIFICATION
 from common.settings import changed
-from relayfl.terminal.advice import empty_round_advice, unfit_advice
+from relayfl.terminal.advice import warn_of_absences
 from server.records.folder import RunFolder
 from server.round.planning import plan_round
 from server.round.scenario import Scenario
@@ -29,10 +29,10 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
         raise InputError("report.tensorboard=true needs the tensorboard package")
     RunFolder.check_free(path)
     data = load_dataset(settings)
-    from common.learning.models.flat import FlatModel  # last, since torch takes seconds to import
+    from common.learning.models.building import build_model  # last: torch takes seconds to import
 
     check_repeatable(settings)
-    model = FlatModel(settings, data)
+    model = build_model(settings, data)
     for shortcut in (name for name, kept in model.shortcuts.items() if not kept):
         log.info(
             "The model fails or differs with %s, so it trains without that speed-up.", shortcut
@@ -47,10 +47,7 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
             f"the limit of {MAX_ROUND_BYTES // 10**9} GB a round"
         )
     first = plan_round(scenario, 1)  # also tries out the user's scheduler
-    if not first.plan.participants:
-        log.warning(empty_round_advice(scenario, first.measurement.state, settings.rounds))
-    for advice in unfit_advice(scenario):
-        log.warning(advice)
+    warn_of_absences(first, settings.rounds)
     versions = (found.version for found in distributions(name="relayfl"))
     facts = {
         "runtime": runtime,
@@ -58,6 +55,7 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
         "payload_bits": scenario.payload_bits,
         "update_bits": 8 * codec.encoded_bytes,
         "task": data.task.name,
+        "metrics": [metric.column for metric in data.task.metrics],
         "initial_loss": model.scores(data.test[:_FIRST_LOOK], model.read())["loss"],
     }
     digests = {"origin.data_digest": data.digest, "origin.model_digest": model.state.digest()}

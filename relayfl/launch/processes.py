@@ -14,6 +14,7 @@ from typing import Self
 import psutil
 
 from common.errors import RunError
+from relayfl.launch.internals import COMPLAINT_FILE
 from relayfl.launch.scratch import scratch_folder as scratch_folder
 
 _STOP_TIMEOUT_S = 15
@@ -102,6 +103,8 @@ class Processes:
         if self._output:
             with suppress(OSError), self._output:  # a full disk is for the run to report
                 self._output.write(self._first_log.read_bytes() if self._first_log else b"")
+        if (complaint := self.home / COMPLAINT_FILE).exists():  # the cause of whatever else failed
+            raise RunError(complaint.read_text("utf-8"))
 
     def log_to(self, log: Path) -> None:
         """For what starts from now on. What the earlier processes say is appended at the end."""

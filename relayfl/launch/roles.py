@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -19,7 +18,9 @@ from common.protocol.credentials import (
     key_file,
     read_secret,
 )
-from relayfl.launch.flower import CONNECTION, connect, local_address, superlink_command
+from relayfl.launch import internals
+from relayfl.launch.flower import connect, superlink_command
+from relayfl.launch.internals import local_address
 from relayfl.launch.keys import NODE_KEYS
 from relayfl.launch.processes import Processes, listens, wait_until
 from relayfl.launch.scratch import scratch_folder
@@ -27,16 +28,6 @@ from relayfl.terminal.console import say
 
 _START_TIMEOUT_S = 180
 _RESTART_PAUSE_S = 5
-# `flwr supernode register` for each key, in one process, since starting it takes seconds.
-_REGISTER = f"""
-import io, pathlib, sys
-from flwr.cli.app import app
-sys.stdout = io.StringIO()
-for key in sys.argv[1:]:
-    words = ["supernode", "register", key, "{CONNECTION}", "--name", pathlib.Path(key).stem]
-    if app(words, standalone_mode=False):
-        sys.exit(1)
-"""
 
 
 def superlink_flags(keys: Path) -> list[object]:
@@ -54,7 +45,7 @@ def register_nodes(processes: Processes, address: str, keys: Path) -> None:
     """Tell the SuperLink which SuperNodes may connect."""
     connect(processes, address, key_file(keys, AUTHORITY))
     public_keys = sorted(key_file(keys, NODE_KEYS).glob("*.pub"))
-    call = processes.start([sys.executable, "-c", _REGISTER, *public_keys])
+    call = processes.start(internals.command("flower_cli", *public_keys))
     wait_until(lambda: call.poll() is not None, _START_TIMEOUT_S)
     if call.poll() != 0:
         raise processes.failure("the SuperLink did not register every node")
@@ -108,14 +99,10 @@ def start_supernode(
     processes: Processes, superlink: str, keys: Path, flags: list[str]
 ) -> subprocess.Popen[bytes]:
     processes.reach_directly(superlink)
-    return processes.start(
-        [
-            *(sys.executable, "-m", "relayfl.launch.internals.supernode", "--superlink", superlink),
-            *("--root-certificates", key_file(keys, AUTHORITY)),
-            *("--auth-supernode-private-key", key_file(keys, FLOWER_KEY)),
-            *flags,
-        ]
-    )
+    command = internals.command("supernode", "--superlink", superlink, *flags)
+    command += ["--root-certificates", key_file(keys, AUTHORITY)]
+    command += ["--auth-supernode-private-key", key_file(keys, FLOWER_KEY)]
+    return processes.start(command)
 
 
 def _quiet(home: Path) -> Processes:

@@ -85,10 +85,10 @@ def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
         if folder:
             say(f"Stopped after round {folder.last_round()}.{way_on(folder)}")
         raise
-    names = [row["name"] for row in folder.table("floor")[:-1]]
+    names = [row["name"] for row in folder.rows("floor")[:-1]]
     for advice in (
-        *absence_advice(names, folder.table("nodes")),
-        poor_links_advice(folder.table("links")),
+        *absence_advice(names, folder.rows("nodes")),
+        poor_links_advice(folder.rows("links")),
     ):
         if advice:
             log.warning(advice)

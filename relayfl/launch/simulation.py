@@ -12,6 +12,7 @@ from common.errors import InputError
 from common.settings import Settings
 from relayfl.launch.flower import SuperLink, connect, play
 from relayfl.launch.internals import forks
+from relayfl.launch.internals.flower_cli import FLWR_SCRIPT
 from relayfl.launch.processes import Processes, cores, listens, wait_until
 from relayfl.launch.scratch import scratch_folder
 from server.records.folder import RunFolder
@@ -22,7 +23,6 @@ _CLUSTER_SUPERNODES = 64
 # Each worker on a GPU holds a CUDA context, and Ray's shares of a GPU limit no memory.
 _WORKERS_PER_GPU = 4
 _RAY_SHARES_PER_GPU = 10_000
-_FLWR = "from flwr.cli.app import app; app(prog_name='flwr')"
 _ASK_CLUSTER = """
 import json, pathlib, ray
 ray.init()
@@ -114,7 +114,7 @@ def simulation(settings: Settings, parallel_jobs: int = 1) -> Iterator[Callable[
                 processes.log_to(folder.path / "flower.log")
                 flags = federation_flags(folder.settings, parallel_jobs)
                 connect(processes, superlink.wait(settings.runtime.start_timeout_s))
-                flwr = [*forks.interpreter(socket), "-c", _FLWR]
+                flwr = [*forks.interpreter(socket), "-c", FLWR_SCRIPT]
                 play(processes, folder, home / "error.txt", superlink.process, flags, flwr=flwr)
 
             yield simulate

@@ -15,7 +15,9 @@ import psutil
 from common.errors import InputError
 from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
 from common.settings import Settings
-from relayfl.launch.flower import CONNECTION, WARNINGS_ROUTE, connect, play, start_superlink
+from relayfl.launch.flower import SuperLink, connect, play
+from relayfl.launch.internals import WARNINGS_ROUTE
+from relayfl.launch.internals.flower_cli import CONNECTION
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, listens, wait_until
 from relayfl.launch.roles import register_nodes, superlink_flags
@@ -78,9 +80,10 @@ def start_secure_superlink(
     """Fresh keys, and a SuperLink on loopback that knows them; also its address and the keys."""
     keys = processes.home / "keys"
     make_keys(keys, nodes)
-    superlink, address = start_superlink(processes, superlink_flags(keys / "superlink"), timeout_s)
+    superlink = SuperLink(processes, superlink_flags(keys / "superlink"))
+    address = superlink.wait(timeout_s)
     register_nodes(processes, address, keys / "superlink")
-    return superlink, address, keys
+    return superlink.process, address, keys
 
 
 def play_on_loopback(folder: RunFolder) -> None:
@@ -91,13 +94,8 @@ def play_on_loopback(folder: RunFolder) -> None:
     ):
         superlink, address, keys = start_secure_superlink(processes, nodes, timeout_s)
         for node in range(nodes):
-            processes.start(
-                [
-                    *(sys.executable, "-m", "relayfl", "node", "--keys", keys / identity(node)),
-                    *("--superlink", address, "--listen", "127.0.0.1:0"),
-                    *("--state", folder.memory.folder),
-                ]
-            )
+            command = [sys.executable, "-m", "relayfl", "node", "--keys", keys / identity(node)]
+            processes.start([*command, "--superlink", address, "--state", folder.memory.folder])
         play(processes, folder, processes.home / "error.txt", superlink, testbed=True)
 
 

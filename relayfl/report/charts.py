@@ -13,6 +13,7 @@ from common.learning.task import Metric
 from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
 from relayfl.terminal.summary import COMPARED
 from server.records.folder import RunFolder
+from server.round.accounting import ENERGIES
 
 Chart = dict[str, Any]
 Series = Mapping[str, tuple[Sequence[Any], Sequence[Any]]]
@@ -73,12 +74,12 @@ def _loss_name(folder: RunFolder) -> str:
 
 
 def run_charts(folder: RunFolder) -> list[Chart]:
-    rounds, settings = folder.table("rounds"), folder.settings
+    rounds, settings = folder.rows("rounds"), folder.settings
     others = {
         name: f"{words} (planned)" for name, words in COMPARED.items() if settings.report.compare
     }
     energies = {"transmit_energy_j": "uplink"} | {f"{n}_energy_j": w for n, w in others.items()}
-    energies |= {"compute_energy_j": "computation", "overhead_energy_j": "overhead"}
+    energies |= ENERGIES
     counts = {"participants": "delivered"} | {f"{n}_participants": w for n, w in others.items()}
     counts |= {"relays": "relays"}
     for column, label in (("late", "late"), ("lost", "packets lost")):
@@ -119,7 +120,7 @@ def run_charts(folder: RunFolder) -> list[Chart]:
 
 
 def _node_charts(folder: RunFolder) -> list[Chart]:
-    names, rows = [row["name"] for row in folder.table("floor")[:-1]], folder.table("nodes")
+    names, rows = [row["name"] for row in folder.rows("floor")[:-1]], folder.rows("nodes")
     kinds = {"radio_energy_j": "radio", "compute_energy_j": "computation"}
     kinds |= {"overhead_energy_j": "overhead"}
     spent_j = {label: defaultdict[str, float](float) for label in kinds.values()}
@@ -158,12 +159,13 @@ def _is_same(one: Metric, other: Metric) -> bool:
 def _distinct(metrics: Iterable[Metric]) -> list[Metric]:
     found: list[Metric] = []
     for metric in metrics:
-        found += [] if any(_is_same(metric, each) for each in found) else [metric]
+        if not any(_is_same(metric, each) for each in found):
+            found.append(metric)
     return found
 
 
 def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
-    tables = {label: folder.table("rounds") for label, folder in runs.items()}
+    tables = {label: folder.rows("rounds") for label, folder in runs.items()}
 
     def against(metric: Metric, *columns: str) -> Series:
         """Of the runs that have this metric: so far of these energies, or else the round."""
@@ -177,10 +179,10 @@ def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
         }
 
     charts, log = [], {"type": "log"}
-    energies = {"uplink": ["transmit"], "all": ["transmit", "compute", "overhead"]}
+    energies = {"uplink": ["transmit_energy_j"], "all": list(ENERGIES)}
     for metric in _distinct(m for folder in runs.values() for m in folder.task.metrics[:1]):
-        for name, kinds in energies.items():
-            series = against(metric, *(f"{kind}_energy_j" for kind in kinds))
+        for name, columns in energies.items():
+            series = against(metric, *columns)
             title = f"{metric.title} against {name} energy"
             charts.append(_lines(title, series, f"{name} energy (J)", metric.axis, xaxis=log))
     for metric in _distinct(m for folder in runs.values() for m in folder.task.metrics):
@@ -198,14 +200,14 @@ def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
 
 def floor_data(folder: RunFolder) -> dict[str, Any]:
     """What the page needs to draw any round: a link is [node, parent, airtime in ms, delivered]."""
-    floor = folder.table("floor")
+    floor = folder.rows("floor")
     index = {row["name"]: node for node, row in enumerate(floor)}
     placed = "x_m" in floor[0]
     points = (
         [(row["x_m"], row["y_m"]) for row in floor] if placed else ring(len(floor) - 1).tolist()
     )
     rounds = defaultdict[int, list[list[float]]](list)
-    for row in folder.table("links"):
+    for row in folder.rows("links"):
         airtime_ms = float(f"{1e3 * row['airtime_s']:.4g}")
         link = [index[row["node"]], index[row["parent"]], airtime_ms, row["delivered"]]
         rounds[row["round"]].append(link)

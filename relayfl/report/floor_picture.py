@@ -12,9 +12,8 @@ from matplotlib.transforms import Bbox
 from common.arrays import Matrix, Vector
 from common.errors import InputError
 from common.wireless.floor import SERVER_NAME
-from common.wording import counted
+from common.wording import counted, si
 from relayfl.report.style import ROLE_COLOURS, ring
-from relayfl.units import si
 from server.round.scenario import Scenario
 
 _MARKERS = {"child": "o", "direct": "s", "relay": "D", "left out": "x", "ES": "*"}

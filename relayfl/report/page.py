@@ -9,14 +9,14 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from common.errors import InputError
-from common.files import Row, utf8, write_atomically
+from common.files import Row, columns_of, utf8, write_atomically
 from common.settings import Settings, flat
-from common.wording import counted
+from common.wording import counted, si
 from relayfl.config.idle import is_idle
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
-from relayfl.terminal.summary import conclusion, findings, summarise, total_j
-from relayfl.units import si
+from relayfl.terminal.summary import conclusion, findings, summarise
 from server.records.folder import RunFolder
+from server.round.accounting import ENERGIES, total_energy_j
 
 _MOST_EVENTS = 200
 _MOST_VARIED = 4
@@ -59,13 +59,10 @@ def _flat(settings: Settings) -> dict[str, Any]:
 
 
 def _one_run(folder: RunFolder) -> dict[str, Any]:
-    settings, defaults, events = folder.settings, _flat(Settings()), folder.table("events")
+    settings, defaults, events = folder.settings, _flat(Settings()), folder.rows("events")
     floor = f"{counted(settings.network.nodes, 'node')}, {settings.channel.name}"
-    summary, facts, title = (
-        summarise(folder),
-        folder.facts,
-        f"{settings.scheduler.label} on {floor}",
-    )
+    title = f"{settings.scheduler.label} on {floor}"
+    summary, facts = summarise(folder), folder.facts
     notes = [facts["relaying"], *facts["assumptions"]] if folder.is_wrapped else []
     return {
         "title": f"{facts['strategy']} with {title}" if folder.is_wrapped else title,
@@ -109,7 +106,7 @@ def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
         "conclusion": _verdict(folders, summaries),
         "unfinished": not all(folder.is_finished() for folder in folders),
         "runs": rows,
-        "columns": list(dict.fromkeys(column for row in rows.values() for column in row)),
+        "columns": columns_of(rows.values()),
         "floor": None,
         "charts": comparison_charts(runs),
         "settings": [
@@ -136,9 +133,9 @@ def _verdict(folders: Sequence[RunFolder], summaries: Sequence[Row]) -> str:
         summary, metrics = summaries[number], folders[number].task.metrics[:1]
         score = "".join(f"{metric.label} {metric.shown(summary)} after " for metric in metrics)
         rounds = counted(summary["rounds"], "round")
-        return f"{si(total_j(summary), 'J')} (run {number}, {score}{rounds})"
+        return f"{si(total_energy_j(summary), 'J')} (run {number}, {score}{rounds})"
 
-    begun.sort(key=lambda number: total_j(summaries[number]))
+    begun.sort(key=lambda number: total_energy_j(summaries[number]))
     if len(begun) == 1:
         return f"Only one run has begun, and its nodes have spent {told(begun[0])}."
     return f"The nodes' total energy ranges from {told(begun[0])} to {told(begun[-1])}."
@@ -152,10 +149,8 @@ def _figures(folder: RunFolder, summary: Row) -> dict[str, Any]:
         **{metric.label: metric.shown(summary) for metric in folder.task.metrics},
         **({"diverged": "yes"} if summary["diverged"] else {}),
         "participants": f"{summary['participants']:.1f}",
-        "total energy": si(total_j(summary), "J"),
-        "uplink": si(summary["transmit_energy_j"], "J"),
-        "computation": si(summary["compute_energy_j"], "J"),
-        "overhead": si(summary["overhead_energy_j"], "J"),
+        "total energy": si(total_energy_j(summary), "J"),
+        **{name: si(summary[column], "J") for column, name in ENERGIES.items()},
         "charged of true size": " of ".join(
             si(summary[k], "bit") for k in ("payload_bits", "update_bits")
         ),

@@ -4,61 +4,59 @@ The bounds need a smooth, strongly convex loss, which a CNN's is not. Here L, μ
 and δ² and G² are the largest values met along the way. Who takes part comes from real plans.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 
 from common.arrays import Indices, Vector
 from common.files import Row
+from common.wireless.plan import levels
 from relayfl.studies.figures import band, finish, look, panels
 from relayfl.studies.ridge import Ridge, descend
-from relayfl.studies.statistics import column, geometric_mean, grouped, mean
-from relayfl.studies.study import Case, Outcome, Study
-from relayfl.studies.work import in_parallel
+from relayfl.studies.statistics import estimates, geometric_mean, groups, mean
+from relayfl.studies.study import Case, Study, StudyResult
+from relayfl.studies.work import each_draw
 from server.round.planning import Round, plan_round
-from server.round.scenario import load_scenario
+from server.round.scenario import Scenario
 
 
-def _one_seed(case: Case, seed: int) -> list[Row]:
-    scenario = load_scenario(replace(case.settings, seed=seed))
+def _descend(case: Case, scenario: Scenario) -> list[Row]:
+    seed = scenario.settings.seed
     settings, count = scenario.settings, len(scenario.names)
     problem, shares = Ridge.drawn(seed, count), scenario.samples / scenario.samples.sum()
     participants, heads = [], []
     for number in range(settings.rounds):
         round_ = plan_round(scenario, number + 1)
         participants.append(round_.nodes[round_.plan.taking_part])
-        heads.append(_heads(round_, count))
+        heads.append(group_heads(round_))
 
     (mu, smooth), steps = problem.curvature(), settings.train.epochs
     nu, steps_before = max(8 * smooth / mu, steps), np.arange(settings.rounds * steps)
     rates = (2 / (mu * (nu + steps_before))).reshape(-1, steps)
     descent = descend(problem, shares, participants, rates, seed)
 
-    # A relay and its children count as one node in δ_eff and Γ_eff.
-    if settings.scheduler.name in ("one_hop", "ris", "ideal"):
+    # A relay and all nodes below it count as one node in δ_eff and Γ_eff.
+    if not settings.scheduler.may_relay:
         noise = shares**2 @ descent.variance
     else:
         noise = np.mean([shares @ descent.variance[head] for head in heads])
-    served = max(fmean(map(len, participants)), 1)
-    drift = (8 * (steps - 1) ** 2 + 4 * steps**2 / served) * descent.moment
+    taking_part = max(fmean(map(len, participants)), 1)
+    drift = (8 * (steps - 1) ** 2 + 4 * steps**2 / taking_part) * descent.moment
     gamma, (best, _) = _mean_gamma(problem, shares, heads), problem.minimum(shares)
     constant = 2 * (noise + 6 * smooth * gamma + drift) / mu + mu * nu / 2 * best @ best
     return [
-        case.labels
-        | {"seed": seed, "round": number, "participants": len(nodes), "gap": gap}
+        {"round": number, "participants": len(nodes), "gap": gap}
         | {"bound": float(smooth / mu / (nu + number * steps - 1) * constant)}
         for number, (nodes, gap) in enumerate(zip(participants, descent.gaps, strict=True), 1)
     ]
 
 
-def _heads(round_: Round, count: int) -> Indices:
-    """For each node of the floor, its relay, or else itself."""
-    head, is_child = np.arange(count), round_.plan.parent >= 0
-    head[round_.nodes[is_child]] = round_.nodes[round_.plan.parent[is_child]]
+def group_heads(round_: Round) -> Indices:
+    """For each node of the floor, the last node on its path to the ES, or else itself."""
+    head, parent = np.arange(len(round_.scenario.names)), round_.plan.parent
+    for level in levels(parent):
+        head[round_.nodes[level]] = head[round_.nodes[parent[level]]]
     return head
 
 
@@ -73,28 +71,20 @@ def _mean_gamma(problem: Ridge, shares: Vector, heads: list[Indices]) -> float:
     return problem.minimum(shares)[1] - fmean(sums)
 
 
-def bound(study: Study) -> Outcome:
-    seeds = range(study.settings.seed, study.settings.seed + study.design.draws)
-    pieces: list[Callable[[], Any]] = [
-        partial(_one_seed, case, seed) for case in study.cases() for seed in seeds
-    ]
-    rows = [row for piece in in_parallel(study, "descents", pieces) for row in piece]
+def bound(study: Study) -> StudyResult:
+    rows = each_draw(study, "descents", study.cases(), _descend, 1)
     figure, (axes,) = panels(1, "Ridge regression: the paper's bounds and the measured gap")
     summary = []
-    for (scheme,), own in grouped(rows, "scheme").items():
+    for index, (labels, own) in enumerate(groups(rows, *next(study.cases()).labels)):
         points = [
-            {"round": number}
-            | geometric_mean(column(group, "gap")).columns("gap")
-            | geometric_mean(column(group, "bound")).columns("bound")
-            for (number,), group in grouped(own, "round").items()
+            number | estimates(seeds, gap=geometric_mean, bound=geometric_mean)
+            for number, seeds in groups(own, "round")
         ]
-        colour = look(scheme)["color"]
-        band(axes, points, "round", "bound", f"{scheme}: bound", color=colour, linestyle="--")
-        band(axes, points, "round", "gap", f"{scheme}: measured", color=colour)
-        served = mean(column(own, "participants")).value
-        broken = sum(row["gap"] > row["bound"] for row in own)
-        summary.append(
-            {"scheme": scheme, "participants": served, "over_bound": broken} | points[-1]
-        )
+        name = ", ".join(map(str, labels.values()))
+        colour = look(name if len(labels) == 1 else index)["color"]
+        band(axes, points, "round", "bound", f"{name}: bound", color=colour, linestyle="--")
+        band(axes, points, "round", "gap", f"{name}: measured", color=colour)
+        line = labels | {"participants": mean(own["participants"]).value}
+        summary.append(line | {"over_bound": int((own["gap"] > own["bound"]).sum())} | points[-1])
     finish(axes, "round", "F(w) − F* (loss, no unit)", yscale="log")
-    return Outcome(rows, summary, figure)
+    return StudyResult(rows, summary, figure)

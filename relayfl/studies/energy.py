@@ -1,144 +1,140 @@
 """Studies that only plan: participants and energy over many floors."""
 
+import pandas as pd
 from matplotlib.axes import Axes
 
 from common.files import Row
 from relayfl.report.style import PALETTE
-from relayfl.studies.figures import band, cdf, finish, look, panels, scheme_bands
-from relayfl.studies.statistics import column, grouped, mean, median
-from relayfl.studies.study import Outcome, Study
-from relayfl.studies.work import plan_draws, total_j
+from relayfl.studies.figures import band, bands, cdf, finish, look, panels
+from relayfl.studies.statistics import Rows, estimates, frame, groups, mean, median
+from relayfl.studies.study import Study, StudyResult
+from relayfl.studies.work import plan_draws, with_total
 
 _ENERGY = "median uplink energy of a round (J)"
 
 
-def summarise_draws(study: Study, rows: list[Row]) -> list[Row]:
+def summarise_draws(study: Study, rows: Rows, energy: str = "energy_j") -> list[Row]:
     """A row for each case. `ratio` is its energy over the first scheme's, draw by draw.
 
-    It counts only the `paired_draws` in which both served as many nodes.
+    It counts only the `paired_draws` in which both planned as many nodes.
     """
     axis = [study.axis] if study.design.keys else []
-    groups, summary = grouped(rows, "scheme", *axis), []
-    for (scheme, *value), group in groups.items():
-        ratios = [
-            row["energy_j"] / first["energy_j"]
-            for row, first in zip(group, groups[(study.design.schemes[0], *value)], strict=True)
-            if row["participants"] == first["participants"] and first["energy_j"]
-        ]
-        summary.append(
-            {"scheme": scheme, **dict(zip(axis, value, strict=True))}
-            | mean(column(group, "participants")).columns("participants")
-            | median(column(group, "energy_j")).columns("energy_j")
-            | {"mean_energy_j": mean(column(group, "energy_j")).value}
-            | median(ratios).columns("ratio")
-            | {"paired_draws": len(ratios)}
-        )
+    draws = frame(rows)
+    first = draws[draws["scheme"] == study.design.schemes[0]]
+    summary = []
+    for labels, group in groups(draws, "scheme", *axis):
+        same = [key for key in (*axis, "case", "seed", "participants") if key in draws]
+        pairs = group.merge(first[first[energy] != 0], on=same, suffixes=("", "_first"))
+        line = labels | estimates(group, participants=mean, energy_j=median)
+        line["mean_energy_j"] = mean(group["energy_j"]).value
+        line |= median(pairs[energy] / pairs[f"{energy}_first"]).columns("ratio")
+        summary.append(line | {"paired_draws": len(pairs)})
     return summary
 
 
-def draw_served(axes: Axes, rows: list[Row], x: str, x_label: str) -> None:
-    """Beside every energy curve: schemes that serve fewer nodes may spend less."""
+def _draw_planned(axes: Axes, rows: list[Row], x: str, x_label: str) -> None:
+    """Beside every energy curve: schemes that plan fewer nodes may spend less."""
     shares = [
-        {"scheme": scheme, x: value}
-        | mean([100 * row["participants"] / row["candidates"] for row in group]).columns("served")
-        for (scheme, value), group in grouped(rows, "scheme", x).items()
+        labels | mean(100 * group["participants"] / group["candidates"]).columns("planned")
+        for labels, group in groups(rows, "scheme", x)
     ]
-    scheme_bands(axes, shares, x, "served")
-    finish(axes, x_label, "nodes served (%)", ylim=(0, 103))
+    bands(axes, shares, x, "planned")
+    finish(axes, x_label, "nodes planned (%)", ylim=(0, 103))
 
 
-def _served(rows: list[Row]) -> str:
-    return f"{mean(column(rows, 'participants')).value:.1f} served"
+def _planned(group: pd.DataFrame) -> str:
+    return f"{group['participants'].mean():.1f} planned"
 
 
-def participants(study: Study) -> Outcome:
+def participants(study: Study) -> StudyResult:
     rows = plan_draws(study)
     figure, axes = panels(len(study.design.schemes), "Nodes that meet the deadline")
-    for each, ((scheme,), own) in zip(axes, grouped(rows, "scheme").items(), strict=True):
-        for index, ((dbm,), group) in enumerate(grouped(own, study.axis).items()):
-            cdf(each, column(group, "participants"), f"{dbm} dBm", look(index)["color"])
+    for each, (scheme, own) in zip(axes, groups(rows, "scheme"), strict=True):
+        for index, (power, group) in enumerate(groups(own, study.axis)):
+            cdf(each, group["participants"], f"{power[study.axis]} dBm", look(index)["color"])
         limits = (0, rows[0]["candidates"] + 1)
-        finish(each, "participants (nodes)", "share of draws", title=scheme, xlim=limits)
+        finish(each, "participants (nodes)", "share of draws", title=scheme["scheme"], xlim=limits)
     summary = summarise_draws(study, rows)
-    for line, group in zip(summary, grouped(rows, "scheme", study.axis).values(), strict=True):
-        most = [row["participants"] > 0.9 * row["candidates"] for row in group]
-        line["draws_over_90_percent"] = sum(most) / len(most)
-    return Outcome(rows, summary, figure)
+    for line, (_, group) in zip(summary, groups(rows, "scheme", study.axis), strict=True):
+        most = group["participants"] > 0.9 * group["candidates"]
+        line["draws_over_90_percent"] = float(most.mean())
+    return StudyResult(rows, summary, figure)
 
 
-def energy_cdf(study: Study) -> Outcome:
+def energy_cdf(study: Study) -> StudyResult:
     rows = plan_draws(study)
     figure, (axes,) = panels(1, "Uplink energy of one round")
-    for (scheme,), group in grouped(rows, "scheme").items():
-        cdf(axes, column(group, "energy_j"), f"{scheme}, {_served(group)}", look(scheme)["color"])
+    for labels, group in groups(rows, "scheme"):
+        scheme = labels["scheme"]
+        cdf(axes, group["energy_j"], f"{scheme}, {_planned(group)}", look(scheme)["color"])
     finish(axes, "uplink energy (J)", "share of draws", xscale="log")
-    return Outcome(rows, summarise_draws(study, rows), figure)
+    return StudyResult(rows, summarise_draws(study, rows), figure)
 
 
-def csi(study: Study) -> Outcome:
+def csi(study: Study) -> StudyResult:
     rows = plan_draws(study)
     figure, axes = panels(len(study.design.schemes), "Uplink energy under imperfect CSI")
-    for each, ((scheme,), own) in zip(axes, grouped(rows, "scheme").items(), strict=True):
-        for index, ((pilots,), group) in enumerate(grouped(own, study.axis).items()):
+    for each, (scheme, own) in zip(axes, groups(rows, "scheme"), strict=True):
+        for index, (labels, group) in enumerate(groups(own, study.axis)):
+            pilots = labels[study.axis]
             label = f"$L_p$ = {pilots}" if pilots else "perfect CSI"
             style = (look(index)["color"], "-") if pilots else (PALETTE[6], "--")
-            cdf(each, column(group, "energy_j"), f"{label}, {_served(group)}", *style)
-        finish(each, "uplink energy of a round (J)", "share of draws", title=scheme, xscale="log")
-    return Outcome(rows, summarise_draws(study, rows), figure)
+            cdf(each, group["energy_j"], f"{label}, {_planned(group)}", *style)
+        each.set(title=scheme["scheme"])
+        finish(each, "uplink energy of a round (J)", "share of draws", xscale="log")
+    return StudyResult(rows, summarise_draws(study, rows), figure)
 
 
 def energy_against(
     study: Study, rows: list[Row], title: str, x_label: str, y_label: str
-) -> Outcome:
+) -> StudyResult:
     summary = summarise_draws(study, rows)
     figure, (left, right) = panels(2, title)
-    scheme_bands(left, summary, study.axis, "energy_j")
+    bands(left, summary, study.axis, "energy_j")
     finish(left, x_label, y_label, yscale="log")
-    draw_served(right, rows, study.axis, x_label)
-    return Outcome(rows, summary, figure)
+    _draw_planned(right, rows, study.axis, x_label)
+    return StudyResult(rows, summary, figure)
 
 
-def energy_deadline(study: Study) -> Outcome:
+def energy_deadline(study: Study) -> StudyResult:
     title = "Uplink energy against the deadline"
     return energy_against(study, plan_draws(study), title, "uplink deadline (ms)", _ENERGY)
 
 
-def break_even(study: Study) -> Outcome:
-    rows, x_label = plan_draws(study), "side of the hall (m)"
-    summary = summarise_draws(study, rows)
-    in_all = summarise_draws(study, [row | {"energy_j": total_j(row)} for row in rows])
-    for line, total in zip(summary, in_all, strict=True):
-        line |= {f"total_{key}": value for key, value in total.items() if key.startswith("ratio")}
-    figure, (left, middle, third, right) = panels(4, "Where relays pay, with real radios")
-    figure.set_figwidth(16)
-    scheme_bands(third, summary, study.axis, "total_ratio")
-    finish(third, x_label, f"all energy over {study.design.schemes[0]}'s")
-    scheme_bands(left, summary, study.axis, "energy_j")
-    finish(left, x_label, _ENERGY, yscale="log")
-    scheme_bands(middle, summary, study.axis, "ratio")
-    finish(middle, x_label, f"uplink over {study.design.schemes[0]}'s, same nodes served")
-    draw_served(right, rows, study.axis, x_label)
-    return Outcome(rows, summary, figure)
-
-
-def energy_split(study: Study) -> Outcome:
+def break_even(study: Study) -> StudyResult:
     rows = plan_draws(study)
     summary = summarise_draws(study, rows)
-    for line, group in zip(summary, grouped(rows, "scheme", study.axis).values(), strict=True):
-        served = [row for row in group if row["participants"]]
-        for name, key in (
-            ("uplink_per_node_j", "energy_j"),
-            ("compute_per_node_j", "compute_energy_j"),
-        ):
-            line |= median([row[key] / row["participants"] for row in served]).columns(name)
-        shares = [100 * r["energy_j"] / (r["energy_j"] + r["compute_energy_j"]) for r in served]
-        line |= median(shares).columns("uplink_percent")
+    in_all = summarise_draws(study, with_total(rows), "total_j")
+    for line, total in zip(summary, in_all, strict=True):
+        line |= {f"total_{key}": value for key, value in total.items() if key.startswith("ratio")}
+
+    x_label, first = "side of the hall (m)", study.design.schemes[0]
+    figure, axes = panels(4, "Where relays pay, with real radios")
+    for each, name in zip(axes, ("energy_j", "ratio", "total_ratio"), strict=False):
+        bands(each, summary, study.axis, name)
+    finish(axes[0], x_label, _ENERGY, yscale="log")
+    finish(axes[1], x_label, f"uplink over {first}'s, as many nodes planned")
+    finish(axes[2], x_label, f"all energy over {first}'s")
+    _draw_planned(axes[3], rows, study.axis, x_label)
+    return StudyResult(rows, summary, figure)
+
+
+def energy_split(study: Study) -> StudyResult:
+    rows = plan_draws(study)
+    summary = summarise_draws(study, rows)
+    for line, (_, group) in zip(summary, groups(rows, "scheme", study.axis), strict=True):
+        used = group[group["participants"] > 0]
+        uplink_j, compute_j = used["energy_j"], used["compute_energy_j"]
+        line |= median(uplink_j / used["participants"]).columns("uplink_per_node_j")
+        line |= median(compute_j / used["participants"]).columns("compute_per_node_j")
+        line |= median(100 * uplink_j / (uplink_j + compute_j)).columns("uplink_percent")
+
     figure, (left, middle, right) = panels(3, "Communication against computation")
-    scheme_bands(left, summary, study.axis, "uplink_per_node_j")
-    first = grouped(summary, "scheme")[(study.design.schemes[0],)]
+    bands(left, summary, study.axis, "uplink_per_node_j")
+    _, first = next(groups(summary, "scheme"))
     band(left, first, study.axis, "compute_per_node_j", "computation", **look(6), linestyle="--")
     finish(left, "nodes", "median energy per participant and round (J)", yscale="log")
-    scheme_bands(middle, summary, study.axis, "uplink_percent")
+    bands(middle, summary, study.axis, "uplink_percent")
     finish(middle, "nodes", "uplink's share of all energy (%)", yscale="log")
-    draw_served(right, rows, study.axis, "nodes")
-    return Outcome(rows, summary, figure)
+    _draw_planned(right, rows, study.axis, "nodes")
+    return StudyResult(rows, summary, figure)

@@ -1,16 +1,17 @@
 """The few kinds of plot that studies are made of."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from common.files import Row
 from relayfl.report.style import PALETTE
-from relayfl.studies.statistics import column, grouped
+from relayfl.studies.statistics import Rows, frame, groups
 
 _MARKERS = "osD^vP*X"
 _SCHEMES = {
@@ -35,7 +36,7 @@ def look(which: str | int) -> dict[str, Any]:
 
 
 def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(max(7, 4.8 * count), 4.6), layout="constrained")
+    figure = Figure(figsize=(np.clip(4.8 * count, 7, 16), 4.6), layout="constrained")
     figure.suptitle(title, size=11)
     axes = list(figure.subplots(1, count, squeeze=False)[0])
     for each in axes:
@@ -53,35 +54,34 @@ def finish(axes: Axes, x_label: str, y_label: str, **settings: Any) -> None:
         axes.tick_params(axis="x", which="minor", labelsize=6, labelrotation=30)
 
 
-def band(axes: Axes, rows: list[Row], x: str, y: str, label: str, **style: Any) -> None:
+def band(axes: Axes, rows: Rows, x: str, y: str, label: str, **style: Any) -> None:
     """A line through the column `y`, with its confidence interval shaded."""
-    xs = column(rows, x)
-    axes.plot(xs, column(rows, y), label=label, **style)
-    low, high = column(rows, f"{y}_low"), column(rows, f"{y}_high")
-    axes.fill_between(xs, low, high, color=style["color"], alpha=0.18, linewidth=0)
+    points = frame(rows)
+    middle, low, high = points[[y, f"{y}_low", f"{y}_high"]].to_numpy(float).T
+    axes.plot(list(points[x]), middle, label=label, **style)
+    axes.fill_between(list(points[x]), low, high, color=style["color"], alpha=0.18, linewidth=0)
 
 
-def scheme_bands(axes: Axes, summary: list[Row], x: str, y: str) -> None:
-    for (scheme,), rows in grouped(summary, "scheme").items():
-        band(axes, rows, x, y, scheme, **look(scheme))
+def bands(axes: Axes, rows: Rows, x: str, y: str, by: str = "scheme") -> None:
+    for index, (labels, group) in enumerate(groups(rows, by)):
+        band(axes, group, x, y, labels[by], **look(labels[by] if by == "scheme" else index))
 
 
-def cdf(axes: Axes, values: Sequence[float], label: str, colour: str, dashes: str = "-") -> None:
+def cdf(axes: Axes, values: Collection[float], label: str, colour: str, dashes: str = "-") -> None:
     """An empirical CDF with its 95% Dvoretzky-Kiefer-Wolfowitz band."""
-    xs, ys = np.r_[min(values), np.sort(values)], np.arange(len(values) + 1) / len(values)
+    xs = [min(values), *sorted(values)]
+    ys = np.arange(len(values) + 1) / len(values)
     half = math.sqrt(math.log(2 / 0.05) / (2 * len(values)))
     axes.step(xs, ys, where="post", label=label, color=colour, linestyle=dashes)
     low, high = (ys - half).clip(0), (ys + half).clip(max=1)
     axes.fill_between(xs, low, high, step="post", color=colour, alpha=0.12, linewidth=0)
 
 
-def dots(axes: Axes, groups: dict[str, list[float]], centres: Sequence[Sequence[float]]) -> None:
+def dots(axes: Axes, seeds: Mapping[str, pd.DataFrame], summary: list[Row], y: str) -> None:
     """Each seed as a dot, beside its group's estimate and interval."""
-    for place, (values, (centre, low, high)) in enumerate(
-        zip(groups.values(), centres, strict=True)
-    ):
-        axes.plot([place - 0.12] * len(values), values, ".", color=PALETTE[7])
-        axes.plot([place, place], [low, high], color=PALETTE[0])
-        axes.plot(place, centre, "o", color=PALETTE[0])
-    axes.set_xticks(range(len(groups)), list(groups), size=8)
-    axes.set_xlim(-0.6, len(groups) - 0.4)
+    for place, (group, line) in enumerate(zip(seeds.values(), summary, strict=True)):
+        axes.plot([place - 0.12] * len(group), list(group[y]), ".", color=PALETTE[7])
+        axes.plot([place, place], [line[f"{y}_low"], line[f"{y}_high"]], color=PALETTE[0])
+        axes.plot(place, line[y], "o", color=PALETTE[0])
+    axes.set_xticks(range(len(seeds)), list(seeds), size=8)
+    axes.set_xlim(-0.6, len(seeds) - 0.4)

@@ -12,18 +12,22 @@ import yaml
 from common.errors import InputError
 from common.files import write_atomically
 from common.learning.data.recordings import find_recordings
-from common.settings import Settings, changed, parse_settings, users_values
-from relayfl.studies.study import Design
+from common.settings import Settings, flat, parse_settings, users_values
+from relayfl.studies.realism import STEPS
+from relayfl.studies.study import Study
+from server.records.upgrades import upgraded_study
 
 _ROOT = Path(__file__).resolve().parents[2]
 _CODE_BEHIND_RESULTS = ("common", "server", "client", "relay", "relayfl/studies")
 _KEYS_WITHOUT_EFFECT = ("out", "runtime", "report")
+_NO_SETTINGS = ("study", "inputs", "set")
 
 log = logging.getLogger(__name__)
 
 
-def identity(design: Design, settings: Settings) -> dict[str, Any]:
+def identity(study: Study) -> dict[str, Any]:
     """The settings that results depend on, and the content of the user's files."""
+    settings = study.settings
     functions = (
         settings.scheduler.function,
         settings.model.function,
@@ -36,7 +40,20 @@ def identity(design: Design, settings: Settings) -> dict[str, Any]:
     if settings.data.name == "tables":
         names += map(str, find_recordings(str(settings.data.folder)).values())
     inputs = [_digest(Path(name).read_bytes()) for name in names if name and Path(name).is_file()]
-    return {"study": asdict(design)} | _with_effect(settings) | {"inputs": inputs}
+    found = {"study": asdict(study.design)} | _with_effect(settings) | {"inputs": inputs}
+    if unseen := _set_to_defaults(study) | study.for_optimal:
+        found["set"] = unseen
+    return found
+
+
+def _set_to_defaults(study: Study) -> dict[str, Any]:
+    """The keys that change results by being set, since they then keep another value out."""
+    prefixes = ["cpu.min_cycles", "cpu.max_cycles"] if study.settings.cpu.flops_per_cycle else []
+    if study.design.name in ("realism", "depth"):
+        prefixes += [prefix for step in STEPS.values() for prefix in step]
+    values, defaults = flat(study.settings), flat(Settings())
+    keys = [key for key in study.settings.origin.given if key.startswith(tuple(prefixes))]
+    return {key: values[key] for key in keys if values[key] == defaults[key]}
 
 
 def _with_effect(settings: Settings) -> dict[str, Any]:
@@ -45,21 +62,20 @@ def _with_effect(settings: Settings) -> dict[str, Any]:
 
 def _recorded(path: Path) -> dict[str, Any]:
     """A study's identity, with the defaults of keys that came after it was written."""
-    record = yaml.safe_load(path.read_bytes())
-    settings = parse_settings({k: v for k, v in record.items() if k not in ("study", "inputs")})
-    if "min_pdr" not in record["channel"] and not settings.channel.tx_power_dbm:
-        settings = changed(settings, {"channel.tx_power_dbm": None})  # the default was 0 then
+    record = upgraded_study(yaml.safe_load(path.read_bytes()))
+    settings = parse_settings({k: v for k, v in record.items() if k not in _NO_SETTINGS})
     return dict(record | _with_effect(settings))
 
 
-def default_folder(design: Design, settings: Settings) -> Path:
-    digest = _digest(json.dumps(identity(design, settings)).encode())
-    return Path("outputs/studies", f"{design.name}-{digest}")
+def default_folder(study: Study) -> Path:
+    digest = _digest(json.dumps(identity(study)).encode())
+    return Path("outputs/studies", f"{study.design.name}-{digest}").absolute()
 
 
-def claim(folder: Path, design: Design, settings: Settings) -> None:
+def claim(study: Study) -> None:
     """A study goes on in its own folder, and never in another's."""
-    ours, record, stamp = identity(design, settings), folder / "study.yaml", folder / "code.txt"
+    folder, ours = study.folder, identity(study)
+    record, stamp = folder / "study.yaml", folder / "code.txt"
     sources = sorted(path for part in _CODE_BEHIND_RESULTS for path in (_ROOT / part).rglob("*.py"))
     code = _digest(b"".join(path.read_bytes() for path in sources)).encode()
     if not record.exists():

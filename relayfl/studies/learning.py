@@ -1,6 +1,7 @@
 """Studies that train."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +11,23 @@ from common.files import Row
 from common.learning.task import Metric
 from common.wording import counted
 from relayfl.studies.energy import energy_against
-from relayfl.studies.figures import band, dots, finish, look, panels
-from relayfl.studies.statistics import Estimate, column, geometric_mean, grouped, mean
-from relayfl.studies.study import Outcome, Study
+from relayfl.studies.figures import bands, dots, finish, look, panels
+from relayfl.studies.statistics import (
+    estimates,
+    frame,
+    geometric_mean,
+    groups,
+    mean,
+)
+from relayfl.studies.study import Study, StudyResult
 from relayfl.studies.work import plan_draws, train
 from relayfl.terminal.summary import summarise
+from server.round.accounting import total_energy_j
 
 _WINDOWS = 25
 
 
-def nmse(values: list[float], ideal: list[float]) -> float:
+def nmse(values: Iterable[float], ideal: Iterable[float]) -> float:
     """Over the rounds in which both have a value; an empty round has no training loss."""
     pairs = np.array([pair for pair in zip(values, ideal, strict=False) if np.isfinite(pair).all()])
     if not len(pairs):
@@ -27,13 +35,11 @@ def nmse(values: list[float], ideal: list[float]) -> float:
     return float(np.square(pairs[:, 0] - pairs[:, 1]).sum() / np.square(pairs[:, 1]).sum())
 
 
-def convergence(study: Study) -> Outcome:
-    trained = train(study, list(study.cases()), study.design.draws)
+def convergence(study: Study) -> StudyResult:
+    trained = train(study, study.design.draws)
     task = trained[0][1].task
-    score, unit = (
-        task.headline.column,
-        " (nats)" * (task.name == "classification" and not study.settings.train.loss),
-    )
+    score = task.headline.column
+    unit = " (nats)" if task.name == "classification" and not study.settings.train.loss else ""
     curves = {
         "train_loss": f"participants' training loss{unit}",
         "loss": f"test loss{unit}",
@@ -44,36 +50,30 @@ def convergence(study: Study) -> Outcome:
     rows = [
         labels | {name: row[name] for name in kept}
         for labels, folder in trained
-        for row in folder.table("rounds")
+        for row in folder.rows("rounds")
     ]
-    runs, window = grouped(rows, "scheme", "seed"), max(1, study.settings.rounds // _WINDOWS)
+    window = max(1, study.settings.rounds // _WINDOWS)
+    rounds = frame(rows)
     summary = []
-    for (scheme, seed), own in runs.items():
-        line = {"scheme": scheme, "seed": seed}
-        line |= mean(column(own, "participants")).columns("participants")
-        line |= mean(column(own[-window:], score)).columns(f"final_{score}")
-        for name in (score, "train_loss", "loss") if ("ideal", seed) in runs else ():
-            line[f"nmse_{name}"] = nmse(column(own, name), column(runs["ideal", seed], name))
+    for line, own in groups(rounds, "scheme", "seed"):
+        line |= estimates(own, participants=mean)
+        line |= mean(own[score].tail(window)).columns(f"final_{score}")
+        ideal = rounds[(rounds["scheme"] == "ideal") & (rounds["seed"] == line["seed"])]
+        for name in (score, "train_loss", "loss") if len(ideal) else ():
+            line[f"nmse_{name}"] = nmse(own[name], ideal[name])
         summary.append(line)
 
-    figure, axes = panels(
-        4, f"Convergence: means over {counted(window, 'round')}, with 95% intervals"
-    )
-    figure.set_figwidth(16)
+    rounds["window"] = (rounds["round"] - 1) // window
+    points = [
+        labels | estimates(group, round=mean, **dict.fromkeys(curves, mean))
+        for labels, group in groups(rounds.replace(math.inf, math.nan), "scheme", "window")
+    ]
+    title = f"Convergence: means over {counted(window, 'round')}, with 95% intervals"
+    figure, axes = panels(4, title)
     for each, (name, label) in zip(axes, curves.items(), strict=True):
-        for (scheme,), own in grouped(rows, "scheme").items():
-            band(each, _window_means(own, name, window), "round", name, scheme, **look(scheme))
+        bands(each, points, "round", name)
         finish(each, "round", label)
-    return Outcome(rows, summary, figure)
-
-
-def _window_means(rows: list[Row], name: str, window: int) -> list[Row]:
-    binned = (row | {"bin": (row["round"] - 1) // window} for row in rows)
-    points = []
-    for group in grouped(binned, "bin").values():
-        estimate = mean(list(filter(math.isfinite, column(group, name))))
-        points.append({"round": np.mean(column(group, "round"))} | estimate.columns(name))
-    return points
+    return StudyResult(rows, summary, figure)
 
 
 def _target(study: Study) -> float:
@@ -82,130 +82,112 @@ def _target(study: Study) -> float:
     return study.settings.target_accuracy
 
 
-def energy_nodes(study: Study) -> Outcome:
+def energy_nodes(study: Study) -> StudyResult:
     """Train once for each size with everyone taking part, then price those rounds on many floors.
 
-    The model depends only on who takes part, so this is exact where a scheme serves everyone.
+    The model depends only on who takes part, so this is exact where a scheme plans everyone.
     """
     target = _target(study)
     everyone = replace(study, design=replace(study.design, schemes=["ideal"]))
     rounds = {}
-    for labels, folder in train(study, list(everyone.cases()), 1):
-        last, metric = folder.table("rounds")[-1], folder.task.headline
+    for labels, folder in train(everyone, 1):
+        last, metric = folder.rows("rounds")[-1], folder.task.headline
         if not metric.reaches(last, target):
             raise RunError(f"{folder.path} did not reach target_accuracy={target}; raise rounds")
         rounds[labels[study.axis]] = last["round"]
-    rows = [row | {"rounds": rounds[row[study.axis]]} for row in plan_draws(study, rounds)]
+    cases = [replace(case, rounds=rounds[case.labels[study.axis]]) for case in study.cases()]
+    rows = [row | {"rounds": rounds[row[study.axis]]} for row in plan_draws(study, cases)]
     title = f"Uplink energy to a test {metric.label} of {target:g}"
-    outcome = energy_against(study, rows, title, "nodes", "median uplink energy (J)")
-    summary = [line | {"rounds": rounds[line[study.axis]]} for line in outcome.summary]
-    return replace(outcome, summary=summary)
+    found = energy_against(study, rows, title, "nodes", "median uplink energy (J)")
+    for line in found.summary:
+        line["rounds"] = rounds[line[study.axis]]
+    return found
 
 
 def _run_rows(study: Study) -> tuple[list[Row], Metric]:
-    runs = train(study, list(study.cases()), study.design.draws)
+    runs = train(study, study.design.draws)
     return [labels | summarise(folder) for labels, folder in runs], runs[0][1].task.headline
 
 
-def factory(study: Study) -> Outcome:
+def factory(study: Study) -> StudyResult:
     target = _target(study)
     rows, metric = _run_rows(study)
     for row in rows:
         row["reached"] = metric.reaches(row, target)
-        row["total_energy_j"] = sum(
-            row[f"{k}_energy_j"] for k in ("transmit", "compute", "overhead")
-        )
-    groups = {
-        f"{scheme}\n{value}\n{sum(column(own, 'reached'))}/{len(own)} reached": own
-        for (scheme, value), own in grouped(rows, "scheme", study.axis).items()
-    }
-    summary = [
-        {key: own[0][key] for key in ("scheme", study.axis)}
-        | {"reached": sum(column(own, "reached")), "rounds": mean(column(own, "rounds")).value}
-        for own in groups.values()
-    ]
-    figure, axes = panels(
-        3, f"Energy to a test {metric.label} of {target:g}, by scheme and compression"
-    )
+        row["total_energy_j"] = total_energy_j(row)
+    summary, seeds = [], {}
+    for line, own in groups(rows, "scheme", study.axis):
+        reached = sum(own["reached"])
+        seeds[f"{line['scheme']}\n{line[study.axis]}\n{reached}/{len(own)} reached"] = own
+        line |= {"reached": reached, "rounds": mean(own["rounds"]).value}
+        line |= estimates(own, transmit_energy_j=geometric_mean, total_energy_j=geometric_mean)
+        summary.append(line | estimates(own, participants=mean))
+
+    title = f"Energy to a test {metric.label} of {target:g}, by scheme and compression"
+    figure, axes = panels(3, title)
     measures = {
         "transmit_energy_j": "uplink energy (J)",
         "total_energy_j": "all energy (J)",
         "participants": "delivered updates a round (nodes)",
     }
     for each, (name, label) in zip(axes, measures.items(), strict=True):
-        values = {group: column(own, name) for group, own in groups.items()}
-        in_joules = name.endswith("_j")
-        centres = [(geometric_mean if in_joules else mean)(seeds) for seeds in values.values()]
-        _add(summary, name, centres)
-        dots(each, values, centres)
+        dots(each, seeds, summary, name)
         each.tick_params(axis="x", labelsize=6)
-        finish(each, "", label, yscale="log" if in_joules else "linear")
-    return Outcome(rows, summary, figure)
+        finish(each, "", label, yscale="log" if name.endswith("_j") else "linear")
+    return StudyResult(rows, summary, figure)
 
 
-def fairness(study: Study) -> Outcome:
+def fairness(study: Study) -> StudyResult:
     rows, metric = _run_rows(study)
     for row in rows:  # a lower limit where no battery ran empty
         row["battery_life_rounds"] = row["first_empty_round"] or row["rounds"]
-    groups = {case: own for (case,), own in grouped(rows, "case").items()}
-    summary = [
-        {"case": case, "runs_with_empty_battery": sum(map(bool, column(own, "first_empty_round")))}
-        for case, own in groups.items()
-    ]
     measures = {
         metric.column: f"final {metric.axis}",
         "battery_life_rounds": "first empty battery, or the run's end (round)",
         "jain_index": "Jain's index of participation",
         "participants": "participants a round (nodes)",
     }
+    seeds = {labels["case"]: own for labels, own in groups(rows, "case")}
+    summary = [
+        {"case": case, "runs_with_empty_battery": int(own["first_empty_round"].count())}
+        | estimates(own, **dict.fromkeys(measures, mean))
+        for case, own in seeds.items()
+    ]
     figure, axes = panels(4, "Weighing nodes under a tight deadline: seeds, mean and 95% interval")
-    figure.set_figwidth(15)
     for each, (name, label) in zip(axes, measures.items(), strict=True):
-        values = {case: column(own, name) for case, own in groups.items()}
-        centres = [mean(seeds) for seeds in values.values()]
-        _add(summary, name, centres)
-        dots(each, values, centres)
+        dots(each, seeds, summary, name)
         finish(each, "", label)
-    return Outcome(rows, summary, figure)
+    return StudyResult(rows, summary, figure)
 
 
-def selection(study: Study) -> Outcome:
+def selection(study: Study) -> StudyResult:
     """A few candidates make accuracy swing, so the summary has the last quarter's mean."""
-    trained = train(study, list(study.cases()), study.design.draws)
-    metric, rows = trained[0][1].task.headline, list[Row]()
+    trained = train(study, study.design.draws)
+    metric = trained[0][1].task.headline
+    rows = []
     for labels, folder in trained:
-        spent_j = np.zeros(2)
-        for row in folder.table("rounds"):
-            others_j = row["compute_energy_j"] + row["overhead_energy_j"]
-            spent_j += row["transmit_energy_j"], row["transmit_energy_j"] + others_j
+        uplink_j = total_j = 0.0
+        for row in folder.rows("rounds"):
+            uplink_j += row["transmit_energy_j"]
+            total_j += total_energy_j(row)
             own = {name: row[name] for name in ("round", metric.column)}
-            rows.append(labels | own | {"uplink_j": spent_j[0], "total_j": spent_j[1]})
+            rows.append(labels | own | {"uplink_j": uplink_j, "total_j": total_j})
+
     figure, axes = panels(2, "Selection rules: means over the seeds, with their range")
     summary, quarter = [], max(1, study.settings.rounds // 4)
-    for index, ((scheme, rule), own_rows) in enumerate(grouped(rows, "scheme", study.axis).items()):
-        runs = list(grouped(own_rows, "seed").values())
-        line = {"scheme": scheme, study.axis: rule}
-        line |= mean([mean(column(run[-quarter:], metric.column)).value for run in runs]).columns(
-            metric.column
-        )
-        label = rule if len(study.design.schemes) == 1 else f"{scheme}, {rule}"
-        rounds = list(grouped(own_rows, "round").values())
-        scores = [column(seeds, metric.column) for seeds in rounds]
-        for each, name in zip(axes, ("uplink_j", "total_j"), strict=True):
-            line |= geometric_mean([run[-1][name] for run in runs]).columns(name)
-            x_j, style = (
-                [geometric_mean(column(seeds, name)).value for seeds in rounds],
-                look(index),
-            )
-            each.plot(x_j, list(map(np.mean, scores)), label=label, **style)
-            low, high = list(map(min, scores)), list(map(max, scores))
-            each.fill_between(x_j, low, high, color=style["color"], alpha=0.12, linewidth=0)
+    for index, (line, runs) in enumerate(groups(rows, "scheme", study.axis)):
+        rule = line[study.axis]
+        label = rule if len(study.design.schemes) == 1 else f"{line['scheme']}, {rule}"
+        by_seed, by_round = runs.groupby("seed"), runs.groupby("round")
+        last_scores = by_seed[metric.column].agg(lambda run: mean(run.tail(quarter)).value)
+        line |= mean(last_scores).columns(metric.column)
+        line |= estimates(by_seed.tail(1), uplink_j=geometric_mean, total_j=geometric_mean)
         summary.append(line)
+        low, middle, high = by_round[metric.column].agg(["min", "mean", "max"]).to_numpy(float).T
+        for each, name in zip(axes, ("uplink_j", "total_j"), strict=True):
+            x_j = [geometric_mean(seeds).value for _, seeds in by_round[name]]
+            each.plot(x_j, middle, label=label, **look(index))
+            each.fill_between(x_j, low, high, color=look(index)["color"], alpha=0.12, linewidth=0)
     finish(axes[0], "uplink energy so far (J)", metric.axis, xscale="log")
     finish(axes[1], "all energy so far (J)", metric.axis)
-    return Outcome(rows, summary, figure)
-
-
-def _add(summary: list[Row], name: str, estimates: list[Estimate]) -> None:
-    for line, estimate in zip(summary, estimates, strict=True):
-        line |= estimate.columns(name)
+    return StudyResult(rows, summary, figure)

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from common.errors import InputError
 from common.files import Row
@@ -23,8 +24,8 @@ from common.wireless.link import Links
 from common.wireless.modem import modem
 from common.wireless.plan import LEFT_OUT, ChannelState
 from relayfl.studies.figures import band, finish, look, panels
-from relayfl.studies.statistics import column, grouped, proportion
-from relayfl.studies.study import Case, Outcome, Study
+from relayfl.studies.statistics import frame, groups, proportion
+from relayfl.studies.study import Case, Study, StudyResult
 from relayfl.studies.work import in_parallel
 from server.round.scenario import load_scenario
 from server.scheduling.optimal.hops import Hops
@@ -38,11 +39,11 @@ _FULL_RESOLUTION = 20
 """A power gets all the draws if they need at most this many times `study.matrices`."""
 
 
-def outage(study: Study) -> Outcome:
+def outage(study: Study) -> StudyResult:
     design, settings = study.design, study.settings
     _check(study)
-    by_value = grouped(({"case": c, "value": c.labels[study.axis]} for c in study.cases()), "value")
-    cases = [column(group, "case") for group in by_value.values()]
+    powers = dict.fromkeys(design.values)
+    cases = [[c for c in study.cases() if c.labels[study.axis] == power] for power in powers]
     most = _FULL_RESOLUTION * design.matrices
 
     seeds, size = range(settings.seed, settings.seed + design.draws), _BLOCK * _BLOCKS_PER_PIECE
@@ -66,17 +67,15 @@ def outage(study: Study) -> Outcome:
         first = list(seeds[: design.matrices])
         for chosen, own_seeds, draws in ((shortcut, kept, covered), (others, first, len(first))):
             rows += [c.labels | {"draws": draws, "events": 0} for c in chosen]
-            starts = range(0, len(own_seeds) * bool(chosen), _MATRICES_PER_PIECE)
-            pieces += [
-                partial(_count, chosen, own_seeds[s : s + _MATRICES_PER_PIECE]) for s in starts
-            ]
-    table = grouped(rows, "scheme", study.axis)
-    for piece in in_parallel(study, "whole-matrices", pieces):
-        for found in piece:
-            table[found["scheme"], found[study.axis]][0]["events"] += found["events"]
+            for start in range(0, len(own_seeds), _MATRICES_PER_PIECE) if chosen else ():
+                some = own_seeds[start : start + _MATRICES_PER_PIECE]
+                pieces.append(partial(_count, chosen, some))
+    counts = [found for piece in in_parallel(study, "whole-matrices", pieces) for found in piece]
+    totals = frame(rows + counts).groupby(["scheme", study.axis])["events"].sum()
     for row in rows:
+        row["events"] = totals.loc[row["scheme"], row[study.axis]]
         row |= proportion(row["events"], row["draws"]).columns("outage")
-    return _outcome(study, rows)
+    return StudyResult(rows, rows, _figure(study, rows))
 
 
 def _check(study: Study) -> None:
@@ -161,13 +160,13 @@ def _count(cases: list[Case], seeds: list[int]) -> list[Row]:
     return [case.labels | {"events": events[index]} for index, case in enumerate(cases)]
 
 
-def _outcome(study: Study, rows: list[Row]) -> Outcome:
+def _figure(study: Study, rows: list[Row]) -> Figure:
     figure, (axes,) = panels(1, "Outage (open triangles: no event, 95% upper limit)")
-    for (scheme,), own in grouped(rows, "scheme").items():
-        style, unseen = look(scheme), [row for row in own if not row["events"]]
-        band(axes, [row for row in own if row["events"]], study.axis, "outage", scheme, **style)
-        limits = column(unseen, study.axis), column(unseen, "outage_high")
+    for labels, own in groups(rows, "scheme"):
+        scheme, unseen = labels["scheme"], own[own["events"] == 0]
+        band(axes, own[own["events"] > 0], study.axis, "outage", scheme, **look(scheme))
         size = 5 + 2 * study.design.schemes.index(scheme)  # limits often coincide
-        axes.plot(*limits, "v", color=style["color"], fillstyle="none", markersize=size)
+        style = {"color": look(scheme)["color"], "fillstyle": "none", "markersize": size}
+        axes.plot(list(unseen[study.axis]), list(unseen["outage_high"]), "v", **style)
     finish(axes, "maximum transmit power (dBm)", "outage probability", yscale="log")
-    return Outcome(rows, rows, figure)
+    return figure

@@ -1,25 +1,18 @@
 """From the paper's world to `+experiment=factory`, one real effect at a time, for each radio."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from common.errors import InputError
-from common.settings import Settings, changed, flat
 from relayfl.config.compose import compose_settings
 from relayfl.studies.figures import band, finish, look, panels
-from relayfl.studies.statistics import column, grouped, mean, median
-from relayfl.studies.study import Case, Outcome, Study
-from relayfl.studies.work import plan_draws, total_j
+from relayfl.studies.statistics import groups, mean, median
+from relayfl.studies.study import Case, Study, StudyResult
+from relayfl.studies.work import plan_draws, with_total
 
 # Each step takes the factory's values of the keys that begin so, and keeps the earlier steps'.
 STEPS = {
     "the paper's world": (),
-    "true size, auto deadlines": (
-        "uplink.payload",
-        "compression.",
-        "uplink.deadline",
-        "round_dead",
-    ),
+    "true size, auto deadlines": ("uplink.payload", "compression.", "uplink.dead", "round_dead"),
     "the radio": ("radio.", "channel.carrier"),
     "correlated shadowing": ("channel.shadowing",),
     "wideband fading": ("channel.delay",),
@@ -32,59 +25,47 @@ STEPS = {
 
 def cases(study: Study) -> Iterator[Case]:
     """A key that the user set keeps their value in every step."""
-    defaults, users = flat(Settings()), flat(study.settings)
     for radio in study.design.values:
-        factory = flat(compose_settings(["+experiment=factory", f"radio={radio}"]))
+        factory = compose_settings(["+experiment=factory", f"radio={radio}"])
         prefixes: tuple[str, ...] = ()
         for step, more in STEPS.items():
             prefixes += more
-            keys = [
-                key for key in factory if key.startswith(prefixes) and users[key] == defaults[key]
-            ]
-            settings = changed(study.settings, {key: factory[key] for key in keys})
-            for case in replace(study, settings=settings).cases():
-                yield Case({"radio": radio, "step": step} | case.labels, case.settings)
+            for case in study.cases():
+                labels = {"radio": radio, "step": step} | case.labels
+                yield Case(labels, case.settings).with_preset(factory, prefixes)
 
 
-def realism(study: Study) -> Outcome:
+def realism(study: Study) -> StudyResult:
     if len(study.design.schemes) != 2 or study.design.keys or not study.design.values:
         raise InputError("the realism study takes two study.schemes, and radios as study.values")
-    rows, (first, second) = plan_draws(study, cases=list(cases(study))), study.design.schemes
+    rows = plan_draws(study, cases(study))
+    first, second = study.design.schemes
     summary = []
-    for (radio, step), own in grouped(rows, "radio", "step").items():
-        without, with_relays = grouped(own, "scheme").values()
-        pairs = [
-            p for p in zip(without, with_relays, strict=True) if all(column(p, "participants"))
-        ]
-        line = {"radio": radio, "step": step}
-        for name, energy_j in (("uplink", lambda row: row["energy_j"]), ("total", total_j)):
-            # For each machine served, as the two may serve different numbers.
-            ratios = [
-                energy_j(a) / a["participants"] / (energy_j(b) / b["participants"])
-                for a, b in pairs
-            ]
-            line |= median(ratios).columns(f"{name}_saving")
-        for scheme, group in ((first, without), (second, with_relays)):
-            line |= mean(column(group, "participants")).columns(f"{scheme}_served")
-        summary.append(line | {f"{second}_total_j": median(list(map(total_j, with_relays))).value})
+    for line, own in groups(with_total(rows), "radio", "step"):
+        draws = [key for key in ("case", "seed") if key in own]
+        wide = own.pivot(index=draws, columns="scheme")
+        both = wide[(wide["participants"] > 0).all(axis="columns")]
+        for name, energy in (("uplink", "energy_j"), ("total", "total_j")):
+            each_j = both[energy] / both["participants"]  # the two may plan different numbers
+            line |= median(each_j[first] / each_j[second]).columns(f"{name}_saving")
+        for scheme in (first, second):
+            line |= mean(wide["participants", scheme]).columns(f"{scheme}_served")
+        summary.append(line | {f"{second}_total_j": median(wide["total_j", second]).value})
 
     figure, axes = panels(3, f"What relays save ({first} over {second}), as real effects are added")
     figure.set_figheight(5.8)
-    for index, ((radio,), lines) in enumerate(grouped(summary, "radio").items()):
-        for each, name in zip(
-            axes, ("uplink_saving", "total_saving", f"{second}_served"), strict=True
-        ):
-            band(each, lines, "step", name, radio * (each is axes[0]), **look(index))
-        axes[2].plot(
-            list(STEPS), column(lines, f"{first}_served"), "--", color=look(index)["color"]
-        )
+    for index, (radio, lines) in enumerate(groups(summary, "radio")):
+        band(axes[0], lines, "step", "uplink_saving", radio["radio"], **look(index))
+        band(axes[1], lines, "step", "total_saving", "", **look(index))
+        band(axes[2], lines, "step", f"{second}_served", "", **look(index))
+        axes[2].plot(list(STEPS), list(lines[f"{first}_served"]), "--", color=look(index)["color"])
     labels = (
         "uplink energy a machine (×)",
         "all energy a machine (×)",
-        f"machines served (dashed: {first})",
+        f"machines planned (dashed: {first})",
     )
     for each, label, scale in zip(axes, labels, ("log", "linear", "linear"), strict=True):
         each.set_xticks(range(len(STEPS)), list(STEPS), rotation=40, ha="right", size=8)
         finish(each, "", label, yscale=scale)
     axes[0].legend(fontsize=8, frameon=False)
-    return Outcome(rows, summary, figure)
+    return StudyResult(rows, summary, figure)

@@ -1,14 +1,17 @@
 """Estimates with 95% confidence intervals. An interval that the data cannot give is NaN."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from common.files import Row
+
+Rows: TypeAlias = list[Row] | pd.DataFrame
 
 
 class Estimate(NamedTuple):
@@ -20,8 +23,9 @@ class Estimate(NamedTuple):
         return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
 
 
-def mean(values: Sequence[float]) -> Estimate:
+def mean(sample: ArrayLike) -> Estimate:
     """With Student's interval."""
+    values = np.asarray(sample, float)
     count = len(values)
     centre = float(np.mean(values)) if count else math.nan
     if count < 2:
@@ -30,11 +34,11 @@ def mean(values: Sequence[float]) -> Estimate:
     return Estimate(centre, centre - half, centre + half)
 
 
-def geometric_mean(values: Sequence[float]) -> Estimate:
+def geometric_mean(values: Iterable[float]) -> Estimate:
     return Estimate(*map(float, np.exp(mean([math.log(value) for value in values if value > 0]))))
 
 
-def median(values: Sequence[float]) -> Estimate:
+def median(values: Collection[float]) -> Estimate:
     """Between order statistics, which holds for any distribution: deep fades make tails heavy."""
     ordered, count = sorted(values), len(values)
     outside = int((special.bdtr(np.arange(count), count, 0.5) <= 0.025).sum())
@@ -53,12 +57,20 @@ def proportion(events: int, draws: int) -> Estimate:
     return Estimate(events / draws, float(low), float(high))
 
 
-def grouped(rows: Iterable[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]]:
-    groups = defaultdict(list)
-    for row in rows:
-        groups[tuple(row[column] for column in columns)].append(row)
-    return dict(groups)
+def frame(rows: Rows) -> pd.DataFrame:
+    """Values keep their types, so that a setting of 5 or None is not written as 5.0 or NaN."""
+    return pd.DataFrame(rows, dtype=object)
 
 
-def column(rows: Iterable[Row], name: str) -> list[Any]:
-    return [row[name] for row in rows]
+def groups(rows: Rows, *columns: str) -> Iterator[tuple[Row, pd.DataFrame]]:
+    """Each group's values of the columns, and its rows, in the order of their first appearance."""
+    for _, group in frame(rows).groupby(list(columns), sort=False, dropna=False):
+        yield {column: group[column].iloc[0] for column in columns}, group
+
+
+def estimates(group: pd.DataFrame, **estimators: Callable[[Any], Estimate]) -> Row:
+    """For each named column, over the rows that have a value."""
+    found: Row = {}
+    for column, estimator in estimators.items():
+        found |= estimator(group[column].dropna()).columns(column)
+    return found

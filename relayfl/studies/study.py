@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass as plain_dataclass
+from dataclasses import field
 from functools import cache
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +16,8 @@ from pydantic.dataclasses import dataclass
 
 from common.errors import InputError
 from common.files import Row
-from common.settings import STRICT, Count, Settings, Whole, changed
+from common.settings import Settings, changed, flat
+from common.settings.quantities import STRICT, Count, Whole
 
 
 @dataclass(frozen=True, config=STRICT)
@@ -35,6 +38,14 @@ class Case:
     labels: Row
     """The columns that tell it from the other cases."""
     settings: Settings
+    rounds: int = 1
+    """How many `work.plan_draws` plans."""
+
+    def with_preset(self, preset: Settings, prefixes: tuple[str, ...] = ("",)) -> "Case":
+        """With the preset's keys that begin so, except those that the user or the study set."""
+        values = {key: value for key, value in flat(preset).items() if key.startswith(prefixes)}
+        keys = [key for key in values if preset.was_set(key) and not self.settings.was_set(key)]
+        return Case(self.labels, changed(self.settings, {key: values[key] for key in keys}))
 
 
 @plain_dataclass(frozen=True)
@@ -43,6 +54,8 @@ class Study:
     settings: Settings
     folder: Path
     workers: int
+    for_optimal: Row = field(default_factory=dict)
+    """Overrides that the other schemes do not take."""
 
     @property
     def axis(self) -> str:
@@ -53,23 +66,23 @@ class Study:
         design = self.design
         if design.keys and not design.values:
             raise InputError("study.values is empty")
-        for value in design.values if design.keys else [None]:
-            for scheme in design.schemes:
-                for case, overrides in (design.cases or {"": {}}).items():
-                    labels = {"scheme": scheme} | ({self.axis: value} if design.keys else {})
-                    changes = _scheme(scheme) | dict.fromkeys(design.keys, value) | overrides
-                    labels |= {"case": case} if case else {}
-                    yield Case(labels, changed(self.settings, changes))
+        values = design.values if design.keys else [None]
+        for value, scheme, case in product(values, design.schemes, design.cases or [""]):
+            labels = {"scheme": scheme} | ({self.axis: value} if design.keys else {})
+            labels |= {"case": case} if case else {}
+            changes = _scheme(scheme) | (self.for_optimal if scheme == "optimal" else {})
+            changes |= dict.fromkeys(design.keys, value) | design.cases.get(case, {})
+            yield Case(labels, changed(self.settings, changes))
 
 
 @plain_dataclass(frozen=True)
-class Outcome:
+class StudyResult:
     rows: list[Row]
     summary: list[Row]
     figure: Figure
 
 
-Procedure = Callable[[Study], Outcome]
+Procedure = Callable[[Study], StudyResult]
 
 
 @cache

@@ -2,24 +2,27 @@
 
 import json
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from common.files import Row, write_atomically
 from common.settings import changed
 from relayfl.launch.runs import resume_run, start_run
+from relayfl.studies.statistics import Rows, frame
 from relayfl.studies.study import Case, Study
 from relayfl.terminal.console import say
 from relayfl.terminal.parallel import side_by_side
 from server.records.folder import RunFolder
-from server.round.overhead import overhead
+from server.round.accounting import ENERGIES, charge, total_energy_j
 from server.round.planning import plan_round
-from server.round.scenario import load_scenario
+from server.round.scenario import Scenario, load_scenario
 
-_DRAWS_PER_PIECE = 25
+Work = Callable[[Case, Scenario], list[Row]]
 
 
 def in_parallel(study: Study, stage: str, pieces: list[Callable[[], Any]]) -> list[Any]:
@@ -37,54 +40,55 @@ def _keep(piece: Callable[[], Any], path: Path) -> None:
     write_atomically(path, json.dumps(piece()).encode())
 
 
-def plan_draws(
-    study: Study, rounds: Mapping[Any, int] | None = None, cases: list[Case] | None = None
-) -> list[Row]:
-    """A row for each case and draw. All cases see the same floors and channels.
-
-    Energies are summed, and participants averaged, over the first round, or over as many as
-    `rounds` gives for the case's value.
-    """
+def each_draw(study: Study, stage: str, cases: Iterable[Case], work: Work, most: int) -> list[Row]:
+    """All cases see the same floors and channels. A piece has at most `most` draws or rounds."""
     draws = range(study.design.draws)
     pieces: list[Callable[[], Any]] = []
-    for case in cases or study.cases():
-        count = rounds[case.labels[study.axis]] if rounds else 1
-        size = max(1, _DRAWS_PER_PIECE // count)
-        pieces += [partial(_plan_piece, case, draws[at : at + size], count) for at in draws[::size]]
-    return [row for rows in in_parallel(study, "plans", pieces) for row in rows]
+    for case in cases:
+        size = max(1, most // case.rounds)
+        pieces += [partial(_piece, work, case, draws[at : at + size]) for at in draws[::size]]
+    return [row for rows in in_parallel(study, stage, pieces) for row in rows]
 
 
-def total_j(row: Row) -> float:
-    return float(row["energy_j"] + row["compute_energy_j"] + row["overhead_energy_j"])
-
-
-def _plan_piece(case: Case, draws: range, rounds: int) -> list[Row]:
+def _piece(work: Work, case: Case, draws: range) -> list[Row]:
     rows = []
-    for draw in draws:
-        scenario = load_scenario(replace(case.settings, seed=case.settings.seed + draw))
-        planned = [plan_round(scenario, number + 1) for number in range(rounds)]
-        network = scenario.settings.network
-        besides = [overhead(scenario, r.measurement, r.plan, r.plan.taking_part) for r in planned]
-        rows.append(
-            case.labels
-            | {
-                "seed": scenario.settings.seed,
-                "candidates": network.drawn,
-                "participants": sum(round_.plan.participants for round_ in planned) / rounds,
-                "relays": sum(round_.plan.relays for round_ in planned) / rounds,
-                "energy_j": sum(round_.bill.uplink_j for round_ in planned),
-                "compute_energy_j": sum(float(round_.bill.compute_j.sum()) for round_ in planned),
-                "overhead_energy_j": sum(float(each.energy_j.sum()) for each in besides),
-                "solver_failures": sum(bool(round_.plan.note) for round_ in planned),
-            }
-        )
+    for seed in (case.settings.seed + draw for draw in draws):
+        scenario = load_scenario(replace(case.settings, seed=seed))
+        rows += [case.labels | {"seed": seed} | row for row in work(case, scenario)]
     return rows
 
 
-def train(study: Study, cases: list[Case], draws: int) -> list[tuple[Row, RunFolder]]:
+def plan_draws(study: Study, cases: Iterable[Case] | None = None) -> list[Row]:
+    """A row for each case and draw: energies summed over its rounds, and counts averaged."""
+    return each_draw(study, "plans", cases or study.cases(), _plan, 25)
+
+
+def _plan(case: Case, scenario: Scenario) -> list[Row]:
+    rounds = [plan_round(scenario, number + 1) for number in range(case.rounds)]
+    spent = [charge(round_).energies_j for round_ in rounds]
+    energies_j = {column: sum(each[column] for each in spent) for column in ENERGIES}
+    row = {
+        "candidates": scenario.settings.network.drawn,
+        "participants": sum(round_.plan.participants for round_ in rounds) / case.rounds,
+        "relays": sum(round_.plan.relays for round_ in rounds) / case.rounds,
+        "energy_j": energies_j.pop("transmit_energy_j"),
+        **energies_j,
+        "solver_failures": sum(bool(round_.plan.note) for round_ in rounds),
+    }
+    return [row]
+
+
+def with_total(draws: Rows) -> pd.DataFrame:
+    """The rows of `plan_draws`, with `total_j`."""
+    found = frame(draws)
+    columns = dict(found) | {"transmit_energy_j": found["energy_j"]}
+    return found.assign(total_j=total_energy_j(columns))
+
+
+def train(study: Study, draws: int) -> list[tuple[Row, RunFolder]]:
     """A Flower run for each case and seed, one after the other, each on all the study's cores."""
     seeds = range(study.settings.seed, study.settings.seed + draws)
-    todo = [(case, seed) for seed in seeds for case in cases]
+    todo = [(case, seed) for seed in seeds for case in study.cases()]
     runs, took_s = [], list[float]()
     for number, (case, seed) in enumerate(todo):
         labels = case.labels | {"seed": seed}

@@ -1,5 +1,6 @@
 """What to do when a plan leaves nodes out or leans on poor links, or a run stops."""
 
+import logging
 import math
 import shlex
 from collections import Counter, defaultdict
@@ -11,12 +12,11 @@ import numpy as np
 from common.files import Row
 from common.settings import Settings, changed, flat
 from common.user_code.in_memory import is_in_memory
-from common.wireless.plan import ChannelState
-from common.wording import counted, listed
-from relayfl.units import si
+from common.wireless.plan import ChannelState, ample_airtime_s
+from common.wording import counted, listed, si
 from server.records.folder import RunFolder
+from server.round.planning import Round
 from server.round.scenario import Scenario
-from server.round.sounding_cost import ample_airtime_s
 from server.scheduling.schedule import schedule
 
 _ROUNDS_AHEAD = 20
@@ -37,21 +37,29 @@ _WHY_ABSENT = {
 }
 
 
+log = logging.getLogger(__name__)
+
+
+def warn_of_absences(round_: Round, rounds: int = 1) -> None:
+    if not round_.plan.participants:
+        log.warning(empty_round_advice(round_.scenario, round_.measurement.state, rounds))
+    for advice in unfit_advice(round_.scenario):
+        log.warning(advice)
+
+
 def sufficient_deadline_s(scenario: Scenario, number: int) -> float:
-    """An uplink deadline within which this round's scheduler serves everyone it can reach."""
+    """An uplink deadline within which this round's scheduler admits everyone it can reach."""
     measurement, settings = scenario.measure(number), scenario.settings
     state, options = measurement.state, settings.scheduler
     if options.name == "optimal" and options.max_hops != 2 and not options.function:
-        return (
-            ample_airtime_s(state.hop_s(settings.radio), options.max_hops)
-            + measurement.survey.seconds
-        )
+        airtime_s = ample_airtime_s(state.hop_s(settings.radio), options.max_hops)
+        return airtime_s + measurement.sounding_cost.seconds
     plain = {"battery_weight": 0, "age_weight": 0, "objective": "uplink"}
     name = "paper" if options.name == "optimal" else options.name
     fastest = replace(options, name=name, power="max", **plain)  # type: ignore[arg-type]
     unhurried = replace(state, slot_s=_AGES_S, window_s=2 * _AGES_S)
     plan, _ = schedule(unhurried, replace(settings, scheduler=fastest))
-    return float(plan.airtime_s.sum()) + measurement.survey.seconds
+    return float(plan.airtime_s.sum()) + measurement.sounding_cost.seconds
 
 
 def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> str:
@@ -68,12 +76,11 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
     needed_s = max(sufficient_deadline_s(patient, n) for n in range(state.round, last + 1))
     needed_ms = _rounded_up(needed_s * 1e3)
     round_s = settings.round_s + needed_ms / 1e3 - settings.uplink.fixed_s
+    also = f" round_deadline_s={round_s:.6g}" if round_s < math.inf else ""
     return (
         f"uplink.deadline_ms={settings.uplink.fixed_s * 1e3:g} admits nobody with updates of "
         f"{si(state.payload_bits, 'bit')}. To admit every reachable node up to round {last}, use "
-        f"uplink.deadline_ms={needed_ms:g}"
-        + f" round_deadline_s={round_s:.6g}"
-        * (round_s < math.inf)
+        f"uplink.deadline_ms={needed_ms:g}{also}"
     )
 
 

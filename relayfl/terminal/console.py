@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from rich.console import Console, RenderableType
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
@@ -14,26 +14,45 @@ from common.files import Row, columns_of
 stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
+_prefix = ""
+
+
+def name_lines(prefix: str) -> None:
+    """For a job that shares the terminal with others. It gets lines in place of a bar."""
+    global _prefix
+    _prefix = prefix
+
+
+def shows_bars() -> bool:
+    return stderr.is_terminal and not _prefix
+
+
 def say(message: str) -> None:
-    stderr.print(message)
+    stderr.print("\n".join(_prefix + line for line in message.split("\n")))
 
 
-class _Handler(logging.Handler):
-    def __init__(self) -> None:
+class SayOnce(logging.Handler):
+    """A file may be read more than once, and a round's advice may hold for the next."""
+
+    def __init__(self, tell: Callable[[int, str], None]) -> None:
         super().__init__()
+        self._tell = tell
         self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        message = ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-        if message not in self._said:  # a file may be read more than once
+        if (message := record.getMessage()) not in self._said:
             self._said.add(message)
-            say(message)
+            self._tell(record.levelno, message)
+
+
+def _tell(level: int, message: str) -> None:
+    say(f"warning: {message}" if level >= logging.WARNING else message)
 
 
 def show_logs() -> None:
     for package in ("common", "server", "client", "relay", "relayfl"):
         logger = logging.getLogger(package)
-        logger.handlers, logger.propagate = [_Handler()], False
+        logger.handlers, logger.propagate = [SayOnce(_tell)], False
         logger.setLevel(logging.INFO)
 
 
@@ -53,7 +72,7 @@ def progress_bar() -> Progress:
         MofNCompleteColumn(),
         TimeRemainingColumn(compact=True),
         console=stderr,
-        disable=not stderr.is_terminal,
+        disable=not shows_bars(),
         refresh_per_second=2,
         speed_estimate_period=600,
         redirect_stdout=False,
@@ -64,9 +83,12 @@ def print_table(rows: Sequence[Row]) -> None:
     columns = columns_of(rows)
     table = Table(*columns, box=None, pad_edge=False)
     for row in rows:
-        cells = (row.get(column) for column in columns)
-        table.add_row(
-            *("" if c is None else f"{c:.4g}" if isinstance(c, float) else str(c) for c in cells)
-        )
+        table.add_row(*(_cell(row.get(column)) for column in columns))
     # Wide, so that no cell is cut short.
     Console(file=sys.stdout, markup=False, highlight=False, emoji=False, width=1000).print(table)
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -5,13 +5,13 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from joblib import Parallel, delayed
 
 from common.errors import RunError
-from relayfl.terminal.console import progress_bar, say, stderr
+from relayfl.terminal.console import progress_bar, say, shows_bars
 
 _LINE_EVERY_S = 15
 
@@ -52,14 +52,11 @@ def _progress(stage: str, done_before: int, total: int) -> Iterator[Callable[[],
         nonlocal done, said_s
         done, now_s = done + 1, time.monotonic()
         bar.advance(task)
-        if not stderr.is_terminal and (now_s - said_s > _LINE_EVERY_S or done in (1, total)):
+        if not shows_bars() and (now_s - said_s > _LINE_EVERY_S or done in (1, total)):
             left_s = (now_s - started_s) / (done - done_before) * (total - done)
-            outlook = f", about {left_s:.0f} s left" * (1 < done < total)
+            outlook = f", about {left_s:.0f} s left" if 1 < done < total else ""
             say(f"{stage}: {done}/{total}{outlook}")
             said_s = now_s
 
-    if stderr.is_terminal:
-        with bar:
-            yield advance
-    else:
+    with bar if shows_bars() else nullcontext():
         yield advance

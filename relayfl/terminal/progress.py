@@ -2,9 +2,8 @@
 
 from typing import Self
 
-from common.wording import counted
-from relayfl.terminal.console import progress_bar, say, stderr
-from relayfl.units import si
+from common.wording import counted, si
+from relayfl.terminal.console import progress_bar, say, shows_bars
 from server.records.folder import RunFolder
 
 
@@ -27,7 +26,7 @@ class RunProgress:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if stderr.is_terminal:
+        if shows_bars():
             self._bar.stop()
 
     def refresh(self) -> bool:
@@ -44,7 +43,7 @@ class RunProgress:
                 f"{counted(row['relays'], 'relay')}, uplink {si(row['transmit_energy_j'], 'J')}"
             )
             self._bar.update(self._task, completed=row["round"], detail=detail)
-            if not stderr.is_terminal:
+            if not shows_bars():
                 say(f"round {row['round']}/{self._total}: {detail}")
         self._shown, self.finished = self._shown + len(rounds), self._folder.is_finished(rounds)
         return True

@@ -7,22 +7,17 @@ from statistics import fmean
 import numpy as np
 
 from common.files import Row
-from common.wording import counted
-from relayfl.units import si
+from common.wording import counted, si
 from server.records.folder import RunFolder
+from server.round.accounting import ENERGIES, total_energy_j
 from server.round.ledger import jain_index
 
 COMPARED = {"one_hop": "one hop", "optimal": "optimal"}
-ENERGIES = {
-    "transmit_energy_j": "uplink",
-    "compute_energy_j": "computation",
-    "overhead_energy_j": "overhead",
-}
 
 
 def summarise(folder: RunFolder) -> Row:
     """Energies are totals and counts are means, over the rounds finished so far."""
-    rounds = folder.table("rounds")
+    rounds = folder.rows("rounds")
     if not rounds:
         return {"rounds": 0}
     columns = {column: [row[column] for row in rounds] for column in rounds[0]}
@@ -36,41 +31,38 @@ def summarise(folder: RunFolder) -> Row:
             summary[column] = fmean(values)
         elif column.endswith("_j") or column in ("late", "lost", "wall_s"):
             summary[column] = sum(values)
-    nodes = folder.table("nodes")
+    nodes = folder.rows("nodes")
     summary["candidates"] = len(nodes) / len(rounds)
     turns = Counter(row["node"] for row in nodes if row["status"] == "aggregated")
     # An app's federation may leave places of the floor empty.
-    count = (
-        len({row["node"] for row in nodes}) if folder.is_wrapped else folder.settings.network.nodes
-    )
+    seen = {row["node"] for row in nodes}
+    count = len(seen) if folder.is_wrapped else folder.settings.network.nodes
     shares = np.pad(np.array(list(turns.values()), float), (0, count - len(turns)))
     emptied = (row["round"] for row in rounds if row["empty_batteries"])
     summary |= {"jain_index": jain_index(shares), "first_empty_round": next(emptied, None)}
     return summary | {key: folder.facts[key] for key in ("payload_bits", "update_bits")}
 
 
-def total_j(summary: Row) -> float:
-    return sum(summary[column] for column in ENERGIES)
-
-
 def _mean(count: float, noun: str = "") -> str:
     """'1 relay', but '1.0 relays' for a mean that is only near 1."""
     if count == round(count):
         return counted(round(count), noun) if noun else f"{count:,.0f}"
-    return f"{count:,.1f}" + f" {noun}s" * bool(noun)
+    return f"{count:,.1f} {noun}s" if noun else f"{count:,.1f}"
 
 
 def _share(part: float) -> str:
-    return "under 1%" if 0 < part < 0.01 else "over 99%" if 0.99 < part < 1 else f"{part:.0%}"
+    if 0 < part < 0.01:
+        return "under 1%"
+    return "over 99%" if 0.99 < part < 1 else f"{part:.0%}"
 
 
 def _scores(folder: RunFolder, summary: Row) -> dict[str, str]:
     """Each metric's last value, with its round if that was not the last."""
-    rounds, scores = folder.table("rounds")[: summary["rounds"]], {}
+    rounds, scores = folder.rows("rounds")[: summary["rounds"]], {}
     for metric in folder.task.metrics:
         seen = [row["round"] for row in rounds if row.get(metric.column) is not None]
         if seen:
-            when = f" (round {seen[-1]})" * (seen[-1] < len(rounds))
+            when = f" (round {seen[-1]})" if seen[-1] < len(rounds) else ""
             scores[metric.label] = metric.shown(summary) + when
     return scores
 
@@ -79,7 +71,7 @@ def conclusion(folder: RunFolder, summary: Row) -> str:
     """What the run achieved and what that cost, and then what relaying was worth."""
     if not summary["rounds"]:
         return "No round has ended yet."
-    rounds, spent_j = counted(summary["rounds"], "round"), total_j(summary)
+    rounds, spent_j = counted(summary["rounds"], "round"), total_energy_j(summary)
     headline = next(iter(_scores(folder, summary).items()), None)
     if not summary["participants"]:
         outcome = f"In {rounds}, no update reached the ES, and the nodes spent"
@@ -91,23 +83,24 @@ def conclusion(folder: RunFolder, summary: Row) -> str:
         outcome = f"In {rounds}, the nodes spent"
     parts = sorted(((summary[column], name) for column, name in ENERGIES.items()), reverse=True)
     shares = ", ".join(f"{_share(part / spent_j)} on {name}" for part, name in parts if part)
-    text = f"{outcome} {si(spent_j, 'J')} in all{': ' * bool(shares)}{shares}."
+    text = f"{outcome} {si(spent_j, 'J')} in all" + (f": {shares}." if shares else ".")
     if summary["participants"] and summary["payload_bits"] != summary["update_bits"]:
         charged, true = (si(summary[key], "bit") for key in ("payload_bits", "update_bits"))
         text += f" That charges {charged} for an update of {true}."
     if not (summary["relays"] and summary.get("one_hop_participants") is not None):
         return text
     # Plan against plan: what one hop would then have lost or delivered is not known.
-    served, ours = summary["one_hop_participants"], summary["planned"]
+    direct, ours = summary["one_hop_participants"], summary["planned"]
     uplink_j, ours_j = summary["one_hop_energy_j"], summary["planned_energy_j"]
-    if served == ours:
+    if direct == ours:
         whom = "as many nodes"
     else:
-        whom = f"{_mean(served, 'node')} a round instead of {_mean(ours)}"
-    return (
-        f"{text} Without relays, the plans would have served {whom}, "
-        f"for {si(uplink_j, 'J')} of uplink energy instead of {si(ours_j, 'J')}."
-    ) + " Relaying also adds to the overhead." * folder.settings.uplink.relay_overhead
+        whom = f"{_mean(direct, 'node')} a round instead of {_mean(ours)}"
+    text += f" Without relays, the plans would have admitted {whom}, "
+    text += f"for {si(uplink_j, 'J')} of uplink energy instead of {si(ours_j, 'J')}."
+    if folder.settings.uplink.relay_overhead:
+        text += " Relaying also adds to the overhead."
+    return text
 
 
 def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
@@ -118,13 +111,14 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
     scores = {
         label[0].upper() + label[1:]: text for label, text in _scores(folder, summary).items()
     }
-    verdict = "; training has diverged, so lower train.learning_rate" * summary["diverged"]
-    done = f"{summary['rounds']} of {counted(settings.rounds, 'round')}{verdict}"
+    done = f"{summary['rounds']} of {counted(settings.rounds, 'round')}"
+    if summary["diverged"]:
+        done += "; training has diverged, so lower train.learning_rate"
     found = scores | {title: f"{scores[title]} after {done}" for title in list(scores)[:1]}
     found = (found or {"Rounds": done}) | {
         "Participants": f"{_mean(summary['participants'])} of {_mean(summary['candidates'])} "
         f"a round, with {_mean(summary['relays'], 'relay')}",
-        "Total energy": si(total_j(summary), "J"),
+        "Total energy": si(total_energy_j(summary), "J"),
         "Uplink energy": f"{si(summary['transmit_energy_j'], 'J')} ({settings.scheduler.label})",
     }
     for name, words in COMPARED.items():

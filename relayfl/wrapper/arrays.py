@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, RecordDict
-from flwr.common.constant import SType
 
 from common.arrays import Vector
 from common.learning.compression import Codec
@@ -16,6 +15,8 @@ from common.settings import Compression
 
 Key = tuple[str, str]
 """A record's name, and an array's in it."""
+NUMPY = "numpy.ndarray"
+"""The `stype` of an array that holds the bytes of a .npy file."""
 _STATISTICS = ("running_mean", "running_var", "moving_mean", "moving_variance")
 
 
@@ -26,7 +27,7 @@ def arrays_of(content: RecordDict) -> dict[Key, Array]:
 
 def size_bytes(array: Array) -> int:
     """Without the header that Flower puts before the values."""
-    if array.stype != SType.NUMPY or not _kind(array):
+    if array.stype != NUMPY or not _kind(array):
         return len(array.data)
     return math.prod(array.shape) * np.dtype(array.dtype).itemsize
 
@@ -38,7 +39,7 @@ def float_count(content: RecordDict) -> int:
 def _kind(array: Array) -> str:
     """NumPy's letter for a kind of number, or none."""
     numeric = array.dtype.startswith(("float", "complex", "int", "uint", "bool"))
-    return np.dtype(array.dtype).kind if numeric and array.stype == SType.NUMPY else ""
+    return np.dtype(array.dtype).kind if numeric and array.stype == NUMPY else ""
 
 
 def _flat(array: Array) -> Vector:

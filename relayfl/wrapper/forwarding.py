@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 from common.settings import Settings
-from common.wireless.plan import ChannelState, Plan, depths
+from common.wireless.plan import ChannelState, Plan, depths, quickest_paths
 from common.wireless.pricing import Bill, price
-from server.round.sounding_cost import quickest_paths
 from server.scheduling.allocation import allocate
 from server.scheduling.paper.algorithm2_admission import admit
 from server.scheduling.paper.routings import ROUTINGS

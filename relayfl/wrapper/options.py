@@ -6,18 +6,13 @@ from contextlib import contextmanager
 
 from flwr.common import log as flower_log
 
-from common.settings import Settings, changed, flat
+from common.settings import Settings, flat, unset
 from relayfl.config.compose import compose_settings
 from relayfl.config.idle import is_idle
 from relayfl.shadowing import own_package
+from relayfl.terminal.console import SayOnce
 
-_LOGGERS = (
-    "common.wireless",
-    "common.tables.text",
-    "server.round.scenario",
-    "server.scheduling",
-    "relayfl",
-)
+_LOGGERS = ("common.wireless", "common.tables", "server.round", "server.scheduling", "relayfl")
 
 log = logging.getLogger(__name__)
 
@@ -25,31 +20,23 @@ log = logging.getLogger(__name__)
 def settings_for(overrides: Sequence[str], averaged: bool) -> Settings:
     """Settings without effect are named, and go back to their defaults."""
     with own_package("conf"):
-        settings = compose_settings([overrides] if isinstance(overrides, str) else list(overrides))
-    given, usual = flat(settings), flat(Settings())
-    idle = {key: usual[key] for key in usual if is_idle(key) and given[key] != usual[key]}
+        settings = compose_settings(overrides)
+    values = flat(settings)
+    idle = [key for key in values if is_idle(key) and settings.was_set(key)]
     if idle:
-        named = ", ".join(f"{key}={given[key]}" for key in idle)
+        named = ", ".join(f"{key}={values[key]}" for key in idle)
         log.warning("No effect under OverRelays, where the app and its strategy decide: %s.", named)
     if settings.stragglers.late == "defer" and not averaged:
         log.warning(
             "Late updates are dropped: stragglers.late=defer would average two of a node's."
         )
-        idle["stragglers.late"] = "drop"
-    return changed(settings, idle)
+        idle.append("stragglers.late")
+    return unset(settings, idle)
 
 
-class FlowerLog(logging.Handler):
-    """Says each thing once."""
-
+class FlowerLog(SayOnce):
     def __init__(self) -> None:
-        super().__init__()
-        self._said: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self._said:
-            self._said.add(message)
-            flower_log(record.levelno, "relayfl: %s", message.encode(errors="replace").decode())
+        super().__init__(_tell_flower)
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -66,3 +53,7 @@ class FlowerLog(logging.Handler):
                 logger.removeHandler(self)
                 logger.setLevel(level)
                 logger.propagate = propagate
+
+
+def _tell_flower(level: int, message: str) -> None:
+    flower_log(level, "relayfl: %s", message.encode(errors="replace").decode())

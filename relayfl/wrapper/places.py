@@ -8,10 +8,11 @@ from flwr.app import ConfigRecord, Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 
 from common.errors import InputError
-from common.settings import MAX_NODES, Settings
+from common.settings import Settings
+from common.settings.wireless import MAX_NODES
 from common.wireless.floor import natural, numbered
 from common.wireless.site import Site, load_site
-from common.wording import counted, likeliest, listed
+from common.wording import counted, listed, name_hint
 from relayfl.wrapper.mod import ROLL_CALL
 from server.carriers.carrier import error_text
 
@@ -89,8 +90,10 @@ class Places:
             return str(said["name"])
         if isinstance(count := said.get("num-partitions"), int):
             self._grow_to(count)
-        number = said.get("partition-id")
-        return None if number is None else int(number) if str(number).isdecimal() else str(number)
+        if "partition-id" not in said:
+            return None
+        number = str(said["partition-id"])
+        return int(number) if number.isdecimal() else number
 
     def _grow_to(self, count: int) -> None:
         if not self._is_fixed and len(self._names) < count <= MAX_NODES:
@@ -119,8 +122,7 @@ class Places:
                 raise InputError(f"a node has partition-id {word}, but the floor has {machines}")
         elif word not in names:
             if self._is_fixed or word in ("", "ES"):
-                guess = likeliest(word, names)
-                hint = f"did you mean {guess!r}?" if guess else f"the floor has {listed(names)}"
+                hint = name_hint(word, names)
                 raise InputError(f"a node is named {word!r}, and no machine is; {hint}")
             names.append(word)
         place = word if isinstance(word, int) else names.index(word)

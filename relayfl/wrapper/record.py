@@ -4,7 +4,6 @@ import io
 import logging
 import math
 import re
-import time
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,55 +12,51 @@ from typing import Any
 
 import numpy as np
 from flwr.app import ArrayRecord
-from flwr.common.constant import SType
 
 from common.files import Row
-from relayfl.wrapper.emulation import Emulation, Outcome
-from server.records.folder import WRAPPED, Checkpoint, RunFolder, is_our_column
-from server.records.recorder import compare
+from relayfl.wrapper.arrays import NUMPY
+from relayfl.wrapper.workload import AppEstimate
+from server.records.checkpoint import Checkpoint
+from server.records.folder import WRAPPED, RunFolder
+from server.records.rows import RoundRows, is_our_column
+from server.round.driver import ClosedRound
+from server.round.planning import Planner, Round
 
 log = logging.getLogger(__name__)
 
 
 class Record:
-    def __init__(self, path: Path, emulation: Emulation, rounds: int, facts: Row) -> None:
+    def __init__(
+        self, path: Path, estimate: AppEstimate, planner: Planner, rounds: int, facts: Row
+    ) -> None:
         """The report is written after `rounds` rounds, and after each one beyond."""
         RunFolder.check_free(path, resumable=False)
-        self._path, self._emulation, self._rounds, self._facts = path, emulation, rounds, facts
+        self._path, self._estimate, self._rounds, self._facts = path, estimate, rounds, facts
+        self._rows = RoundRows(planner)
         self._columns: dict[tuple[str, str], str] = {}
-        self._clock_s = time.monotonic()
         self._described: object = None
         self.folder: RunFolder | None = None
         self._is_reported = True
 
     def commit(
         self,
-        outcome: Outcome,
+        closed: ClosedRound,
         metrics: Mapping[str, Mapping[str, Any]],
         events: list[str],
         model: ArrayRecord,
     ) -> None:
         """`metrics` are the app's, by the prefix that their columns get."""
-        round_, account, estimate = outcome.round, outcome.account, self._emulation.estimate
-        row = {"round": round_.number} | account.totals
-        row["train_loss"] = None if math.isnan(row["train_loss"]) else row["train_loss"]
-        row["es_received_bytes"] = len(outcome.delivery.messages) * estimate.update_bits // 8
+        round_ = closed.result.round
+        scores: Row = {"train_loss": None} if math.isnan(closed.totals["train_loss"]) else {}
         for prefix, record in metrics.items():
             for name, value in record.items():
                 if isinstance(value, list):
                     log.warning("The metric %s is a list, which rounds.csv leaves out.", name)
                 else:
-                    row[self._column(prefix, name)] = value
-        if outcome.scenario.settings.report.compare:
-            row |= compare(round_, outcome.before, outcome.scenario, self._emulation.schedule)
-        started_s, self._clock_s = self._clock_s, time.monotonic()
-        row["wall_s"] = self._clock_s - started_s
-
-        folder = self._describe(outcome)
-        rows = {"rounds": [row], "links": account.links, "nodes": account.nodes}
-        rows["events"] = [{"message": event} for event in events]
-        state = Checkpoint(round_.number, np.zeros(0, np.float32), {}, account.ledger)
-        folder.commit(state, rows, _npz(model))
+                    scores[self._column(prefix, name)] = value
+        rows = self._rows.of(closed, scores, events)
+        state = Checkpoint(round_.number, np.zeros(0, np.float32), {}, closed.after)
+        self._describe(round_).commit(state, rows, _npz(model))
         self._is_reported = False
         if round_.number >= self._rounds:
             self.write_report()
@@ -85,9 +80,9 @@ class Record:
             self._columns[prefix, name] = column
         return self._columns[prefix, name]
 
-    def _describe(self, outcome: Outcome) -> RunFolder:
-        scenario, estimate = outcome.scenario, self._emulation.estimate
-        settings = replace(scenario.settings, rounds=max(self._rounds, outcome.round.number))
+    def _describe(self, round_: Round) -> RunFolder:
+        scenario, estimate = round_.scenario, self._estimate
+        settings = replace(scenario.settings, rounds=max(self._rounds, round_.number))
         scenario = replace(scenario, settings=settings)
         # The server's own evaluation leads, then the nodes', then what training reported.
         ranked = sorted(self._columns, key=lambda key: (key[0], "loss" in key[1]))
@@ -112,7 +107,7 @@ def _npz(model: ArrayRecord) -> bytes:
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         for name, array in model.items():
-            if array.stype == SType.NUMPY:
+            if array.stype == NUMPY:
                 archive.writestr(f"{name}.npy", array.data)
             else:
                 log.warning("model.npz leaves out %s, which is no NumPy array.", name)

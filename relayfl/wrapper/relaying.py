@@ -3,23 +3,26 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from flwr.app import Message, RecordDict
 from flwr.serverapp.exception import InconsistentMessageReplies
-from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords
+from flwr.serverapp.strategy import FedAvg
 
 from common.learning.average import PartialAverage
 from common.protocol.messages import Order, Update, settings_to_json
 from common.settings import Settings
 from common.wireless.floor import ES
-from common.wireless.plan import depths
+from common.wireless.plan import children_first
 from common.wording import listed
 from relay.aggregation import Deferred, aggregate, own_share
 from relayfl.wrapper.arrays import Layout, Sent, outline
+from relayfl.wrapper.forwarding import schedule_forwarding
+from server.round.accounting import Conduct, Delivery
 from server.round.planning import Round
+from server.scheduling.schedule import schedule
 
 _LOSS_KEYS = ("train_loss", "train-loss", "loss")
 
@@ -28,24 +31,6 @@ def metric(content: RecordDict, *keys: str) -> float | None:
     """The first of these that the reply has as a single number."""
     found = (record.get(key) for key in keys for record in content.metric_records.values())
     return next((value for value in found if isinstance(value, int | float)), None)
-
-
-class Conduct(NamedTuple):
-    """What `settle` must know of a node. Its loss is NaN if the app reports none."""
-
-    packets: int
-    loss: float = math.nan
-    heard: tuple[int, ...] = ()
-
-
-@dataclass
-class Delivery:
-    messages: list[Message] = field(default_factory=list)
-    """One for each packet that reached the ES."""
-    members: list[int] = field(default_factory=list)
-    """The nodes whose updates they hold."""
-    replies: dict[int, Conduct] = field(default_factory=dict)
-    troubles: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -64,6 +49,7 @@ class Relays:
         self._settings, self._weight_key = settings, weight_key
         self._settings_json = settings_to_json(settings)
         self._memory: dict[int, _Memory] = {}
+        self.planner = schedule_forwarding if weight_key is None else schedule
 
     def layouts(
         self, replies: Mapping[int, Message], sent: Mapping[int, Message], names: tuple[str, ...]
@@ -97,16 +83,23 @@ class Relays:
 
     def carry(
         self, round_: Round, replies: Mapping[int, Message], layouts: Mapping[int, Layout]
-    ) -> Delivery:
-        """Deepest first. A node that gave no reply passes nothing on."""
-        inboxes, delivery = defaultdict[int, list[Update]](list), Delivery()
-        depth = depths(round_.plan.parent)
-        for index in np.argsort(-depth, kind="stable")[: round_.plan.participants].tolist():
-            heard = inboxes.pop(node := int(round_.nodes[index]), [])
+    ) -> tuple[list[Message], Delivery]:
+        """A message for each packet that reaches the ES. A silent node passes nothing on."""
+        inboxes = defaultdict[int, list[Update]](list)
+        delivery = Delivery()
+        for index in children_first(round_.plan.parent):
+            node = int(round_.nodes[index])
+            heard = inboxes.pop(node, [])
             if node not in replies:
                 continue
             order = Order(
-                *("0", 0, round_.number, node, "", round_.parent_node(index), {}),
+                run_id="0",
+                attempt=0,
+                round=round_.number,
+                node=node,
+                name="",
+                parent=round_.parent_node(index),
+                children={},
                 settings_json=self._settings_json,
                 aggregate=round_.plan.aggregate,
                 late=bool(round_.late[index]),
@@ -115,17 +108,15 @@ class Relays:
             updates = self._send(order, content, layouts[node], heard, delivery.troubles)
             loss = metric(content, *_LOSS_KEYS)
             senders = tuple(sorted({update.sender for update in heard}))
-            delivery.replies[node] = Conduct(
-                len(updates), math.nan if loss is None else loss, senders
-            )
-            inboxes[order.parent] += [] if round_.lost[index] else updates
+            loss = math.nan if loss is None else loss
+            delivery.conduct[node] = Conduct(len(updates), loss, senders)
+            if not round_.lost[index]:
+                inboxes[order.parent] += updates
         # In the order in which Flower gave the replies, since strategies break ties by it.
         position = {node: at for at, node in enumerate(replies)}
-        for update in sorted(inboxes[ES], key=lambda each: position[each.members[0]]):
-            delivery.messages.append(self._as_reply(update, replies, layouts[update.members[0]]))
-            delivery.members += update.members
-        delivery.members.sort(key=position.__getitem__)
-        return delivery
+        arrived = sorted(inboxes[ES], key=lambda update: position[update.members[0]])
+        delivery.served = sorted((n for u in arrived for n in u.members), key=position.__getitem__)
+        return [self._as_reply(u, replies, layouts[u.members[0]]) for u in arrived], delivery
 
     def _send(
         self,
@@ -169,7 +160,7 @@ class Relays:
             record = content.metric_records[name].copy()
             record[key] = self._weight(content)
             weighted.append(RecordDict({name: record}))
-        mean = aggregate_metricrecords(weighted, key)
+        mean = FedAvg().train_metrics_aggr_fn(weighted, key)
         if key in contents[0].metric_records[name]:
             mean[key] = int(update.weight) if update.weight.is_integer() else update.weight
         return mean

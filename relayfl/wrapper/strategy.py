@@ -13,14 +13,13 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from common.blas import one_blas_thread
 from common.errors import InputError
-from common.settings import Settings
 from relayfl.wrapper.averaging import layers, metrics_of_each, relaying
-from relayfl.wrapper.emulation import Emulation
 from relayfl.wrapper.options import FlowerLog, settings_for
 from relayfl.wrapper.places import Places
 from relayfl.wrapper.record import Record
+from relayfl.wrapper.relaying import Relays
 from relayfl.wrapper.run import WrappedRun
-from relayfl.wrapper.workload import SAMPLES_KEY, Estimate
+from relayfl.wrapper.workload import SAMPLES_KEY, AppEstimate
 from server.records.folder import RunFolder
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
@@ -79,7 +78,7 @@ class OverRelays(Strategy):
             run = self._begin(num_rounds)
             if type(self.strategy).start is not Strategy.start:
                 log.warning("%s.start is not called: Flower's own loop runs.", self._name)
-            if self.settings.rounds not in (num_rounds, Settings().rounds):
+            if self.settings.was_set("rounds") and self.settings.rounds != num_rounds:
                 log.warning("No effect beside num_rounds: rounds=%d.", self.settings.rounds)
 
         def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord | None:
@@ -87,18 +86,11 @@ class OverRelays(Strategy):
             self._finish_round("", metrics)
             return metrics
 
-        self._evaluates_centrally, configs = (
-            evaluate_fn is not None,
-            (train_config, evaluate_config),
-        )
+        self._evaluates_centrally = evaluate_fn is not None
+        ours = evaluate if evaluate_fn else None
         try:
             result = super().start(
-                grid,
-                initial_arrays,
-                num_rounds,
-                timeout,
-                *configs,
-                evaluate if evaluate_fn else None,
+                grid, initial_arrays, num_rounds, timeout, train_config, evaluate_config, ours
             )
         finally:
             self._run, self._evaluates_centrally = None, False
@@ -113,7 +105,7 @@ class OverRelays(Strategy):
         """The strategy's chosen nodes are the candidates. Only participants get their message."""
         messages = list(self.strategy.configure_train(server_round, arrays, config, grid))
         with self._our_turn():
-            if self._run is None or (self._run.has_begun and server_round <= self._last_round):
+            if self._run is None or (self._run.number and server_round <= self._last_round):
                 self._begin(None)
             self._last_round = server_round
             return self._current.open_round(grid, messages, arrays)
@@ -182,14 +174,16 @@ class OverRelays(Strategy):
         label = self.settings.scheduler.label
         log.info("Scheduler %s, with the relay hop emulated at the server.", label)
         log.info(self._relaying)
-        out = self.settings.out and self.settings.out + f"-{self._runs}" * (self._runs > 1)
         if rounds is None:
-            rounds = 1 if self.settings.rounds == Settings().rounds else self.settings.rounds
-        facts = {"strategy": self._name, "relaying": self._relaying}
-        estimate = Estimate(self.settings, self._weight_key, self._flops)
-        emulation = Emulation(self.settings, estimate, self._weight_key if self._averaged else None)
-        record = Record(Path(out), emulation, rounds, facts) if out else None
-        self._run = WrappedRun(self._places, emulation, record)
+            rounds = self.settings.rounds if self.settings.was_set("rounds") else 1
+        estimate = AppEstimate(self.settings, self._weight_key, self._flops)
+        relays = Relays(self.settings, self._weight_key if self._averaged else None)
+        record = None
+        if out := self.settings.out:
+            path = Path(out if self._runs == 1 else f"{out}-{self._runs}")
+            facts = {"strategy": self._name, "relaying": self._relaying}
+            record = Record(path, estimate, relays.planner, rounds, facts)
+        self._run = WrappedRun(self._places, estimate, relays, record)
         return self._run
 
     def _finish_round(self, prefix: str, metrics: MetricRecord | None) -> None:

@@ -2,26 +2,27 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from flwr.app import Message
 
 from common.settings import Settings
-from common.wording import counted, listed
-from relayfl.units import si
+from common.settings.hardware import FLOPS_PER_WEIGHT
+from common.settings.wireless import MAX_CANDIDATES
+from common.wireless.site import Site
+from common.wording import counted, listed, si
 from relayfl.wrapper.arrays import Layout, Sent, arrays_of, float_count, size_bytes
 from relayfl.wrapper.relaying import metric
-from server.round.scenario import Workload
+from server.round.scenario import Scenario, Workload, load_scenario
 
 SAMPLES_KEY = "num-examples"
-_DENSE_FLOPS = 6
-"""For each weight and sample: a multiplication and an addition, once forward and twice back."""
 _MOST_SAMPLES = 2**53
 
 log = logging.getLogger(__name__)
 
 
-class Estimate:
+class AppEstimate:
     def __init__(self, settings: Settings, weight_key: str, flops_per_sample: float | None) -> None:
         self._settings, self._weight_key, self._flops = settings, weight_key, flops_per_sample
         self.samples: dict[int, int] = {}
@@ -41,9 +42,8 @@ class Estimate:
         self._broadcast_bits = 8 * size
         self._weights = self._weights or float_count(largest)  # later, integers are means too
         if not self._has_replies:
-            self.update_bits = Layout(
-                largest, Sent(largest), self._settings.compression, False
-            ).bits
+            layout = Layout(largest, Sent(largest), self._settings.compression, averaged=False)
+            self.update_bits = layout.bits
 
     def read_replies(self, replies: Mapping[int, Message], layouts: Mapping[int, Layout]) -> None:
         for node, reply in replies.items():
@@ -71,7 +71,13 @@ class Estimate:
                 f"take a difference from: {listed(unmatched)}.",
             )
 
-    def workload(self, nodes: int) -> Workload:
+    def scenario(self, site: Site) -> Scenario:
+        nodes = len(site.floor.names)
+        most = MAX_CANDIDATES if nodes > MAX_CANDIDATES else None
+        network = replace(self._settings.network, nodes=nodes, candidates=most)
+        return load_scenario(replace(self._settings, network=network), site, self._workload(nodes))
+
+    def _workload(self, nodes: int) -> Workload:
         """A node that has not replied yet counts as the smallest, so that it gets its chance."""
         samples = np.array([max(self.samples.get(node, 1), 1) for node in range(nodes)], np.intp)
         if (nominal := self._settings.uplink.payload_bits) == "model":
@@ -84,17 +90,14 @@ class Estimate:
 
     def _cycles_per_sample(self) -> float | None:
         """As in `relayfl run`, what was measured or stated comes before what follows from FLOPs."""
-        cpu, usual, cycles = self._settings.cpu, Settings().cpu, None
-        stated = cpu.min_cycles_per_sample, cpu.max_cycles_per_sample
+        cpu, cycles = self._settings.cpu, None
         if cpu.samples_per_s:
             each = f"{cpu.samples_per_s:g} samples a second"
-        elif not cpu.flops_per_cycle or stated != (
-            usual.min_cycles_per_sample,
-            usual.max_cycles_per_sample,
-        ):
-            each = f"{stated[0]:,.0f} to {stated[1]:,.0f} cycles a sample, whatever the model"
+        elif not (cpu.flops_per_cycle and self._settings.cycles_from_flops):
+            stated = f"{cpu.min_cycles_per_sample:,.0f} to {cpu.max_cycles_per_sample:,.0f}"
+            each = f"{stated} cycles a sample, whatever the model"
         else:
-            flops = self._flops or _DENSE_FLOPS * max(self._weights, 1)
+            flops = self._flops or FLOPS_PER_WEIGHT * max(self._weights, 1)
             cycles, each = flops / cpu.flops_per_cycle, f"{si(flops, 'FLOP')} a sample"
             if not self._flops:
                 each += (

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 from flwr.app import Message
-from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from common.errors import RunError, UpdateError
 from common.protocol.flower_records import from_content
 from common.protocol.messages import Order, Parts, Reply, unpack
+from server.round.accounting import Conduct, Delivery
 
-_EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
+EXPIRED = (3, 4)  # the error codes that Flower sends for a message, and a reply, that expired
 T = TypeVar("T")
 
 
@@ -27,13 +27,19 @@ class Answers:
     failures: dict[int, str] = field(default_factory=dict)
     received_bytes: int = 0
 
+    def delivery(self, served: list[int]) -> Delivery:
+        conduct = {node: Conduct(r.packets, r.loss, r.heard) for node, r in self.replies.items()}
+        troubles = {node: reply.trouble for node, reply in self.replies.items() if reply.trouble}
+        troubles |= {node: f"dropped out: {why}" for node, why in self.failures.items()}
+        return Delivery(conduct, served, troubles, self.received_bytes)
+
 
 class Carrier(Protocol):
     def offline(self, grid: Grid) -> Collection[int]:
         """The nodes that cannot be given an order now. The first call waits for the runtime."""
 
     def begin(self, orders: Sequence[Order]) -> list[Message]:
-        """The messages that begin a round."""
+        """The messages that begin a round. Each order comes after those of its children."""
 
     def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
         """The replies that came before the deadline."""
@@ -49,7 +55,7 @@ def read_answers(sent: Mapping[int, Message], received: Iterable[Message]) -> An
     for node, message in sent.items():
         try:
             reply = by_id.get(message.metadata.message_id)
-            if reply is None or (reply.has_error() and reply.error.code in _EXPIRED):
+            if reply is None or (reply.has_error() and reply.error.code in EXPIRED):
                 raise UpdateError("no reply within runtime.reply_timeout_s")
             parts = parts_of(reply)
             answers.received_bytes += sum(map(len, parts))

@@ -17,6 +17,7 @@ from common.protocol.memory import MemoryStore
 from common.protocol.messages import Order, Parts, Reply, Update, pack, unpack
 from common.settings import Runtime
 from common.wireless.floor import ES
+from common.wording import listed
 from server.carriers.carrier import Answers, error_text, one_line, push
 
 _POLL_S = 0.01
@@ -52,7 +53,7 @@ class SimulationCarrier:
 
     def begin(self, orders: Sequence[Order]) -> list[Message]:
         """The first bundles. `send_and_receive` makes the others, as SuperNodes fall idle."""
-        self._open = {order.node: order for order in _children_first(orders)}
+        self._open = {order.node: order for order in orders}
         self._children = defaultdict(set)
         for order in orders:
             self._children[order.parent].add(order.node)
@@ -140,21 +141,7 @@ class SimulationCarrier:
 
     def _out_of_patience(self) -> RunError:
         names = [order.name for order in itertools.chain(*self._busy.values())]
-        more = f" and {len(names) - _NAMES_SHOWN} more" * (len(names) > _NAMES_SHOWN)
         return RunError(
-            f"no reply for {self._patience_s:g} s while waiting for "
-            f"{', '.join(names[:_NAMES_SHOWN])}{more}. "
+            f"no reply for {self._patience_s:g} s while waiting for {listed(names, _NAMES_SHOWN)}. "
             "If one node's training takes that long, raise runtime.reply_timeout_s."
         )
-
-
-def _children_first(orders: Sequence[Order]) -> list[Order]:
-    """Each subtree in one piece that ends in its root. The high ones lead: they take longest."""
-    children = defaultdict[int, list[Order]](list)
-    for order in sorted(orders, key=lambda order: -order.height):
-        children[order.parent].append(order)
-    backwards, stack = [], children[ES]
-    while stack:
-        backwards.append(order := stack.pop())
-        stack += children[order.node]
-    return backwards[::-1]

@@ -19,12 +19,13 @@ _STORAGES = {
         "Float": "float32", "Double": "float64", "Half": "float16", "BFloat16": "bfloat16",
         "Long": "int64", "Int": "int32", "Short": "int16", "Char": "int8", "Byte": "uint8",
         "Bool": "bool", "ComplexFloat": "complex64", "ComplexDouble": "complex128",
+        "QInt8": "int8", "QUInt8": "uint8", "QInt32": "int32",
     }.items()
 }  # fmt: skip
 _DTYPES = {
     f"torch {n}": value for n, value in vars(torch).items() if isinstance(value, torch.dtype)
 }
-_VALUES = ("BINUNICODE", "BININT", "BININT1", "BININT2", "LONG1", "GLOBAL", "NEWFALSE", "NEWTRUE")
+_VALUES = "BINUNICODE BININT BININT1 BININT2 LONG1 BINFLOAT GLOBAL NEWFALSE NEWTRUE EMPTY_DICT"
 _TUPLES = {"EMPTY_TUPLE": 0, "TUPLE1": 1, "TUPLE2": 2, "TUPLE3": 3, "REDUCE": 2, "SETITEM": 2}
 _UNNEEDED = ("PROTO", "BINPERSID", "STOP")
 
@@ -35,15 +36,26 @@ def read_state_dict(path: Path) -> dict[str, torch.Tensor]:
             if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
                 raise ValueError("it is compressed")
             (index,) = (name for name in archive.namelist() if name.endswith("/data.pkl"))
-            state = {}
-            for name, (_, (storage, offset, shape, stride, *rest)) in _listed(archive.read(index)):
-                dtype = _STORAGES.get(storage[1]) or _DTYPES[rest[2]]
-                raw = bytearray(archive.read(f"{index.removesuffix('.pkl')}/{storage[2]}"))
-                values = torch.frombuffer(raw, dtype=dtype) if raw else torch.empty(0, dtype=dtype)
-                state[name] = values.as_strided(shape, stride, offset)
-            return state
-    except (OSError, ValueError, TypeError, LookupError, RuntimeError, zipfile.BadZipFile) as error:
+            folder = index.removesuffix(".pkl")
+            calls = _listed(archive.read(index))
+            return {name: _tensor(archive, folder, call) for name, call in calls}
+    except Exception as error:  # a malformed file can trip up any step
         raise InputError(f"{path} is not the state dict that a run writes: {error}") from None
+
+
+def _tensor(archive: zipfile.ZipFile, folder: str, call: Any) -> torch.Tensor:
+    function, (storage, offset, shape, stride, *rest) = call
+    dtype = _STORAGES.get(storage[1]) or _DTYPES[rest[2]]
+    raw = bytearray(archive.read(f"{folder}/{storage[2]}"))
+    values = torch.frombuffer(raw, dtype=dtype) if raw else torch.empty(0, dtype=dtype)
+    values = values.as_strided(shape, stride, offset)
+    if not function.endswith("_rebuild_qtensor"):
+        return values
+    _scheme, scale, zero_point, *axis = rest[0]
+    if not axis:
+        return torch._make_per_tensor_quantized_tensor(values, scale, zero_point)
+    scales, zero_points = (_tensor(archive, folder, each) for each in (scale, zero_point))
+    return torch._make_per_channel_quantized_tensor(values, scales, zero_points, *axis)
 
 
 def _listed(index: bytes) -> list[tuple[str, Any]]:
@@ -52,7 +64,7 @@ def _listed(index: bytes) -> list[tuple[str, Any]]:
     marks, memo, items = [], {}, list[tuple[str, Any]]()
     for operation, argument, _ in pickletools.genops(index):
         name = operation.name
-        if name in _VALUES or name == "EMPTY_DICT":
+        if name in _VALUES.split():
             stack.append(argument)
         elif name == "MARK":
             marks.append(len(stack))

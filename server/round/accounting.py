@@ -1,177 +1,129 @@
-"""Settle a round: what each node did, what it spent, and the rows that record it."""
+"""Charge a round: what each candidate did and spent. Every command adds up its energy here."""
 
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from common.arrays import Indices, Mask, Vector
-from common.files import Row
-from common.wireless.plan import gathered, packet_count
-from server.round.ledger import Ledger
-from server.round.overhead import overhead
+from common.wireless.plan import delivered, gathered, packet_count
+from server.round.overhead import Overhead, overhead
 from server.round.planning import Round
-from server.round.scenario import Scenario
+
+ENERGIES = {
+    "transmit_energy_j": "uplink",
+    "compute_energy_j": "computation",
+    "overhead_energy_j": "overhead",
+}
+"""The parts of a round's energy: each one's column, and its name for people."""
 
 
-class Evidence(Protocol):
-    """What a node's `Reply` says of its round."""
+def total_energy_j(row: Mapping[str, Any]) -> Any:
+    return sum(row[column] for column in ENERGIES)
 
-    @property
-    def packets(self) -> int: ...
-    @property
-    def loss(self) -> float: ...
-    @property
-    def heard(self) -> tuple[int, ...]: ...
+
+class Conduct(NamedTuple):
+    """What a node's reply says of its round."""
+
+    packets: int
+    loss: float = math.nan
+    heard: tuple[int, ...] = ()
+
+
+@dataclass
+class Delivery:
+    """What came back to the ES, by node of the floor."""
+
+    conduct: dict[int, Conduct] = field(default_factory=dict)
+    served: list[int] = field(default_factory=list)
+    troubles: dict[int, str] = field(default_factory=dict)
+    received_bytes: int = 0
 
 
 @dataclass(frozen=True)
-class Settlement:
-    ledger: Ledger
-    totals: Row
-    links: list[Row]
-    nodes: list[Row]
+class RoundResult:
+    """Arrays have an entry for each candidate."""
 
-
-@dataclass(frozen=True)
-class Spending:
-    """What each candidate did and paid."""
-
+    round: Round
     worked: Mask
+    served: Mask
+    """The node's update reached the ES."""
     packets: Indices
     airtime_s: Vector
     link_j: Vector
     """Its own link's energy, with its relay's listening."""
     radio_j: Vector
-    """What its battery paid, for sending and for listening to its children."""
+    """The same joules by whose battery paid them: for sending, and for listening to children."""
     compute_j: Vector
-    overhead_j: Vector
-    duration_s: float
+    overhead: Overhead
+
+    @property
+    def total_j(self) -> Vector:
+        return self.radio_j + self.overhead.energy_j + self.compute_j
+
+    @property
+    def energies_j(self) -> dict[str, float]:
+        """Of all candidates, by the columns of `ENERGIES`."""
+        return {
+            "transmit_energy_j": float(self.link_j.sum()),
+            "compute_energy_j": float(self.compute_j.sum()),
+            "overhead_energy_j": float(self.overhead.energy_j.sum()),
+        }
+
+    @property
+    def carried(self) -> Indices:
+        """How many updates reached the ES from or through each candidate."""
+        return gathered(self.round.plan.parent, self.served.astype(np.intp))
+
+    def statuses(self) -> list[str]:
+        round_, planned = self.round, self.round.plan.taking_part
+        verdicts = {  # the first that applies
+            "aggregated": self.served,
+            "unreachable": ~planned & ~round_.scenario.reachable(round_.measurement.state),
+            "not_scheduled": ~planned,
+            "failed": ~self.worked,
+            "late": round_.late,
+            "lost": round_.lost,
+        }
+        return np.select(list(verdicts.values()), list(verdicts), "undelivered").tolist()
 
 
-def settle(
-    round_: Round,
-    replies: Mapping[int, Evidence],
-    aggregated: Collection[int],
-    ledger: Ledger,
-    scenario: Scenario,
-) -> Settlement:
-    """`replies` are by node, and `aggregated` are the nodes that the new model includes."""
+def as_planned(round_: Round) -> Delivery:
+    """For a round that nobody trains. A deferred update counts, since it arrives a round later."""
     plan, nodes = round_.plan, round_.nodes
-    included = np.isin(nodes, list(aggregated))
-    spent = _spending(round_, replies, included, scenario)
-    total_j = spent.radio_j + spent.overhead_j + spent.compute_j
-    ledger = ledger.after(round_.number, nodes, total_j, nodes[included])
-    reported = {node: reply.loss for node, reply in replies.items() if node in aggregated}
-    ledger = ledger.told(reported, plan.scheduler_state)
-    charge, trained = ledger.charge(scenario.settings.battery), sorted(replies)
-    losses, samples = [replies[node].loss for node in trained], scenario.samples[trained]
-    carried = gathered(plan.parent, included.astype(np.intp))
-    totals = {
-        "train_loss": float(np.average(losses, weights=samples)) if losses else math.nan,
-        "participants": int(included.sum()),
-        "relays": int((carried > included).sum()),
-        "airtime_s": float(spent.airtime_s.sum()),
-        "transmit_energy_j": float(spent.link_j.sum()),
-        "compute_energy_j": float(spent.compute_j.sum()),
-        "overhead_energy_j": float(spent.overhead_j.sum()),
-        "duration_s": spent.duration_s,
-        "planned": plan.participants,
-        "planned_energy_j": round_.bill.uplink_j,
-        "late": int((round_.late & spent.worked).sum()),
-        "lost": int(spent.packets[round_.lost].sum()),
-        "empty_batteries": int((charge <= 0).sum()),
-    }
-    links = [
-        row
-        for index in np.flatnonzero(plan.taking_part & (not plan.ideal)).tolist()
-        for row in _link_rows(round_, spent, index, carried[index] > 0, scenario)
-    ]
-    return Settlement(ledger, totals, links, _node_rows(round_, spent, included, charge, scenario))
+    packets = packet_count(plan.parent, plan.aggregate)
+    conduct = {int(nodes[i]): Conduct(packets[i]) for i in np.flatnonzero(plan.taking_part)}
+    served = delivered(plan.parent, round_.lost)
+    if round_.scenario.settings.stragglers.late == "drop":
+        served &= ~round_.late
+    return Delivery(conduct, nodes[served].tolist())
 
 
-def _spending(
-    round_: Round, replies: Mapping[int, Evidence], included: Mask, scenario: Scenario
-) -> Spending:
+def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
     """Energy is charged on evidence: the node's reply, or a relay's word that it was heard."""
+    delivery = delivery or as_planned(round_)
     plan, bill, nodes = round_.plan, round_.bill, round_.nodes
-    heard = {child for reply in replies.values() for child in reply.heard}
-    heard.update(nodes[included].tolist())
-    worked = np.isin(nodes, [*replies, *heard])
+    heard = [child for conduct in delivery.conduct.values() for child in conduct.heard]
+    claimed = dict.fromkeys([*heard, *delivery.served], 1)
+    claimed |= {node: conduct.packets for node, conduct in delivery.conduct.items()}
+    worked = np.isin(nodes, list(claimed))
 
     planned_packets = packet_count(plan.parent, plan.aggregate)
-    claimed = [replies[node].packets if node in replies else node in heard for node in nodes]
-    packets = np.minimum(np.array(claimed, np.intp), planned_packets)
-    share, relay = packets / np.maximum(planned_packets, 1), plan.parent.clip(0)
-    send_j, listen_j = share * bill.send_j, share * bill.listen_j * worked[relay]
-
-    besides = overhead(scenario, round_.measurement, plan, worked)
-    return Spending(
+    packets = np.minimum(np.array([claimed.get(n, 0) for n in nodes], np.intp), planned_packets)
+    share = packets / np.maximum(planned_packets, 1)
+    relay = plan.parent.clip(0)
+    send_j = share * bill.send_j
+    listen_j = share * bill.listen_j * worked[relay]
+    return RoundResult(
+        round=round_,
         worked=worked,
+        served=np.isin(nodes, delivery.served),
         packets=packets,
         airtime_s=share * plan.airtime_s,
         link_j=send_j + listen_j,
         radio_j=send_j + np.bincount(relay, listen_j, len(nodes)),
         compute_j=worked * bill.compute_j,
-        overhead_j=besides.energy_j,
-        duration_s=besides.duration_s,
+        overhead=overhead(round_.scenario, round_.measurement, plan, worked),
     )
-
-
-def _node_rows(
-    round_: Round, spent: Spending, included: Mask, charge: Vector, scenario: Scenario
-) -> list[Row]:
-    planned = round_.plan.taking_part
-    verdicts = {  # the first that applies
-        "aggregated": included,
-        "unreachable": ~planned & ~scenario.reachable(round_.measurement.state),
-        "not_scheduled": ~planned,
-        "failed": ~spent.worked,
-        "late": round_.late,
-        "lost": round_.lost,
-    }
-    status = np.select(list(verdicts.values()), list(verdicts), "undelivered")
-    columns = {
-        "cpu_hz": round_.plan.cpu_hz,
-        "compute_energy_j": spent.compute_j,
-        "radio_energy_j": spent.radio_j,
-        "overhead_energy_j": spent.overhead_j,
-    }
-    rows: dict[int, Row] = {
-        node: {"status": str(status[index])} | {name: columns[name][index] for name in columns}
-        for index, node in enumerate(round_.nodes.tolist())
-    }
-    for node, why in sorted(round_.measurement.sitting_out.items()):
-        rows[node] = {"status": why} | dict.fromkeys(columns, 0)
-    return [row | {"node": scenario.names[n], "charge": charge[n]} for n, row in rows.items()]
-
-
-def _link_rows(
-    round_: Round, spent: Spending, index: int, delivered: bool, scenario: Scenario
-) -> list[Row]:
-    """A row for each packet, or one for the packet that was planned and never sent."""
-    state, hop = round_.measurement.state, (index, round_.plan.parent[index])
-    sent, rows = bool(spent.packets[index]), max(int(spent.packets[index]), 1)
-    row = {
-        "node": scenario.names[round_.nodes[index]],
-        "parent": scenario.site.floor.name(round_.parent_node(index)),
-        "gain_db": _db(state.gain[hop]),
-        "power_w": round_.plan.power_w[index],
-        "airtime_s": spent.airtime_s[index] / rows,
-        "energy_j": spent.link_j[index] / rows,
-        "delivered": bool(delivered),
-        "sent": sent,
-        "lost": bool(sent and round_.lost[index]),
-        "bits": state.payload_bits,
-        "error_gain_db": _db(state.error_gain[hop]),
-        "true_gain_db": _db(round_.measurement.true_gain[hop]),
-    }
-    if round_.measurement.pdr is not None:
-        row["measured_pdr"] = round_.measurement.pdr[hop]
-    return [row] * rows
-
-
-def _db(gain: float) -> float:
-    return 10 * math.log10(gain) if gain > 0 else -math.inf

@@ -2,8 +2,7 @@
 
 from collections.abc import Collection
 from concurrent.futures import Future, ThreadPoolExecutor
-
-import numpy as np
+from dataclasses import replace
 
 from common.wireless.plan import delivered
 from server.round.ledger import Ledger
@@ -14,30 +13,32 @@ from server.round.scenario import Scenario
 class Lookahead:
     """`plan` gives what `plan_round` would. A wrong guess only costs the time that it took."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, settings = scenario, scenario.settings
-        # Otherwise a plan may also depend on losses or batteries, which cannot be guessed.
-        self._can_guess = settings.network.selection == "random" and not (
-            settings.scheduler.function or settings.battery.capacity_j
-        )
+    def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1)
         self._guess: tuple[object, Future[Round]] | None = None
 
-    def plan(self, number: int, ledger: Ledger, offline: Collection[int]) -> Round:
+    def plan(
+        self, scenario: Scenario, number: int, ledger: Ledger, offline: Collection[int]
+    ) -> Round:
+        def begin(number: int, ledger: Ledger) -> Future[Round]:
+            return self._thread.submit(plan_round, scenario, number, ledger, frozenset(offline))
+
         guess, self._guess = self._guess, None
         if guess and guess[0] == _premises(number, ledger, offline):
             round_ = guess[1].result()
         else:  # after the guess, in its thread: the solvers are not to run side by side
-            round_ = self._begin(number, ledger, offline).result()
-        if self._can_guess and number < self._scenario.settings.rounds:
-            heard = round_.nodes[delivered(round_.plan.parent, round_.lost) & ~round_.late]
-            hoped = ledger.after(number, round_.nodes[:0], np.zeros(0), heard)
-            premises = _premises(number + 1, hoped, offline)
-            self._guess = premises, self._begin(number + 1, hoped, offline)
-        return round_
+            round_ = begin(number, ledger).result()
 
-    def _begin(self, number: int, ledger: Ledger, offline: Collection[int]) -> Future[Round]:
-        return self._thread.submit(plan_round, self._scenario, number, ledger, frozenset(offline))
+        settings = scenario.settings
+        # A plan that depends on losses or batteries cannot be guessed.
+        is_open = settings.scheduler.function or settings.battery.capacity_j
+        if settings.network.selection == "random" and not is_open and number < settings.rounds:
+            last_round = ledger.last_round.copy()
+            served = delivered(round_.plan.parent, round_.lost) & ~round_.late
+            last_round[round_.nodes[served]] = number
+            hoped = replace(ledger, last_round=last_round)
+            self._guess = _premises(number + 1, hoped, offline), begin(number + 1, hoped)
+        return round_
 
 
 def _premises(number: int, ledger: Ledger, offline: Collection[int]) -> object:

@@ -33,11 +33,13 @@ def overhead(scenario: Scenario, measurement: Measurement, plan: Plan, worked: M
     pilot_w = drawn_power_w(settings.pilot_power_w, radio) * settings.csi.pilot_energy
     downlink_j, passing_s = _downlink(scenario, state, plan)
     before_s = scenario.downlink_s + passing_s + settings.stragglers.guard_ms / 1e3
-    duration_s = before_s + compute_s + measurement.survey.seconds + float(plan.airtime_s.sum())
+    duration_s = (
+        before_s + compute_s + measurement.sounding_cost.seconds + float(plan.airtime_s.sum())
+    )
 
     children_s = np.bincount(plan.parent.clip(0), plan.airtime_s * (plan.parent >= 0), len(state))
     awake_s = worked * (scenario.downlink_s + plan.airtime_s + children_s)
-    energy_j = pilot_w * scenario.pilot_s + worked * downlink_j + measurement.survey.energy_j
+    energy_j = pilot_w * scenario.pilot_s + worked * downlink_j + measurement.sounding_cost.energy_j
     sleep_j = radio.sleep_w * (duration_s - awake_s)
     return Overhead(energy_j + sleep_j, duration_s, float(sleep_j.sum()))
 

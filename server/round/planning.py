@@ -1,5 +1,6 @@
 """A planned round: the channel, the plan, and what the emulated world does to it."""
 
+import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ from common.arrays import Indices, Mask
 from common.randomness import uniform
 from common.settings import Settings
 from common.wireless.floor import ES
-from common.wireless.plan import ChannelState, Plan, levels
+from common.wireless.plan import ChannelState, Plan, children_first
 from common.wireless.pricing import Bill
 from server.round.ledger import Ledger
 from server.round.scenario import Measurement, Scenario
@@ -20,6 +21,7 @@ Planner = Callable[[ChannelState, Settings], tuple[Plan, Bill]]
 
 @dataclass(frozen=True)
 class Round:
+    scenario: Scenario
     measurement: Measurement
     plan: Plan
     bill: Bill
@@ -27,6 +29,7 @@ class Round:
     """Candidates whose training overruns the guard time."""
     lost: Mask
     """Candidates that send faster than their true channel can carry."""
+    solve_s: float
 
     @property
     def number(self) -> int:
@@ -40,9 +43,9 @@ class Round:
     def arrives(self) -> Mask:
         """Candidates whose parent will get a packet. A late relay still forwards its children's."""
         parent, arrives = self.plan.parent, self.plan.taking_part & ~self.late & ~self.lost
-        for level in reversed(levels(parent)):
-            relays = parent[level[arrives[level]]]
-            arrives[relays] = ~self.lost[relays]
+        for node in children_first(parent):
+            if arrives[node] and parent[node] != ES:
+                arrives[parent[node]] = not self.lost[parent[node]]
         return arrives
 
     def parent_node(self, candidate: int) -> int:
@@ -62,7 +65,9 @@ def plan_round(
     """`drawn` are the candidates, if they are not to come from `network.selection`."""
     settings = scenario.settings
     measurement = scenario.measure(number, ledger, offline, drawn)
+    started_s = time.perf_counter()
     plan, bill = planner(measurement.state, settings)
+    solve_s = time.perf_counter() - started_s
 
     chance = uniform(settings.seed, "delay", number, measurement.nodes)
     delay_ms = -settings.stragglers.mean_delay_ms * np.log(chance)
@@ -74,4 +79,4 @@ def plan_round(
         true_snr_per_w = measurement.true_gain[sender, plan.parent[sender]] / radio.noise_w
         links = state.uplinks(plan.parent, radio)
         lost[sender] = ~state.modem(radio).arrives(links, plan.power_w[sender], true_snr_per_w)
-    return Round(measurement, plan, bill, late, lost)
+    return Round(scenario, measurement, plan, bill, late, lost, solve_s)

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,19 +12,17 @@ from common.arrays import Indices, Mask, Matrix, Vector
 from common.errors import InputError
 from common.learning.data.sources import load_dataset, recorded_names, sample_counts
 from common.randomness import uniform
-from common.settings import MAX_CANDIDATES, Settings, changed
+from common.settings import Settings, changed
+from common.settings.wireless import MAX_CANDIDATES
 from common.wireless.modem import modem
-from common.wireless.plan import ChannelState, reachable
+from common.wireless.plan import ChannelState, ample_airtime_s, reachable
 from common.wireless.site import Site, load_site
 from common.wireless.sounding import Sounding, sound, sound_direct
-from common.wording import likeliest, listed
+from common.wording import name_hint
 from server.round.ledger import Ledger
-from server.round.sounding_cost import Survey, ample_airtime_s, survey
+from server.round.sounding_cost import SoundingCost, sounding_cost
 from server.scheduling.paper.routings import ROUTINGS
 from server.scheduling.selection import Roster, select
-
-if TYPE_CHECKING:
-    from common.learning.models.flat import FlatModel
 
 _AUTO_SLACK = 2
 """An `auto` slot is this many times what all need at full power, so that they can send for less."""
@@ -42,19 +39,21 @@ class Measurement:
     """Hidden from the scheduler."""
     sitting_out: dict[int, str]
     """Nodes that were drawn but cannot take part, and why."""
-    survey: Survey
+    sounding_cost: SoundingCost
     pdr: Matrix | None = None
     """The share of packets that each link delivered when it was surveyed."""
 
 
 @dataclass(frozen=True)
 class Workload:
-    """What the nodes train and send, where that is not relayfl's own data and model."""
+    """What the nodes train and send."""
 
     samples: Indices
     payload_bits: int
     broadcast_bits: int
     cycles_per_sample: float | None = None
+    least_samples: int = 1
+    """That the model can train on."""
 
 
 @dataclass(frozen=True)
@@ -120,8 +119,18 @@ class Scenario:
         available = ~np.any(list(excuses.values()), axis=0)
         if drawn is None:
             direct = cache(partial(sound_direct, self.site, round_, settings))
-            facts = self.names, self.samples, ledger.loss, charge, idle_rounds, available
-            drawn = select(Roster(round_, settings.network.drawn, *facts, direct), settings)
+            roster = Roster(
+                round_,
+                settings.network.drawn,
+                self.names,
+                self.samples,
+                ledger.loss,
+                charge,
+                idle_rounds,
+                available,
+                direct,
+            )
+            drawn = select(roster, settings)
         drawn = np.sort(drawn)
         sitting_out = {int(n): why for why, hit in excuses.items() for n in drawn[hit[drawn]]}
         nodes = drawn[available[drawn]]
@@ -151,28 +160,28 @@ class Scenario:
         )
         if settings.radio.rates:  # below the lowest rate there is no link
             state = replace(state, gain=state.gain * np.isfinite(state.hop_s(settings.radio)))
-        cost = survey(state, self.pilot_s, settings, equipped)
+        cost = sounding_cost(state, self.pilot_s, settings, equipped)
         state = self._with_deadlines(state, cost.seconds)
         return Measurement(nodes, state, sounding.true_gain, sitting_out, cost, pdr)
 
-    def _with_deadlines(self, state: ChannelState, survey_s: float) -> ChannelState:
+    def _with_deadlines(self, state: ChannelState, sounding_s: float) -> ChannelState:
         cpu, most_cycles = self.settings.cpu, float(state.cycles.max(initial=0))
         if not (deadline_s := self.settings.uplink.fixed_s):
             hop_s, hops = state.hop_s(self.settings.radio), self.settings.scheduler.max_hops
-            ample_s = survey_s + _AUTO_SLACK * ample_airtime_s(hop_s, hops)
+            ample_s = sounding_s + _AUTO_SLACK * ample_airtime_s(hop_s, hops)
             deadline_s = max(min(ample_s, self.usable_s - most_cycles / cpu.max_hz), 0)
         usable_s = self.usable_s
         if usable_s == math.inf:
             usable_s = deadline_s + most_cycles / (state.least_hz or cpu.max_hz)
-        survey_s = min(survey_s, deadline_s)
-        return replace(state, slot_s=deadline_s - survey_s, window_s=usable_s - survey_s)
+        sounding_s = min(sounding_s, deadline_s)
+        return replace(state, slot_s=deadline_s - sounding_s, window_s=usable_s - sounding_s)
 
 
 def load_scenario(
     settings: Settings, site: Site | None = None, workload: Workload | None = None
 ) -> Scenario:
     """Read the floor's files. The scenario's settings have the true number of nodes."""
-    site = site or load_site(settings, None if workload else recorded_names(settings))
+    site = site or load_site(settings, recorded_names(settings))
     names = site.floor.names
     if len(names) != settings.network.nodes:
         settings = changed(settings, {"network.nodes": len(names)})
@@ -185,44 +194,47 @@ def load_scenario(
         )
     for name in settings.network.relays or ():
         if name not in names:
-            guess = likeliest(name, names)
-            hint = f"did you mean {guess!r}?" if guess else f"the machines are {listed(names)}"
+            hint = name_hint(name, names)
             raise InputError(f"network.relays: no machine is named {name!r}; {hint}")
     if settings.power_method != settings.scheduler.power and settings.scheduler.name in ROUTINGS:
         log.info("SPCA needs Shannon's rate, so this radio gets exact powers.")
 
-    least_samples = 1
-    if workload is None:
-        workload, least_samples = _own_workload(settings, names)
-    samples, bits, broadcast_bits = workload.samples, workload.payload_bits, workload.broadcast_bits
-    cycles = np.asarray(
-        settings.train.epochs * samples * _cycles_per_sample(settings, workload), float
-    )
+    work = workload or _own_workload(settings, names)
+    cycles = settings.train.epochs * work.samples * _cycles_per_sample(settings, work)
     rate = settings.downlink.rate_bps_hz
-    downlink_s = modem(settings.radio, broadcast_bits).broadcast_s(rate) if rate else 0.0
     return Scenario(
-        settings, site, samples, cycles, bits, downlink_s, least_samples, broadcast_bits
+        settings=settings,
+        site=site,
+        samples=work.samples,
+        cycles=np.asarray(cycles, float),
+        payload_bits=work.payload_bits,
+        downlink_s=modem(settings.radio, work.broadcast_bits).broadcast_s(rate) if rate else 0.0,
+        least_samples=work.least_samples,
+        broadcast_bits=work.broadcast_bits,
     )
 
 
-def _own_workload(settings: Settings, names: tuple[str, ...]) -> tuple[Workload, int]:
-    """Also the fewest samples that the model can train on. It is built only if need be."""
-    samples, model = sample_counts(settings, names), cache(partial(_model, settings))
-    if settings.uplink.payload_bits == "model":
-        payload_bits, broadcast_bits = 8 * model().codec.encoded_bytes, 32 * model().codec.size
+def _own_workload(settings: Settings, names: tuple[str, ...]) -> Workload:
+    samples, bits, cpu = sample_counts(settings, names), settings.uplink.payload_bits, settings.cpu
+    if cpu.flops_per_cycle and not cpu.samples_per_s and not settings.cycles_from_flops:
+        log.warning("Taking the cycles for a sample as given, and not from cpu.flops_per_cycle.")
+    in_doubt = 1 in samples and settings.model.function and settings.origin.screens_lone_samples
+    if bits != "model" and not settings.cycles_from_flops and not in_doubt:
+        return Workload(samples, bits, bits)
+
+    from common.learning.models import building, trials  # only these need torch
+
+    model = building.build_model(settings, load_dataset(settings))
+    if bits == "model":
+        workload = Workload(samples, 8 * model.codec.encoded_bytes, 32 * model.codec.size)
     else:
-        payload_bits = broadcast_bits = settings.uplink.payload_bits
-    cpu, usual, cycles = settings.cpu, Settings().cpu, None
-    if cpu.flops_per_cycle and not cpu.samples_per_s:
-        stated = cpu.min_cycles_per_sample, cpu.max_cycles_per_sample
-        if stated == (usual.min_cycles_per_sample, usual.max_cycles_per_sample):
-            cycles = model().flops_per_sample() / cpu.flops_per_cycle
-        else:
-            log.info("Taking the cycles for a sample as given, and not from cpu.flops_per_cycle.")
-    # Format 1 scheduled such a node, and recorded its failure.
-    in_doubt = 1 in samples and settings.model.function and settings.origin.format_version > 1
-    least_samples = 2 if in_doubt and not model().trains_on_one_sample() else 1
-    return Workload(samples, payload_bits, broadcast_bits, cycles), least_samples
+        workload = Workload(samples, bits, bits)
+    if cpu.flops_per_cycle and settings.cycles_from_flops:
+        cycles = trials.flops_per_sample(model) / cpu.flops_per_cycle
+        workload = replace(workload, cycles_per_sample=cycles)
+    if in_doubt and not trials.trains_on_one_sample(model):
+        workload = replace(workload, least_samples=2)
+    return workload
 
 
 def _cycles_per_sample(settings: Settings, workload: Workload) -> Vector | float:
@@ -234,9 +246,3 @@ def _cycles_per_sample(settings: Settings, workload: Workload) -> Vector | float
         return workload.cycles_per_sample
     spread = uniform(settings.seed, "cycles", np.arange(settings.network.nodes))
     return cpu.min_cycles_per_sample * (1 - spread) + cpu.max_cycles_per_sample * spread
-
-
-def _model(settings: Settings) -> "FlatModel":
-    from common.learning.models.flat import FlatModel  # only this needs torch
-
-    return FlatModel(settings, load_dataset(settings))

@@ -6,13 +6,17 @@ from functools import partial
 
 import numpy as np
 
+from common.arrays import Indices
 from common.errors import PlanError
 from common.settings import Settings
 from common.user_code.plugins import blamed_on, load_function
+from common.wireless.floor import ES
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan
-from common.wireless.pricing import Bill, price
+from common.wireless.pricing import Bill, check_parents, price
+from server.scheduling.allocation import allocate, cpu_frequency_hz
 from server.scheduling.optimal.scheduler import optimal
-from server.scheduling.paper.routings import ROUTINGS, ideal, route_admit_allocate
+from server.scheduling.paper.algorithm2_admission import admit
+from server.scheduling.paper.routings import ROUTINGS
 from server.scheduling.remembering import plan_remembering
 
 Scheduler = Callable[[ChannelState, Settings], Plan]
@@ -48,3 +52,25 @@ def schedule(state: ChannelState, settings: Settings) -> tuple[Plan, Bill]:
         nobody = np.zeros(0)
         plan = Plan(np.full(0, LEFT_OUT), nobody, nobody, nobody)
     return plan, price(plan, state, settings)
+
+
+def route_admit_allocate(state: ChannelState, settings: Settings) -> Plan:
+    """Algorithm 1 or a baseline's routing, then Algorithms 2 and 3."""
+    name, hop_s = settings.scheduler.name, state.hop_s(settings.radio)
+    aggregate = name != "no_aggregation"
+    parent = ROUTINGS[name](hop_s, state, settings)
+    parent = admit(hop_s, parent, state.slot_s, aggregate)
+    return allocate(state, parent, settings, aggregate)
+
+
+def plan_tree(parent: Indices, state: ChannelState, settings: Settings) -> Plan:
+    """Turn a tree of your own into a plan: drop nodes until it fits, then set the powers."""
+    parent = np.asarray(parent)
+    check_parents(parent, len(state))
+    return allocate(state, admit(state.hop_s(settings.radio), parent, state.slot_s), settings)
+
+
+def ideal(state: ChannelState, settings: Settings) -> Plan:
+    """Every candidate takes part, and the uplink is free."""
+    parent, nothing = np.full(len(state), ES), np.zeros(len(state))
+    return Plan(parent, nothing, nothing, cpu_frequency_hz(state, parent, 0), ideal=True)

@@ -108,7 +108,7 @@ def ctrl_c_and_the_documented_resume(compose):
         (command,) = re.findall(r"^docker compose (run .* resume .*)$", manual, re.MULTILINE)
         words = command.replace("NAME", folder.path.name).split()
         run(*compose, *words, cwd=CLONE, stdin=subprocess.DEVNULL)
-    rounds = folder.table("rounds")
+    rounds = folder.rows("rounds")
     assert [row["participants"] for row in rounds] == [6] * 6 and rounds[0]["relays"]
 
 
@@ -127,8 +127,8 @@ def kill_a_relay_and_cut_off_a_node(compose):
         log = output(*compose, "logs", "--no-color", "job")
         print(log)
     assert exit_code == "0" and "The job has finished" in log
-    counts = [row["participants"] for row in folder.table("rounds")]
-    messages = {row["message"] for row in folder.table("events")}
+    counts = [row["participants"] for row in folder.rows("rounds")]
+    messages = {row["message"] for row in folder.rows("events")}
     assert counts[3] == 4 and counts[-1] == 6 and {"S2 is back", "S4 is back"} <= messages
     assert (folder.path / "report.html").exists()
 

@@ -25,7 +25,6 @@ from relayfl.launch.processes import wait_until
 from relayfl.launch.scratch import scratch_folder
 from server.records.folder import RunFolder
 from server.round.planning import plan_round
-from server.round.scenario import load_scenario
 
 # All that a run can carry from round to round.
 STATEFUL = "compression.method=topk", "server.optimizer=adam", "battery.capacity_j=1"
@@ -70,7 +69,7 @@ def thaw(pid, after_s, meanwhile=lambda: None):
 
 
 def tables(folder):
-    found = {name: folder.table(name) for name in ("rounds", "links", "nodes", "events")}
+    found = {name: folder.rows(name) for name in ("rounds", "links", "nodes", "events")}
     return repr(found | {"rounds": [row | {"wall_s": None} for row in found["rounds"]]})
 
 
@@ -142,7 +141,7 @@ def on_a_testbed(home, temp, small, faults, seed):
         plant.running["job"].send_signal(SIGINT)
         assert plant.running["job"].wait(60) == 130 and "Traceback" not in plant.log("job")
     check_ledger(folder)
-    rounds = folder.table("rounds")
+    rounds = folder.rows("rounds")
     print(f"{len(rounds)} rounds, the longest {max(row['wall_s'] for row in rounds):.1f} s")
 
 
@@ -161,7 +160,7 @@ def break_testbed(plant, folder, rng, target, how, moment):
         role = "superlink" if target == "SuperLink" else f"S{rng.randrange(NODES)}"
         root = family_of(plant.running[role].pid)[target == "SuperNode"]  # below a node's device
         return role, *strike(rng, root.pid, how)
-    scenario = load_scenario(folder.settings)
+    scenario = folder.scenario()
 
     def suited():
         parents = plan_round(scenario, folder.last_round() + 1).plan.parent.tolist()
@@ -186,7 +185,7 @@ def await_full_round(plant, folder, after, may_resume):
             plant.start_job("resume", "run")
             resumes += 1
         if folder.last_round() > after:
-            last = folder.table("rounds")[-1]
+            last = folder.rows("rounds")[-1]
             if last["participants"] == NODES:
                 return last["round"], resumes
         time.sleep(0.5)
@@ -195,21 +194,21 @@ def await_full_round(plant, folder, after, may_resume):
 
 def check_rounds(folder, after, victim):
     """Only the victim and its children may lose a round; says which of them did."""
-    parents = {(row["round"], row["node"]): row["parent"] for row in folder.table("links")}
+    parents = {(row["round"], row["node"]): row["parent"] for row in folder.rows("links")}
     losers = set()
-    for row in folder.table("nodes"):
+    for row in folder.rows("nodes"):
         if row["round"] > after and row["status"] not in ("aggregated", "not_scheduled"):
             assert victim in (row["node"], parents.get((row["round"], row["node"]))), row
             losers.add(row["node"])
-    for row in folder.table("rounds")[after:]:
+    for row in folder.rows("rounds")[after:]:
         assert row["wall_s"] < REPLY_S + ROUND_SLACK_S, row
     return "its group lost" if losers - {victim} else "it alone lost" if losers else "nobody lost"
 
 
 def check_ledger(folder):
-    rounds, spent_j = folder.table("rounds"), Counter()
+    rounds, spent_j = folder.rows("rounds"), Counter()
     assert [row["round"] for row in rounds] == list(range(1, len(rounds) + 1))
-    for row in folder.table("nodes"):
+    for row in folder.rows("nodes"):
         spent_j[row["node"]] += sum(value for key, value in row.items() if key.endswith("_j"))
     close(folder.roll_back().ledger.spent_j, [spent_j[f"S{node}"] for node in range(NODES)])
     columns = "transmit_energy_j", "compute_energy_j", "overhead_energy_j"
@@ -238,6 +237,6 @@ def test_a_chain_on_the_testbed_loses_only_the_subtree_of_its_middle_relay(
         job = plant.start_job("testbed", *small, *options, *timeouts, "out=run")
         assert job.wait(400) == 0, plant.log("job")
     folder = RunFolder(tmp_path / "run")
-    assert folder.table("rounds")[0]["loss"] == play(*options).table("rounds")[0]["loss"]
+    assert folder.rows("rounds")[0]["loss"] == play(*options).rows("rounds")[0]["loss"]
     assert list(statuses(folder, 1).values()) == ["aggregated"] * 3
     assert list(statuses(folder, 2).values()) == ["aggregated", "failed", "undelivered"]

@@ -74,7 +74,7 @@ def bench(small, monkeypatch):
 )
 def test_devices_give_the_simulations_plans_and_model(overrides, bench, play):
     folder, simulated = bench.play(*overrides.split()), play(*overrides.split())
-    assert folder.table("links") == simulated.table("links") and not events(folder)
+    assert folder.rows("links") == simulated.rows("links") and not events(folder)
     assert model_distance(folder, simulated) == 0
 
 
@@ -83,8 +83,8 @@ def test_relays_of_relays_give_the_simulations_model(aggregate, bench, play, fix
     words = *fixed_tree([-1, 0, 1, 2, 3, 1], aggregate), "rounds=3", "stragglers.guard_ms=9"
     words += ("stragglers.mean_delay_ms=9",)
     folder, simulated = bench.play(*words), play(*words)
-    assert folder.table("links") == simulated.table("links") and not events(folder)
-    assert model_distance(folder, simulated) == 0 and "late" in str(folder.table("nodes"))
+    assert folder.rows("links") == simulated.rows("links") and not events(folder)
+    assert model_distance(folder, simulated) == 0 and "late" in str(folder.rows("nodes"))
 
 
 @pytest.mark.parametrize(("dead", "missed"), [(1, {"S1", "S2"}), (2, {"S2"})])
@@ -107,7 +107,7 @@ def test_no_childs_tensors_reach_the_es(bench):
     folder = bench.play("rounds=1", "compression.method=topk")
     sizes = sorted(sum(map(len, from_content(reply.content))) for reply in bench.grid.received)
     update_bytes = folder.facts["update_bits"] // 8
-    assert folder.table("rounds")[0]["participants"] == 6
+    assert folder.rows("rounds")[0]["participants"] == 6
     assert sizes[-4] < 200 < update_bytes < sizes[-3] <= sizes[-1] < update_bytes + 200
 
 
@@ -125,7 +125,7 @@ def test_a_slow_child_is_left_out_and_its_late_update_dropped(bench):
     folder = bench.play("rounds=1", meddle=meddle)
     assert {n: s for n, s in statuses(folder).items() if s != "aggregated"} == {"S4": "undelivered"}
     assert "S2 left out child 4" in events(folder) and "round is over" in events(folder)
-    assert folder.table("links")[4]["energy_j"] > 0
+    assert folder.rows("links")[4]["energy_j"] > 0
 
 
 def test_a_silent_child_is_left_out(bench):
@@ -150,7 +150,7 @@ def test_a_dead_relay_costs_its_group_for_a_round_and_returns_with_its_account(b
     assert list(statuses(folder).values()) == ["aggregated"] * 2 + ["failed"] + ["undelivered"] * 3
     assert {n: s for n, s in statuses(folder, 2).items() if s != "aggregated"} == {"S2": "offline"}
     assert "2: S2 is offline" in events(folder) and "S2 is back" in events(folder)
-    own = [row for row in folder.table("nodes") if row["node"] == "S2"]
+    own = [row for row in folder.rows("nodes") if row["node"] == "S2"]
     assert own[-1]["status"] == "aggregated"
     spent_j = sum(row["compute_energy_j"] + row["radio_energy_j"] for row in own)
     close((1 - own[-1]["charge"]) * 1e-3, spent_j)
@@ -159,7 +159,7 @@ def test_a_dead_relay_costs_its_group_for_a_round_and_returns_with_its_account(b
 def test_a_node_missing_at_the_start_is_named(bench):
     folder = bench.play("runtime.start_timeout_s=4", nodes=[0, 1, 2, 4, 5])
     assert events(folder) == "1: S3 is offline; the run goes on without it"
-    assert [row["participants"] for row in folder.table("rounds")] == [5, 5]
+    assert [row["participants"] for row in folder.rows("rounds")] == [5, 5]
 
 
 def test_without_any_node_the_run_ends(bench):
@@ -200,7 +200,7 @@ def test_a_relay_that_restarts_unnoticed_on_another_port_is_found_again(bench):
     assert "2: S2 dropped out: RunError: it has restarted" in events(
         folder
     ) and "S2 is back" in events(folder)
-    later = [row for row in folder.table("links") if row["round"] > 2 and row["parent"] == "S2"]
+    later = [row for row in folder.rows("links") if row["round"] > 2 and row["parent"] == "S2"]
     assert later and all(row["delivered"] for row in later)
 
 

@@ -115,7 +115,7 @@ def test_workers_find_the_users_files_leak_nothing_and_agree_with_one_process(
     result = command("run", *words, "out=flower", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     folder = RunFolder(tmp_path / "flower")
-    assert folder.table("rounds")[-1]["accuracy"] < 0.4
+    assert folder.rows("rounds")[-1]["accuracy"] < 0.4
     monkeypatch.chdir(tmp_path)
     assert model_distance(folder, play(*words)) == 0
 
@@ -128,7 +128,7 @@ def test_a_regression_through_relays_equals_flat_fedavg(runtime, small, play, tm
     result = command(runtime, *small, *words, "scheduler=two_hop", "out=flower", cwd=tmp_path)
     assert result.returncode == 0 and "round 2/2: RMSE" in result.stderr, result.stderr
     folder = RunFolder(tmp_path / "flower")
-    assert all(row["relays"] and row["participants"] == 3 for row in folder.table("rounds"))
+    assert all(row["relays"] and row["participants"] == 3 for row in folder.rows("rounds"))
     assert model_distance(folder, play(*words, "scheduler=ideal")) < 1e-5
 
 
@@ -139,7 +139,7 @@ def test_load_gives_the_tables_and_the_model_without_unpickling(play, monkeypatc
             patch.delattr(torch, "load")
             run = relayfl.load(folder.path)
         torch.testing.assert_close(run.model, expected, rtol=0, atol=0)
-        assert run.rounds == folder.table("rounds") and run.folder == folder.path
+        assert run.rounds == folder.rows("rounds") and run.folder == folder.path
 
 
 @pytest.mark.parametrize("count", [1, 1200])
@@ -151,6 +151,22 @@ def test_every_kind_of_tensor_is_read_back(count, tmp_path):
     state = dict(list(state.items())[:count])
     torch.save(state, tmp_path / "model.pt")
     torch.testing.assert_close(read_state_dict(tmp_path / "model.pt"), state, rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", [torch.qint8, torch.quint8, torch.qint32])
+def test_quantized_tensors_are_read_back(kind, tmp_path):
+    values = torch.tensor([[0.0, 0.5, 1.0], [1.5, 2.0, 2.5]])
+    scales, zero_points = torch.tensor([0.5, 0.25, 0.125]), torch.tensor([0, 1, 2])
+    state = {
+        "whole": torch.quantize_per_tensor(values, 0.25, 3, kind),
+        "by_channel": torch.quantize_per_channel(values, scales, zero_points, 1, kind),
+    }
+    torch.save(state, tmp_path / "model.pt")
+    read = read_state_dict(tmp_path / "model.pt")
+    for name, tensor in state.items():
+        assert read[name].dtype == kind and torch.equal(read[name].int_repr(), tensor.int_repr())
+        assert torch.equal(read[name].dequantize(), values)
 
 
 def test_a_model_file_with_code_in_it_is_refused_and_never_run(play, tmp_path):

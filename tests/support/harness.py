@@ -117,8 +117,8 @@ def model_distance(one, other):
 
 
 def statuses(folder, round_=1):
-    return {row["node"]: row["status"] for row in folder.table("nodes") if row["round"] == round_}
+    return {row["node"]: row["status"] for row in folder.rows("nodes") if row["round"] == round_}
 
 
 def events(folder):
-    return "\n".join(f"{row['round']}: {row['message']}" for row in folder.table("events"))
+    return "\n".join(f"{row['round']}: {row['message']}" for row in folder.rows("events"))

@@ -57,9 +57,8 @@ def _samples(dataset: Any, settings: Settings) -> Samples:
         return dataset
     if isinstance(dataset, DataLoader):  # its sampler may hold the split
         raise Unusable(f"it gives a DataLoader; {_WANTED}, such as the loader's .dataset")
-    if isinstance(dataset, Mapping) or not all(
-        hasattr(dataset, m) for m in ("__len__", "__getitem__")
-    ):
+    is_sequence = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
+    if isinstance(dataset, Mapping) or not is_sequence:
         raise Unusable(f"it gives {_described(dataset)}; {_WANTED}")
     if hasattr(dataset, "iloc"):  # a DataFrame's items are its columns
         dataset = dataset.to_dict("records")
@@ -120,7 +119,7 @@ def _array(value: object, settings: Settings) -> NDArray[Any]:
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
-    elif isinstance(value, Image.Image) and settings.origin.format_version > 1:
+    elif isinstance(value, Image.Image) and settings.origin.converts_inputs:
         plain = {"1": "L", "P": "RGB", "PA": "RGB", "CMYK": "RGB", "YCbCr": "RGB"}.get(value.mode)
         value = value.convert(plain) if plain else value
     elif isinstance(value, tuple | list) and value and isinstance(value[0], _ARRAYS):

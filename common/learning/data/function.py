@@ -56,11 +56,9 @@ def _interpreted(parts: list[Samples], settings: Settings) -> tuple[list[Samples
         raise Unusable(f"its {'training' if len(test) else 'test'} set is empty")
     parts = [part if len(part) else test[:0] for part in parts]
     for part in parts:
-        for what, own, tests in (
-            ("inputs", part.inputs, test.inputs),
-            ("labels", part.labels, test.labels),
-        ):
-            if _shape(own) != _shape(tests) or _sort(own) != _sort(tests):
+        for what in ("inputs", "labels"):
+            own, tests = getattr(part, what), getattr(test, what)
+            if _shape(own) != _shape(tests) or _is_text(own) != _is_text(tests):
                 raise Unusable(
                     f"training {what} are {own.dtype} of shape {own.shape[1:]}, "
                     f"but test {what} are {tests.dtype} of shape {tests.shape[1:]}"
@@ -74,7 +72,7 @@ def _interpreted(parts: list[Samples], settings: Settings) -> tuple[list[Samples
     task = TASKS.get(settings.train.task) or _likely_task(labels)
     labels = _targets(labels, task, test.inputs.shape[1:])
     ends = np.cumsum([len(part) for part in parts])
-    as_numbers = settings.origin.format_version > 1 and _bytes_are_no_pixels(parts)
+    as_numbers = settings.origin.converts_inputs and _bytes_are_no_pixels(parts)
     return [
         Samples(part.inputs.astype(np.float32) if as_numbers else part.inputs, own, part.from_pil)
         for part, own in zip(parts, np.split(labels, ends[:-1]), strict=True)
@@ -85,7 +83,7 @@ def _shape(values: NDArray[Any]) -> list[int]:
     return [size for size in values.shape[1:] if size != 1]
 
 
-def _sort(values: NDArray[Any]) -> bool:
+def _is_text(values: NDArray[Any]) -> bool:
     return values.dtype.kind in "US"
 
 
@@ -130,12 +128,9 @@ def _targets(labels: NDArray[Any], task: Task, input_shape: tuple[int, ...]) -> 
     if task is RECONSTRUCTION:  # a clean copy of the input is its target; classes only split
         if labels.shape[1:] == input_shape and input_shape:
             return labels
-        has_classes = width == 1 and kind in "biuUS"
-        return (
-            np.unique(labels.ravel(), return_inverse=True)[1]
-            if has_classes
-            else no_labels(len(labels))
-        )
+        if width == 1 and kind in "biuUS":
+            return np.unique(labels.ravel(), return_inverse=True)[1]
+        return no_labels(len(labels))
     if not width:
         raise Unusable(f"its samples have no labels, which train.task={task.name} needs")
     if task is REGRESSION:

@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 
 from common.arrays import Matrix
 from common.errors import InputError
-from common.settings import MAX_NODES, Data
+from common.settings import Data
+from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain
 from common.tables.table import NO_VALUE, Table, is_number, open_table, tidy_name
 from common.wireless.floor import SERVER_NAME, natural
 from common.wireless.floor.columns import DATE, TIME
-from common.wording import likeliest, listed
+from common.wording import name_hint
 
 _SUFFIX = re.compile(r"\.(csv|tsv|xlsx)(\.gz)?$", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?")
@@ -80,7 +81,8 @@ def read_recordings(
             )
         recordings.append(_read(table, sensors if head else [], target, named_target))
     if unmet:
-        raise InputError(f"data.ignore: no file has a column {unmet[0]!r}{_hint(unmet[0], table)}")
+        hint = name_hint(unmet[0], table.header, 20)
+        raise InputError(f"data.ignore: no file has a column {unmet[0]!r}; {hint}")
     if not sensors:
         raise InputError(f"data.folder={data.folder}: no file has any rows")
     return sensors, recordings
@@ -108,13 +110,6 @@ def _place(table: Table, name: str) -> int | None:
         if places:
             return places[0]
     return None
-
-
-def _hint(name: str, table: Table) -> str:
-    guess = likeliest(name, table.header)
-    return (
-        f"; did you mean {guess!r}?" if guess else f"; the columns are {listed(table.header, 20)}"
-    )
 
 
 def _numeric_share(head: list[list[str]], place: int) -> float:

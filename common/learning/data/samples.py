@@ -1,12 +1,15 @@
-"""Samples held in memory."""
+"""Samples held in memory, and the data set that every source gives."""
 
 import hashlib
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from common.files import Row
+from common.learning.task import CLASSIFICATION, Task
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,24 @@ class Samples:
 
     def __getitem__(self, index: Any) -> "Samples":
         return Samples(self.inputs[index], self.labels[index], self.from_pil)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    test: Samples
+    classes: int
+    """The outputs that a model needs: one for each class, or for each value of a target."""
+    shard: Callable[[int, str], Samples]
+    """A node's training samples, by its number and name."""
+    task: Task = CLASSIFICATION
+    digest: str | None = None
+    """Of all samples, where they come from the user's code or tables."""
+    target_scale: float = 1
+    """A unit of the labels in the target's own unit."""
+    scaling: list[Row] = field(default_factory=list)
+    """What a user of the trained model needs: each column's mean and spread, and the classes."""
+    lowest_label: int = 0
+    reading_s: float = 0
 
 
 def no_labels(count: int) -> NDArray[Any]:

@@ -3,8 +3,8 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -12,42 +12,31 @@ import numpy as np
 
 from common.arrays import Indices
 from common.errors import InputError
-from common.files import Row
 from common.learning.data import image_folders
 from common.learning.data.partition import partition, shard_sizes
 from common.learning.data.recordings import find_recordings
-from common.learning.data.samples import Samples, digest
+from common.learning.data.samples import Dataset, Samples, digest
 from common.learning.data.standard import read_standard
-from common.learning.data.windows import check_names, read_tables
+from common.learning.data.windows import check_names, read_windows
 from common.learning.task import CLASSIFICATION, REGRESSION, TASKS, Task
 from common.settings import Data, Settings
 from common.user_code.plugins import label
 
 _WORTH_REPEATING_S = 3
+_last_loaded: dict[object, Dataset] = {}
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Dataset:
-    test: Samples
-    classes: int
-    """The outputs that a model needs: one for each class, or for each value of a target."""
-    shard: Callable[[int, str], Samples]
-    """A node's training samples, by its number and name."""
-    task: Task = CLASSIFICATION
-    digest: str | None = None
-    """Of all samples, where they come from the user's code or tables."""
-    target_scale: float = 1
-    """A unit of the labels in the target's own unit."""
-    scaling: list[Row] = field(default_factory=list)
-    lowest_label: int = 0
-    reading_s: float = 0
-
-
 def load_dataset(settings: Settings) -> Dataset:
     """Raises InputError unless it is the data that the run began with."""
-    data = _cached(_Source(settings))
+    origin, nodes, task = settings.origin, settings.network.nodes, settings.train.task
+    reading = settings.file_encoding, origin.working_folder, origin.converts_inputs
+    key = settings.data, settings.seed, nodes, task, reading
+    data = _last_loaded.get(key)
+    if data is None:
+        forget_data()
+        data = _last_loaded[key] = _load(settings)
     if settings.origin.data_digest not in (None, data.digest):
         raise _changed(settings)
     return data
@@ -73,7 +62,7 @@ def _changed(settings: Settings) -> InputError:
 
 def forget_data() -> None:
     """The user's files may have changed."""
-    _cached.cache_clear()
+    _last_loaded.clear()
 
 
 def recorded_names(settings: Settings) -> tuple[str, ...] | None:
@@ -101,32 +90,11 @@ def _kind(data: Data) -> str:
     return "function" if data.function else data.name
 
 
-@dataclass(frozen=True)
-class _Source:
-    """Settings that compare equal if they give the same data."""
-
-    settings: Settings = field(compare=False)
-    key: object = field(init=False)
-
-    def __post_init__(self) -> None:
-        s = self.settings
-        origin = s.origin.format_version, s.origin.working_folder
-        key = s.data, s.seed, s.network.nodes, s.train.task, s.file_encoding, origin
-        object.__setattr__(self, "key", key)
-
-
-@lru_cache(maxsize=1)
-def _cached(source: _Source) -> Dataset:
-    return _load(source.settings)
-
-
 def _load(settings: Settings) -> Dataset:
     data, task = settings.data, TASKS.get(settings.train.task, CLASSIFICATION)
     match _kind(data):
         case "tables":
-            tables = read_tables(settings)
-            facts = tables.task, tables.digest, tables.target_scale, tables.scaling
-            return Dataset(tables.test, tables.classes, lambda _, name: tables.shard(name), *facts)
+            return read_windows(settings)
         case "folders":
             return _from_folders(Path(str(data.folder)), data.image_size_px, task)
         case "function":

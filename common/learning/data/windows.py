@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from common.errors import InputError
 from common.files import Row
 from common.learning.data.recordings import Recording, find_recordings, read_recordings
-from common.learning.data.samples import Samples, digest, no_labels
+from common.learning.data.samples import Dataset, Samples, digest, no_labels
 from common.learning.task import (
     CLASSIFICATION,
     FEW_CLASSES,
@@ -23,44 +22,24 @@ from common.learning.task import (
     Task,
 )
 from common.settings import Data, Settings
-from common.wording import counted, likeliest, listed
+from common.wording import counted, listed, name_hint
 
 MAX_WINDOW_BYTES = 2_000_000_000
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Tables:
-    train: dict[str, Samples]
-    test: Samples
-    task: Task
-    classes: int
-    target_scale: float
-    scaling: list[Row]
-    """What a user of the trained model needs: each column's mean and spread, and the classes."""
-    digest: str
-
-    def shard(self, name: str) -> Samples:
-        """Empty for a machine without a recording."""
-        return self.train.get(name, self.test[:0])
-
-
 def check_names(files: Collection[str], names: Sequence[str], data: Data) -> None:
     for name in files:
         if name not in names:
-            guess = likeliest(name, set(names) - set(files))
+            hint = name_hint(name, [other for other in names if other not in files] or names)
             raise InputError(
                 f"data.folder={data.folder} has a recording {name!r}, but the floor has no such "
-                + (
-                    f"machine; did you mean {guess!r}?"
-                    if guess
-                    else f"machine, only {listed(names)}"
-                )
+                f"machine; {hint}"
             )
 
 
-def read_tables(settings: Settings) -> Tables:
+def read_windows(settings: Settings) -> Dataset:
     data, files = settings.data, find_recordings(str(settings.data.folder))
     sensors, found = read_recordings(list(files.values()), data, settings.file_encoding)
     recordings = {name: each for name, each in zip(files, found, strict=True) if len(each.target)}
@@ -70,14 +49,11 @@ def read_tables(settings: Settings) -> Tables:
             f"data.window={data.window}: the windows take {size / 1e9:.1f} GB, "
             f"over the limit of {MAX_WINDOW_BYTES // 10**9} GB"
         )
-    cuts = [
-        len(r.target) - math.ceil(data.test_fraction * len(r.target) - 1e-9)
-        for r in recordings.values()
-    ]
-    seen = [
-        Recording(r.readings[:cut], r.target[:cut])
-        for r, cut in zip(recordings.values(), cuts, strict=True)
-    ]
+    cuts, seen = [], []
+    for each in recordings.values():
+        cut = len(each.target) - math.ceil(data.test_fraction * len(each.target) - 1e-9)
+        cuts.append(cut)
+        seen.append(Recording(each.readings[:cut], each.target[:cut]))
     mean, spread = _moments(np.concatenate([part.readings for part in seen]))
     scaling: list[Row] = [
         {"column": name, "mean": m, "std": s}
@@ -106,10 +82,8 @@ def read_tables(settings: Settings) -> Tables:
         else:
             labels = no_labels(len(target))
         arrays += [readings, labels]
-        (train[name], lost), (test, lost_too) = (
-            _windows(readings[part], labels[part], labelled[part], data.window)
-            for part in (slice(cut), slice(cut, None))
-        )
+        train[name], lost = _windows(readings[:cut], labels[:cut], labelled[:cut], data.window)
+        test, lost_too = _windows(readings[cut:], labels[cut:], labelled[cut:], data.window)
         tests.append(test)
         gaps += lost + lost_too
     test = Samples(
@@ -133,7 +107,11 @@ def read_tables(settings: Settings) -> Tables:
         f"{len(test):,}",
     )
     classes = len(values) if task is CLASSIFICATION else 1
-    return Tables(train, test, task, classes, float(scale), scaling, digest(arrays))
+
+    def shard(_: int, name: str) -> Samples:
+        return train.get(name, test[:0])  # a machine may have no recording
+
+    return Dataset(test, classes, shard, task, digest(arrays), float(scale), scaling)
 
 
 def _is_given(target: NDArray[Any]) -> NDArray[np.bool_]:
@@ -150,8 +128,8 @@ def _moments(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
 def _task(values: NDArray[Any], settings: Settings) -> Task:
     target, named = settings.data.target, values.dtype.kind == "U"
     are_classes = named or (len(values) <= FEW_CLASSES and not (values % 1).any())
-    likely = RECONSTRUCTION if not target else CLASSIFICATION if are_classes else REGRESSION
-    task = TASKS.get(settings.train.task, likely)
+    likely = CLASSIFICATION if are_classes else REGRESSION
+    task = TASKS.get(settings.train.task, likely if target else RECONSTRUCTION)
     if task is not RECONSTRUCTION and len(values) < 2:
         raise InputError(
             f"data.target={target} has {counted(len(values), 'value')}: there is nothing to learn"

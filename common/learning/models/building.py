@@ -1,8 +1,10 @@
-"""Make the module: the user's, or the built-in one that suits the data."""
+"""Make the model, the user's or a built-in one, and find out what of it must be sent."""
 
 import inspect
 import logging
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,93 @@ import torch
 from torch import nn
 
 from common.errors import InputError
-from common.learning.data.sources import Dataset
-from common.learning.dense import Dense
-from common.learning.networks import Cnn
-from common.learning.objective import Misfit
+from common.learning.compression import Codec
+from common.learning.cpu_speedups import stem
+from common.learning.cpu_speedups.shortcuts import take_shortcuts
+from common.learning.data.samples import Dataset
+from common.learning.models import trials
+from common.learning.models.flat import (
+    FlatModel,
+    blamed_on_model,
+    channels_first,
+    choose_device,
+    model_label,
+)
+from common.learning.models.state import State
+from common.learning.networks import Cnn, Dense
+from common.learning.objective import Misfit, Objective
 from common.learning.task import RECONSTRUCTION
 from common.settings import Settings
+from common.user_code.plugins import load_anew
+from common.user_code.seeding import seeded
 
 MAX_MODEL_BYTES = 256_000_000
 
 log = logging.getLogger(__name__)
+
+
+def build_model(settings: Settings, data: Dataset) -> FlatModel:
+    objective = Objective(settings, data, choose_device(settings))
+    moves_channels = data.test.from_pil and settings.origin.converts_inputs
+    try:
+        model = _tried_out(objective, data, settings, moves_channels)
+    except InputError as error:
+        if not moves_channels:
+            raise
+        try:  # the model may move them itself
+            model = _tried_out(objective, data, settings, moves_channels=False)
+        except InputError:
+            raise error from None
+    model.trained = [p for p in model.module.parameters() if p.requires_grad]
+    model.state = State(model.module)
+    with blamed_on_model(settings):
+        model.codec = _choose_what_travels(model, settings)
+        model.train_mode()
+    if settings.origin.model_digest not in (None, model.state.digest()):
+        raise InputError(
+            f"{model_label(settings)} has other shapes or frozen weights than when this run began. "
+            "Frozen weights are not sent, so seed any generator of your own that makes them"
+        )
+    return model
+
+
+def _tried_out(
+    objective: Objective, data: Dataset, settings: Settings, moves_channels: bool
+) -> FlatModel:
+    sample, reference = data.test.inputs[:1], settings.model.function
+    shape = (channels_first(sample) if moves_channels else sample).shape[1:]
+    make: Callable[..., nn.Module] = built_in
+    if reference:
+        with seeded(0, "import"):
+            function = load_anew("model.function", reference, settings.origin.working_folder)
+        make = partial(users_module, function)
+    with seeded(settings.seed, "model"), blamed_on_model(settings):
+        model = FlatModel(make(shape, data, settings), objective, data, settings)
+        model.moves_channels = moves_channels
+        trials.try_forward(model)
+    check_size(model.module)
+    suits = not reference and stem.suits(shape) and objective.is_cross_entropy
+    if suits and isinstance(model.module, Cnn) and model.device.type == "cpu":
+        model.fast = model.module
+    return model
+
+
+def _choose_what_travels(model: FlatModel, settings: Settings) -> Codec:
+    if not model.trained:
+        raise Misfit("it has nothing to train")
+    module, state = model.module, model.state
+    is_users = settings.model.function or settings.train.loss
+    if is_users and settings.origin.keeps_frozen_parts:
+        first = [name for name, p in module.named_parameters() if p.requires_grad]
+        changing = trials.changed_in_training(model)
+        if settings.model.function and model.device.type == "cpu":
+            model.shortcuts = take_shortcuts(module, partial(trials.observe, model))
+    else:
+        first = [name for name, _ in module.named_parameters()]
+        changing = set(state.named())
+    state.travel([*first, *(name for name in state.named() if name in changing - set(first))])
+    parameters = state.size(first)
+    return Codec(settings.compression, parameters, state.size() - parameters)
 
 
 def built_in(shape: tuple[int, ...], data: Dataset, settings: Settings) -> nn.Module:
@@ -32,7 +111,8 @@ def built_in(shape: tuple[int, ...], data: Dataset, settings: Settings) -> nn.Mo
     if np.iscomplexobj(data.test.inputs):
         raise Misfit("it takes no complex inputs; set model.function")
     with torch.device("meta"):  # takes no memory, so an oversize model is refused at once
-        check_size(empty := build())
+        empty = build()
+    check_size(empty)
     if isinstance(empty, Dense) and settings.data.function:
         log.info("Samples of shape %s get the built-in dense model; see model.function.", shape)
     return build()
@@ -45,9 +125,8 @@ def users_module(
         return function
     facts = {"input_shape": shape, "classes": data.classes}
     asked = inspect.signature(function).parameters
-    module = function(
-        **{name: facts[name] for name in facts if name in asked} | settings.model.args
-    )
+    arguments = {name: facts[name] for name in facts if name in asked} | settings.model.args
+    module = function(**arguments)
     if not isinstance(module, nn.Module):
         raise Misfit(f"it returned a {type(module).__name__}, not a torch.nn.Module")
     return module

@@ -73,12 +73,9 @@ class State:
             with torch.no_grad():
                 for name, tensor in self.named().items():
                     built = self._built.get(name)
-                    if (
-                        built is not None
-                        and built.shape == tensor.shape
-                        and not _same(tensor, built)
-                    ):
-                        tensor.copy_(built)
+                    fits = built is not None and built.shape == tensor.shape
+                    if fits and not _same(tensor, self._built[name]):
+                        tensor.copy_(self._built[name])
 
     def _changed_since(self, before: dict[str, tuple[Tensor, int]]) -> set[str]:
         changed = {
@@ -101,11 +98,9 @@ class State:
     def travel(self, names: Iterable[str]) -> None:
         self._sent = list(names)
         for name in self._sent:
-            values = _real(self._built.pop(name)).double()
-            is_whole = (
-                not self.named()[name].is_floating_point() and not self.named()[name].is_complex()
-            )
-            if not (values.abs() < (_EXACT_IN_FLOAT32 if is_whole else 3e38)).all():
+            values = _real(self._built.pop(name))
+            limit = 3e38 if values.is_floating_point() else _EXACT_IN_FLOAT32
+            if not (values.double().abs() < limit).all():
                 raise Unsendable(
                     f"{name} changes in training, but is not finite or does not fit float32"
                 )

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,32 +11,33 @@ from torch import Tensor
 
 from common.errors import InputError
 from common.learning.cpu_speedups.shortcuts import Findings
+from common.learning.models.flat import FlatModel, model_label
 from common.learning.objective import Misfit, tensors_in
 from common.learning.task import CLASSIFICATION
+from common.settings.hardware import FLOPS_PER_WEIGHT
 
-if TYPE_CHECKING:
-    from common.learning.models.flat import FlatModel
-
-_STEPS, _BATCH = 3, 8
+_STEPS = 3
+_BATCH = 8
 
 log = logging.getLogger(__name__)
 
 
-def first_samples(model: "FlatModel", count: int, start: int = 0) -> tuple[Tensor, Tensor]:
+def first_samples(model: FlatModel, count: int, start: int = 0) -> tuple[Tensor, Tensor]:
     test = model.data.test
     return model.tensors_of(test[(start + np.arange(count)) % len(test)])
 
 
 @torch.no_grad()
-def try_forward(model: "FlatModel") -> None:
+def try_forward(model: FlatModel) -> None:
     """Raises what the module raises, or Misfit, with a hint where the cause is a common one."""
     data, (inputs, targets) = model.data, first_samples(model, 2)
     try:
         outputs = model.module(inputs)
     except RuntimeError as error:
-        is_channels_last = inputs.ndim == 4 and inputs.shape[3] in (1, 3) and inputs.shape[1] > 4
-        hint = ", channels last; convolutions want them first, as ToTensor gives" * is_channels_last
-        error.args = (f"{error}. Its input is {inputs.dtype} of shape {tuple(inputs.shape)}{hint}",)
+        found = f"Its input is {inputs.dtype} of shape {tuple(inputs.shape)}"
+        if inputs.ndim == 4 and inputs.shape[3] in (1, 3) and inputs.shape[1] > 4:
+            found += ", channels last; convolutions want them first, as ToTensor gives"
+        error.args = (f"{error}. {found}",)
         raise
     try:
         model.objective.loss(outputs, targets)
@@ -49,11 +50,11 @@ def try_forward(model: "FlatModel") -> None:
                 f"the data's labels start at 1 and end at {width}, but class numbers count "
                 "from 0: subtract 1 from them"
             ) from None
-        cure = ". If the labels are a quantity, set train.task=regression" * (width == 1)
+        cure = ". If the labels are a quantity, set train.task=regression" if width == 1 else ""
         raise Misfit(f"{error}, a logit for each class{cure}") from None
 
 
-def changed_in_training(model: "FlatModel") -> set[str]:
+def changed_in_training(model: FlatModel) -> set[str]:
     """The tensors that training changes. A second go shows whether the seed fixes it."""
     size, losses = min(model.settings.train.batch_size, _BATCH), list[float]()
     changing = model.state.changed_by(lambda: losses.extend(try_steps(model, size)))
@@ -62,12 +63,12 @@ def changed_in_training(model: "FlatModel") -> set[str]:
         log.warning(
             "%s draws from a source that the seed does not reach, so runs will not repeat. "
             "Use torch's, NumPy's or Python's global generator, or keep one on the module.",
-            model.label,
+            model_label(model.settings),
         )
     return changing
 
 
-def try_steps(model: "FlatModel", size: int) -> list[float]:
+def try_steps(model: FlatModel, size: int) -> list[float]:
     """The losses of a few batches. This spoils the weights."""
     losses = []
     with model.session("trial"):
@@ -81,7 +82,36 @@ def try_steps(model: "FlatModel", size: int) -> list[float]:
     return losses
 
 
-def observe(model: "FlatModel") -> Findings:
+def trains_on_one_sample(model: FlatModel) -> bool:
+    """BatchNorm, for one, needs two. This spoils the weights."""
+    try:
+        try_steps(model, 1)
+    except ValueError:
+        return False
+    return True
+
+
+def flops_per_sample(model: FlatModel) -> float:
+    """Forward and back, by PyTorch's counter, which sees matrix products and convolutions."""
+    from torch.nn.attention import SDPBackend, sdpa_kernel
+    from torch.utils.flop_counter import FlopCounterMode
+
+    inputs, targets = first_samples(model, 2)
+    # The counter does not know the fused kernels of recurrent layers and attention.
+    unfused = torch.backends.mkldnn.flags(False, allow_tf32=None)
+    with model.session("trial"), torch.enable_grad(), unfused, sdpa_kernel(SDPBackend.MATH):
+        model.train_mode()
+        with FlopCounterMode(display=False) as counter:
+            model.objective.loss(model.module(inputs), targets).backward()
+    model.module.zero_grad()
+    if counter.get_total_flops() == 0:
+        name = model_label(model.settings)
+        log.warning("PyTorch counts no FLOPs in %s: taking 6 for each weight.", name)
+        return float(FLOPS_PER_WEIGHT * model.codec.parameters)
+    return counter.get_total_flops() / len(inputs)
+
+
+def observe(model: FlatModel) -> Findings:
     """All that the model computes from a few samples, in float32. It is left as it was."""
     found: Findings = {}
 

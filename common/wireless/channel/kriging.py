@@ -179,10 +179,13 @@ class Kriging:
         trend = spread_db * normal(seed, "survey trend", np.arange(len(_TREND)))
 
         missed_db = self._residual_db - gain_db[self._one, self._other] - self._features @ trend
-        weights, table = linalg.cho_solve(factor, missed_db), np.zeros_like(rho)
-        table[self._one, self._other] = table[self._other, self._one] = weights
-        gain_db += shape.shadowing * (rho @ (table / scale) @ rho) / scale + shape.noise * table
-        gain_db += shape.ends / 2 * np.add.outer(*[table.sum(axis=0)] * 2)
+        weights, link_weights = linalg.cho_solve(factor, missed_db), np.zeros_like(rho)
+        link_weights[self._one, self._other] = link_weights[self._other, self._one] = weights
+        gain_db += (
+            shape.shadowing * (rho @ (link_weights / scale) @ rho) / scale
+            + shape.noise * link_weights
+        )
+        gain_db += shape.ends / 2 * np.add.outer(*[link_weights.sum(axis=0)] * 2)
 
         one, other = np.triu_indices(len(places), 1)
         features, prior_db = self._trend(position_m, one, other)

@@ -100,14 +100,14 @@ class LargeScale:
     gain: Vector
     los: Mask
 
-    def table(self, values: Any) -> Any:
+    def matrix(self, values: Any) -> Any:
         """From row to column, with the ES last; without `among`, that is the only column."""
         pairs = len(self.one)
         nodes = len(values) - pairs
-        table = np.zeros((nodes, nodes * self.among + 1), values.dtype)
-        table[self.one, self.other] = table[self.other, self.one] = values[:pairs]
-        table[:, ES] = values[pairs:]
-        return table
+        matrix = np.zeros((nodes, nodes * self.among + 1), values.dtype)
+        matrix[self.one, self.other] = matrix[self.other, self.one] = values[:pairs]
+        matrix[:, ES] = values[pairs:]
+        return matrix
 
 
 def large_scale(

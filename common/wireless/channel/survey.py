@@ -41,7 +41,7 @@ class FromHall:
         links = large_scale(
             seed, np.arange(len(self.position_m) - 1), self.position_m, self.channel
         )
-        return np.asarray(links.table(10 * np.log10(links.gain)))
+        return np.asarray(links.matrix(10 * np.log10(links.gain)))
 
     def to_spots_db(self, seed: int, spots_m: Matrix) -> Matrix:
         nodes_m = self.position_m[:ES, None]
@@ -101,9 +101,9 @@ def _fitted(gains: bytes, positions: bytes, hall: Channel) -> tuple[Predictor, "
     from common.wireless.channel.kriging import Kriging  # `plan` starts without scipy where it can
 
     position_m = np.frombuffer(positions).reshape(-1, 3)
-    table_db = np.frombuffer(gains).reshape(len(position_m), -1)
-    one, other = np.nonzero(np.triu(~np.isnan(table_db), 1))
-    heard = int(np.isfinite(gain_db := table_db[one, other]).sum())
+    matrix_db = np.frombuffer(gains).reshape(len(position_m), -1)
+    one, other = np.nonzero(np.triu(~np.isnan(matrix_db), 1))
+    heard = int(np.isfinite(gain_db := matrix_db[one, other]).sum())
     few = f"Too few links to fit {{}} ({heard} of the {{}} needed): the others come from "
     if heard < _LEAST_FOR_A_LINE:
         account = few.format("anything", _LEAST_FOR_A_LINE) + f"the hall, channel.hall={hall.name}"

@@ -1,21 +1,14 @@
 """Who is on the floor, and where."""
 
-import logging
 import re
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Matrix
-from common.errors import InputError
 from common.randomness import uniform
-from common.settings import MAX_NODES, Network
-from common.tables.column import Column, plain
-from common.tables.table import Table, open_table, tidy_name
-from common.wireless.floor.columns import LATITUDE, LENGTHS_M, LONGITUDE, NAMES, UNIT, X, Y, Z
-from common.wording import likeliest, listed
+from common.settings import Network
 
 SERVER_NAME = "ES"
 ES = -1

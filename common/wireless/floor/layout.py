@@ -7,12 +7,12 @@ import numpy as np
 
 from common.arrays import Matrix
 from common.errors import InputError
-from common.settings import MAX_NODES
+from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain
 from common.tables.table import Table, open_table, tidy_name
 from common.wireless.floor import ES, SERVER_NAME, Floor
 from common.wireless.floor.columns import LATITUDE, LENGTHS_M, LONGITUDE, NAMES, UNIT, X, Y, Z
-from common.wording import likeliest, listed
+from common.wording import listed, name_hint
 
 _WANTED = "the columns name,x_m,y_m (or id, mac; x and y in mm, cm or ft; latitude, longitude)"
 # The length of a floor that is taken in silence, and of one that is taken at all.
@@ -65,10 +65,10 @@ def _read_positions(table: Table, namer: Column, axes: list[Column]) -> dict[str
                 f"{table.heading(Z)} is empty; give the antenna's height, or remove the column"
             )
         unit = row[UNIT] if plain(row.get(UNIT, "")) in LENGTHS_M else ""
-        position = [
-            table.number(row[axis] + unit * (axis in (X, Y, Z) and bool(row[axis])), axis)
-            for axis in axes
-        ] + [0] * (3 - len(axes))
+        position = [0.0, 0.0, 0.0]
+        for place, axis in enumerate(axes):
+            takes_unit = axis in (X, Y, Z) and row[axis]
+            position[place] = table.number(row[axis] + unit if takes_unit else row[axis], axis)
         if LATITUDE in axes and (abs(position[0]) > 360 or abs(position[1]) > 90):
             raise table.error("longitude and latitude must be decimal degrees; are they swapped?")
         if positions.setdefault(name, position) != position:
@@ -101,8 +101,7 @@ def _east_and_north_m(longitude: Matrix, latitude: Matrix) -> Matrix:
 def check_server(nothing: str, server: str, names: Collection[str]) -> None:
     """`nothing` begins the complaint if no name is the server's."""
     if server not in names:
-        guess = likeliest(server, names)
-        hint = f"did you mean {guess!r}?" if guess else f"the names are {listed(names) or 'none'}"
+        hint = name_hint(server, names)
         raise InputError(f"{nothing} is named {server!r}; set channel.server to the ES ({hint})")
     if server != SERVER_NAME and SERVER_NAME in names:
         raise InputError(
@@ -113,9 +112,11 @@ def check_server(nothing: str, server: str, names: Collection[str]) -> None:
 
 def extent(position_m: Matrix) -> str:
     sides_m = np.ptp(position_m[:, :2], axis=0)
-    size, unit = (1e3, "km") if max(sides_m) >= 1e4 else (1, "m")
-    size, unit = (1e-3, "mm") if 0 < max(sides_m) < 0.1 else (size, unit)
-    return " by ".join(f"{side_m / size:.4g} {unit}" for side_m in sides_m)
+    if 0 < max(sides_m) < 0.1:
+        return " by ".join(f"{side_m * 1e3:.4g} mm" for side_m in sides_m)
+    if max(sides_m) >= 1e4:
+        return " by ".join(f"{side_m / 1e3:.4g} km" for side_m in sides_m)
+    return " by ".join(f"{side_m:.4g} m" for side_m in sides_m)
 
 
 def _check_extent(path: str, names: tuple[str, ...], position_m: Matrix, has_xy: bool) -> None:

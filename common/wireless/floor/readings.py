@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.errors import InputError
-from common.settings import MAX_NODES, Channel
+from common.settings import Channel
+from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain, words
 from common.tables.table import NO_VALUE, Table, open_table, tidy_name
 from common.wireless.floor.columns import (

@@ -12,6 +12,7 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from relayfl.launch.internals import TRIED_WITH
 from relayfl.launch.internals.gate import Gate, refusal
 from relayfl.terminal.console import say
 
@@ -21,6 +22,7 @@ _CALLS = (
 )
 NODE_ROUTES = frozenset(f"/v1/fleet/{call}" for call in _CALLS.split())
 _SIGN_ON = "/v1/fleet/activate-node"
+_PUSH = "/v1/fleet/push-messages"
 _MOST_AHEAD_S, _MOST_BEHIND_S = SYSTEM_TIME_TOLERANCE, TIMESTAMP_TOLERANCE + SYSTEM_TIME_TOLERANCE
 
 
@@ -81,9 +83,10 @@ class OwnRepliesOnly:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         app, request = self._app, scope.get("state", {}).get("protobuf_request")
-        if isinstance(request, PushMessagesRequest) and any(
-            message.metadata.src_node_id != request.node.node_id
-            for message in request.messages_list
-        ):
-            app = refusal("a node may only send in its own name")
+        if isinstance(request, PushMessagesRequest):
+            senders = {message.metadata.src_node_id for message in request.messages_list}
+            if senders - {request.node.node_id}:
+                app = refusal("a node may only send in its own name")
+        elif scope.get("path") == _PUSH:
+            app = refusal(f"the SuperLink cannot check who sent this: pip install {TRIED_WITH}")
         await app(scope, receive, send)

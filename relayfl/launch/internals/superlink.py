@@ -4,6 +4,7 @@ It takes `flower-superlink`'s flags, --secret-file, and for a simulation --forks
 """
 
 import argparse
+import importlib
 import os
 import sys
 from dataclasses import replace
@@ -11,13 +12,13 @@ from functools import partial
 from pathlib import Path
 
 from flwr.common.constant import ISOLATION_MODE_PROCESS
+from flwr.server.superlink.linkstate import LinkState
 from flwr.superlink.cli.flower_superlink import SuperLinkLifespan, _parse_superlink_lifespan_config
 from flwr.superlink.main import create_app
 from starlette.middleware import Middleware
 
 from common.protocol.credentials import read_secret
-from relayfl.launch.flower import WARNINGS_ROUTE, local_address
-from relayfl.launch.internals import forks
+from relayfl.launch.internals import WARNINGS_ROUTE, forks, local_address, require
 from relayfl.launch.internals.fleet import FleetGate, OwnRepliesOnly
 from relayfl.launch.internals.gate import listen, serve
 from relayfl.launch.internals.tasks import start_forks, take_tasks
@@ -32,6 +33,9 @@ def main() -> None:
     ours, sys.argv[1:] = parser.parse_known_args()
     secret = read_secret(ours.secret_file)
     config = replace(_parse_superlink_lifespan_config(), isolation=ISOLATION_MODE_PROCESS)
+    require(LinkState, "get_node_id_by_public_key", "get_node_info", "get_task_by_token")
+    if not ours.forks_at:  # the nodes would fail alike, but out of the user's sight
+        importlib.import_module("relayfl.launch.internals.supernode")
     door = ours.forks_at and forks.listen(ours.forks_at)  # first: the port says that we are up
     port = listen(config.host, config.port)
     address = local_address(config.host, config.port)
@@ -42,12 +46,10 @@ def main() -> None:
     start_forks(*servers, on_exit=lambda: os._exit(1))
 
     app = create_app(config, SuperLinkLifespan)
+    require(app.state, "runtime_handlers", "linkstate_factory")
+    require(app.state.runtime_handlers, "pull_messages")
     app.state.runtime_handlers = WholeReplies()
     app.user_middleware.append(Middleware(OwnRepliesOnly))  # last: Flower has parsed the request
     gate = FleetGate(app, app.state.linkstate_factory.state(), secret)
     app.add_api_route(WARNINGS_ROUTE, lambda: sorted(gate.wrong_clocks.values()))
     serve(gate, port, config.ssl_certfile, config.ssl_keyfile)
-
-
-if __name__ == "__main__":
-    main()

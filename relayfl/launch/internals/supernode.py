@@ -16,6 +16,7 @@ from flwr.supernode.nodestate import NodeStateFactory
 from flwr.supernode.nodestate.in_memory_nodestate import InMemoryNodeState
 from flwr.supernode.start_client_internal import start_client_internal
 
+from relayfl.launch.internals import require
 from relayfl.launch.internals.gate import Gate, listen, serve
 from relayfl.launch.internals.tasks import start_forks, take_tasks
 from relayfl.terminal.console import say
@@ -33,6 +34,7 @@ def main() -> None:
 
     states = NodeStateFactory(objectstore_factory=ObjectStoreFactory())
     state = states.state()
+    require(state, "get_task_by_token", "lock_msg_store", "msg_store")
     gate = Gate(create_app(states), state, secret)
     threading.Thread(target=serve, args=(gate, port), daemon=True).start()
     threading.Thread(target=_leave_when_stuck, args=(state,), daemon=True).start()
@@ -64,7 +66,3 @@ def _leave_when_stuck(state: InMemoryNodeState) -> None:
         time.sleep(1)
     say("warning: a message has outlived its deadline in this node's SuperNode")
     _leave()
-
-
-if __name__ == "__main__":
-    main()

@@ -72,10 +72,8 @@ def take_tasks(address: str, authority: str | None, secret: str) -> NoReturn:
             token = tokens.pop(ended[0])
             if os.WIFSIGNALED(ended[1]):  # Flower would take a minute to notice
                 # This is refused if the task had finished.
-                with (
-                    client([_Signer({TASK_TOKEN_HEADER: token})]) as task,
-                    suppress(httpx.HTTPError),
-                ):
+                signer = _Signer({TASK_TOKEN_HEADER: token})
+                with client([signer]) as task, suppress(httpx.HTTPError):
                     task.PushTaskOutput(_KILLED)
 
 

@@ -1,7 +1,7 @@
 """Import a simulation's libraries once, and have Ray start its Python processes as forks.
 
 Otherwise every worker imports Ray, Flower and PyTorch anew, and five helpers import Ray, which is
-most of a short run. This reaches into Ray, whose exact version Flower fixes.
+most of a short run. This reaches into Ray.
 """
 
 import gc
@@ -12,7 +12,7 @@ from pathlib import Path
 from subprocess import list2cmdline
 from typing import Any, NoReturn
 
-from relayfl.launch.internals import forks
+from relayfl.launch.internals import forks, require
 
 _MODULES = (
     "flwr.simulation.app",  # first: it sets a variable that Ray reads on import
@@ -53,6 +53,9 @@ def _send_ray_to(interpreter: list[str]) -> None:
     from ray._private import node, ray_constants, services
     from ray._private.runtime_env.context import RuntimeEnvContext
 
+    require(services, "start_ray_process")
+    require(ray_constants, "PROCESS_TYPE_LOG_MONITOR")
+    require(node, "Node")
     start = services.start_ray_process
     old, new = (f"_command={list2cmdline(each)} " for each in ([sys.executable], interpreter))
 
@@ -75,4 +78,5 @@ def _send_ray_to(interpreter: list[str]) -> None:
         (node.Node, "start_monitor", leave_out),
         (node.Node, "start_api_server", leave_out),
     ):
+        require(owner, name)
         setattr(owner, name, ours)

@@ -36,11 +36,11 @@ class Costs:
         inner, number = self.only(members[self.child] & members[self.relay]), members.cumsum() - 1
         return Costs(self.direct[members], number[inner.child], number[inner.relay], inner.arc)
 
-    def table(self) -> Matrix:
+    def matrix(self) -> Matrix:
         """From row to column; the last column is the ES."""
-        table = np.full((len(self.direct), len(self.direct) + 1), np.inf)
-        table[self.child, self.relay], table[:, ES] = self.arc, self.direct
-        return table
+        matrix = np.full((len(self.direct), len(self.direct) + 1), np.inf)
+        matrix[self.child, self.relay], matrix[:, ES] = self.arc, self.direct
+        return matrix
 
     def paid(self, parent: Indices) -> Vector:
         """What each node's hop in this tree costs; 0 if it is left out."""

@@ -63,5 +63,5 @@ def _fitting(hops: Hops) -> Indices:
 
 
 def _tree_costs(costs: Costs, trees: Indices) -> Vector:
-    table = np.insert(costs.table(), ES, 0, axis=1)  # a column for `LEFT_OUT`
-    return table[np.arange(len(table)), trees].sum(axis=1)
+    matrix = np.insert(costs.matrix(), ES, 0, axis=1)  # a column for `LEFT_OUT`
+    return matrix[np.arange(len(matrix)), trees].sum(axis=1)

@@ -8,11 +8,8 @@ from common.arrays import Indices, Mask, Matrix
 from common.randomness import generator
 from common.settings import Settings
 from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT, ChannelState, Plan
-from common.wireless.pricing import check_parents
-from server.scheduling.allocation import allocate, cpu_frequency_hz
+from common.wireless.plan import LEFT_OUT, ChannelState
 from server.scheduling.paper.algorithm1_classification import classify, route
-from server.scheduling.paper.algorithm2_admission import admit
 
 Routing = Callable[[Matrix, ChannelState, Settings], Indices]
 
@@ -63,25 +60,3 @@ ROUTINGS: dict[str, Routing] = {
     "one_hop": one_hop,
     "ris": one_hop,  # the surface is part of the channel
 }
-
-
-def route_admit_allocate(state: ChannelState, settings: Settings) -> Plan:
-    """Algorithm 1 or a baseline's routing, then Algorithms 2 and 3."""
-    name, hop_s = settings.scheduler.name, state.hop_s(settings.radio)
-    aggregate = name != "no_aggregation"
-    parent = ROUTINGS[name](hop_s, state, settings)
-    parent = admit(hop_s, parent, state.slot_s, aggregate)
-    return allocate(state, parent, settings, aggregate)
-
-
-def plan_tree(parent: Indices, state: ChannelState, settings: Settings) -> Plan:
-    """Turn a tree of your own into a plan: drop nodes until it fits, then set the powers."""
-    parent = np.asarray(parent)
-    check_parents(parent, len(state))
-    return allocate(state, admit(state.hop_s(settings.radio), parent, state.slot_s), settings)
-
-
-def ideal(state: ChannelState, settings: Settings) -> Plan:
-    """Every candidate takes part, and the uplink is free."""
-    parent, nothing = np.full(len(state), ES), np.zeros(len(state))
-    return Plan(parent, nothing, nothing, cpu_frequency_hz(state, parent, 0), ideal=True)

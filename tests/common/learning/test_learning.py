@@ -19,9 +19,9 @@ from common.learning.compression import Codec
 from common.learning.cpu_speedups import fast_cnn
 from common.learning.data import standard as standard_data
 from common.learning.data.partition import partition
-from common.learning.data.samples import Samples
-from common.learning.data.sources import Dataset, load_dataset, sample_counts
-from common.learning.models.flat import FlatModel
+from common.learning.data.samples import Dataset, Samples
+from common.learning.data.sources import load_dataset, sample_counts
+from common.learning.models.building import build_model
 from common.learning.networks import Cnn
 from common.protocol.messages import Reply, Update, pack, unpack
 from common.settings import Compression, Data, Model, Server, Settings, changed
@@ -73,7 +73,7 @@ def test_any_image_gets_its_gradient_in_either_precision(shape, precision):
     rng = np.random.default_rng(0)
     samples = Samples(rng.integers(256, size=(16, *shape), dtype=np.uint8), np.arange(16) % 5)
     settings = changed(Settings(), {"train.precision": precision, "model.dropout": 0})
-    model = FlatModel(settings, Dataset(samples, 5, None))
+    model = build_model(settings, Dataset(samples, 5, None))
     inputs, labels = model.tensors_of(samples)
     _, gradients = model.loss_and_gradients(inputs, labels)
     functional.cross_entropy(model.module(inputs), labels).backward()
@@ -214,4 +214,4 @@ def test_a_folder_of_images_for_each_node(tmp_path, play):
     with pytest.raises(InputError, match="no folder named 'S2'"):
         sample_counts(settings, ["S2"])
     overrides = "data.name=folders", f"data.folder={tmp_path}/parts", "network.nodes=2"
-    assert play(*overrides, "train.epochs=15").table("rounds")[-1]["accuracy"] == 1
+    assert play(*overrides, "train.epochs=15").rows("rounds")[-1]["accuracy"] == 1

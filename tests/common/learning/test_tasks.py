@@ -46,7 +46,7 @@ def test_a_regression_through_relays_equals_flat_fedavg_by_hand(play):
     # One full batch each: the weighted mean of their steps is one step on all their samples.
     inputs, hours = np.vstack(list(map(with_ones, shards))), np.hstack([s.labels for s in shards])
     expected = start - 0.01 * 2 * inputs.T @ (inputs @ start - hours) / len(hours)
-    state, (row,) = model_of(folder), folder.table("rounds")
+    state, (row,) = model_of(folder), folder.rows("rounds")
     assert row["relays"] and "accuracy" not in row
     assert np.abs(np.r_[state["weight"][0], state["bias"]] - expected).max() < 1e-5
     close(
@@ -59,7 +59,7 @@ def test_a_regression_through_relays_equals_flat_fedavg_by_hand(play):
 
 def test_a_regression_stops_at_its_target_and_is_reported_as_one(play, tmp_path):
     folder = play(*both("regression_rul"), "rounds=60", "train.epochs=9", "target_accuracy=5")
-    errors = [row["rmse"] for row in folder.table("rounds")]
+    errors = [row["rmse"] for row in folder.rows("rounds")]
     assert min(errors[:-1]) > 5 >= errors[-1] and describe(folder).startswith("RMSE")
     play("rounds=1")
     page = report_on([tmp_path], None).read_text()
@@ -73,7 +73,7 @@ def test_a_regression_stops_at_its_target_and_is_reported_as_one(play, tmp_path)
 )
 def test_an_autoencoder_trains_on_its_input(words, play):
     folder = play(*words, "rounds=4", "train.optimizer=adam", "train.epochs=5")
-    first, *_, final = folder.table("rounds")
+    first, *_, final = folder.rows("rounds")
     assert folder.facts["task"] == "reconstruction" and final["rmse"] < 0.95 * first["rmse"]
 
 
@@ -87,7 +87,7 @@ def test_macro_f1_by_hand(play):
         hits = np.sum((answers == label) & (data.test.labels == label))
         precision, recall = hits / max(np.sum(answers == label), 1), hits / 20
         scores.append(2 * precision * recall / (precision + recall) if hits else 0)
-    row = folder.table("rounds")[-1]
+    row = folder.rows("rounds")[-1]
     close(
         [row["macro_f1"], row["accuracy"]], [np.mean(scores), np.mean(answers == data.test.labels)]
     )
@@ -104,8 +104,8 @@ def test_a_loss_of_the_users_own(play, tmp_path):
     key = f"train.loss={tmp_path}/losses.py"
     own, plain = play(f"{key}:doubled", "train.learning_rate=0.005"), play()
     assert model_distance(own, plain) < 1e-4
-    close(own.table("rounds")[-1]["loss"], 2 * plain.table("rounds")[-1]["loss"], 1e-4)
-    row = play(*both("regression_rul"), f"{key}:L1Loss").table("rounds")[-1]
+    close(own.rows("rounds")[-1]["loss"], 2 * plain.rows("rounds")[-1]["loss"], 1e-4)
+    row = play(*both("regression_rul"), f"{key}:L1Loss").rows("rounds")[-1]
     assert 0.9 * row["rmse"] < row["loss"] < row["rmse"]
     for name, complaint in (
         ("detached", "without a gradient"),
@@ -184,7 +184,7 @@ def test_windows_never_straddle_the_split_and_scaling_knows_only_the_training_pa
 def test_tables_train_with_the_built_in_model(words, column, worst, best, plant, tmp_path):
     options = "rounds=5", "train.optimizer=adam", "train.learning_rate=0.003"
     folder = play_locally(prepared(tmp_path / "run", *plant, *words.split(), *options))
-    assert min(worst, best) <= folder.table("rounds")[-1][column] <= max(worst, best)
+    assert min(worst, best) <= folder.rows("rounds")[-1][column] <= max(worst, best)
     assert "Current (A)" in (folder.path / "scaling.csv").read_text()
 
 

@@ -14,7 +14,7 @@ from helpers import ROOT, close
 from client.training import workbench
 from common.errors import InputError, RunError
 from common.learning.data.sources import forget_data, load_dataset
-from common.learning.models.flat import FlatModel
+from common.learning.models.building import build_model
 from common.user_code.modules import undone_afterwards
 from relayfl.config.compose import compose_settings
 from relayfl.planning import plan_report
@@ -79,7 +79,7 @@ def written(tmp_path):
 
 
 def last(folder):
-    return folder.table("rounds")[-1]
+    return folder.rows("rounds")[-1]
 
 
 @pytest.mark.parametrize("name", ["dict_samples", "one_hot_labels", "tuple_output", "pil_images"])
@@ -326,7 +326,7 @@ def test_bytes_are_pixels_only_in_images(shape, largest, said, written, caplog):
     path = written(f"def data(): return split((np.full({shape}, 200, 'u1'), y) for y in Y)")
     settings = compose_settings([f"data.function={path}:data", *QUICK])
     data = load_dataset(settings)
-    close(FlatModel(settings, data).tensors_of(data.test)[0].max(), largest, 1e-6)
+    close(build_model(settings, data).tensors_of(data.test)[0].max(), largest, 1e-6)
     assert said in caplog.text and ("uint8" in caplog.text) == bool(said)
 
 
@@ -348,7 +348,7 @@ def test_divergence_is_said(run):
 
 def test_shared_samples_are_said(run, caplog):
     folder = run("small_set_reused", "network.nodes=6", "data.split=iid", "data.max_samples=300")
-    dealt = sum(row["samples"] for row in folder.table("floor"))
+    dealt = sum(row["samples"] for row in folder.rows("floor"))
     assert f"share samples: {dealt - 400} of the {dealt}" in caplog.text
 
 
@@ -371,7 +371,7 @@ def test_a_node_that_cannot_train_sits_out_by_name(name, status, reason, run, ca
 def test_nodes_that_never_took_part_are_named_with_the_cure(play):
     folder = play("scheduler=one_hop", "uplink.deadline_ms=0.01", "rounds=1")
     absent = [name for name, status in statuses(folder).items() if status != "aggregated"]
-    (advice,) = absence_advice(list(statuses(folder)), folder.table("nodes"))
+    (advice,) = absence_advice(list(statuses(folder)), folder.rows("nodes"))
     assert 0 < len(absent) < 6 and advice.startswith(f"{', '.join(absent)} never took part")
     assert "uplink.deadline_ms" in advice
 

@@ -252,8 +252,8 @@ def test_a_processors_energy_by_hand(words, hz, energy_j):
 @pytest.mark.parametrize("radio", ["generic", *RADIOS])
 def test_the_factory_trains_and_its_accounts_add_up(radio, play):
     folder = play("+experiment=factory", f"radio={radio}")
-    for row in folder.table("rounds"):
-        nodes = [node for node in folder.table("nodes") if node["round"] == row["round"]]
+    for row in folder.rows("rounds"):
+        nodes = [node for node in folder.rows("nodes") if node["round"] == row["round"]]
         close(sum(node["radio_energy_j"] for node in nodes), row["transmit_energy_j"])
         assert row["participants"] >= 4 and row["duration_s"] > row["airtime_s"]
 

@@ -10,11 +10,18 @@ from hypothesis import strategies as st
 from common.errors import PlanError, UpdateError
 from common.protocol.messages import Update, check_group
 from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT, depths, packet_count, reachable, subtrees
+from common.wireless.plan import (
+    LEFT_OUT,
+    children_first,
+    depths,
+    packet_count,
+    quickest_paths,
+    reachable,
+    subtrees,
+)
 from common.wireless.pricing import check_parents, price
 from server.round.scenario import load_scenario
-from server.round.sounding_cost import quickest_paths
-from server.scheduling.paper.routings import plan_tree
+from server.scheduling.schedule import plan_tree
 
 FIVE_HOPS = [ES, 0, 1, 2, 3, 1]
 
@@ -75,18 +82,18 @@ def test_reports_along_a_chain_by_hand(tmp_path):
     send_j, listen_j = (10**-0.7 / 0.4 + 0.1) * hop_s, 0.1 * hop_s
     for relays, sent, heard in ((None, [3, 2, 1], [2, 1, 0]), (["a", "b"], [2, 1, 0], [1, 0, 0])):
         settings = configured(scheduler__max_hops=None, network__relays=relays, **floor)
-        survey = load_scenario(settings).measure(1).survey
-        close(survey.seconds, sum(sent) * hop_s)
-        close(survey.energy_j, np.multiply(sent, send_j) + np.multiply(heard, listen_j))
+        cost = load_scenario(settings).measure(1).sounding_cost
+        close(cost.seconds, sum(sent) * hop_s)
+        close(cost.energy_j, np.multiply(sent, send_j) + np.multiply(heard, listen_j))
 
 
 @pytest.mark.parametrize("aggregate", [True, False])
 def test_five_hops_equal_flat_fedavg(aggregate, play, fixed_tree):
     deep, flat = play(*fixed_tree(FIVE_HOPS, aggregate)), play("scheduler=ideal")
     assert model_distance(deep, flat) < 1e-5
-    row = deep.table("rounds")[0]
+    row = deep.rows("rounds")[0]
     assert (row["participants"], row["relays"]) == (6, 4)
-    assert len(deep.table("links")) == 2 * (6 if aggregate else 1 + 2 + 3 + 4 + 5 + 3)
+    assert len(deep.rows("links")) == 2 * (6 if aggregate else 1 + 2 + 3 + 4 + 5 + 3)
 
 
 def test_a_failed_middle_relay_costs_its_subtree_and_no_more(play, fixed_tree):
@@ -108,7 +115,7 @@ def test_a_lost_packet_costs_its_subtree_and_a_late_relay_only_itself(play, fixe
     folder, seen = play(*fixed_tree(FIVE_HOPS), *troubles.split()), set()
     for number in range(1, 11):
         status = list(statuses(folder, number).values())
-        lost = [row["lost"] for row in folder.table("links") if row["round"] == number]
+        lost = [row["lost"] for row in folder.rows("links") if row["round"] == number]
         for node in range(6):
             above = path(FIVE_HOPS, node)
             arrives = status[node] != "late" and not any(lost[each] for each in above)
@@ -123,3 +130,14 @@ def test_nobody_is_claimed_twice_or_from_another_subtree():
     for updates in ([Update(1, (1, 2), 30), Update(1, (2,), 20)], [Update(1, (1, 3), 30)]):
         with pytest.raises(UpdateError, match="not planned"):
             check_group(updates, group, settings)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_walk_gives_each_subtree_in_one_piece_that_ends_in_its_root(seed):
+    rng = np.random.default_rng(seed)
+    parent = np.array([rng.integers(-1, node) for node in range(12)] + [LEFT_OUT])
+    order = children_first(parent, rng.permutation(13))
+    assert sorted(order) == list(range(12))
+    for place, node in enumerate(order):
+        members = subtrees(parent)[node]
+        assert set(order[place + 1 - len(members) : place + 1]) == set(members)

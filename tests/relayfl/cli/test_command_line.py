@@ -12,9 +12,9 @@ from helpers import COMMAND, ROOT, close, relayfl
 
 from common.errors import InputError
 from common.settings import Settings, flat
+from common.wording import at_most, si
 from relayfl import plan
 from relayfl.config.compose import compose_settings
-from relayfl.units import at_most, si
 
 EXAMPLE = ROOT / "examples/strongest_relays.py"
 
@@ -101,6 +101,13 @@ def test_plan_as_json_without_the_heavy_imports(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_parallel_jobs_name_themselves_on_every_line(tmp_path):
+    words = "plan", "-m", "network.nodes=4,-1", "scheduler=optimal", "channel.tx_power_dbm=3"
+    result = relayfl(*words, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", cwd=tmp_path)
+    assert "job 0: warning: No effect" in result.stderr
+    assert "job 1: error: network.nodes=-1" in result.stderr
+
+
 def test_plan_as_a_table_and_a_picture(tmp_path):
     (tmp_path / "floor.csv").write_text("name,x_m,y_m\nES,0,0\n[red]$\\x$,10,0\nB,40,0\n")
     result = relayfl("plan", "network.layout=floor.csv", "draw=floor.png", cwd=tmp_path)
@@ -141,7 +148,7 @@ def test_plan_from_an_array():
 
 def test_the_example_scheduler_plans_and_trains_and_is_the_one_in_the_docs(play):
     folder = play(f"scheduler.function={EXAMPLE}:strongest_relays", "rounds=1")
-    assert {link["parent"] for link in folder.table("links")} == {"ES", "S2"}
+    assert {link["parent"] for link in folder.rows("links")} == {"ES", "S2"}
     assert EXAMPLE.read_text().split('"""\n\n', 1)[1] in (ROOT / "docs/schedulers.md").read_text()
 
 

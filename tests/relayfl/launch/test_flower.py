@@ -95,9 +95,7 @@ def assert_ray_needs_its_token(family):
 def assert_workers_are_forks(family):
     """Ray would start them the slow way, without a word, if our changes to it missed."""
     parents = [p.parent() for p in family if is_alive(p) and "ray::ClientApp" in p.cmdline()[0]]
-    assert parents and all(
-        "relayfl.launch.internals.superlink" in each.cmdline() for each in parents
-    )
+    assert parents and all("superlink" in each.cmdline() for each in parents)
 
 
 def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp_path):
@@ -107,7 +105,7 @@ def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp
     result = relayfl("resume", "run", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert_same(tmp_path / "run", play(*options))
-    assert all(row["relays"] for row in RunFolder(tmp_path / "run").table("rounds"))
+    assert all(row["relays"] for row in RunFolder(tmp_path / "run").rows("rounds"))
 
 
 def test_a_node_killed_in_mid_upload_costs_only_itself(small, tmp_path):

@@ -106,7 +106,7 @@ def test_a_killed_keeper_leaves_no_process(tmp_path):
 
 def test_a_fork_takes_over_its_callers_streams_and_lives_as_long(tmp_path):
     address, here = tmp_path / "s", tmp_path / "here"
-    script = "import sys; from pathlib import Path; from relayfl.launch.forks import *; "
+    script = "import sys; from pathlib import Path; from relayfl.launch.internals.forks import *; "
     script += "import colorsys; serve(listen(Path('s')))"
     told = "import os, sys; print('colorsys' in sys.modules, os.getcwd(), os.environ['A'], input())"
     here.mkdir()

@@ -9,13 +9,13 @@ from harness import prepared
 from helpers import ROOT, close, configured
 from rich.console import Console
 
+from common.wording import si
 from relayfl.planning import plan_report
 from relayfl.report.floor_picture import floor_figure
 from relayfl.report.page import report_on
 from relayfl.terminal.console import progress_bar
 from relayfl.terminal.summary import describe
-from relayfl.units import si
-from server.records.folder import Checkpoint
+from server.records.checkpoint import Checkpoint
 from server.round.ledger import Ledger
 from server.round.scenario import load_scenario
 
@@ -33,7 +33,7 @@ def odd_names(play, tmp_path):
 
 def test_names_stay_text_in_the_csvs(odd_names):
     for table, column in (("links", "node"), ("nodes", "node"), ("floor", "name")):
-        assert [row[column] for row in odd_names.table(table)[:5]] == NAMES
+        assert [row[column] for row in odd_names.rows(table)[:5]] == NAMES
         cells = {c for row in csv.reader((odd_names.path / f"{table}.csv").open()) for c in row}
         assert "'=1+1" in cells and not any(cell.startswith("=") for cell in cells)
 
@@ -43,13 +43,13 @@ def test_the_slider_shows_each_rounds_tree(odd_names, page):
     assert "With one hop" in page.inner_text(".cards")
     assert set(page.locator("#floor .textpoint").all_text_contents()) == {*NAMES, "ES"}
     assert page.locator("img, b").count() == 0
-    x_m, trees = {row["name"]: row["x_m"] for row in odd_names.table("floor")}, []
+    x_m, trees = {row["name"]: row["x_m"] for row in odd_names.rows("floor")}, []
     for number in range(1, 5):
         page.locator("#slider").fill(str(number))
         xs = page.evaluate(
             "document.getElementById('floor').data.filter(t => t.line).flatMap(t => t.x)"
         )
-        links = [link for link in odd_names.table("links") if link["round"] == number]
+        links = [link for link in odd_names.rows("links") if link["round"] == number]
         trees.append(frozenset(zip(xs[::3], xs[1::3], strict=True)))
         assert trees[-1] == {(x_m[link["node"]], x_m[link["parent"]]) for link in links}
         assert page.locator("#timeline .point").count() == len(links)
@@ -76,7 +76,7 @@ def test_a_legend_names_the_key_of_a_number(play, tmp_path):
 
 def test_500_rounds_of_200_nodes_stay_under_15_mb(play, page):
     folder = play("network.nodes=200", "rounds=1", "data.max_samples=20", "report.compare=false")
-    rows = {name: folder.table(name) for name in ("rounds", "links", "nodes", "events")}
+    rows = {name: folder.rows(name) for name in ("rounds", "links", "nodes", "events")}
     assert len(rows["links"]) == 200
     many = {
         name: [row | {"round": n} for n in range(2, 501) for row in rows[name]] for name in rows
@@ -91,8 +91,8 @@ def test_500_rounds_of_200_nodes_stay_under_15_mb(play, page):
 
 def test_the_report_opens_with_the_total_energy(odd_names, page):
     page.goto(report_on([odd_names.path], None).as_uri())
-    rounds, text = odd_names.table("rounds"), page.inner_text(".conclusion")
-    total_j = sum(row[f"{kind}_energy_j"] for row in odd_names.table("nodes") for kind in SPENT_ON)
+    rounds, text = odd_names.rows("rounds"), page.inner_text(".conclusion")
+    total_j = sum(row[f"{kind}_energy_j"] for row in odd_names.rows("nodes") for kind in SPENT_ON)
     assert (
         f"accuracy is {rounds[-1]['accuracy']:.3f}" in text and f"{si(total_j, 'J')} in all" in text
     )

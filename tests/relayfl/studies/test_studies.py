@@ -9,7 +9,9 @@ from scipy import stats
 
 from common.errors import InputError
 from common.wireless.plan import Plan
+from relayfl.config.compose import compose_settings
 from relayfl.studies import statistics
+from relayfl.studies.bound import group_heads
 from relayfl.studies.depth import rounding_error
 from relayfl.studies.energy import summarise_draws
 from relayfl.studies.folder import claim, default_folder
@@ -17,6 +19,8 @@ from relayfl.studies.learning import nmse
 from relayfl.studies.outage import direct_gains, is_outage, outage
 from relayfl.studies.ridge import Ridge
 from relayfl.studies.study import Design, Study
+from server.round.planning import plan_round
+from server.round.scenario import load_scenario
 from server.scheduling.schedule import schedule
 
 
@@ -40,10 +44,11 @@ def test_nmse_by_hand():
     close(nmse([1, 4, math.nan], [2, 2, 5]), 5 / 8)
 
 
-def test_ratios_leave_out_draws_that_served_other_numbers(tmp_path):
+def test_ratios_leave_out_draws_that_planned_other_numbers(tmp_path):
     study = Study(Design("x", ["a", "b"], [], [], 2, {}, 0), configured(), tmp_path, 1)
-    cells = [("a", 5, 2.0), ("a", 5, 2.0), ("b", 5, 6.0), ("b", 3, 1.0)]
-    rows = [dict(zip(("scheme", "participants", "energy_j"), row, strict=True)) for row in cells]
+    cells = [("a", 0, 5, 2.0), ("a", 1, 5, 2.0), ("b", 0, 5, 6.0), ("b", 1, 3, 1.0)]
+    columns = ("scheme", "seed", "participants", "energy_j")
+    rows = [dict(zip(columns, row, strict=True)) for row in cells]
     line = summarise_draws(study, rows)[1]
     assert (line["ratio"], line["paired_draws"], line["participants"]) == (3, 1, 4)
 
@@ -102,18 +107,38 @@ def test_kept_work_is_never_silently_from_other_code(tmp_path, caplog):
     script.write_text("relays = 5")
     design = Design("x", ["paper"], [], [], 2, {}, 0)
     settings = configured(scheduler__function=f"{script}:schedule")
-    first = default_folder(design, settings)
+    study = Study(design, settings, tmp_path / "study", 1)
+    first = default_folder(study)
     for _ in range(2):
-        claim(tmp_path / first, design, settings)
+        claim(study)
     assert not caplog.text
-    (tmp_path / first / "code.txt").write_text("another")
-    claim(tmp_path / first, design, settings)
+    (study.folder / "code.txt").write_text("another")
+    claim(study)
     assert "code has changed" in caplog.text
 
     script.write_text("relays = 6")
-    assert default_folder(design, settings) != first
+    assert default_folder(study) != first
     with pytest.raises(InputError, match="other settings or input files"):
-        claim(tmp_path / first, design, settings)
+        claim(study)
+
+
+def test_the_bound_takes_a_relay_with_all_below_it_as_one_node(fixed_tree):
+    words = fixed_tree([-1, 0, 1, 2, -1, -2])
+    round_ = plan_round(load_scenario(compose_settings([*words, "network.nodes=6"])), 1)
+    assert group_heads(round_).tolist() == [0, 0, 0, 0, 4, 5]
+
+
+def test_the_bound_study_follows_the_hop_limit(tmp_path):
+    def bounds(word):
+        result = relayfl("study", "bound", "quick=true", word, f"out={len(word)}", cwd=tmp_path)
+        assert result.returncode == 0, result.stderr
+        lines = csv.DictReader((tmp_path / f"{len(word)}/summary.csv").read_text().splitlines())
+        return {line["scheme"]: float(line["bound"]) for line in lines}
+
+    one, deep = bounds("scheduler.max_hops=1"), bounds("scheduler.max_hops=null")
+    assert one["paper"] == deep["paper"] and one["one_hop"] == deep["one_hop"]
+    assert deep["optimal"] != one["optimal"]
+    close(one["optimal"], one["one_hop"], 0.02)  # both have each node as a group of its own
 
 
 def test_the_users_channel_wins_over_the_studys(tmp_path):

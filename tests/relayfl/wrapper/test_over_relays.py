@@ -30,6 +30,8 @@ from helpers import ROOT, close
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import relayfl
+from common.learning.models.building import build_model
+from common.learning.models.trials import flops_per_sample
 from relayfl import InputError, OverRelays
 from relayfl.config.compose import compose_settings
 from relayfl.launch.runs import resume_run
@@ -208,11 +210,10 @@ def test_forwarding_reaches_as_far_as_averaging_at_any_depth(wrapped):
 )
 def test_plans_and_energies_equal_those_of_relayfl_run(overrides, play, wrapped, small):
     from common.learning.data.sources import load_dataset
-    from common.learning.models.flat import FlatModel
 
     folder = play(*overrides)
-    model = FlatModel(folder.settings, load_dataset(folder.settings))
-    samples, split = [row["samples"] for row in folder.table("floor")], model.codec.parameters
+    model = build_model(folder.settings, load_dataset(folder.settings))
+    samples, split = [row["samples"] for row in folder.rows("floor")], model.codec.parameters
     arrays = record({"all": model.read()[:split], "running_var": model.read()[split:]})
 
     def reply(content, node):
@@ -222,10 +223,10 @@ def test_plans_and_energies_equal_those_of_relayfl_run(overrides, play, wrapped,
         }
 
     grid, rounds = Federation(6, reply), folder.settings.rounds
-    flops = model.flops_per_sample()
+    flops = flops_per_sample(model)
     _, run = wrapped(FedAvg(), [*small, *overrides], grid, rounds, arrays, flops_per_sample=flops)
-    assert run.links == folder.table("links") and run.nodes == folder.table("nodes")
-    for ours, theirs in zip(run.rounds, folder.table("rounds"), strict=True):
+    assert run.links == folder.rows("links") and run.nodes == folder.rows("nodes")
+    for ours, theirs in zip(run.rounds, folder.rows("rounds"), strict=True):
         for column in theirs.keys() - {"accuracy", "macro_f1", "loss", "train_loss"}:
             assert column in ("wall_s", "es_received_bytes") or ours[column] == theirs[column]
     if "+experiment=factory" in overrides:
@@ -245,7 +246,7 @@ def test_a_fault_costs_its_subtree_and_no_more(fault, strategy, wrapped, deep, m
         round_.lost[2] = fault == "lost"
         return round_
 
-    monkeypatch.setattr("relayfl.wrapper.emulation.plan_round", losing)
+    monkeypatch.setattr("server.round.driver.plan_round", losing)
     grid = Federation(reply=reply, silent=[2] * (fault == "silence"))
     result, run = wrapped(inner := strategy(), deep, grid, rounds=1)
     assert_same_model(result.arrays, mean_of([0, 1, 5, 6, 7]))
@@ -263,7 +264,7 @@ def test_a_late_update_is_deferred_at_a_discount(wrapped, deep, monkeypatch):
         round_.late[1] = round_.number == 1
         return round_
 
-    monkeypatch.setattr("relayfl.wrapper.emulation.plan_round", delaying)
+    monkeypatch.setattr("server.round.driver.plan_round", delaying)
     result, run = wrapped(FedAvg(), [*deep, "stragglers.late=defer"], rounds=2)
     assert [row["participants"] for row in run.rounds] == [NODES - 1, NODES]
     first = mean_of([0, *range(2, NODES)])

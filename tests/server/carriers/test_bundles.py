@@ -36,9 +36,9 @@ def played(small, fixed_tree, tmp_path, monkeypatch):
 
 
 def record(folder):
-    rounds = [row | {"wall_s": 0} for row in folder.table("rounds")]
+    rounds = [row | {"wall_s": 0} for row in folder.rows("rounds")]
     memory = {p.relative_to(folder.path): p.read_bytes() for p in folder.path.glob("memory/*/*")}
-    return rounds, memory, *(folder.table(name) for name in ("links", "nodes", "events"))
+    return rounds, memory, *(folder.rows(name) for name in ("links", "nodes", "events"))
 
 
 def outcomes(grid):

@@ -21,7 +21,7 @@ STATEFUL = (
 
 
 def untimed(folder):
-    return [row | {"wall_s": 0} for row in folder.table("rounds")]
+    return [row | {"wall_s": 0} for row in folder.rows("rounds")]
 
 
 @pytest.mark.parametrize(("file", "round_"), [("model.pt", 1), ("checkpoint.safetensors", 3)])
@@ -39,8 +39,9 @@ def test_a_full_disk_loses_and_doubles_nothing(file, round_, play, small, tmp_pa
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(run_folder, "write_atomically", filling_up)
+        patch.setattr("server.records.checkpoint.write_atomically", filling_up)
         play_locally(folder)
-    assert len(folder.table("rounds")) == round_ - 1
+    assert len(folder.rows("rounds")) == round_ - 1
 
     resumed = play_locally(RunFolder(folder.path.rename(tmp_path / "moved")))
     unbroken = play(*STATEFUL.split())
@@ -52,10 +53,10 @@ def test_a_full_disk_loses_and_doubles_nothing(file, round_, play, small, tmp_pa
 def test_a_folder_of_format_1_opens_and_goes_on(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)  # it names the example model by a relative path
     folder = RunFolder(shutil.copytree(ROOT / "tests/run_format_1", tmp_path / "run"))
-    before = folder.table("rounds")
+    before = folder.rows("rounds")
     assert folder.config["format_version"] == 1 and len(before) == 2
     assert "Not finished" in report_on([folder.path], None).read_text()
-    after = play_locally(folder).table("rounds")
+    after = play_locally(folder).rows("rounds")
     assert after[:2] == before and [row["round"] for row in after] == [1, 2, 3]
     assert after[2]["loss"] < before[1]["loss"]
 
@@ -69,27 +70,27 @@ def test_a_folder_resumes_under_the_rules_that_it_began_with(name, tmp_path, mon
     assert model_distance(folder, RunFolder(fixture / "unbroken")) < 1e-5
     expected = parse_csv((fixture / "unbroken/links.csv").read_bytes(), ("node", "parent"))
     for column in ("gain_db", "energy_j", "bits"):
-        close([row[column] for row in folder.table("links")], [row[column] for row in expected])
+        close([row[column] for row in folder.rows("links")], [row[column] for row in expected])
 
 
 def test_following_a_table_gives_each_finished_row_once(small, tmp_path):
     folder = prepared(tmp_path / "run", *small)
     followed = folder.follow("links")
     assert next(followed) == []
-    first = play_locally(folder).table("links")
+    first = play_locally(folder).rows("links")
     with (folder.path / "links.csv").open("a") as links:
         links.write("9,S0,E")
     assert len(first) == 12 and next(followed) == first and next(followed) == []
     (folder.path / "config.yaml").write_text(yaml.dump(folder.config | {"rounds": 3}))
     assert next(followed) == [] and play_locally(RunFolder(folder.path)).last_round() == 3
-    assert next(followed) == folder.table("links")[12:] != []
+    assert next(followed) == folder.rows("links")[12:] != []
 
 
 def test_a_run_keeps_its_own_copy_of_the_layout(small, tmp_path):
     layout = shutil.copy(ROOT / "examples/floor.csv", tmp_path / "floor.csv")
     folder = prepared(tmp_path / "run", *small, f"network.layout={layout}", "rounds=1")
     layout.unlink()
-    assert play_locally(folder).table("links")[0]["node"] == "press 1"
+    assert play_locally(folder).rows("links")[0]["node"] == "press 1"
 
 
 def test_folders_that_cannot_be_used_say_why(play, small, monkeypatch):
@@ -104,7 +105,7 @@ def test_folders_that_cannot_be_used_say_why(play, small, monkeypatch):
         folder.roll_back()
     (folder.path / "checkpoint.safetensors").write_bytes(b"\x80\x04junk")
     with pytest.raises(InputError, match="damaged"):
-        folder.table("rounds")
+        folder.rows("rounds")
     (folder.path / "config.yaml").write_text(yaml.dump(folder.config | {"format_version": 99}))
     with pytest.raises(InputError, match="format_version 99"):
         _ = RunFolder(folder.path).settings

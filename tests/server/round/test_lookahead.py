@@ -3,14 +3,12 @@
 import pytest
 from harness import model_distance
 
-from server import strategy
 from server.round import lookahead
 from server.round.planning import plan_round
 
 
 class InTurn:
-    def __init__(self, scenario):
-        self.plan = lambda *arguments: plan_round(scenario, *arguments)
+    plan = staticmethod(plan_round)
 
 
 def failing_once(order, work):
@@ -36,7 +34,7 @@ def test_a_guess_is_used_only_where_it_was_right(words, plans, play, monkeypatch
     monkeypatch.setattr(lookahead, "plan_round", counted)
     ahead = play(*options, meddle=failing_once)
     assert planned == plans
-    monkeypatch.setattr(strategy, "Lookahead", InTurn)
+    monkeypatch.setattr("server.round.driver.Lookahead", InTurn)
     in_turn = play(*options, meddle=failing_once)
     assert model_distance(ahead, in_turn) == 0
-    assert all(ahead.table(name) == in_turn.table(name) for name in ("links", "nodes", "events"))
+    assert all(ahead.rows(name) == in_turn.rows(name) for name in ("links", "nodes", "events"))

@@ -26,7 +26,7 @@ def spying(orders):
 def test_relays_equal_ideal_equal_flat_fedavg_by_hand(play):
     orders = []
     relayed = play("rounds=1", meddle=spying(orders))
-    assert relayed.table("rounds")[0]["relays"] == 1
+    assert relayed.rows("rounds")[0]["relays"] == 1
     assert model_distance(relayed, play("rounds=1", "scheduler=ideal")) < 1e-5
 
     states, counts = [], []
@@ -43,7 +43,7 @@ def test_relays_equal_ideal_equal_flat_fedavg_by_hand(play):
 
 def test_reply_order_and_flower_ids_do_not_matter(play):
     first, second = (play("network.nodes=12", shuffle=n, supernodes=n) for n in (1, 7))
-    assert model_distance(first, second) == 0 and first.table("links") == second.table("links")
+    assert model_distance(first, second) == 0 and first.rows("links") == second.rows("links")
     assert model_distance(first, play("network.nodes=12", "seed=1")) > 0.01
 
 
@@ -62,13 +62,13 @@ def test_reply_order_and_flower_ids_do_not_matter(play):
 )
 def test_every_link_can_be_recomputed(overrides, play):
     folder = play(*overrides.split())
-    for link in folder.table("links"):
+    for link in folder.rows("links"):
         noise_w = NOISE_W + link["power_w"] * 10 ** (link["error_gain_db"] / 10)
         rate = np.log2(1 + link["power_w"] * 10 ** (link["gain_db"] / 10) / noise_w)
         close(link["airtime_s"], 5000 / (100e6 * rate))
         close(link["energy_j"], link["power_w"] * link["airtime_s"])
-    for row in folder.table("rounds"):
-        links = [link for link in folder.table("links") if link["round"] == row["round"]]
+    for row in folder.rows("rounds"):
+        links = [link for link in folder.rows("links") if link["round"] == row["round"]]
         close(row["transmit_energy_j"], sum(link["energy_j"] for link in links))
         assert 0 < row["airtime_s"] <= 4e-3
         assert row["participants"] == len({link["node"] for link in links}) > 0
@@ -76,28 +76,28 @@ def test_every_link_can_be_recomputed(overrides, play):
 
 def test_a_relay_without_aggregation_sends_each_model(play):
     folder = play("rounds=1", "scheduler=no_aggregation")
-    assert [link["node"] for link in folder.table("links")].count("S2") == 4
+    assert [link["node"] for link in folder.rows("links")].count("S2") == 4
     assert model_distance(folder, play("rounds=1")) < 1e-5
 
 
 def test_the_comparison_is_what_those_schedulers_spend(play):
-    row = play("rounds=1", "scheduler=ris_128").table("rounds")[0]
+    row = play("rounds=1", "scheduler=ris_128").rows("rounds")[0]
     for name in ("one_hop", "optimal"):
-        own = play("rounds=1", f"scheduler={name}").table("rounds")[0]
+        own = play("rounds=1", f"scheduler={name}").rows("rounds")[0]
         close(row[f"{name}_energy_j"], own["transmit_energy_j"])
 
 
 def test_an_empty_round_keeps_the_model_and_the_advice_works(play, caplog):
     options = "uplink.payload_bits=model", "uplink.deadline_ms=0.01"
     folder = play(*options)
-    first, second = folder.table("rounds")
+    first, second = folder.rows("rounds")
     assert (
         first["participants"] == 0
         and np.isfinite(first["loss"])
         and first["loss"] == second["loss"]
     )
     advice = re.search(r"use (uplink\S+) (round\S+)", caplog.text).groups()
-    assert [row["participants"] for row in play(*options, *advice).table("rounds")] == [6, 6]
+    assert [row["participants"] for row in play(*options, *advice).rows("rounds")] == [6, 6]
 
 
 @pytest.mark.parametrize("scheduler", ["paper", "optimal", "ris"])
@@ -119,17 +119,15 @@ def failing(name, error):
 def test_a_failed_child_is_left_out_and_costs_nothing(play):
     folder = play(meddle=failing("S3", ValueError("sensor unplugged")))
     assert events(folder) == "1: S3 dropped out: sensor unplugged"
-    assert [(r["planned"], r["participants"]) for r in folder.table("rounds")] == [(6, 5), (6, 6)]
-    link = folder.table("links")[3]
+    assert [(r["planned"], r["participants"]) for r in folder.rows("rounds")] == [(6, 5), (6, 6)]
+    link = folder.rows("links")[3]
     assert (link["node"], link["delivered"], link["energy_j"]) == ("S3", 0, 0)
 
 
 def test_a_failed_relay_costs_its_group_whose_energy_is_spent(play):
     folder = play(meddle=failing("S2", ValueError("no")))
     assert list(statuses(folder).values()) == ["aggregated"] * 2 + ["failed"] + ["undelivered"] * 3
-    assert all(
-        link["energy_j"] > 0 and not link["delivered"] for link in folder.table("links")[3:6]
-    )
+    assert all(link["energy_j"] > 0 and not link["delivered"] for link in folder.rows("links")[3:6])
 
 
 def test_errors_that_end_the_run_are_named(play):
@@ -176,7 +174,7 @@ def test_charged_bits_are_the_encoded_bytes(method, play):
     orders, options = [], ("rounds=1", "uplink.payload_bits=model", "uplink.deadline_ms=100")
     folder = play(*options, f"compression.method={method}", meddle=spying(orders))
     (size,) = {len(update.payload) for order in orders for update in order.updates}
-    assert {link["bits"] for link in folder.table("links")} == {8 * size}
+    assert {link["bits"] for link in folder.rows("links")} == {8 * size}
     assert (model_distance(folder, play(*options)) > 0) == (method != "none")
 
 
@@ -218,9 +216,9 @@ def test_late_nodes_and_lost_packets_in_the_record(play):
     options = "uplink.packet_loss=true csi.age_rounds=1 uplink.fade_margin_db=5 network.nodes=14"
     delays = "stragglers.mean_delay_ms=10 stragglers.guard_ms=15 stragglers.late=defer"
     folder = play(*options.split(), *delays.split(), "rounds=6")
-    links = {(link["round"], link["node"]): link for link in folder.table("links")}
+    links = {(link["round"], link["node"]): link for link in folder.rows("links")}
     seen = set()
-    for row in folder.table("nodes"):
+    for row in folder.rows("nodes"):
         link, status = links[row["round"], row["node"]], row["status"]
         relay = links.get((row["round"], link["parent"]), {"lost": 0})
         assert link["lost"] == (link["sent"] and link["true_gain_db"] < link["gain_db"])
@@ -235,7 +233,7 @@ def test_real_radios_by_hand(play):
     radio = "efficiency=0.4 transmit_circuit_w=0.1 receive_circuit_w=0.05 max_rate_bps_hz=4"
     extras = "csi.pilots=10", "csi.pilot_energy=true", "downlink.rate_bps_hz=2", "rounds=1"
     folder = play(*(f"radio.{option}" for option in radio.split()), *extras)
-    links, nodes = folder.table("links"), folder.table("nodes")
+    links, nodes = folder.rows("links"), folder.rows("nodes")
     spent_j = dict.fromkeys(["ES", *(link["node"] for link in links)], 0.0)
     for link in links:
         assert link["airtime_s"] >= 5000 / 100e6 / 4 * (1 - 1e-9)
@@ -243,17 +241,17 @@ def test_real_radios_by_hand(play):
         spent_j[link["parent"]] += 0.05 * link["airtime_s"]
     del spent_j["ES"]
     close([row["radio_energy_j"] for row in nodes], list(spent_j.values()))
-    close(folder.table("rounds")[0]["transmit_energy_j"], sum(spent_j.values()))
+    close(folder.rows("rounds")[0]["transmit_energy_j"], sum(spent_j.values()))
     close(nodes[0]["overhead_energy_j"], (10**-0.7 / 0.4 + 0.1) * 1e-7 + 0.05 * 5000 / 200e6)
 
 
 def test_an_empty_battery_ends_a_nodes_part(play):
     folder = play("battery.capacity_j=1e-7", "rounds=4")
     empty = {
-        row["node"]: row["round"] for row in reversed(folder.table("nodes")) if not row["charge"]
+        row["node"]: row["round"] for row in reversed(folder.rows("nodes")) if not row["charge"]
     }
     assert summarise(folder)["first_empty_round"] == min(empty.values()) < 4
-    for row in folder.table("nodes"):
+    for row in folder.rows("nodes"):
         assert (row["status"] == "battery_empty") == (row["round"] > empty.get(row["node"], 9))
 
 
@@ -269,7 +267,7 @@ def test_fedprox_keeps_nodes_near_the_global_model(play):
 
 def test_a_run_stops_at_its_target(play):
     options = "rounds=30", "data.split=iid", "train.epochs=4", "train.learning_rate=0.05"
-    accuracy = [row["accuracy"] for row in play(*options, "target_accuracy=0.9").table("rounds")]
+    accuracy = [row["accuracy"] for row in play(*options, "target_accuracy=0.9").rows("rounds")]
     assert max(accuracy[:-1]) < 0.9 <= accuracy[-1]
 
 
@@ -283,7 +281,7 @@ def test_the_sensor_example_learns(play):
         "train.epochs=10",
         "rounds=8",
     )
-    assert folder.table("rounds")[-1]["accuracy"] > 0.9
+    assert folder.rows("rounds")[-1]["accuracy"] > 0.9
     assert model_of(folder)["layers.0.weight"].shape == (24, 65)
 
 
@@ -296,4 +294,4 @@ def test_tensorboard_gets_every_round(play):
 
     folder = play("report.tensorboard=true")
     logged = EventAccumulator(str(folder.path / "tensorboard")).Reload().Scalars("loss")
-    close([event.value for event in logged], [row["loss"] for row in folder.table("rounds")], 1e-6)
+    close([event.value for event in logged], [row["loss"] for row in folder.rows("rounds")], 1e-6)

@@ -1,6 +1,7 @@
 """Who is a candidate, who may relay, and schedulers that remember."""
 
 from collections import Counter, defaultdict, deque
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -73,13 +74,13 @@ def test_the_mean_direct_gain_is_the_mean_over_rounds(tmp_path):
 
 def test_power_of_choice_prefers_unknown_and_high_losses():
     scenario = floor("power_of_choice", network__candidates=10)  # the pool is then everyone
-    ledger = Ledger.opened(20).told({node: 20.0 - node for node in range(18)}, None)
+    ledger = replace(Ledger.opened(20), loss=np.append(20.0 - np.arange(18), [np.nan] * 2))
     assert scenario.measure(5, ledger).nodes.tolist() == [*range(8), 18, 19]
 
 
 @pytest.mark.parametrize("rule", ["best_channel", "proportional_fair", "power_of_choice"])
 def test_a_rule_wastes_no_turn_on_an_empty_battery(rule):
-    ledger = Ledger(np.arange(20.0) % 2, np.zeros(20, int))
+    ledger = replace(Ledger.opened(20), spent_j=np.arange(20.0) % 2)
     measurement = floor(rule, battery__capacity_j=1).measure(1, ledger)
     assert len(measurement.nodes) == 6 and not (measurement.nodes % 2).any()
 
@@ -139,7 +140,7 @@ def test_a_class_keeps_its_state_and_resumes_exactly(play, small, tmp_path):
     config = broken.path / "config.yaml"
     config.write_text(config.read_text().replace("\nrounds: 3\n", "\nrounds: 6\n"))
     resumed = play_locally(RunFolder(broken.path))
-    assert resumed.table("nodes") == whole.table("nodes") and model_distance(resumed, whole) == 0
+    assert resumed.rows("nodes") == whole.rows("nodes") and model_distance(resumed, whole) == 0
     assert np.isfinite(resumed.roll_back().ledger.loss).sum() == len(turns)
 
 

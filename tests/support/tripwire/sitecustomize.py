@@ -40,7 +40,7 @@ def is_of_checkpoint(handle):
 
 
 before(os, "fsync", "checkpoint", is_of_checkpoint)
-if "relayfl.launch.internals.supernode" in sys.orig_argv[:3]:
+if sys.orig_argv[2:4] == ["relayfl.launch.internals", "supernode"]:
     from flwr.supernode.fleet_http_client import FleetHttpClient
 
     # The reply has been announced, and this part of it is an update.

@@ -35,7 +35,7 @@ def arborescence(costs: Costs) -> Arborescence:
     """Every node must have a way to the ES."""
     nodes = len(costs.direct)
     # What it costs each group to reach each node and the ES, beyond its charge.
-    ways, members = list(costs.table()), {}
+    ways, members = list(costs.matrix()), {}
     within, charge = np.full(2 * nodes, ES), np.zeros(2 * nodes)
     group, connected = np.append(np.arange(nodes), ES), {ES}
     target: dict[int, int] = {}

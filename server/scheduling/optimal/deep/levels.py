@@ -22,7 +22,7 @@ def highest_levels(parent: Indices, hops: int) -> Indices:
     return level
 
 
-def settle(costs: Costs, level: Indices, hops: int) -> Indices:
+def best_tree(costs: Costs, level: Indices, hops: int) -> Indices:
     """A tree of all nodes that no move improves. Each must have a parent under `level`."""
     every, score, highest, stalls = np.arange(len(level)), np.inf, True, 0
     while True:

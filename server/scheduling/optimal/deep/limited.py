@@ -13,7 +13,7 @@ from common.arrays import Indices, Mask
 from common.wireless.plan import LEFT_OUT
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.deep.ascent import Ascent, Layers, ascend, margin
-from server.scheduling.optimal.deep.levels import highest_levels, settle
+from server.scheduling.optimal.deep.levels import best_tree, highest_levels
 from server.scheduling.optimal.deep.search import Deep
 
 _ASCENTS = 14
@@ -92,7 +92,7 @@ class Limited(Deep):
         return [graph]
 
     def _spanning(self, costs: Costs, level: Indices) -> Indices:
-        return settle(costs, level, self.hops)
+        return best_tree(costs, level, self.hops)
 
 
 def _any(nodes: Indices, count: int) -> Mask:

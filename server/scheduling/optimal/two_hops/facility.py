@@ -25,33 +25,33 @@ Goal = Callable[[Vector, Mask], tuple[Mask, float, Vector]]
 
 
 def cheapest(count: int) -> Goal:
-    """Serve `count` nodes at the least total cost."""
+    """Take `count` nodes at the least total cost."""
 
     def goal(cost: Vector, relays: Mask) -> tuple[Mask, float, Vector]:
         order = np.where(relays, -np.inf, cost).argsort(kind="stable")
-        served = np.zeros(len(cost), bool)
-        served[order[:count]] = True
-        total = float(cost[served].sum()) if relays.sum() <= count else np.inf
+        chosen = np.zeros(len(cost), bool)
+        chosen[order[:count]] = True
+        total = float(cost[chosen].sum()) if relays.sum() <= count else np.inf
         margin = cost[order[count - 1 : count + 1]].mean() if count < len(cost) else np.inf
-        return served, total, np.full(len(cost), min(margin, 2 * total))
+        return chosen, total, np.full(len(cost), min(margin, 2 * total))
 
     return goal
 
 
 def most_valuable(value: Vector, budget: float) -> Goal:
-    """Serve the most value within a budget: a knapsack, filled by cost per value."""
+    """Take the most value within a budget: a knapsack, filled by cost per value."""
 
     def goal(cost: Vector, relays: Mask) -> tuple[Mask, float, Vector]:
         ratio = cost / value
         order = np.where(relays, -np.inf, ratio).argsort(kind="stable")
-        served = np.zeros(len(cost), bool)
-        served[order[np.cumsum(cost[order]) <= budget]] = True
-        if (relays & ~served).any():
-            return served, np.inf, value
-        margin = ratio[~served].min(initial=2 * budget / value.min())
+        chosen = np.zeros(len(cost), bool)
+        chosen[order[np.cumsum(cost[order]) <= budget]] = True
+        if (relays & ~chosen).any():
+            return chosen, np.inf, value
+        margin = ratio[~chosen].min(initial=2 * budget / value.min())
         # Unused budget counts as part of the next node, so that small savings show.
-        score = value[served].sum() + (budget - cost[served].sum()) / margin
-        return served, -float(score), margin * value
+        score = value[chosen].sum() + (budget - cost[chosen].sum()) / margin
+        return chosen, -float(score), margin * value
 
     return goal
 
@@ -78,8 +78,8 @@ def solve_for(costs: Costs, relays: Mask, goal: Goal) -> Solution:
     owner = np.full(nodes, ES)
     winning = usable.arc == best[child]
     owner[child[winning]] = usable.relay[winning]
-    served, score, leaving = goal(np.where(relays, costs.direct, best), relays)
-    parent = np.where(served, np.where(relays, ES, owner), LEFT_OUT)
+    chosen, score, leaving = goal(np.where(relays, costs.direct, best), relays)
+    parent = np.where(chosen, np.where(relays, ES, owner), LEFT_OUT)
 
     owner = np.where(relays, np.arange(nodes), parent)
     fallback = np.minimum(costs.direct, leaving)

@@ -8,10 +8,10 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from common.learning.data.samples import Samples
-from common.learning.data.sources import Dataset
-from common.learning.models import flat as model_module
-from common.learning.models.flat import FlatModel
+from common.learning.data.samples import Dataset, Samples
+from common.learning.models import building
+from common.learning.models.building import build_model
+from common.learning.models.trials import flops_per_sample
 from common.settings import Settings, changed
 
 PIXELS = np.random.default_rng(0).integers(256, size=(20, 3, 8, 8), dtype=np.uint8)
@@ -80,11 +80,11 @@ def test_only_shortcuts_that_change_nothing_are_kept(join, kept, monkeypatch):
 
 
 def with_and_without_shortcuts(build, samples, monkeypatch):
-    monkeypatch.setattr(model_module, "load_anew", lambda *_: lambda: build())
+    monkeypatch.setattr(building, "load_anew", lambda *_: lambda: build())
     settings = changed(Settings(), {"model.function": "net.py:Net"})
-    quick = FlatModel(settings, Dataset(samples, 5, None))
-    monkeypatch.setattr(model_module, "take_shortcuts", lambda *_: {})
-    return quick, FlatModel(settings, quick.data)
+    quick = build_model(settings, Dataset(samples, 5, None))
+    monkeypatch.setattr(building, "take_shortcuts", lambda *_: {})
+    return quick, build_model(settings, quick.data)
 
 
 def assert_same_training(quick, plain, samples):
@@ -188,7 +188,7 @@ def test_a_folded_block_runs_and_is_charged_the_flops_of_its_layers(monkeypatch)
     quick, plain = with_and_without_shortcuts(grey_net, GREY, monkeypatch)
     assert quick.module[:1](quick.tensors_of(GREY)[0]).shape == (20, 16, 8, 8)
     # Forward and back for the weights, and for the dense layer also back to its input.
-    assert quick.flops_per_sample() == 2 * (2 * 9 * 16 * 64) + 3 * (2 * 256 * 5)
+    assert flops_per_sample(quick) == 2 * (2 * 9 * 16 * 64) + 3 * (2 * 256 * 5)
     monkeypatch.setattr(nn.BatchNorm2d, "forward", None)
     quick.loss_and_gradients(*quick.tensors_of(GREY))
     with pytest.raises(TypeError):

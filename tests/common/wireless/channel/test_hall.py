@@ -110,4 +110,4 @@ def test_wideband_fading_keeps_its_memory_between_rounds(rho, rounds):
 def test_a_run_in_a_real_hall(scheduler, play):
     words = "channel=inf_dh", "channel.shadowing_correlation_m=10", "channel.delay_spread_ns=55"
     folder = play(*words, f"scheduler={scheduler}", "csi.pilots=10")
-    assert [row["participants"] for row in folder.table("rounds")] == [6, 6]
+    assert [row["participants"] for row in folder.rows("rounds")] == [6, 6]

@@ -91,7 +91,7 @@ def test_refusals_name_the_cause(words, complaint, plan):
 
 def test_a_run_records_the_delivery_ratio_of_its_links(play):
     folder = play(*f"{K7}{FILES}/k7_low_pdr.k7".split(), "scheduler=optimal")
-    assert "1 planned link: the relay kiln to ES (10%)" in poor_links_advice(folder.table("links"))
+    assert "1 planned link: the relay kiln to ES (10%)" in poor_links_advice(folder.rows("links"))
 
 
 @pytest.mark.parametrize("name", ["2.10", "007", "1e3", "true", "aa:01", "Öfen (2), Süd"])

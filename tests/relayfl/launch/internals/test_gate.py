@@ -23,7 +23,8 @@ from helpers import configured
 
 from common.errors import InputError
 from common.protocol.credentials import SECRET, read_secret
-from relayfl.launch.flower import WARNINGS_ROUTE, start_superlink
+from relayfl.launch.flower import SuperLink
+from relayfl.launch.internals import WARNINGS_ROUTE
 from relayfl.launch.internals.fleet import NODE_ROUTES
 from relayfl.launch.internals.gate import NO_SECRET
 from relayfl.launch.keys import make_keys
@@ -52,7 +53,7 @@ def superlink(mode):
             url, secret = f"https://{address}", read_secret(keys / "job" / SECRET)
         else:
             make_keys(keys := home / "keys", 2)
-            _, address = start_superlink(processes, ["--insecure", "--simulation"], 180)
+            address = SuperLink(processes, ["--insecure", "--simulation"]).wait(180)
             url, tls, secret = f"http://{address}", True, read_secret(home / SECRET)
         with httpx.Client(base_url=url, verify=tls, trust_env=False, timeout=120) as client:
             job = {"authorization": f"Bearer {secret}"}

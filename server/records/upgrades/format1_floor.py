@@ -56,7 +56,7 @@ def _trace(settings: Settings) -> Trace:
     table = open_table("channel.file", str(channel.file), settings.file_encoding, fits, "links")
     columns, readings = _kind(table), Readings(table)
     readings.are_samples = columns is _K7
-    power_dbm = (channel.tx_power_dbm or 0) * readings.are_samples
+    power_dbm = (channel.tx_power_dbm or 0) if readings.are_samples else 0
     for sender, receiver, level, *round_ in _rows(table, columns):
         ends = readings.node(sender, columns[0]), readings.node(receiver, columns[1])
         if level:

@@ -1,0 +1,41 @@
+"""The one hook on `import`. It leads a name that we and the user both have to the right module."""
+
+import builtins
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+Redirect = Callable[[str, Mapping[str, Any], Sequence[str]], ModuleType | None]
+"""From a name, the importer's globals and the names taken from it. None leaves it to Python."""
+_redirects: list[Redirect] = []
+
+
+def add(redirect: Redirect) -> None:
+    if redirect not in _redirects:
+        _redirects.append(redirect)
+    # A hook never changes what it falls back on, so no order of hooks can form a loop.
+    if getattr(builtins.__import__, "func", None) is not _import:
+        builtins.__import__ = partial(_import, builtins.__import__)
+
+
+def remove(redirect: Redirect) -> None:
+    if redirect in _redirects:
+        _redirects.remove(redirect)
+    hook = builtins.__import__
+    if not _redirects and isinstance(hook, partial) and hook.func is _import:
+        builtins.__import__ = hook.args[0]
+
+
+def _import(
+    fallback: Callable[..., ModuleType],
+    name: str,
+    globals: Mapping[str, Any] | None = None,
+    locals: Mapping[str, Any] | None = None,
+    fromlist: Sequence[str] | None = (),
+    level: int = 0,
+) -> ModuleType:
+    for redirect in _redirects if level == 0 else ():
+        if module := redirect(name, globals or {}, fromlist or ()):
+            return module
+    return fallback(name, globals, locals, fromlist, level)

@@ -1,0 +1,34 @@
+"""Flower's command line, called from Python, and the file in which it keeps a login."""
+
+import io
+import sys
+from base64 import b64encode
+from pathlib import Path
+
+import yaml
+
+from relayfl.launch.keys import write_private
+
+CONNECTION = "relayfl"
+FLWR_SCRIPT = "from flwr.cli.app import app; app(prog_name='flwr')"
+
+
+def log_in(home: Path, address: str, secret: str) -> None:
+    """As if after `flwr login`, which makes it send the secret as a bearer token."""
+    login = {"authn-type": "oidc", "oidc-access-token": secret, "oidc-refresh-token": "none"}
+    store = {
+        f"flower.account-auth.{address}.{key}": b64encode(value.encode()).decode()
+        for key, value in login.items()
+    }
+    write_private(home / "credentials.yaml", yaml.safe_dump(store).encode())
+
+
+def main() -> None:
+    """`flwr supernode register` for each key, in one process, since starting it takes seconds."""
+    from flwr.cli.app import app
+
+    sys.stdout = io.StringIO()
+    for key in sys.argv[1:]:
+        words = ["supernode", "register", key, CONNECTION, "--name", Path(key).stem]
+        if app(words, standalone_mode=False):
+            sys.exit(1)

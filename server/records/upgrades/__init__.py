@@ -1,0 +1,41 @@
+"""Bring what an older release wrote up to date, in memory. No other code knows of formats."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from common.wireless.site import FloorReader, read_files
+from server.records.upgrades import format1_floor
+
+FORMAT_VERSION = 3
+
+
+def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
+    """Formats 1 and 2 have no `origin.given`, so a key at its default counts as unset."""
+    if config["format_version"] == 1:
+        config["origin"] = dict.fromkeys(
+            ("converts_inputs", "keeps_frozen_parts", "screens_lone_samples"), False
+        )
+        config["run"] |= {"task": "classification", "metrics": ["accuracy"]}
+    if config["format_version"] == 2 and "task" in config["run"]:
+        classifies = config["run"]["task"] == "classification"
+        config["run"]["metrics"] = ["accuracy", "macro_f1"] if classifies else ["rmse"]
+    return config
+
+
+def floor_reader(config: Mapping[str, Any]) -> FloorReader:
+    return format1_floor.read_files if config["format_version"] == 1 else read_files
+
+
+def upgraded_checkpoint(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept no losses, and no scheduler's state."""
+    no_losses = np.full(len(arrays["spent_j"]), np.nan)
+    return {"loss": no_losses, "scheduler_state": np.zeros(0, np.uint8)} | arrays
+
+
+def upgraded_study(record: dict[str, Any]) -> dict[str, Any]:
+    """For a study.yaml, which has no version. In format 1, a transmit power of 0 meant unset."""
+    if "min_pdr" not in record["channel"] and not record["channel"]["tx_power_dbm"]:
+        record["channel"]["tx_power_dbm"] = None
+    return record
