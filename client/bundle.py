@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from client.node import take_part
 from common.errors import RunError
-from common.learning.models.flat import choose_device
+from common.learning.objective import choose_device
 from common.protocol import bundles
 from common.protocol.bundles import ReplyOrFailure
 from common.protocol.messages import Order, Reply, Update, pack

@@ -1,4 +1,8 @@
-"""Errors that reach the user as one message, without a traceback."""
+"""What reaches the user: errors as one message without a traceback, and the log."""
+
+import logging
+
+log = logging.getLogger("relayfl")  # not by module: `common` and `server` may be the user's loggers
 
 
 class InputError(ValueError):

@@ -13,7 +13,7 @@ from common.learning.data.sources import forget_data
 from common.settings import Settings, flat
 from common.user_code.in_memory import Parcel
 from common.user_code.modules import undone_afterwards
-from common.user_code.plugins import blamed_on, load_function
+from common.user_code.plugins import load_once, plugin
 from common.user_code.seeding import seeded
 from common.wireless.plan import ChannelState, Plan
 from relayfl.config.compose import compose_settings, run_path
@@ -42,27 +42,25 @@ def run(
         raise InputError("train= and test= go together")
     objects: dict[str, Any] = {"model.function": model, "scheduler.function": scheduler}
     objects = {key: value for key, value in objects.items() if value is not None}
+    names = {} if train is None else {"data.function": "train"}
     for key, value in objects.items():
         if not callable(value):
             name = key.partition(".")[0]
             raise InputError(f"{name}= is a {type(value).__name__}; a file goes in {key}=")
-    names = {
-        key: getattr(value, "__name__", type(value).__name__) for key, value in objects.items()
-    }
-    names |= {} if train is None else {"data.function": "train"}
+        names[key] = getattr(value, "__name__", type(value).__name__)
 
     with scratch_folder() as scratch:
         parcel = Parcel(Path(scratch))
         references = {key: parcel.reference(name) for key, name in names.items()}
         words = [f"{key}={quoted(reference)}" for key, reference in references.items()]
-        words += [f"network.nodes={len(train)}"] if is_set_for_each_node(train) else []
+        if is_set_for_each_node(train):
+            words.append(f"network.nodes={len(train)}")
+        words += [overrides] if isinstance(overrides, str) else overrides
         with own_packages():
-            settings = compose_settings(
-                [*words, *([overrides] if isinstance(overrides, str) else overrides)]
-            )
+            settings = compose_settings(words)
         _check(settings, references)
         if train is not None:  # read once, here, so that every process has the same samples
-            objects["data.function"] = partial(tuple, _collected(train, test, settings, references))
+            objects["data.function"] = partial(tuple, _collected(train, test, settings))
         for key, value in objects.items():
             parcel.put(key, value)
         with own_packages(), undone_afterwards(), parcel.offered(), torch.inference_mode(False):
@@ -70,7 +68,7 @@ def run(
                 folder = start_run(settings, run_path(settings), "simulation")
             finally:
                 forget_data()
-                load_function.cache_clear()
+                load_once.cache_clear()
     return load(folder.path)
 
 
@@ -82,8 +80,8 @@ def _check(settings: Settings, references: dict[str, str]) -> None:
         raise InputError("runtime.ray_address: objects in memory reach only this machine's workers")
 
 
-def _collected(train: Any, test: Any, settings: Settings, references: dict[str, str]) -> Any:
-    with seeded(0, "data"), blamed_on("data.function", references["data.function"]):
+def _collected(train: Any, test: Any, settings: Settings) -> Any:
+    with seeded(0, "data"), plugin(settings, "data.function").running():
         try:
             return collect((train, test), settings)
         except Unusable as error:

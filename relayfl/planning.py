@@ -1,6 +1,5 @@
 """One round's schedule without training: `relayfl plan` and `relayfl.plan`."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Matrix
-from common.errors import InputError
+from common.errors import InputError, log
 from common.files import Row
 from common.learning.data.sources import recorded_names
 from common.settings import changed, unset
@@ -21,17 +20,12 @@ from common.wireless.site import Site, load_site
 from common.wireless.sounding import sound
 from common.wording import at_most, counted, si
 from relayfl.config.compose import compose_settings
-from relayfl.terminal.advice import (
-    poor_links_advice,
-    warn_of_absences,
-)
+from relayfl.terminal.advice import poor_links_advice, warn_of_absences
 from relayfl.terminal.console import print_table
 from server.round.accounting import charge, total_energy_j
 from server.round.planning import plan_round
 from server.round.scenario import Scenario, load_scenario
 from server.scheduling.schedule import load_scheduler
-
-log = logging.getLogger(__name__)
 
 
 def plan(gain_db: ArrayLike, overrides: Sequence[str] = ()) -> dict[str, Any]:

@@ -16,8 +16,7 @@ from common.learning.average import PartialAverage
 from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
 from common.protocol.messages import Order, check_group, settings_to_json
-from common.wireless.floor import ES
-from common.wireless.plan import children_first, depths, gathered, subtrees
+from common.wireless.plan import ES, children_first, depths, gathered, subtrees
 from server.carriers.carrier import Answers, Carrier
 from server.optimizer import step
 from server.records.checkpoint import Checkpoint

@@ -72,11 +72,10 @@ def fixed_tree(tmp_path):
 
 @pytest.fixture(autouse=True)
 def _logs_reach_pytest():
-    """The command line takes these loggers for itself."""
-    import logging
+    """The command line takes the log for itself."""
+    from common.errors import log
 
-    for package in ("common", "relayfl"):
-        logging.getLogger(package).handlers, logging.getLogger(package).propagate = [], True
+    log.handlers, log.propagate = [], True
 
 
 @pytest.fixture

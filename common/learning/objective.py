@@ -1,7 +1,6 @@
 """A task's loss and metrics, from whatever a model returns."""
 
 import inspect
-import logging
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -10,16 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.learning.data.samples import Dataset
 from common.learning.task import CLASSIFICATION
 from common.settings import Settings
-from common.user_code.plugins import blamed_on, label, load_anew
+from common.user_code.plugins import plugin
 from common.user_code.seeding import seeded
 
 _MAIN_OUTPUTS = ("logits", "prediction", "predictions", "pred", "reconstruction", "out", "output")
-
-log = logging.getLogger(__name__)
 
 
 class Misfit(ValueError):
@@ -82,37 +79,48 @@ class _Values:
         return {"rmse": self._scale * math.sqrt(tally[0] / tally[1])}
 
 
+def choose_device(settings: Settings) -> torch.device:
+    wanted = settings.train.device
+    has_gpu = wanted != "cpu" and torch.cuda.is_available()
+    # On a cluster the workers need the GPUs, and this machine may evaluate on its CPU.
+    if wanted == "cuda" and not has_gpu and not settings.runtime.ray_address:
+        raise InputError("train.device=cuda: PyTorch finds no GPU")
+    if has_gpu:
+        torch.backends.cudnn.deterministic = True
+    return torch.device("cuda" if has_gpu else "cpu")
+
+
 class Objective:
-    def __init__(self, settings: Settings, data: Dataset, device: torch.device) -> None:
+    def __init__(self, settings: Settings, data: Dataset) -> None:
         self._kind = _Classes(data) if data.task is CLASSIFICATION else _Values(data)
-        self._reference, self._folder = settings.train.loss, settings.origin.working_folder
-        self.device = device
+        self._plugin = plugin(settings, "train.loss")
+        self.device = choose_device(settings)
         self._own: Any = None
         self._said = False
-        if self._reference:
-            with seeded(0, "import"), blamed_on("train.loss", self._reference, self._folder):
-                own = load_anew("train.loss", self._reference, self._folder)
+        if settings.train.loss:
+            with seeded(0, "import"), self._plugin.running():
+                own = self._plugin.load()
                 self._own = own() if inspect.isclass(own) else own
                 if isinstance(self._own, torch.nn.Module):
                     if any(parameter.requires_grad for parameter in self._own.parameters()):
                         raise ValueError("it has weights to train, and those belong in the model")
-                    self._own.to(device)
+                    self._own.to(self.device)
 
     @property
     def is_cross_entropy(self) -> bool:
-        return isinstance(self._kind, _Classes) and not self._own
+        return isinstance(self._kind, _Classes) and self._own is None
 
     def loss(self, outputs: object, targets: Tensor) -> Tensor:
         """The batch's mean. The user's own loss gets all that the model returned."""
         output = self._main(outputs, targets)
         targets = self._kind.aligned(targets, output)
-        if not self._reference:
+        if self._own is None:
             return self._kind.loss(output, targets)
-        with blamed_on("train.loss", self._reference, self._folder):
+        with self._plugin.running():
             loss = self._own(outputs, targets)
         if not isinstance(loss, Tensor) or (output.requires_grad and not loss.requires_grad):
             raise InputError(
-                f"{label('train.loss', self._reference)} returned a {type(loss).__name__} "
+                f"{self._plugin} returned a {type(loss).__name__} "
                 "without a gradient; wanted is a tensor computed from the outputs"
             )
         return loss.mean()
@@ -143,7 +151,7 @@ class Objective:
                 f"it returns {found or f'a {type(outputs).__name__}'}; wanted is one tensor of "
                 f"real numbers of shape {kind.wanted(targets)}{cure}"
             )
-        if len(parts) > 1 and not self._said and not self._reference:
+        if len(parts) > 1 and not self._said and self._own is None:
             self._said = True
             log.warning(
                 "The model has several outputs, and only %s trains; see train.loss.", chosen[0]

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-FEW_CLASSES = 20
-"""Whole numbers with more distinct values than this are taken for a quantity."""
 _DIVERGED_FACTOR = 20
 
 

@@ -10,17 +10,16 @@ from functools import cache, lru_cache
 from typing import Annotated, Any
 
 from pydantic import Field, TypeAdapter, ValidationError
-from pydantic.dataclasses import dataclass
 
 from common.errors import UpdateError
 from common.settings import Settings, parse_settings
-from common.settings.quantities import STRICT
+from common.settings.quantities import checked
 
 Parts = list[bytes]
 Node = Annotated[int, Field(ge=0, lt=2**31)]
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Update:
     """The weighted mean of the model changes of `members`, encoded."""
 
@@ -30,7 +29,7 @@ class Update:
     payload: bytes = field(default=b"", repr=False)
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Order:
     """One node's part in one round."""
 
@@ -73,7 +72,7 @@ class Order:
         return self.settings.runtime.child_timeout_s * max(self.height, 1)
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Reply:
     packets: Annotated[int, Field(ge=0, lt=2**31)]
     """How many packets the node put on the air."""
@@ -86,7 +85,7 @@ class Reply:
     updates: tuple[Update, ...] = ()
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Presence:
     """A device's answer to the roll call."""
 

@@ -4,22 +4,20 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, field
 from operator import attrgetter
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 from pydantic import TypeAdapter, ValidationError, model_validator
-from pydantic.dataclasses import dataclass
 
 from common.errors import InputError, UnknownKey
 from common.settings.hardware import Cpu, Radio
 from common.settings.learning import Compression, Data, Model, Server, Train
 from common.settings.quantities import (
-    STRICT,
     Count,
     Deadline,
+    Maybe,
     Positive,
-    Text,
-    Unset,
     Whole,
+    checked,
     refuse,
     watts,
 )
@@ -28,16 +26,16 @@ from common.settings.scheduling import Scheduler
 from common.settings.wireless import Battery, Channel, Csi, Downlink, Network, Stragglers, Uplink
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Settings:
     seed: Whole = 0
     rounds: Count = 20
-    target_accuracy: Annotated[Positive | None, Unset] = None
+    target_accuracy: Maybe[Positive] = None
     out: str | None = None
     json: bool = False
-    draw: Text = None
+    draw: Maybe[str] = None
     round: Count = 1
-    file_encoding: Text = None
+    file_encoding: Maybe[str] = None
     round_deadline_s: Deadline = 0.12
     network: Network = field(default_factory=Network)
     channel: Channel = field(default_factory=Channel)

@@ -5,18 +5,17 @@ from dataclasses import field
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
-from pydantic.dataclasses import dataclass
 
 from common.settings.quantities import (
-    STRICT,
     Count,
     Decibel,
+    Maybe,
     NonNegative,
     Positive,
     Share,
     Spread,
-    Unset,
     Whole,
+    checked,
     refuse,
     watts,
 )
@@ -25,7 +24,7 @@ FLOPS_PER_WEIGHT = 6
 """Of dense layers, a sample: a multiplication and an addition, once forward and twice back."""
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Rate:
     """A row of a datasheet: a rate, the signal that it needs, and the frames that then arrive."""
 
@@ -41,14 +40,14 @@ class Rate:
         return self
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Frame:
-    payload_bytes: Annotated[Count | None, Unset] = None
-    longest_us: Annotated[Positive | None, Unset] = None
+    payload_bytes: Maybe[Count] = None
+    longest_us: Maybe[Positive] = None
     header_bytes: Whole = 0
     preamble_us: NonNegative = 0.0
     ack_us: NonNegative = 0.0
-    slot_us: Annotated[Positive | None, Unset] = None
+    slot_us: Maybe[Positive] = None
 
     def on_air_s(self, bits: float, bps: float) -> float:
         return self.preamble_us / 1e6 + (bits + 8 * self.header_bytes) / bps
@@ -60,7 +59,7 @@ class Frame:
         return math.floor(room + 1e-6) if math.isfinite(room) else room
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Radio:
     max_power_dbm: Decibel = 23.0
     bandwidth_hz: Positive = 100e6
@@ -69,9 +68,9 @@ class Radio:
     efficiency: Share = 1.0
     transmit_circuit_w: NonNegative = 0.0
     receive_circuit_w: NonNegative = 0.0
-    max_rate_bps_hz: Annotated[Annotated[Positive, Field(le=64)] | None, Unset] = None
+    max_rate_bps_hz: Maybe[Annotated[Positive, Field(le=64)]] = None
     sleep_w: NonNegative = 0.0
-    min_power_dbm: Annotated[Decibel | None, Unset] = None
+    min_power_dbm: Maybe[Decibel] = None
     rates: Annotated[tuple[Rate, ...], Field(max_length=32)] = ()
     """Without any, the rate is Shannon's."""
     frame: Frame = field(default_factory=Frame)
@@ -103,7 +102,7 @@ class Radio:
         }
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Cpu:
     """One that was measured runs at one speed, and draws `power_w` while it does."""
 
@@ -111,11 +110,11 @@ class Cpu:
     capacitance: NonNegative = 1e-28
     min_cycles_per_sample: Positive = 1e4
     max_cycles_per_sample: Positive = 2e4
-    flops_per_cycle: Annotated[Positive | None, Unset] = None
+    flops_per_cycle: Maybe[Positive] = None
     static_w: NonNegative = 0.0
     min_hz: NonNegative = 0.0
-    samples_per_s: Annotated[Positive | None, Unset] = None
-    power_w: Annotated[Positive | None, Unset] = None
+    samples_per_s: Maybe[Positive] = None
+    power_w: Maybe[Positive] = None
 
     @property
     def switched(self) -> float:

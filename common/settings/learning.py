@@ -4,26 +4,24 @@ from dataclasses import field
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
-from pydantic.dataclasses import dataclass
 
 from common.settings.quantities import (
-    STRICT,
     BelowOne,
     Count,
+    Maybe,
     NonNegative,
     Positive,
     Several,
     Share,
-    Text,
-    Unset,
+    checked,
 )
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Data:
     name: Literal["fashion_mnist", "mnist", "cifar10", "folders", "tables"] = "fashion_mnist"
-    function: Text = None
-    folder: Text = None
+    function: Maybe[str] = None
+    folder: Maybe[str] = None
     split: Literal["labels", "iid", "dirichlet"] = "labels"
     labels_per_node: Count = 2
     dirichlet_alpha: Positive = 0.5
@@ -52,9 +50,9 @@ class Data:
         }
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Model:
-    function: Text = None
+    function: Maybe[str] = None
     args: dict[str, Any] = field(default_factory=dict)
     conv1: Annotated[Count, Field(le=4096)] = 16
     conv2: Annotated[Count, Field(le=4096)] = 32
@@ -62,7 +60,7 @@ class Model:
     dropout: BelowOne = 0.25
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Train:
     learning_rate: Positive = 0.01
     batch_size: Count = 32
@@ -71,20 +69,20 @@ class Train:
     precision: Literal["fp32", "bf16"] = "fp32"
     device: Literal["auto", "cpu", "cuda"] = "auto"
     task: Literal["auto", "classification", "regression", "reconstruction"] = "auto"
-    loss: Text = None
+    loss: Maybe[str] = None
     optimizer: Literal["sgd", "adam"] = "sgd"
     momentum: BelowOne = 0.0
     weight_decay: NonNegative = 0.0
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Compression:
     method: Literal["none", "fp16", "int8", "int4", "topk"] = "none"
     topk_fraction: Share = 0.05
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Server:
     optimizer: Literal["average", "momentum", "adam"] = "average"
-    learning_rate: Annotated[Positive | None, Unset] = None
+    learning_rate: Maybe[Positive] = None
     momentum: BelowOne = 0.9

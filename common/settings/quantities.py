@@ -1,9 +1,13 @@
 """The types and ranges that settings are made of."""
 
 from collections.abc import Mapping
-from typing import Annotated, Literal
+from dataclasses import field
+from typing import Annotated, Literal, TypeVar, dataclass_transform
 
 from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic.dataclasses import dataclass
+
+T = TypeVar("T")
 
 
 def _no_bool(value: object) -> object:
@@ -24,7 +28,7 @@ def _several(value: object) -> object:
 
 Several = BeforeValidator(_several)
 Number = BeforeValidator(_no_bool)
-Unset = BeforeValidator(_unset)
+Maybe = Annotated[T | None, BeforeValidator(_unset)]
 Count = Annotated[int, Number, Field(ge=1, le=10**12)]
 Whole = Annotated[int, Number, Field(ge=0, lt=2**63)]
 Positive = Annotated[float, Number, Field(gt=0, le=1e30)]
@@ -35,11 +39,15 @@ Decibel = Annotated[float, Number, Field(ge=-250, le=100)]
 Spread = Annotated[float, Number, Field(ge=0, le=60)]
 Exponent = Annotated[float, Number, Field(ge=0, le=4)]
 Deadline = Positive | Literal["auto"]
-Text = Annotated[str | None, Unset]
-
-STRICT = ConfigDict(
+_STRICT = ConfigDict(
     extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
 )
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def checked(kind: type[T]) -> type[T]:
+    """A frozen dataclass that refuses unknown keys, and values of the wrong type or range."""
+    return dataclass(kind, frozen=True, config=_STRICT)  # type: ignore[return-value]
 
 
 def watts(dbm: float) -> float:

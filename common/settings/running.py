@@ -4,33 +4,26 @@ from dataclasses import field
 from typing import Annotated
 
 from pydantic import Field
-from pydantic.dataclasses import dataclass
 
-from common.settings.quantities import (
-    STRICT,
-    Count,
-    Positive,
-    Text,
-    Unset,
-)
+from common.settings.quantities import Count, Maybe, Positive, checked
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Runtime:
-    workers: Annotated[Annotated[Count, Field(le=1024)] | None, Unset] = None
-    ray_address: Text = None
+    workers: Maybe[Annotated[Count, Field(le=1024)]] = None
+    ray_address: Maybe[str] = None
     start_timeout_s: Positive = 180.0
     reply_timeout_s: Positive = 120.0
     child_timeout_s: Positive = 30.0
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Report:
     compare: bool = True
     tensorboard: bool = False
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Origin:
     """What a run's processes must know of how it began. The launcher sets these, not the user."""
 

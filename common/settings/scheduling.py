@@ -3,20 +3,11 @@
 from typing import Annotated, Literal
 
 from pydantic import Field
-from pydantic.dataclasses import dataclass
 
-from common.settings.quantities import (
-    STRICT,
-    BelowOne,
-    Count,
-    Exponent,
-    Share,
-    Text,
-    Unset,
-)
+from common.settings.quantities import BelowOne, Count, Exponent, Maybe, Share, checked
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Scheduler:
     name: Literal[
         "paper",
@@ -29,7 +20,7 @@ class Scheduler:
         "no_aggregation",
         "ris",
     ] = "paper"
-    function: Text = None
+    function: Maybe[str] = None
     search: Literal["ternary", "scan"] = "ternary"
     power: Literal["spca", "exact", "max"] = "spca"
     spca_tolerance: Share = 1e-4
@@ -38,7 +29,7 @@ class Scheduler:
     gap: BelowOne = 0.003
     battery_weight: Exponent = 0.0
     age_weight: Exponent = 0.0
-    max_hops: Annotated[Count | None, Unset] = 2
+    max_hops: Maybe[Count] = 2
     objective: Literal["uplink", "total"] = "uplink"
 
     @property

@@ -3,21 +3,19 @@
 from typing import Annotated, Literal
 
 from pydantic import Field
-from pydantic.dataclasses import dataclass
 
 from common.settings.quantities import (
-    STRICT,
     Count,
     Deadline,
     Decibel,
+    Maybe,
     NonNegative,
     Positive,
     Several,
     Share,
     Spread,
-    Text,
-    Unset,
     Whole,
+    checked,
 )
 
 MAX_NODES = 10_000
@@ -26,15 +24,15 @@ SELECTIONS = ("random", "round_robin", "best_channel", "proportional_fair", "pow
 Hall = Literal["inf_dl", "inf_sl", "inf_dh", "inf_sh", "inf_los", "dual_slope"]
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Network:
     nodes: Annotated[Count, Field(le=MAX_NODES)] = 50
-    candidates: Annotated[Count | None, Unset] = None
-    layout: Text = None
+    candidates: Maybe[Count] = None
+    layout: Maybe[str] = None
     length_m: Positive = 100.0
     width_m: Positive = 100.0
     selection: str = "random"
-    relays: Annotated[Annotated[tuple[str, ...], Several] | None, Unset] = None
+    relays: Maybe[Annotated[tuple[str, ...], Several]] = None
 
     @property
     def drawn(self) -> int:
@@ -51,19 +49,19 @@ class Network:
         }
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Channel:
     name: Literal[Hall, "measured", "survey"] = "inf_dl"
     carrier_ghz: Annotated[Positive, Field(ge=0.5, le=100)] = 10.0
-    shadowing_db: Annotated[Spread | None, Unset] = None
+    shadowing_db: Maybe[Spread] = None
     rician_k_db: Decibel = 7.0
     correlation: Annotated[NonNegative, Field(le=0.99)] = 0.0
-    file: Text = None
+    file: Maybe[str] = None
     server: str = "ES"
-    tx_power_dbm: Annotated[Decibel | None, Unset] = None
+    tx_power_dbm: Maybe[Decibel] = None
     min_pdr: Annotated[NonNegative, Field(le=1)] = 0.0
-    shadowing_correlation_m: Annotated[Annotated[Positive, Field(ge=0.01)] | None, Unset] = None
-    delay_spread_ns: Annotated[Annotated[Positive, Field(le=10_000)] | None, Unset] = None
+    shadowing_correlation_m: Maybe[Annotated[Positive, Field(ge=0.01)]] = None
+    delay_spread_ns: Maybe[Annotated[Positive, Field(le=10_000)]] = None
     hall: Hall = "inf_dl"
 
     @property
@@ -82,7 +80,7 @@ class Channel:
         }
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Uplink:
     deadline_ms: Deadline = 4.0
     payload_bits: Count | Literal["model"] = 5000
@@ -96,25 +94,25 @@ class Uplink:
         return 0 if self.deadline_ms == "auto" else self.deadline_ms / 1e3
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Downlink:
-    rate_bps_hz: Annotated[Positive | None, Unset] = None
+    rate_bps_hz: Maybe[Positive] = None
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Csi:
-    pilots: Annotated[Count | None, Unset] = None
-    pilot_power_dbm: Annotated[Decibel | None, Unset] = None
+    pilots: Maybe[Count] = None
+    pilot_power_dbm: Maybe[Decibel] = None
     pilot_energy: bool = False
     age_rounds: Annotated[Whole, Field(le=1000)] = 0
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Battery:
-    capacity_j: Annotated[Positive | None, Unset] = None
+    capacity_j: Maybe[Positive] = None
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Stragglers:
     mean_delay_ms: NonNegative = 0.0
     guard_ms: NonNegative = 0.0

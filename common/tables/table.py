@@ -2,12 +2,11 @@
 
 import csv
 import itertools
-import logging
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.tables.column import Column, plain
 from common.tables.text import read_sheets
 
@@ -22,8 +21,6 @@ _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-"})
 _QUANTITY = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?)(\D*)")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-
-log = logging.getLogger(__name__)
 
 
 def open_table(

@@ -4,7 +4,6 @@ import codecs
 import csv
 import gzip
 import io
-import logging
 import re
 import warnings
 import zipfile
@@ -12,7 +11,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from common.errors import InputError
+from common.errors import InputError, log
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,8 +22,6 @@ _MARKS = (
 )
 _SHEET_ROWS = 2**20  # the format's own limit
 _FIXED_FORMAT = re.compile(r"(0{1,20})(?:\.(0{1,20}))?")
-
-log = logging.getLogger(__name__)
 
 
 def read_sheets(key: str, path: str, encoding: str | None, most_bytes: int) -> dict[str, str]:

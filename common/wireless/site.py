@@ -1,12 +1,11 @@
 """Put a floor together from the user's files, and say what was understood."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.settings import Channel, Settings, flat
 from common.wireless.channel.pathloss import between_machines, clutter_height_m
 from common.wireless.channel.survey import PartialSurvey, fit_survey
@@ -28,8 +27,6 @@ _OF_FADING = ("channel.rician_k_db", "channel.correlation", "channel.delay_sprea
 _OF_FILES = ("channel.server",)
 _OF_LINKS = ("channel.tx_power_dbm",)
 FloorReader = Callable[[Settings], tuple[Floor | None, Trace | None]]
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)

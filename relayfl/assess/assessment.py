@@ -1,16 +1,14 @@
 """Plan every option on many draws of one floor, and gather the result."""
 
-import logging
 from collections.abc import Collection
 from dataclasses import asdict
 from functools import partial
 from typing import Annotated, Any
 
 from pydantic import Field
-from pydantic.dataclasses import dataclass
 
-from common.errors import InputError
-from common.settings.quantities import STRICT, Count, Positive
+from common.errors import InputError, log
+from common.settings.quantities import Count, Positive, checked
 from common.wireless.channel.survey import FromHall, Predictor
 from common.wireless.site import surveyed, understood
 from relayfl.assess.assumptions import assumptions
@@ -25,10 +23,8 @@ from server.round.scenario import Scenario
 MAX_MACHINES = 300
 _PIECES = 10
 
-log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Question:
     """The `assess` key."""
 

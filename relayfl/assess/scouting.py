@@ -11,10 +11,9 @@ import numpy as np
 
 from common.arrays import Matrix, Vector
 from common.wireless.channel.survey import FromHall, Predictor
-from common.wireless.floor import ES
 from common.wireless.link import Links
 from common.wireless.modem import modem
-from common.wireless.plan import quickest_paths
+from common.wireless.plan import ES, quickest_paths
 from server.round.scenario import Scenario
 
 _SPOTS, _SPOT_DRAWS = 120, 40

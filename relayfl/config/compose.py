@@ -22,15 +22,7 @@ from common.errors import InputError, UnknownKey
 from common.settings import Settings, changed, flat, parse_settings, users_values
 from common.settings.wireless import SELECTIONS
 from common.user_code.in_memory import is_in_memory
-from relayfl.config.overrides import (
-    FILE_KEYS,
-    FUNCTION_KEYS,
-    OUTPUT_KEYS,
-    expanded,
-    not_an_override,
-    protected,
-    unknown_key,
-)
+from relayfl.config.overrides import PATH_KEYS, expanded, not_an_override, protected, unknown_key
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
@@ -83,7 +75,7 @@ def to_settings(values: Mapping[str, Any], given: Collection[str] = ()) -> Setti
     by_key = flat(settings)
     changes: dict[str, Any] = {"origin.working_folder": str(Path.cwd())}
     changes["origin.given"] = sorted(by_key.keys() & given)
-    for key in (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS):
+    for key in PATH_KEYS:
         value = by_key[key]
         is_rule = key == "network.selection" and value in SELECTIONS
         if value and not is_rule and not is_in_memory(value):

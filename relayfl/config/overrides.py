@@ -12,16 +12,15 @@ from common.errors import InputError
 from common.settings import Settings, flat
 from common.wording import likeliest
 
-FILE_KEYS = ("network.layout", "channel.file", "data.folder")
 FUNCTION_KEYS = (
-    "data.function",
-    "model.function",
     "scheduler.function",
+    "model.function",
+    "data.function",
     "train.loss",
     "network.selection",
 )
-OUTPUT_KEYS = ("out", "draw")
-_PATH_KEYS = (*FILE_KEYS, *FUNCTION_KEYS, *OUTPUT_KEYS, "hydra.run.dir", "hydra.sweep.dir")
+PATH_KEYS = ("network.layout", "channel.file", "data.folder", "out", "draw", *FUNCTION_KEYS)
+_TYPED_PATHS = (*PATH_KEYS, "hydra.run.dir", "hydra.sweep.dir")
 _NAME_KEYS = ("channel.server", "data.target")
 _NAME_LISTS = ("data.ignore", "network.relays")
 _GROUPS = {
@@ -30,6 +29,8 @@ _GROUPS = {
     "scheduler": "scheduler",
     "experiment": "+experiment",
 }
+_IDLE_GROUPS = ("data", "model", "train", "server", "runtime", "json", "draw", "round")
+_IDLE_KEYS = ("network.candidates", "network.selection", "target_accuracy", "report.tensorboard")
 _OF_ASSESS = ("assess.draws", "assess.rounds_per_day")
 _OPEN_KEYS = ("model.args.", "study.cases.", "hydra.")
 _HYDRAS_CALL = re.compile(r"(str|choice|range|sort|shuffle|tag)\(.*\)")
@@ -47,7 +48,7 @@ def protected(word: str, sweeping: bool = False) -> str:
             return word
         names = _options(value[1:-1] if value[0] + value[-1] == "[]" else value)
         return f"{key}=[{','.join(_literal(key, name.strip()) for name in names)}]"
-    if not equals or key.lstrip("+") not in _PATH_KEYS + _NAME_KEYS:
+    if not equals or key.lstrip("+") not in _TYPED_PATHS + _NAME_KEYS:
         return word
     if key.lstrip("+") in _NAME_KEYS:  # a file's names are UTF-8, whatever the locale
         value = value.encode(errors="surrogateescape").decode(errors="replace")
@@ -79,7 +80,7 @@ def _literal(key: str, value: str) -> str:
 def _exists(key: str, value: str) -> bool:
     key = key.lstrip("+")
     path = value.rpartition(":")[0] if key in FUNCTION_KEYS else value
-    return key in _PATH_KEYS and os.path.lexists(expanded(path))
+    return key in _TYPED_PATHS and os.path.lexists(expanded(path))
 
 
 def _parsed(value: str) -> object:
@@ -102,6 +103,13 @@ def unquoted(value: str) -> str | None:
 def expanded(path: str) -> str:
     """`Path.expanduser` raises on a name such as ~$floor.xlsx."""
     return os.path.expanduser(path)  # noqa: PTH111
+
+
+def is_idle(key: str) -> bool:
+    """Under `OverRelays`, where the app, its strategy and Flower's runtime decide instead."""
+    if key in ("train.epochs", "runtime.start_timeout_s"):
+        return False
+    return key in _IDLE_KEYS or key.partition(".")[0] in _IDLE_GROUPS
 
 
 def likely_keys(key: str) -> list[str]:

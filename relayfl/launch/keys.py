@@ -2,7 +2,6 @@
 
 import datetime
 import ipaddress
-import logging
 import os
 import secrets
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat, PublicFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from common.errors import log
 from common.protocol.credentials import (
     AUTHORITY,
     CERTIFICATE,
@@ -29,8 +29,6 @@ NODE_KEYS = "nodes"
 _VALID_DAYS = 3650
 _PRIVATE = serialization.NoEncryption()
 _DEFAULT_NODES = 6
-
-log = logging.getLogger(__name__)
 
 
 def make_keys(root: Path, nodes: int | None = None, hosts: Sequence[str] = ()) -> bool:

@@ -1,12 +1,11 @@
 """Check everything that can be checked before Flower starts, then make the run folder."""
 
 import importlib.util
-import logging
 from dataclasses import replace
 from importlib.metadata import distributions
 from pathlib import Path
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.learning.data.sources import check_repeatable, load_dataset
 from common.learning.task import CLASSIFICATION
 from common.settings import changed
@@ -19,8 +18,6 @@ MAX_ROUND_BYTES = 4_000_000_000
 """The ES holds a round's updates until the round ends, to add them in a fixed order."""
 _FIRST_LOOK = 200
 """Test samples for the untrained model's loss, against which divergence shows."""
-
-log = logging.getLogger(__name__)
 
 
 def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:

@@ -15,7 +15,6 @@ import psutil
 
 from common.errors import RunError
 from relayfl.launch.internals import COMPLAINT_FILE
-from relayfl.launch.scratch import scratch_folder as scratch_folder
 
 _STOP_TIMEOUT_S = 15
 _QUIET = {

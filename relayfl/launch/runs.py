@@ -1,12 +1,11 @@
 """A run from start to report, on either runtime."""
 
-import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.learning.data.sources import load_dataset
 from common.settings import Settings
 from relayfl.launch.prepare import prepare
@@ -20,8 +19,6 @@ from server.round.scenario import load_scenario
 
 Player = AbstractContextManager[Callable[[RunFolder], None]]
 """A runtime, which may start up while the input is checked."""
-
-log = logging.getLogger(__name__)
 
 
 def start_run(

@@ -1,6 +1,5 @@
 """Play a run on Flower's deployment runtime."""
 
-import logging
 import re
 import ssl
 import subprocess
@@ -12,7 +11,7 @@ from pathlib import Path
 import httpx
 import psutil
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
 from common.settings import Settings
 from relayfl.launch.flower import SuperLink, connect, play
@@ -27,8 +26,6 @@ from server.records.folder import RunFolder
 MAX_TESTBED_NODES = 100
 _NODE_MEMORY_BYTES = 700_000_000
 _CALL_TIMEOUT_S = 20
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)

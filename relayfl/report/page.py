@@ -12,7 +12,7 @@ from common.errors import InputError
 from common.files import Row, columns_of, utf8, write_atomically
 from common.settings import Settings, flat
 from common.wording import counted, si
-from relayfl.config.idle import is_idle
+from relayfl.config.overrides import is_idle
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
 from relayfl.terminal.summary import conclusion, findings, summarise
 from server.records.folder import RunFolder

@@ -10,8 +10,7 @@ from common.learning.average import PartialAverage
 from common.learning.compression import Codec
 from common.randomness import generator
 from common.settings import Settings
-from common.wireless.floor import ES
-from common.wireless.plan import Plan, depths
+from common.wireless.plan import ES, Plan, depths
 from relayfl.config.compose import compose_settings
 from relayfl.studies.figures import bands, finish, panels
 from relayfl.studies.statistics import estimates, groups, mean, median

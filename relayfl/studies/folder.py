@@ -2,17 +2,17 @@
 
 import hashlib
 import json
-import logging
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.files import write_atomically
 from common.learning.data.recordings import find_recordings
 from common.settings import Settings, flat, parse_settings, users_values
+from relayfl.config.overrides import FUNCTION_KEYS
 from relayfl.studies.realism import STEPS
 from relayfl.studies.study import Study
 from server.records.upgrades import upgraded_study
@@ -22,21 +22,13 @@ _CODE_BEHIND_RESULTS = ("common", "server", "client", "relay", "relayfl/studies"
 _KEYS_WITHOUT_EFFECT = ("out", "runtime", "report")
 _NO_SETTINGS = ("study", "inputs", "set")
 
-log = logging.getLogger(__name__)
-
 
 def identity(study: Study) -> dict[str, Any]:
     """The settings that results depend on, and the content of the user's files."""
     settings = study.settings
-    functions = (
-        settings.scheduler.function,
-        settings.model.function,
-        settings.data.function,
-        settings.train.loss,
-        settings.network.selection,
-    )
+    values = flat(settings)
     names = [settings.network.layout, settings.channel.file]
-    names += [reference.rpartition(":")[0] for reference in functions if reference]
+    names += [values[key].rpartition(":")[0] for key in FUNCTION_KEYS if values[key]]
     if settings.data.name == "tables":
         names += map(str, find_recordings(str(settings.data.folder)).values())
     inputs = [_digest(Path(name).read_bytes()) for name in names if name and Path(name).is_file()]

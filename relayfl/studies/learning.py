@@ -12,13 +12,7 @@ from common.learning.task import Metric
 from common.wording import counted
 from relayfl.studies.energy import energy_against
 from relayfl.studies.figures import bands, dots, finish, look, panels
-from relayfl.studies.statistics import (
-    estimates,
-    frame,
-    geometric_mean,
-    groups,
-    mean,
-)
+from relayfl.studies.statistics import estimates, frame, geometric_mean, groups, mean
 from relayfl.studies.study import Study, StudyResult
 from relayfl.studies.work import plan_draws, train
 from relayfl.terminal.summary import summarise

@@ -1,8 +1,7 @@
 """A study's settings, and the cases that follow from them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass as plain_dataclass
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
 from itertools import product
@@ -12,15 +11,14 @@ from typing import Annotated, Any
 import yaml
 from matplotlib.figure import Figure
 from pydantic import Field
-from pydantic.dataclasses import dataclass
 
 from common.errors import InputError
 from common.files import Row
 from common.settings import Settings, changed, flat
-from common.settings.quantities import STRICT, Count, Whole
+from common.settings.quantities import Count, Whole, checked
 
 
-@dataclass(frozen=True, config=STRICT)
+@checked
 class Design:
     """The `study` key; conf/study.yaml explains it."""
 
@@ -33,7 +31,7 @@ class Design:
     matrices: Whole
 
 
-@plain_dataclass(frozen=True)
+@dataclass(frozen=True)
 class Case:
     labels: Row
     """The columns that tell it from the other cases."""
@@ -48,7 +46,7 @@ class Case:
         return Case(self.labels, changed(self.settings, {key: values[key] for key in keys}))
 
 
-@plain_dataclass(frozen=True)
+@dataclass(frozen=True)
 class Study:
     design: Design
     settings: Settings
@@ -75,7 +73,7 @@ class Study:
             yield Case(labels, changed(self.settings, changes))
 
 
-@plain_dataclass(frozen=True)
+@dataclass(frozen=True)
 class StudyResult:
     rows: list[Row]
     summary: list[Row]

@@ -1,6 +1,5 @@
 """What to do when a plan leaves nodes out or leans on poor links, or a run stops."""
 
-import logging
 import math
 import shlex
 from collections import Counter, defaultdict
@@ -9,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from common.errors import log
 from common.files import Row
 from common.settings import Settings, changed, flat
 from common.user_code.in_memory import is_in_memory
@@ -35,9 +35,6 @@ _WHY_ABSENT = {
     "offline": "not connected. Start the node, or raise runtime.start_timeout_s",
     "battery_empty": "the battery ran empty first. Raise battery.capacity_j",
 }
-
-
-log = logging.getLogger(__name__)
 
 
 def warn_of_absences(round_: Round, rounds: int = 1) -> None:

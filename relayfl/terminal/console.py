@@ -9,6 +9,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from common.errors import log
 from common.files import Row, columns_of
 
 stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -50,10 +51,9 @@ def _tell(level: int, message: str) -> None:
 
 
 def show_logs() -> None:
-    for package in ("common", "server", "client", "relay", "relayfl"):
-        logger = logging.getLogger(package)
-        logger.handlers, logger.propagate = [SayOnce(_tell)], False
-        logger.setLevel(logging.INFO)
+    log.handlers = [SayOnce(_tell)]
+    log.propagate = False
+    log.setLevel(logging.INFO)
 
 
 class _Progress(Progress):

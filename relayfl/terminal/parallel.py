@@ -10,7 +10,7 @@ from typing import Any
 
 from joblib import Parallel, delayed
 
-from common.errors import RunError
+from common.errors import RunError, log
 from relayfl.terminal.console import progress_bar, say, shows_bars
 
 _LINE_EVERY_S = 15
@@ -37,8 +37,8 @@ def side_by_side(
 
 
 def _quietly(number: int, piece: Callable[[], Any]) -> tuple[int, Any]:
-    if not logging.getLogger("common").hasHandlers():  # a worker; the launcher gave the warnings
-        logging.getLogger("common").addHandler(logging.NullHandler())
+    if not log.hasHandlers():  # a worker; the launcher gave the warnings
+        log.addHandler(logging.NullHandler())
     return number, piece()
 
 

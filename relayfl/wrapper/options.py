@@ -6,15 +6,12 @@ from contextlib import contextmanager
 
 from flwr.common import log as flower_log
 
+from common.errors import log
 from common.settings import Settings, flat, unset
 from relayfl.config.compose import compose_settings
-from relayfl.config.idle import is_idle
+from relayfl.config.overrides import is_idle
 from relayfl.shadowing import own_package
 from relayfl.terminal.console import SayOnce
-
-_LOGGERS = ("common.wireless", "common.tables", "server.round", "server.scheduling", "relayfl")
-
-log = logging.getLogger(__name__)
 
 
 def settings_for(overrides: Sequence[str], averaged: bool) -> Settings:
@@ -40,19 +37,16 @@ class FlowerLog(SayOnce):
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Not to `server` or `common` as a whole, which may be the user's loggers."""
-        before = [(each, each.level, each.propagate) for each in map(logging.getLogger, _LOGGERS)]
-        for logger, _, _ in before:
-            logger.addHandler(self)
-            logger.setLevel(logging.INFO)
-            logger.propagate = False
+        level, propagate = log.level, log.propagate
+        log.addHandler(self)
+        log.setLevel(logging.INFO)
+        log.propagate = False
         try:
             yield
         finally:
-            for logger, level, propagate in before:
-                logger.removeHandler(self)
-                logger.setLevel(level)
-                logger.propagate = propagate
+            log.removeHandler(self)
+            log.setLevel(level)
+            log.propagate = propagate
 
 
 def _tell_flower(level: int, message: str) -> None:

@@ -1,13 +1,12 @@
 """Which Flower node stands where on the floor."""
 
-import logging
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from flwr.app import ConfigRecord, Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.settings import Settings
 from common.settings.wireless import MAX_NODES
 from common.wireless.floor import natural, numbered
@@ -18,8 +17,6 @@ from server.carriers.carrier import error_text
 
 Word = str | int | None
 """A node's name, its partition id, or None if it has given neither."""
-
-log = logging.getLogger(__name__)
 
 
 class Places:

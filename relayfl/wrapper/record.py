@@ -1,7 +1,6 @@
 """A wrapped run's folder. Its metrics, sample counts and floor become known as it goes."""
 
 import io
-import logging
 import math
 import re
 import zipfile
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 from flwr.app import ArrayRecord
 
+from common.errors import log
 from common.files import Row
 from relayfl.wrapper.arrays import NUMPY
 from relayfl.wrapper.workload import AppEstimate
@@ -21,8 +21,6 @@ from server.records.folder import WRAPPED, RunFolder
 from server.records.rows import RoundRows, is_our_column
 from server.round.driver import ClosedRound
 from server.round.planning import Planner, Round
-
-log = logging.getLogger(__name__)
 
 
 class Record:

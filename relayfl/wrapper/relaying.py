@@ -14,8 +14,7 @@ from flwr.serverapp.strategy import FedAvg
 from common.learning.average import PartialAverage
 from common.protocol.messages import Order, Update, settings_to_json
 from common.settings import Settings
-from common.wireless.floor import ES
-from common.wireless.plan import children_first
+from common.wireless.plan import ES, children_first
 from common.wording import listed
 from relay.aggregation import Deferred, aggregate, own_share
 from relayfl.wrapper.arrays import Layout, Sent, outline

@@ -1,6 +1,5 @@
 """A wrapped run in Flower's terms: messages out, replies in, and a round on record."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ from flwr.app import ArrayRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
 from common.arrays import Mask
-from common.errors import InputError, RunError
+from common.errors import InputError, RunError, log
 from common.files import Row
 from common.settings import Settings
 from common.settings.wireless import MAX_CANDIDATES
@@ -27,8 +26,6 @@ from server.round.driver import ClosedRound, RoundDriver
 from server.round.ledger import Ledger
 from server.round.planning import Round
 from server.round.scenario import Scenario
-
-log = logging.getLogger(__name__)
 
 
 class WrappedRun:

@@ -1,6 +1,5 @@
 """A Flower strategy around the user's, which puts its rounds on the emulated floor."""
 
-import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -12,7 +11,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from common.blas import one_blas_thread
-from common.errors import InputError
+from common.errors import InputError, log
 from relayfl.wrapper.averaging import layers, metrics_of_each, relaying
 from relayfl.wrapper.options import FlowerLog, settings_for
 from relayfl.wrapper.places import Places
@@ -24,8 +23,6 @@ from server.records.folder import RunFolder
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
 _ADDED = ("participants", "relays", "transmit_energy_j")
-
-log = logging.getLogger(__name__)
 
 
 class OverRelays(Strategy):

@@ -1,12 +1,12 @@
 """What someone else's app computes and sends: learnt from its messages, or assumed and said."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 from flwr.app import Message
 
+from common.errors import log
 from common.settings import Settings
 from common.settings.hardware import FLOPS_PER_WEIGHT
 from common.settings.wireless import MAX_CANDIDATES
@@ -18,8 +18,6 @@ from server.round.scenario import Scenario, Workload, load_scenario
 
 SAMPLES_KEY = "num-examples"
 _MOST_SAMPLES = 2**53
-
-log = logging.getLogger(__name__)
 
 
 class AppEstimate:

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Mask, Vector
-from common.wireless.floor import ES
 from common.wireless.link import drawn_power_w
 from common.wireless.modem import TOLERANCE, modem
-from common.wireless.plan import ChannelState, Plan
+from common.wireless.plan import ES, ChannelState, Plan
 from server.round.scenario import Measurement, Scenario
 from server.scheduling.powers.choice import choice
 

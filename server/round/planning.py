@@ -9,8 +9,7 @@ import numpy as np
 from common.arrays import Indices, Mask
 from common.randomness import uniform
 from common.settings import Settings
-from common.wireless.floor import ES
-from common.wireless.plan import ChannelState, Plan, children_first
+from common.wireless.plan import ES, ChannelState, Plan, children_first
 from common.wireless.pricing import Bill
 from server.round.ledger import Ledger
 from server.round.scenario import Measurement, Scenario

@@ -1,6 +1,5 @@
 """The emulated factory: what holds for a run, and what the ES measures in each round."""
 
-import logging
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
-from common.errors import InputError
+from common.errors import InputError, log
 from common.learning.data.sources import load_dataset, recorded_names, sample_counts
 from common.randomness import uniform
 from common.settings import Settings, changed
@@ -26,8 +25,6 @@ from server.scheduling.selection import Roster, select
 
 _AUTO_SLACK = 2
 """An `auto` slot is this many times what all need at full power, so that they can send for less."""
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)

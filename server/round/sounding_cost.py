@@ -6,9 +6,8 @@ import numpy as np
 
 from common.arrays import Mask, Vector
 from common.settings import Settings
-from common.wireless.floor import ES
 from common.wireless.modem import modem
-from common.wireless.plan import ChannelState, quickest_paths
+from common.wireless.plan import ES, ChannelState, quickest_paths
 
 BITS_PER_ESTIMATE = 8
 

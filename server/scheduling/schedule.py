@@ -9,9 +9,8 @@ import numpy as np
 from common.arrays import Indices
 from common.errors import PlanError
 from common.settings import Settings
-from common.user_code.plugins import blamed_on, load_function
-from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT, ChannelState, Plan
+from common.user_code.plugins import load_once, plugin
+from common.wireless.plan import ES, LEFT_OUT, ChannelState, Plan
 from common.wireless.pricing import Bill, check_parents, price
 from server.scheduling.allocation import allocate, cpu_frequency_hz
 from server.scheduling.optimal.scheduler import optimal
@@ -27,15 +26,15 @@ def load_scheduler(settings: Settings) -> Scheduler:
     options = settings.scheduler
     if settings.power_method == "spca" and (options.function or options.name in ROUTINGS):
         importlib.import_module("server.scheduling.paper.algorithm3_spca")
-    if not (reference := options.function):
+    if not options.function:
         return {"optimal": optimal, "ideal": ideal}.get(options.name, route_admit_allocate)
-    folder = settings.origin.working_folder
-    function = load_function("scheduler.function", reference, folder)
+    source = plugin(settings, "scheduler.function")
+    function = load_once(source)
     if isinstance(function, type):
         function = partial(plan_remembering, function)
 
     def users(state: ChannelState, settings: Settings) -> Plan:
-        with blamed_on("scheduler.function", reference, folder):
+        with source.running():
             plan = function(state, settings)
             if not isinstance(plan, Plan):
                 raise PlanError(f"it returned {type(plan).__name__}, not a Plan")

@@ -8,7 +8,7 @@ import numpy as np
 from common.arrays import Indices, Mask, Vector
 from common.randomness import generator
 from common.settings import Settings
-from common.user_code.plugins import blamed_on, load_function
+from common.user_code.plugins import load_once, plugin
 from common.wireless.floor import ES
 from common.wireless.sounding import Sounding
 
@@ -94,16 +94,14 @@ RULES = {
 
 
 def select(roster: Roster, settings: Settings) -> Indices:
-    reference, rng = (
-        settings.network.selection,
-        generator(settings.seed, "candidates", roster.round),
-    )
-    if reference in RULES:
-        return RULES[reference](roster, rng)
-    where = "network.selection", reference, settings.origin.working_folder
-    rule, nodes = load_function(*where), len(roster.names)
+    rng = generator(settings.seed, "candidates", roster.round)
+    if settings.network.selection in RULES:
+        return RULES[settings.network.selection](roster, rng)
+    source = plugin(settings, "network.selection")
+    rule = load_once(source)
+    nodes = len(roster.names)
     copies = {k: v.copy() for k, v in vars(roster).items() if isinstance(v, np.ndarray)}
-    with blamed_on(*where):
+    with source.running():
         chosen = np.asarray(rule(replace(roster, **copies), rng))  # type: ignore[arg-type]
         if chosen.ndim != 1 or (len(chosen) and chosen.dtype.kind not in "iu"):
             raise ValueError("it must return a list of the nodes' indices")

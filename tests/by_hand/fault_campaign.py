@@ -58,6 +58,8 @@ def name_of(process):
     words = process.cmdline() or [process.name()]
     if Path(words[0]).name.startswith("python"):
         words = [word for word in words[1:] if not word.startswith("-")]
+        if words[0] == "relayfl.launch.internals":
+            words = words[1:]
     is_fork = process.parent().cmdline() == process.cmdline()
     return "a fork of " * is_fork + Path(words[0]).name
 

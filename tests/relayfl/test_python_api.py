@@ -29,7 +29,7 @@ def everyone_direct(state, settings):
     return plan_tree(np.full(len(state), ES), state, settings)
 
 def surroundings():
-    loggers = map(logging.getLogger, ("", "common"))
+    loggers = map(logging.getLogger, ("", "common", "relayfl"))
     loggers = [(each.handlers[:], each.level, each.propagate) for each in loggers]
     drawn = torch.get_rng_state().sum(), np.random.get_state()[1].sum()
     handlers = list(map(signal.getsignal, (signal.SIGINT, signal.SIGTERM)))

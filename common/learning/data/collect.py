@@ -1,6 +1,5 @@
 """Read a user's data sets into arrays, whatever form their samples take."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch.utils.data import DataLoader
 
+from common.errors import log
 from common.learning.data.samples import Samples, no_labels
 from common.settings import Settings
 from common.wording import listed
@@ -18,8 +18,6 @@ _LABEL_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label
 _INPUT_KEYS = ("pixel_values", "image", "img", "input", "inputs", "x", "features", "signal", "data")
 _ARRAYS = (np.ndarray, torch.Tensor)
 _WANTED = "a data set is anything with __len__ and __getitem__, or a pair of arrays"
-
-log = logging.getLogger(__name__)
 
 
 class Unusable(ValueError):

@@ -1,52 +1,35 @@
 """The data that `data.function` gives, and what its labels mean."""
 
-import logging
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.learning.data.collect import Unusable, collect
-from common.learning.data.samples import Samples, no_labels
-from common.learning.task import (
-    CLASSIFICATION,
-    FEW_CLASSES,
-    RECONSTRUCTION,
-    REGRESSION,
-    TASKS,
-    Task,
-)
+from common.learning.data.samples import FEW_CLASSES, Samples, as_list, no_labels
+from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
 from common.settings import Settings
-from common.user_code.plugins import blamed_on, label, load_anew
+from common.user_code.plugins import plugin
 from common.user_code.seeding import seeded
 
-_KEY = "data.function"
 _MOST_CLASSES = 100_000
 _SMALLEST_PICTURE_PX = 16
-
-log = logging.getLogger(__name__)
 
 
 def read_function(settings: Settings) -> tuple[Samples | list[Samples], Samples, Task]:
     """The training set, or one for each node; the test set; and the task."""
-    reference, folder = str(settings.data.function), settings.origin.working_folder
+    source = plugin(settings, "data.function")
     # Whatever the run's seed, so that runs of a sweep are tested on the same samples.
-    with seeded(0, "data"):
-        function = load_anew(_KEY, reference, folder)
-        with blamed_on(_KEY, reference, folder):
-            given = function()
-            try:
-                train, test = collect(given, settings)
-                parts, task = _interpreted([test, *_listed(train)], settings)
-            except Unusable as error:
-                raise InputError(f"{label(_KEY, reference)}: {error}") from None
-    return parts[1:] if isinstance(train, list) else parts[1], parts[0], task
-
-
-def _listed(train: Samples | list[Samples]) -> list[Samples]:
-    return train if isinstance(train, list) else [train]
+    with seeded(0, "data"), source.running():
+        given = source.load()()
+        try:
+            train, test = collect(given, settings)
+            (test, *parts), task = _interpreted([test, *as_list(train)], settings)
+        except Unusable as error:
+            raise InputError(f"{source}: {error}") from None
+    return parts if isinstance(train, list) else parts[0], test, task
 
 
 def _interpreted(parts: list[Samples], settings: Settings) -> tuple[list[Samples], Task]:
@@ -66,9 +49,8 @@ def _interpreted(parts: list[Samples], settings: Settings) -> tuple[list[Samples
     if all(np.array_equal(part.inputs, part.labels) for part in parts) and test.inputs.ndim > 1:
         parts = [replace(part, labels=no_labels(len(part))) for part in parts]
         test = parts[0]
-    labels = np.concatenate(
-        [part.labels.reshape(len(part), *test.labels.shape[1:]) for part in parts]
-    )
+    label_shape = test.labels.shape[1:]
+    labels = np.concatenate([part.labels.reshape(len(part), *label_shape) for part in parts])
     task = TASKS.get(settings.train.task) or _likely_task(labels)
     labels = _targets(labels, task, test.inputs.shape[1:])
     ends = np.cumsum([len(part) for part in parts])

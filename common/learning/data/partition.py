@@ -1,15 +1,11 @@
 """Deal a training set out to the nodes."""
 
-import logging
-
 import numpy as np
 
 from common.arrays import Indices
-from common.errors import InputError
+from common.errors import InputError, log
 from common.randomness import generator, uniform
 from common.settings import Data
-
-log = logging.getLogger(__name__)
 
 
 def shard_sizes(seed: int, nodes: int, data: Data) -> Indices:

@@ -1,7 +1,6 @@
 """A table of sensor readings for each machine: find the files, and read their columns."""
 
 import itertools
-import logging
 import math
 import re
 from array import array
@@ -27,8 +26,6 @@ _SUFFIX = re.compile(r"\.(csv|tsv|xlsx)(\.gz)?$", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?")
 _ROWS_LOOKED_AT = 1000
 _ROW_NUMBERS = ("", "index", "unnamed0")
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from common.files import Row
 from common.learning.task import CLASSIFICATION, Task
 
+FEW_CLASSES = 20
+"""Whole numbers with more distinct values than this are taken for a quantity."""
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -44,6 +47,10 @@ class Dataset:
     """What a user of the trained model needs: each column's mean and spread, and the classes."""
     lowest_label: int = 0
     reading_s: float = 0
+
+
+def as_list(train: Samples | list[Samples]) -> list[Samples]:
+    return train if isinstance(train, list) else [train]
 
 
 def no_labels(count: int) -> NDArray[Any]:

@@ -1,6 +1,5 @@
 """The test set and each node's samples, from whichever source the settings name."""
 
-import logging
 import math
 import time
 from collections.abc import Sequence
@@ -11,21 +10,19 @@ from pathlib import Path
 import numpy as np
 
 from common.arrays import Indices
-from common.errors import InputError
+from common.errors import InputError, log
 from common.learning.data import image_folders
 from common.learning.data.partition import partition, shard_sizes
 from common.learning.data.recordings import find_recordings
-from common.learning.data.samples import Dataset, Samples, digest
+from common.learning.data.samples import Dataset, Samples, as_list, digest
 from common.learning.data.standard import read_standard
 from common.learning.data.windows import check_names, read_windows
 from common.learning.task import CLASSIFICATION, REGRESSION, TASKS, Task
 from common.settings import Data, Settings
-from common.user_code.plugins import label
+from common.user_code.plugins import plugin
 
 _WORTH_REPEATING_S = 3
 _last_loaded: dict[object, Dataset] = {}
-
-log = logging.getLogger(__name__)
 
 
 def load_dataset(settings: Settings) -> Dataset:
@@ -51,10 +48,10 @@ def check_repeatable(settings: Settings) -> None:
 
 
 def _changed(settings: Settings) -> InputError:
-    if not (reference := settings.data.function):
+    if not settings.data.function:
         return InputError(f"data.folder={settings.data.folder} is not what this run began with")
     return InputError(
-        f"{label('data.function', reference)} gave different data than when this run began, and "
+        f"{plugin(settings, 'data.function')} gave different data than when this run began, and "
         "test samples could leak into training. Seed every generator that it makes, as in "
         "default_rng(0); sort what comes from a set or a folder; and leave its files unchanged"
     )
@@ -102,7 +99,7 @@ def _load(settings: Settings) -> Dataset:
 
             started_s = time.monotonic()
             train, test, task = read_function(settings)
-            parts = [test, *(train if isinstance(train, list) else [train])]
+            parts = [test, *as_list(train)]
             found = digest(array for part in parts for array in (part.inputs, part.labels))
             took_s = time.monotonic() - started_s
             return replace(_dealt(train, test, task, settings), digest=found, reading_s=took_s)
@@ -116,7 +113,7 @@ def _dealt(
     train: Samples | list[Samples], test: Samples, task: Task, settings: Settings
 ) -> Dataset:
     data, nodes = settings.data, settings.network.nodes
-    parts = [part for part in (test, *(train if isinstance(train, list) else [train])) if len(part)]
+    parts = [part for part in (test, *as_list(train)) if len(part)]
     classes, lowest = math.prod(test.labels.shape[1:]), 0
     if task is CLASSIFICATION:
         classes = 1 + max(int(part.labels.max()) for part in parts)
@@ -124,7 +121,7 @@ def _dealt(
     if isinstance(train, list):
         if len(train) != nodes:
             raise InputError(
-                f"{label('data.function', str(data.function))} gives {len(train)} training sets "
+                f"{plugin(settings, 'data.function')} gives {len(train)} training sets "
                 f"for {nodes} nodes; without a floor's file, set network.nodes={len(train)}"
             )
         return Dataset(test, classes, lambda node, _: train[node], task, lowest_label=lowest)

@@ -1,7 +1,6 @@
 """Fashion-MNIST, MNIST and CIFAR-10: find, download and read them."""
 
 import gzip
-import logging
 import os
 import shutil
 import socket
@@ -15,7 +14,7 @@ import numpy as np
 from filelock import FileLock
 from numpy.typing import NDArray
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.learning.data import debian
 from common.learning.data.samples import Samples
 from common.settings import Data
@@ -31,8 +30,6 @@ _IDX_FILES = (
 )
 _MAX_IDX_BYTES = 1_000_000_000
 _SOCKET_TIMEOUT_S, _LOCK_TIMEOUT_S = 30, 1800
-
-log = logging.getLogger(__name__)
 
 
 def cache_folder() -> Path:

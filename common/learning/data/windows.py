@@ -1,6 +1,5 @@
 """`data.name=tables`: cut each machine's recording into windows, and hold out its end."""
 
-import logging
 import math
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -9,24 +8,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.files import Row
 from common.learning.data.recordings import Recording, find_recordings, read_recordings
-from common.learning.data.samples import Dataset, Samples, digest, no_labels
-from common.learning.task import (
-    CLASSIFICATION,
-    FEW_CLASSES,
-    RECONSTRUCTION,
-    REGRESSION,
-    TASKS,
-    Task,
-)
+from common.learning.data.samples import FEW_CLASSES, Dataset, Samples, digest, no_labels
+from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
 from common.settings import Data, Settings
 from common.wording import counted, listed, name_hint
 
 MAX_WINDOW_BYTES = 2_000_000_000
-
-log = logging.getLogger(__name__)
 
 
 def check_names(files: Collection[str], names: Sequence[str], data: Data) -> None:

@@ -1,7 +1,6 @@
 """Make the model, the user's or a built-in one, and find out what of it must be sent."""
 
 import inspect
-import logging
 import math
 from collections.abc import Callable
 from functools import partial
@@ -11,34 +10,26 @@ import numpy as np
 import torch
 from torch import nn
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.learning.compression import Codec
 from common.learning.cpu_speedups import stem
 from common.learning.cpu_speedups.shortcuts import take_shortcuts
 from common.learning.data.samples import Dataset
 from common.learning.models import trials
-from common.learning.models.flat import (
-    FlatModel,
-    blamed_on_model,
-    channels_first,
-    choose_device,
-    model_label,
-)
+from common.learning.models.flat import FlatModel, blamed_on_model, channels_first, model_label
 from common.learning.models.state import State
 from common.learning.networks import Cnn, Dense
 from common.learning.objective import Misfit, Objective
 from common.learning.task import RECONSTRUCTION
 from common.settings import Settings
-from common.user_code.plugins import load_anew
+from common.user_code.plugins import plugin
 from common.user_code.seeding import seeded
 
 MAX_MODEL_BYTES = 256_000_000
 
-log = logging.getLogger(__name__)
-
 
 def build_model(settings: Settings, data: Dataset) -> FlatModel:
-    objective = Objective(settings, data, choose_device(settings))
+    objective = Objective(settings, data)
     moves_channels = data.test.from_pil and settings.origin.converts_inputs
     try:
         model = _tried_out(objective, data, settings, moves_channels)
@@ -70,7 +61,7 @@ def _tried_out(
     make: Callable[..., nn.Module] = built_in
     if reference:
         with seeded(0, "import"):
-            function = load_anew("model.function", reference, settings.origin.working_folder)
+            function = plugin(settings, "model.function").load()
         make = partial(users_module, function)
     with seeded(settings.seed, "model"), blamed_on_model(settings):
         model = FlatModel(make(shape, data, settings), objective, data, settings)

@@ -21,32 +21,21 @@ from common.learning.networks import Cnn
 from common.learning.objective import Misfit, Objective
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION
 from common.settings import Settings
-from common.user_code.plugins import blamed_on, label
+from common.user_code.plugins import plugin
 from common.user_code.seeding import seeded
 
 _EVALUATION_BATCH = 100  # small enough for the activations to stay in the CPU's cache
 
 
-def choose_device(settings: Settings) -> torch.device:
-    wanted = settings.train.device
-    has_gpu = wanted != "cpu" and torch.cuda.is_available()
-    # On a cluster the workers need the GPUs, and this machine may evaluate on its CPU.
-    if wanted == "cuda" and not has_gpu and not settings.runtime.ray_address:
-        raise InputError("train.device=cuda: PyTorch finds no GPU")
-    if has_gpu:
-        torch.backends.cudnn.deterministic = True
-    return torch.device("cuda" if has_gpu else "cpu")
-
-
 def model_label(settings: Settings) -> str:
-    reference = settings.model.function
-    return label("model.function", reference) if reference else "the built-in model"
+    if settings.model.function:
+        return str(plugin(settings, "model.function"))
+    return "the built-in model"
 
 
 @contextmanager
 def blamed_on_model(settings: Settings) -> Iterator[None]:
-    reference, folder = settings.model.function, settings.origin.working_folder
-    with blamed_on("model.function", reference, folder) if reference else nullcontext():
+    with plugin(settings, "model.function").running() if settings.model.function else nullcontext():
         try:
             yield
         except (Misfit, Unsendable) as error:

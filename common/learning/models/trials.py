@@ -1,6 +1,5 @@
 """Try a model out on test samples, before any node trains it."""
 
-import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.learning.cpu_speedups.shortcuts import Findings
 from common.learning.models.flat import FlatModel, model_label
 from common.learning.objective import Misfit, tensors_in
@@ -18,8 +17,6 @@ from common.settings.hardware import FLOPS_PER_WEIGHT
 
 _STEPS = 3
 _BATCH = 8
-
-log = logging.getLogger(__name__)
 
 
 def first_samples(model: FlatModel, count: int, start: int = 0) -> tuple[Tensor, Tensor]:

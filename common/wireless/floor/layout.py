@@ -1,12 +1,11 @@
 """Read a layout file: the machines' names and positions."""
 
-import logging
 from collections.abc import Collection
 
 import numpy as np
 
 from common.arrays import Matrix
-from common.errors import InputError
+from common.errors import InputError, log
 from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain
 from common.tables.table import Table, open_table, tidy_name
@@ -17,8 +16,6 @@ from common.wording import listed, name_hint
 _WANTED = "the columns name,x_m,y_m (or id, mac; x and y in mm, cm or ft; latitude, longitude)"
 # The length of a floor that is taken in silence, and of one that is taken at all.
 _USUAL_M, _POSSIBLE_M = (1, 2_000), (0.1, 20_000)
-
-log = logging.getLogger(__name__)
 
 
 def read_layout(

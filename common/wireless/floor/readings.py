@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.settings import Channel
 from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain, words
@@ -44,8 +44,6 @@ _INFINITE = ("inf", "-inf", "infinity", "-infinity")
 _NO_END = ("", "None", "nan", "NaN", "null")
 _LEAST_LOSS_DB = 20
 _HEADER_POWER = re.compile(r"tx_?power(?:_dbm)?[\"']*\s*[:=][\s\"']*([^,;}\"'\n]*)", re.IGNORECASE)
-
-log = logging.getLogger(__name__)
 
 
 class Readings:

@@ -1,7 +1,6 @@
 """Measured links: one gain, and perhaps a delivery ratio, for each direction."""
 
 import bisect
-import logging
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,15 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from common.arrays import Indices, Matrix, Vector
-from common.errors import InputError
+from common.errors import InputError, log
 from common.settings import Channel
 from common.tables.table import tidy_name
 from common.wireless.floor import ES, natural
 from common.wireless.floor.layout import check_server
 from common.wireless.floor.readings import ALWAYS, Readings, read_readings
 from common.wording import counted
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
-from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT, depths
+from common.wireless.plan import ES, LEFT_OUT, depths
 
 
 @dataclass(frozen=True)

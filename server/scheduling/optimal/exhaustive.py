@@ -6,8 +6,7 @@ from functools import cache
 import numpy as np
 
 from common.arrays import Indices, Vector
-from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT
+from common.wireless.plan import ES, LEFT_OUT
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.hops import Hops, Priced
 from server.scheduling.optimal.price_search import better

@@ -6,9 +6,8 @@ import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Radio
-from common.wireless.floor import ES
 from common.wireless.link import Links
-from common.wireless.plan import LEFT_OUT, ChannelState
+from common.wireless.plan import ES, LEFT_OUT, ChannelState
 from server.scheduling.allocation import hop_choice
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.shortlist import shortlist

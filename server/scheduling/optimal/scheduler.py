@@ -10,8 +10,7 @@ import numpy as np
 
 from common.arrays import Indices, Vector
 from common.settings import Settings
-from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT, ChannelState, Plan, depths
+from common.wireless.plan import ES, LEFT_OUT, ChannelState, Plan, depths
 from server.scheduling.allocation import plan_with
 from server.scheduling.optimal.deep.limited import Limited
 from server.scheduling.optimal.deep.search import AnyDepth

@@ -3,8 +3,7 @@
 import numpy as np
 
 from common.arrays import Indices, Matrix, Vector
-from common.wireless.floor import ES
-from common.wireless.plan import ChannelState
+from common.wireless.plan import ES, ChannelState
 
 _ALL_LINKS = 500**2
 """That a search can afford, summed over the levels of a tree."""

@@ -3,8 +3,7 @@
 import numpy as np
 
 from common.arrays import Indices, Matrix
-from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT, depths, levels
+from common.wireless.plan import ES, LEFT_OUT, depths, levels
 from server.scheduling.paper.algorithm1_classification import own_hop_s
 
 

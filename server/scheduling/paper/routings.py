@@ -7,8 +7,7 @@ import numpy as np
 from common.arrays import Indices, Mask, Matrix
 from common.randomness import generator
 from common.settings import Settings
-from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT, ChannelState
+from common.wireless.plan import ES, LEFT_OUT, ChannelState
 from server.scheduling.paper.algorithm1_classification import classify, route
 
 Routing = Callable[[Matrix, ChannelState, Settings], Indices]

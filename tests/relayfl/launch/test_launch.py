@@ -69,7 +69,7 @@ def sweep():
 
 
 def test_the_sweep_takes_only_our_own_dead_scratch_folders(temp, monkeypatch):
-    script = "from relayfl.launch.processes import *\nwith scratch_folder() as f: print(f); input()"
+    script = "from relayfl.launch.scratch import *\nwith scratch_folder() as f: print(f); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-uc", script], **pipes) as owner:
         folder = Path(owner.stdout.readline().strip())

@@ -7,8 +7,7 @@ or to the ES. Any levels then give a tree within the limit, and a move changes o
 import numpy as np
 
 from common.arrays import Indices, Matrix, Vector
-from common.wireless.floor import ES
-from common.wireless.plan import depths
+from common.wireless.plan import ES, depths
 from server.scheduling.optimal.costs import Costs
 
 _MANY_ARCS = 60

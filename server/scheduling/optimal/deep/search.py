@@ -11,8 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from common.arrays import Indices, Mask, Vector
-from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT, depths
+from common.wireless.plan import ES, LEFT_OUT, depths
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.deep.arborescence import arborescence
 from server.scheduling.optimal.deep.pruning import Subtrees

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Indices, Mask, Vector
-from common.wireless.floor import ES
-from common.wireless.plan import LEFT_OUT
+from common.wireless.plan import ES, LEFT_OUT
 from server.scheduling.optimal.costs import Costs
 
 _MOVES_TRIED = 10
