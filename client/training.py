@@ -53,7 +53,7 @@ def train(order: Order) -> tuple[Weights, int, float]:
 
 def _optimizer(trained: list[torch.Tensor], options: Train) -> Callable[[Gradients], None]:
     """One step. Its moments start anew each round, as the model it last saw has moved on."""
-    rate, mu = options.learning_rate, options.proximal_mu
+    rate, mu, decay = options.learning_rate, options.proximal_mu, options.weight_decay
     anchors = {parameter: parameter.detach().clone() for parameter in trained if mu}
 
     def plain_step(gradients: Gradients) -> None:
@@ -62,21 +62,18 @@ def _optimizer(trained: list[torch.Tensor], options: Train) -> Callable[[Gradien
         for parameter, gradient in gradients.items():
             parameter.sub_(gradient, alpha=rate)
 
-    if options.optimizer == "sgd" and not options.momentum and not options.weight_decay:
+    if options.optimizer == "sgd" and not options.momentum and not decay:
         return plain_step  # torch.optim takes a second to import, and longer for each step
     optimizer: torch.optim.Optimizer
     if options.optimizer == "adam":
-        optimizer = torch.optim.Adam(trained, rate, weight_decay=options.weight_decay)
+        optimizer = torch.optim.Adam(trained, rate, weight_decay=decay)
     else:
-        optimizer = torch.optim.SGD(
-            trained, rate, options.momentum, weight_decay=options.weight_decay
-        )
+        optimizer = torch.optim.SGD(trained, rate, options.momentum, weight_decay=decay)
 
     def step(gradients: Gradients) -> None:
         for parameter in trained:
-            parameter.grad = (
-                mu * (parameter - anchors[parameter]) if mu else torch.zeros_like(parameter)
-            )
+            pull = mu * (parameter - anchors[parameter]) if mu else torch.zeros_like(parameter)
+            parameter.grad = pull
             if parameter in gradients:
                 parameter.grad += gradients[parameter]
         optimizer.step()

@@ -50,9 +50,8 @@ def aggregate(
         average.total += residual
     if (mean := average.mean(codec.precision)) is None:
         return forwarded, residual
-    payload = codec.encode(
-        mean, generator(order.settings.seed, "rounding", order.round, order.node)
-    )
+    rng = generator(order.settings.seed, "rounding", order.round, order.node)
+    payload = codec.encode(mean, rng)
     if codec.settings.method == "topk":
         residual = (mean - codec.decode(payload)) * average.weight
     return [Update(order.node, tuple(members), average.weight, payload), *forwarded], residual

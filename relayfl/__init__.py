@@ -12,8 +12,7 @@ from relayfl.shadowing import import_own, own_packages
 if TYPE_CHECKING:
     from common.errors import InputError, RunError
     from common.settings import Settings
-    from common.wireless.floor import ES
-    from common.wireless.plan import LEFT_OUT, ChannelState, Plan
+    from common.wireless.plan import ES, LEFT_OUT, ChannelState, Plan
     from relayfl.api import run
     from relayfl.loading import Run, load
     from relayfl.planning import gains, plan
@@ -42,29 +41,24 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ES": "common.wireless.floor",
-    "LEFT_OUT": "common.wireless.plan",
-    "ChannelState": "common.wireless.plan",
-    "InputError": "common.errors",
-    "Plan": "common.wireless.plan",
-    "OverRelays": "relayfl.wrapper.strategy",
-    "Run": "relayfl.loading",
-    "RunError": "common.errors",
-    "Settings": "common.settings",
-    "load": "relayfl.loading",
-    "name_mod": "relayfl.wrapper.mod",
-    "run": "relayfl.api",
-    "gains": "relayfl.planning",
-    "Roster": "server.scheduling.selection",
-    "plan": "relayfl.planning",
-    "plan_tree": "server.scheduling.schedule",
+    "common.errors": ("InputError", "RunError"),
+    "common.settings": ("Settings",),
+    "common.wireless.plan": ("ES", "LEFT_OUT", "ChannelState", "Plan"),
+    "relayfl.api": ("run",),
+    "relayfl.loading": ("Run", "load"),
+    "relayfl.planning": ("gains", "plan"),
+    "relayfl.wrapper.mod": ("name_mod",),
+    "relayfl.wrapper.strategy": ("OverRelays",),
+    "server.scheduling.schedule": ("plan_tree",),
+    "server.scheduling.selection": ("Roster",),
 }
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts quickly."""
-    if name not in _HOMES:
-        raise AttributeError(f"module 'relayfl' has no attribute {name!r}")
-    value = getattr(import_own(_HOMES[name]), name)
-    globals()[name] = own_packages()(value) if name in ("gains", "plan") else value
-    return globals()[name]
+    for module, names in _HOMES.items():
+        if name in names:
+            value = getattr(import_own(module), name)
+            globals()[name] = own_packages()(value) if module == "relayfl.planning" else value
+            return globals()[name]
+    raise AttributeError(f"module 'relayfl' has no attribute {name!r}")

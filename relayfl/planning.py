@@ -20,7 +20,7 @@ from common.wireless.site import Site, load_site
 from common.wireless.sounding import sound
 from common.wording import at_most, counted, si
 from relayfl.config.compose import compose_settings
-from relayfl.terminal.advice import poor_links_advice, warn_of_absences
+from relayfl.terminal.advice import warn_of_absences, warn_of_poor_links
 from relayfl.terminal.console import print_table
 from server.round.accounting import charge, total_energy_j
 from server.round.planning import plan_round
@@ -104,8 +104,7 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
         pdr = measurement.pdr
         if pdr is not None and not planned.ideal and np.isfinite(pdr[index, parent]):
             rows[node]["measured_pdr"] = float(pdr[index, parent])
-    if advice := poor_links_advice({"node": row["name"]} | row for row in rows):
-        log.warning(advice)
+    warn_of_poor_links([{"node": row["name"]} | row for row in rows])
     energies_j = result.energies_j
     report = {
         "participants": planned.participants,
@@ -150,11 +149,9 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
     total_j = total_energy_j(report | {"transmit_energy_j": report["energy_j"]})
     print(
         f"The round takes {si(report['duration_s'], 's')} and {si(total_j, 'J')} in all: "
-        "computation "
-        f"{si(compute_j, 'J')}; pilots, downlink and sleep {si(overhead_j, 'J')}."
+        f"computation {si(compute_j, 'J')}; pilots, downlink and sleep {si(overhead_j, 'J')}."
     )
-    true_size = settings.uplink.payload_bits == "model"
-    print(
-        f"Each update is charged {si(report['payload_bits'], 'bit')}, "
-        + ("its true size." if true_size else "a nominal size; see uplink.payload_bits=model.")
-    )
+    size = "a nominal size; see uplink.payload_bits=model"
+    if settings.uplink.payload_bits == "model":
+        size = "its true size"
+    print(f"Each update is charged {si(report['payload_bits'], 'bit')}, {size}.")

@@ -105,9 +105,8 @@ def _load(name: str) -> ModuleType:
             return _set_aside[name]
         if _is_ours(getattr(sys.modules.get(name), "__file__", None)):
             return _set_aside.setdefault(name, sys.modules[name])
-        spec = PathFinder.find_spec(
-            name, getattr(parent, "__path__", []) if above else [str(_ROOT)]
-        )
+        folders = getattr(parent, "__path__", []) if above else [str(_ROOT)]
+        spec = PathFinder.find_spec(name, folders)
         if spec is None or spec.loader is None:
             raise ModuleNotFoundError(f"relayfl has no module {name!r}", name=name)
         module = _set_aside[name] = module_from_spec(spec)

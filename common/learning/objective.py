@@ -143,12 +143,11 @@ class Objective:
         named = [name for name in fitting if name in _MAIN_OUTPUTS]
         chosen = named or exact or list(fitting)
         if len(chosen) != 1:
-            found = ", ".join(
-                f"{n} {p.dtype} of shape {tuple(p.shape)}".strip() for n, p in parts.items()
-            )
+            shapes = [f"{n} {p.dtype} of shape {tuple(p.shape)}".strip() for n, p in parts.items()]
+            found = ", ".join(shapes) or f"a {type(outputs).__name__}"
             cure = ", or a dict that names it logits or prediction" if len(parts) > 1 else ""
             raise Misfit(
-                f"it returns {found or f'a {type(outputs).__name__}'}; wanted is one tensor of "
+                f"it returns {found}; wanted is one tensor of "
                 f"real numbers of shape {kind.wanted(targets)}{cure}"
             )
         if len(parts) > 1 and not self._said and self._own is None:

@@ -145,7 +145,8 @@ def check_claims(update: Update, planned: Mapping[int, int], settings: Settings)
         raise UpdateError(f"the update speaks for {update.members[:20]}, which was not planned")
     least = sum(planned[member] for member in members)
     # A member may add one deferred update, at a discount.
-    most = least * (1 + settings.stragglers.discount * (settings.stragglers.late == "defer"))
+    stragglers = settings.stragglers
+    most = least * (1 + stragglers.discount) if stragglers.late == "defer" else least
     if not least <= update.weight <= most * (1 + 1e-12):
         raise UpdateError(f"the update claims weight {update.weight:g} for {least} samples")
 

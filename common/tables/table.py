@@ -139,9 +139,8 @@ class Table:
     def cells(self, width: int | None = None) -> Iterator[list[str]]:
         """Each row with `width` cells, less empty rows, comments and repeats of the header."""
         width, spaced = width or len(self.header), self._delimiter == _SPACES
-        reader = _split(
-            map(re.Match.group, _LINE.finditer(self._text, self._span[1])), self._delimiter
-        )
+        lines = (line[0] for line in _LINE.finditer(self._text, self._span[1]))
+        reader = _split(lines, self._delimiter)
         try:
             for cells in reader:
                 self.line = self._header_line + reader.line_num  # type: ignore[attr-defined]
@@ -218,7 +217,7 @@ class Table:
         if not abs(value) < 1e15 or (found[2] and unit not in column.units):
             raise self._no_number(cell, column)
         size = self._size(column, unit)
-        if mark := "," if "," in text else "." if "." in text else None:
+        for mark in {",", "."} & set(text):
             if not _MAYBE_THOUSANDS.fullmatch(text):
                 self._decimal_marks.add(mark)
             elif mark not in self._doubtful:
@@ -233,9 +232,10 @@ class Table:
     def _no_number(self, cell: str, column: Column) -> InputError:
         if not cell:
             return self.error(f"{self.heading(column)} is empty; fill it in, or remove the row")
-        cure = "; remove thousands separators" * bool(re.search(r"\d[.,'\s]\d{3}\b", cell))
-        shown = f"{self.heading(column)} is {cell[:40]!r}"
-        return self.error(f"{shown}, which is not a finite number{cure}")
+        message = f"{self.heading(column)} is {cell[:40]!r}, which is not a finite number"
+        if re.search(r"\d[.,'\s]\d{3}\b", cell):
+            message += "; remove thousands separators"
+        return self.error(message)
 
     def refuse_total(self, cell: str) -> None:
         if cell.casefold() in ("total", "grand total", "sum"):

@@ -34,24 +34,21 @@ def read_sheets(key: str, path: str, encoding: str | None, most_bytes: int) -> d
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{key}={path}: cannot read it: {reason}") from None
-    try:
-        _require_room(most_bytes - len(content))
-        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _workbook(key, path, content, most_bytes)
-    except _TooLarge:
-        limit = f"{most_bytes // 10**6} MB"
-        raise InputError(f"{key}={path}: over the limit of {limit} unpacked") from None
+    too_large = InputError(f"{key}={path}: over the limit of {most_bytes // 10**6} MB unpacked")
+    if len(content) > most_bytes:
+        raise too_large
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        try:
+            return _workbook(path, content, most_bytes, too_large)
+        except InputError:
+            raise
+        except Exception as error:  # openpyxl lets through whatever its parsers raise
+            raise InputError(
+                f"{key}={path}: not a readable .xlsx workbook ({str(error)[:100]}); "
+                "save it as .xlsx without a password, or as CSV"
+            ) from None
     text = _decode(path, content, encoding).replace("\ufeff", "").rstrip("\x1a")
     return {path: text.replace("\r\n", "\n").replace("\r", "\n")}
-
-
-class _TooLarge(Exception):
-    pass
-
-
-def _require_room(room: int) -> None:
-    if room < 0:
-        raise _TooLarge
 
 
 def _decode(path: str, content: bytes, encoding: str | None) -> str:
@@ -73,32 +70,25 @@ def _decode(path: str, content: bytes, encoding: str | None) -> str:
     return _decode(path, content, "cp1252")
 
 
-def _workbook(key: str, path: str, content: bytes, room: int) -> dict[str, str]:
+def _workbook(path: str, content: bytes, room: int, too_large: InputError) -> dict[str, str]:
     """The visible sheets as CSV, a line for each row."""
-    try:
-        # zipfile never unpacks more than a member declares.
-        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-        _require_room(room - sum(member.file_size for member in members))
-        import openpyxl
+    import openpyxl
 
-        sheets = {}
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                if sheet.sheet_state == "visible":
-                    text = sheets[f"{path}, sheet {sheet.title!r}"] = _sheet_text(sheet, room)
-                    room -= len(text)
-        return sheets
-    except _TooLarge:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its parsers raise
-        raise InputError(
-            f"{key}={path}: not a readable .xlsx workbook ({str(error)[:100]}); "
-            "save it as .xlsx without a password, or as CSV"
-        ) from None
+    # zipfile never unpacks more than a member declares.
+    if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > room:
+        raise too_large
+    sheets = {}
+    with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            if sheet.sheet_state == "visible":
+                text = _sheet_text(sheet, room, too_large)
+                sheets[f"{path}, sheet {sheet.title!r}"] = text
+                room -= len(text)
+    return sheets
 
 
-def _sheet_text(sheet: Any, room: int) -> str:
+def _sheet_text(sheet: Any, room: int, too_large: InputError) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     sheet.reset_dimensions()  # the declared size may be far too large, or too small
@@ -106,7 +96,8 @@ def _sheet_text(sheet: Any, room: int) -> str:
         cells = [_shown(cell) if cell.value is not None else "" for cell in row]
         # A few bytes of a workbook can repeat a long text, or span thousands of columns.
         room -= sum(map(len, cells)) + 10 * cells.count("") + 1
-        _require_room(min(room, _SHEET_ROWS - number))
+        if room < 0 or number > _SHEET_ROWS:
+            raise too_large
         writer.writerow(cells)
     return text.getvalue()
 

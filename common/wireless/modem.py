@@ -56,10 +56,8 @@ class RateTable(Shannon):
         self._snr = np.array([_least_snr(row, radio) for row in rows])
         self._delivery = np.array([row.delivery for row in rows])
         self._once_s, self._sending_s, acknowledging_s = np.array([self._frames(r) for r in rows]).T
-        self._sending, self._acknowledging = (
-            self._sending_s / self._once_s,
-            acknowledging_s / self._once_s,
-        )
+        self._sending = self._sending_s / self._once_s
+        self._acknowledging = acknowledging_s / self._once_s
 
     def _frames(self, row: Rate) -> tuple[float, float, float]:
         """Without retries: the time in all, in sending, and in acknowledging."""
@@ -69,10 +67,11 @@ class RateTable(Shannon):
         total_s = sending_s = 0.0
         for count, bits in ((full, room_bits), (rest_bits > 0, rest_bits)):
             on_air_s = frame.on_air_s(bits, bps)
-            held_s, slot_s = on_air_s + frame.ack_us / 1e6, (frame.slot_us or 0) / 1e6
-            total_s += count * (
-                math.ceil(held_s / slot_s - TOLERANCE) * slot_s if slot_s else held_s
-            )
+            held_s = on_air_s + frame.ack_us / 1e6
+            if frame.slot_us:
+                slot_s = frame.slot_us / 1e6
+                held_s = math.ceil(held_s / slot_s - TOLERANCE) * slot_s
+            total_s += count * held_s
             sending_s += count * on_air_s
         return total_s, sending_s, (full + (rest_bits > 0)) * frame.ack_us / 1e6
 
@@ -87,14 +86,16 @@ class RateTable(Shannon):
     def _fastest(self, links: Links, power_w: Vector | float) -> tuple[Indices, Vector]:
         """The best row at this power, and its rate. Of equals, the one that sends for less time."""
         shape, rows = links.snr_per_w.shape, np.lexsort((self._snr, self._sending_s))
-        *facts, limit_w = (
+        snr_per_w, error_per_w, delivery, limit_w = (
             np.broadcast_to(each, shape).reshape(-1, 1)
             for each in (links.snr_per_w, links.error_per_w, links.delivery, power_w)
         )
         best, rate = np.zeros(len(limit_w), np.intp), np.zeros(len(limit_w))
         for start in range(0, len(rate), _CHUNK):
             part = slice(start, start + _CHUNK)
-            least_w, own = self._row(Links(*(each[part] for each in facts)), rows)
+            least_w, own = self._row(
+                Links(snr_per_w[part], error_per_w[part], delivery[part]), rows
+            )
             own *= least_w <= limit_w[part] * (1 + TOLERANCE)
             rate[part] = own.max(axis=1)
             best[part] = rows[own.argmax(axis=1)] * (rate[part] > 0)
@@ -148,4 +149,4 @@ def _least_snr(row: Rate, radio: Radio) -> float:
 @lru_cache(maxsize=16)
 def modem(radio: Radio, bits: int) -> Shannon:
     """The radio, for packets of this size."""
-    return (RateTable if radio.rates else Shannon)(radio, bits)
+    return RateTable(radio, bits) if radio.rates else Shannon(radio, bits)

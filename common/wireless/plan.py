@@ -14,6 +14,7 @@ from common.wireless.modem import Shannon, modem
 
 LEFT_OUT = -2
 """The parent of a node that does not take part."""
+_LINKS_AT_A_TIME = 16_384  # so that the temporaries stay in the cache
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,12 @@ class ChannelState:
 
     def hop_s(self, radio: Radio) -> Matrix:
         """Every link's airtime at full power; infinite where there is no link."""
-        return self.modem(radio).fastest_s(self.links(radio))
+        hop_s = np.empty(self.gain.shape)
+        rows = _LINKS_AT_A_TIME // self.gain.shape[1] + 1
+        for start in range(0, len(self), rows):
+            part = slice(start, start + rows)
+            hop_s[part] = self.modem(radio).fastest_s(self.links(radio, part))
+        return hop_s
 
 
 @dataclass(frozen=True)
@@ -199,9 +205,8 @@ def quickest_paths(hop_s: Matrix, max_hops: int | None) -> list[tuple[Indices, V
         relay = through_s.argmin(axis=1)
         if not (quicker := through_s[every, relay] < path_s).any():
             break
-        paths.append(
-            (np.where(quicker, relay, receiver), np.minimum(through_s[every, relay], path_s))
-        )
+        path_s = np.minimum(through_s[every, relay], path_s)
+        paths.append((np.where(quicker, relay, receiver), path_s))
     return paths
 
 

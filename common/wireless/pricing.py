@@ -43,9 +43,9 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> Bill:
 
     rate, send_w, listen_w = np.zeros((3, len(state)))
     if not plan.ideal:
-        modem, hops = state.modem(radio), (state.uplinks(plan.parent, radio), plan.power_w[sending])
-        rate[sending] = modem.rate_bps_hz(*hops)
-        send_w[sending], listen_w[sending] = modem.draws_w(*hops)
+        modem, links = state.modem(radio), state.uplinks(plan.parent, radio)
+        rate[sending] = modem.rate_bps_hz(links, plan.power_w[sending])
+        send_w[sending], listen_w[sending] = modem.draws_w(links, plan.power_w[sending])
     bits = packet_count(plan.parent, plan.aggregate) * state.payload_bits
     carried = plan.airtime_s * rate * radio.bandwidth_hz
     _require(~sending | (carried * slack >= bits), "has too little airtime for its payload")

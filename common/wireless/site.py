@@ -9,14 +9,7 @@ from common.errors import InputError, log
 from common.settings import Channel, Settings, flat
 from common.wireless.channel.pathloss import between_machines, clutter_height_m
 from common.wireless.channel.survey import PartialSurvey, fit_survey
-from common.wireless.floor import (
-    ES,
-    ES_HEIGHT_M,
-    MACHINE_HEIGHT_M,
-    Floor,
-    at_usual_heights,
-    random_floor,
-)
+from common.wireless.floor import ES, USUAL_HEIGHTS, Floor, at_usual_heights, random_floor
 from common.wireless.floor.layout import extent, read_layout
 from common.wireless.floor.trace import Trace, read_trace
 from common.wording import counted, likeliest, listed, name_hint
@@ -91,8 +84,7 @@ def _with_heights(floor: Floor, channel: Channel, layout: str | None) -> Floor:
         return floor
     if not floor.position_m[:, 2].any():
         if layout:
-            heights = f"{ES_HEIGHT_M:g} m, and the machines at {MACHINE_HEIGHT_M:g} m"
-            log.warning("%s has no heights: taking the ES at %s.", layout, heights)
+            log.warning("%s has no heights: taking %s.", layout, USUAL_HEIGHTS)
         return replace(floor, position_m=at_usual_heights(floor.position_m))
     if (es_m := floor.position_m[ES, 2]) <= clutter_m:
         raise InputError(
@@ -122,11 +114,8 @@ def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:
             "Both must use the same names"
         )
     if unlinked and settings.channel.name == "measured":
-        log.warning(
-            "%s has no link for %s: unreachable. channel=survey would predict them.",
-            file,
-            listed(unlinked),
-        )
+        cure = "channel=survey would predict them"
+        log.warning("%s has no link for %s: unreachable. %s.", file, listed(unlinked), cure)
     if unplaced:
         log.warning("%s lacks %s, so pictures show no positions.", layout, listed(unplaced))
         return Floor(trace.names, None)

@@ -62,9 +62,8 @@ Response = Callable[[int], tuple[Matrix, Complex]]
 def _measured(site: Site, nodes: Indices, settings: Settings, among: bool) -> Response:
     def response(round_: int) -> tuple[Matrix, Complex]:
         assert site.trace is not None
-        gain = (
-            site.trace.gain(nodes, round_) if among else site.trace.direct_gain(round_)[nodes, None]
-        )
+        trace = site.trace
+        gain = trace.gain(nodes, round_) if among else trace.direct_gain(round_)[nodes, None]
         return gain, np.sqrt(gain).astype(complex)
 
     return response

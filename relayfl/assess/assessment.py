@@ -61,12 +61,12 @@ def assess(
     if not any(each.served.any() for each in draws.values()):
         why = empty_round_advice(scenario, scenario.measure(1).state, 1)
         raise InputError(f"no machine is ever served, with relays or without. {why}")
+    fit = asdict(survey.fit) if survey and survey.fit else {}
     result = comparison(draws) | asdict(question)
     result |= {
         "rounds_per_draw": rounds_per_draw(scenario),
         "floor": understood(scenario.site, scenario.settings).removeprefix("Understood: "),
-        "survey": survey
-        and {"account": survey.account} | (asdict(survey.fit) if survey.fit else {}),
+        "survey": {"account": survey.account} | fit if survey else None,
         "own_relays": scenario.settings.network.relays is not None,
         "options": {name: option_figures(options[name], draws[name], scenario) for name in options},
         "links_to_measure": [list(map(floor.name, link)) for link in scout.links_to_measure()],

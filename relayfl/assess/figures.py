@@ -55,9 +55,7 @@ class Draws:
     def beats(self, other: "Draws") -> Mask:
         longer_life = other.worst_daily_j > (1 + LONGER_LIFE) * self.worst_daily_j
         thriftier = (self.saving(other) >= LESS_ENERGY) | longer_life
-        return np.asarray(
-            np.where(self.reached == other.reached, thriftier, self.reached > other.reached)
-        )
+        return (self.reached > other.reached) | ((self.reached == other.reached) & thriftier)
 
 
 def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str, Any]:

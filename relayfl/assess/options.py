@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Indices, Vector
+from common.arrays import Indices, Matrix, Vector
 from common.settings import Settings
 from common.wireless.channel.survey import Predictor
 from common.wireless.floor import ES, Floor
@@ -96,9 +96,14 @@ def _moved(site: Site, es_m: Vector, predictor: Predictor, seed: int) -> Site:
 def _direct(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
     """Without the links between machines, which one hop never uses."""
     whole = sound_direct(site, round_, settings)
-    gains = whole.true_gain, whole.estimated_gain, whole.error_gain
-    true, estimated, error = (np.pad(each[nodes], ((0, 0), (len(nodes), 0))) for each in gains)
-    return Sounding(true, estimated, error, np.asarray(whole.mean_direct_gain)[nodes])
+
+    def padded(direct: Matrix) -> Matrix:
+        return np.pad(direct[nodes], ((0, 0), (len(nodes), 0)))
+
+    mean = np.asarray(whole.mean_direct_gain)[nodes]
+    return Sounding(
+        padded(whole.true_gain), padded(whole.estimated_gain), padded(whole.error_gain), mean
+    )
 
 
 def _play(scenario: Scenario, number: int) -> DrawMeans:

@@ -11,7 +11,7 @@ from common.arrays import Vector
 from common.wireless.floor import ES, Floor
 from relayfl.assess import sentences
 from relayfl.assess.figures import RULE
-from relayfl.report.style import ring
+from relayfl.report.style import plan_view
 
 _WIDTH, _MARGIN = 1000, 40
 # From the least share of rounds served: a CSS class, and its words.
@@ -29,14 +29,11 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
 
 def assess_page(result: Mapping[str, Any], floor: Floor) -> str:
     options = result["options"]
-    rows = {
-        name: (
-            label,
-            [(shown(o[name]["value"]), sentences.span(o[name], shown)) for o in options.values()],
-        )
-        for name, (label, shown) in _ROWS.items()
-        if all(option[name] for option in options.values())
-    }
+    rows = {}
+    for name, (label, shown) in _ROWS.items():
+        figures = [option[name] for option in options.values()]
+        if all(figures):
+            rows[name] = label, [(shown(f["value"]), sentences.span(f, shown)) for f in figures]
     source = (files("relayfl.assess") / "page.html.md").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.globals |= {"percent": "{:.0%}".format, "span": sentences.span, "grade": _grade}
@@ -62,9 +59,7 @@ class _Drawing:
 
     def __init__(self, floor: Floor) -> None:
         self.placed, self._names = floor.position_m is not None, floor.names
-        self._points = (
-            ring(len(floor.names)) if floor.position_m is None else floor.position_m[:, :2]
-        )
+        self._points = plan_view(floor)
         self._low, sides = self._points.min(axis=0), np.ptp(self._points, axis=0)
         self._scale = (_WIDTH - 2 * _MARGIN) / max(sides.max(), 1e-9)
         self.wide = bool(sides[0] > 2.2 * sides[1])
@@ -73,10 +68,9 @@ class _Drawing:
         self.width, self._top = _WIDTH, sides[1] * self._scale + _MARGIN
         self._left = (_WIDTH - sides[0] * self._scale) / 2
         self.height = round(self._top + _MARGIN + 2 * self.radius)
-        tens = 10 ** np.floor(np.log10(max(sides.max(), 1e-9) / 4))
-        self.bar_m = max(
-            step * tens for step in (1, 2, 5) if step * tens <= max(sides.max(), 1e-9) / 4
-        )
+        longest_m = max(sides.max(), 1e-9) / 4
+        tens = 10 ** np.floor(np.log10(longest_m))
+        self.bar_m = max(step * tens for step in (1, 2, 5) if step * tens <= longest_m)
         self.bar = round(self.bar_m * self._scale)
 
     def at(self, point: Vector) -> tuple[int, int]:
@@ -88,6 +82,5 @@ class _Drawing:
         return self.at(self._points[ES])
 
     def machines(self) -> Iterator[tuple[str, int, int]]:
-        return (
-            (name, *self.at(point)) for name, point in zip(self._names, self._points, strict=False)
-        )
+        for name, point in zip(self._names, self._points, strict=False):
+            yield name, *self.at(point)

@@ -61,9 +61,8 @@ class Scout:
             if site.trace is None and site.floor.position_m is not None:
                 # Independent shadowing is ten times quicker to draw, and each link's is the same.
                 channel = replace(scenario.settings.channel, shadowing_correlation_m=None)
-                gain_db = np.array(
-                    list(map(FromHall(site.floor.position_m, channel).gains_db, seeds))
-                )
+                hall = FromHall(site.floor.position_m, channel)
+                gain_db = np.array([hall.gains_db(seed) for seed in seeds])
             else:
                 traces = (site.redrawn(seed).trace for seed in seeds[: None if site.survey else 1])
                 gain_db = 10 * np.log10([trace.gain(nodes, 1) for trace in traces if trace])
@@ -88,9 +87,8 @@ class Scout:
         # As shares of each draw's time, so that one dreadful draw does not decide.
         weight, chosen = 1 / direct_s, list[int]()
         while self._hops > 1 and len(chosen) < _MOST_RELAYS:
-            usable_s = np.where(
-                np.isin(range(hop_s.shape[2]), [*chosen, hop_s.shape[1]]), hop_s, np.inf
-            )
+            receives = np.isin(range(hop_s.shape[2]), [*chosen, hop_s.shape[1]])
+            usable_s = np.where(receives, hop_s, np.inf)
             now_s = self._capped(self._paths_s(usable_s, self._hops))
             if weight @ (direct_s - now_s.sum(axis=1)) >= _ENOUGH * weight @ possible_s:
                 break

@@ -68,9 +68,8 @@ def sentences(result: Mapping[str, Any]) -> Iterator[str]:
         )
     if one_hop["battery_days"] and relays["battery_days"]:
         pace = result["rounds_per_day"]
-        hint = (
-            " Sleep takes most of it; check radio.sleep_w." if relays["sleep_share"] > 0.5 else ""
-        )
+        mostly_asleep = relays["sleep_share"] > 0.5
+        hint = " Sleep takes most of it; check radio.sleep_w." if mostly_asleep else ""
         yield (
             f"At {pace:g} {'round' if pace == 1 else 'rounds'} a day, the worst battery lasts "
             f"{ranged(one_hop['battery_days'], days, ' days')} with one hop, and "
@@ -90,9 +89,14 @@ def _alternatives(result: Mapping[str, Any]) -> Iterator[str]:
     if moved := options.get("moved_es"):
         place = "Moving the ES to x = {:g} m, y = {:g} m".format(*moved["es_m"])
         won = against["moved_es"]["share_of_draws_won"]
-        ending = "and relays still do better" if won >= CLEAR else "which may do as well as relays"
-        ending = "and then relays are not needed" if 1 - won >= CLEAR else ending
-        ending = "" if result["verdict"] == "not_worth_it" else f", {ending}"
+        if result["verdict"] == "not_worth_it":
+            ending = ""
+        elif won >= CLEAR:
+            ending = ", and relays still do better"
+        elif 1 - won >= CLEAR:
+            ending = ", and then relays are not needed"
+        else:
+            ending = ", which may do as well as relays"
         yield f"{place} serves {ranged(moved['served'])} with one hop{ending}."
     else:
         yield "Moving the ES was not tried: that needs every position, from network.layout."

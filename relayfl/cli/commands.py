@@ -15,10 +15,7 @@ from relayfl.terminal.console import say
 if TYPE_CHECKING:
     from relayfl.launch.testbed import Remote
 
-_SWEEP_COLUMNS = (
-    *("participants", "relays", "transmit_energy_j", "compute_energy_j"),
-    *("payload_bits", "update_bits"),
-)
+_SWEEP_COLUMNS = "participants relays transmit_energy_j compute_energy_j payload_bits update_bits"
 
 
 def execute(arguments: Namespace, rest: list[str]) -> None:
@@ -82,7 +79,7 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
         print(describe(folder))
         return {}
     summary = summarise(folder)
-    keys = [*(metric.column for metric in folder.task.metrics), *_SWEEP_COLUMNS]
+    keys = [*(metric.column for metric in folder.task.metrics), *_SWEEP_COLUMNS.split()]
     if summary["diverged"]:
         keys.append("diverged")
     return {key: summary[key] for key in keys} | {"folder": str(folder.path)}

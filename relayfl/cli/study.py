@@ -41,10 +41,9 @@ def launch_studies(words: list[str]) -> None:
         raise InputError(f"study {name or 'NAME'}: choose all, or one of {', '.join(STUDIES)}")
     words = [word for word in words if word != name]
     for each in STUDIES if name == "all" else [name]:
-        own = [
-            _below(protected(word, is_sweep(words)), each) if name == "all" else word
-            for word in words
-        ]
+        own = words
+        if name == "all":
+            own = [_below(protected(word, is_sweep(words)), each) for word in words]
         launch("study", _run_study, [f"+study={each}", *own])
 
 

@@ -102,11 +102,6 @@ def submit(
     return processes.start([*flwr, "run", bundle, CONNECTION, "--stream", *flags])
 
 
-def _as_text(path: Path) -> str:
-    """Flower carries only Unicode, so a path with other bytes goes as a URI."""
-    return str(path) if str(path).isprintable() else path.as_uri()
-
-
 def play(
     processes: Processes,
     folder: RunFolder,
@@ -118,11 +113,8 @@ def play(
 ) -> None:
     """Submit the run, and show its progress until it ends."""
     error_file.unlink(missing_ok=True)
-    config = {
-        "folder": _as_text(folder.path),
-        "testbed": testbed,
-        "error-file": _as_text(error_file),
-    }
+    # As URIs, since Flower carries only Unicode and a path may have other bytes.
+    config = {"folder": folder.path.as_uri(), "testbed": testbed, "error-file": error_file.as_uri()}
     job = submit(processes, "server.app:app", "client.app:app", config, flags, flwr)
     runtime = folder.settings.runtime
     # The ServerApp has deadlines of its own. This one is for when it is itself stuck.

@@ -14,15 +14,8 @@ from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from common.errors import log
-from common.protocol.credentials import (
-    AUTHORITY,
-    CERTIFICATE,
-    FLOWER_KEY,
-    KEY,
-    SECRET,
-    identity,
-    read_secret,
-)
+from common.protocol import credentials
+from common.protocol.credentials import AUTHORITY, CERTIFICATE, FLOWER_KEY, KEY, SECRET, identity
 
 NODE_KEYS = "nodes"
 """The SuperLink's subfolder with the public key of each SuperNode."""
@@ -46,7 +39,7 @@ def make_keys(root: Path, nodes: int | None = None, hosts: Sequence[str] = ()) -
     if nodes and not lacking:  # asked for by number, with nothing to add: it must be here
         moved.clear()
     if _is_whole(root, [role for role in roles if role not in moved], names):
-        held = [read_secret(path) for path in holders if path not in lacking]
+        held = [credentials.read_secret(path) for path in holders if path not in lacking]
         make_secret(lacking, *held[:1])
         for path in lacking:
             log.info("Added %s.", path)
@@ -60,10 +53,8 @@ def make_keys(root: Path, nodes: int | None = None, hosts: Sequence[str] = ()) -
     for role in roles[1:-1]:
         _issue(root / role, [role], signer)
         key = ec.generate_private_key(ec.SECP384R1())
-        write_private(
-            root / role / FLOWER_KEY,
-            key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, _PRIVATE),
-        )
+        private = key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, _PRIVATE)
+        write_private(root / role / FLOWER_KEY, private)
         public = key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH)
         write_private(root / "superlink" / NODE_KEYS / f"{role}.pub", public)
     make_secret(holders)
@@ -121,9 +112,8 @@ def _certificate(
     if names:
         purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
         builder = builder.add_extension(x509.ExtendedKeyUsage(purposes), False)
-        builder = builder.add_extension(
-            x509.SubjectAlternativeName(map(_general_name, names)), False
-        )
+        alternatives = x509.SubjectAlternativeName(map(_general_name, names))
+        builder = builder.add_extension(alternatives, False)
     return builder.sign(signer, hashes.SHA256()).public_bytes(Encoding.PEM)
 
 

@@ -128,6 +128,12 @@ class Processes:
         self._started.append(process)
         return process
 
+    def run(self, command: Sequence[object], timeout_s: float) -> bool:
+        """Whether the command succeeded in time."""
+        process = self.start(command)
+        wait_until(lambda: process.poll() is not None, timeout_s)
+        return process.poll() == 0
+
     def failure(self, what: str) -> RunError:
         return RunError(f"{what}; see {self.log}" if self.log else what)
 

@@ -8,16 +8,8 @@ from pathlib import Path
 from cryptography import x509
 
 from common.errors import InputError, RunError
-from common.protocol.credentials import (
-    AUTHORITY,
-    CERTIFICATE,
-    FLOWER_KEY,
-    KEY,
-    SECRET,
-    Credentials,
-    key_file,
-    read_secret,
-)
+from common.protocol import credentials
+from common.protocol.credentials import AUTHORITY, CERTIFICATE, SECRET, Credentials, key_file
 from relayfl.launch import internals
 from relayfl.launch.flower import connect, superlink_command
 from relayfl.launch.internals import local_address
@@ -31,13 +23,11 @@ _RESTART_PAUSE_S = 5
 
 
 def superlink_flags(keys: Path) -> list[object]:
-    flags: list[object] = [
-        "--enable-supernode-auth",
-        *("--ssl-ca-certfile", key_file(keys, AUTHORITY)),
-        *("--ssl-certfile", key_file(keys, CERTIFICATE)),
-        *("--ssl-keyfile", key_file(keys, KEY)),
-    ]
-    read_secret(keys / SECRET)
+    flags: list[object] = ["--enable-supernode-auth"]
+    flags += ["--ssl-ca-certfile", key_file(keys, AUTHORITY)]
+    flags += ["--ssl-certfile", key_file(keys, CERTIFICATE)]
+    flags += ["--ssl-keyfile", key_file(keys, credentials.KEY)]
+    credentials.read_secret(keys / SECRET)
     return [*flags, "--secret-file", key_file(keys, SECRET)]
 
 
@@ -45,9 +35,7 @@ def register_nodes(processes: Processes, address: str, keys: Path) -> None:
     """Tell the SuperLink which SuperNodes may connect."""
     connect(processes, address, key_file(keys, AUTHORITY))
     public_keys = sorted(key_file(keys, NODE_KEYS).glob("*.pub"))
-    call = processes.start(internals.command("flower_cli", *public_keys))
-    wait_until(lambda: call.poll() is not None, _START_TIMEOUT_S)
-    if call.poll() != 0:
+    if not processes.run(internals.command("flower_cli", *public_keys), _START_TIMEOUT_S):
         raise processes.failure("the SuperLink did not register every node")
 
 
@@ -77,13 +65,13 @@ def run_node(keys: Path, superlink: str, listen: str, host: str | None, state: P
     host = host or _host_and_port("--listen", listen)[0]
     if host == "0.0.0.0":
         raise InputError("--host: give the name or address by which other nodes reach this one")
-    credentials, node = Credentials.read(keys), _node_number(keys)
+    own_keys, node = Credentials.read(keys), _node_number(keys)
     from client.app import DEVICE_KEY
     from client.device import running_device
 
     with (
         scratch_folder() as scratch,
-        running_device(node, credentials, listen, host, Path(scratch, "device"), state) as device,
+        running_device(node, own_keys, listen, host, Path(scratch, "device"), state) as device,
     ):
         say(f"Node {node} is ready.")
         flags = ["--node-config", f"{DEVICE_KEY}={json.dumps(device)}"]
@@ -101,7 +89,7 @@ def start_supernode(
     processes.reach_directly(superlink)
     command = internals.command("supernode", "--superlink", superlink, *flags)
     command += ["--root-certificates", key_file(keys, AUTHORITY)]
-    command += ["--auth-supernode-private-key", key_file(keys, FLOWER_KEY)]
+    command += ["--auth-supernode-private-key", key_file(keys, credentials.FLOWER_KEY)]
     return processes.start(command)
 
 

@@ -12,7 +12,7 @@ from relayfl.launch.prepare import prepare
 from relayfl.launch.simulation import check_cluster, simulation
 from relayfl.launch.testbed import Remote, check_testbed, play_on_loopback, play_remotely
 from relayfl.report.page import write_run_report
-from relayfl.terminal.advice import absence_advice, objects_in_memory, poor_links_advice, way_on
+from relayfl.terminal.advice import absence_advice, objects_in_memory, warn_of_poor_links, way_on
 from relayfl.terminal.console import say
 from server.records.folder import RunFolder
 from server.round.scenario import load_scenario
@@ -83,11 +83,8 @@ def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
             say(f"Stopped after round {folder.last_round()}.{way_on(folder)}")
         raise
     names = [row["name"] for row in folder.rows("floor")[:-1]]
-    for advice in (
-        *absence_advice(names, folder.rows("nodes")),
-        poor_links_advice(folder.rows("links")),
-    ):
-        if advice:
-            log.warning(advice)
+    for advice in absence_advice(names, folder.rows("nodes")):
+        log.warning(advice)
+    warn_of_poor_links(folder.rows("links"))
     write_run_report(folder)
     return folder

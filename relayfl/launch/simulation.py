@@ -13,7 +13,7 @@ from common.settings import Settings
 from relayfl.launch.flower import SuperLink, connect, play
 from relayfl.launch.internals import forks
 from relayfl.launch.internals.flower_cli import FLWR_SCRIPT
-from relayfl.launch.processes import Processes, cores, listens, wait_until
+from relayfl.launch.processes import Processes, cores, listens
 from relayfl.launch.scratch import scratch_folder
 from server.records.folder import RunFolder
 
@@ -59,8 +59,7 @@ def cluster_size(settings: Settings) -> tuple[int, int]:
         home = Path(scratch)
         with Processes(home, home / "log", ray_environment(home, address)) as processes:
             processes.reach_directly(address)
-            call = processes.start([sys.executable, "-c", _ASK_CLUSTER])
-            wait_until(lambda: call.poll() is not None, settings.runtime.start_timeout_s)
+            processes.run([sys.executable, "-c", _ASK_CLUSTER], settings.runtime.start_timeout_s)
         if not (home / "cluster.json").exists():
             said = (home / "log").read_text(errors="replace").strip().rpartition("\n")[2]
             raise InputError(f"runtime.ray_address={address}: cannot join that cluster. {said}")

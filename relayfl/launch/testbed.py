@@ -18,7 +18,7 @@ from relayfl.launch.flower import SuperLink, connect, play
 from relayfl.launch.internals import WARNINGS_ROUTE
 from relayfl.launch.internals.flower_cli import CONNECTION
 from relayfl.launch.keys import make_keys
-from relayfl.launch.processes import Processes, listens, wait_until
+from relayfl.launch.processes import Processes, listens
 from relayfl.launch.roles import register_nodes, superlink_flags
 from relayfl.launch.scratch import scratch_folder
 from server.records.folder import RunFolder
@@ -39,8 +39,8 @@ class Remote:
 def check_testbed(settings: Settings, remote: Remote | None) -> None:
     nodes, runtime = settings.network.nodes, settings.runtime
     room = nodes if remote else psutil.virtual_memory().total // _NODE_MEMORY_BYTES
-    if nodes > min(room, MAX_TESTBED_NODES):
-        most = min(room, MAX_TESTBED_NODES)
+    most = min(room, MAX_TESTBED_NODES)
+    if nodes > most:
         raise InputError(f"network.nodes={nodes}: this testbed has room for {most}; use `run`")
     if runtime.child_timeout_s >= runtime.reply_timeout_s:
         raise InputError("runtime.child_timeout_s must be below runtime.reply_timeout_s")
@@ -106,8 +106,7 @@ def play_remotely(folder: RunFolder, remote: Remote) -> None:
         except BaseException:
             # The SuperLink is not ours to stop, and would otherwise go on with the run.
             if runs := re.findall(r"started run (\d+)", output.read_text(errors="replace")):
-                stop = processes.start(["flwr", "stop", runs[-1], CONNECTION])
-                wait_until(lambda: stop.poll() is not None, _CALL_TIMEOUT_S)
+                processes.run(["flwr", "stop", runs[-1], CONNECTION], _CALL_TIMEOUT_S)
             raise
         finally:
             with suppress(InputError):  # if it is gone, the run has said so

@@ -16,7 +16,9 @@ from server.records.folder import RunFolder
 from server.round.accounting import ENERGIES
 
 Chart = dict[str, Any]
-Series = Mapping[str, tuple[Sequence[Any], Sequence[Any]]]
+Line = tuple[Sequence[Any], Sequence[Any]]
+Series = Mapping[str, Line]
+_FROM_ZERO = {"rangemode": "tozero"}
 _DASHES = ("solid", "dash", "dot")
 
 
@@ -61,11 +63,12 @@ def _lines(title: str, series: Series, x_title: str, y_title: str, **layout: Any
     return _chart(title, traces, x_title, y_title, showlegend=len(traces) > 1, **layout)
 
 
-def _per_round(
-    rounds: list[Row], column: str, running: bool = False
-) -> tuple[list[Any], list[Any]]:
-    values = [row.get(column) for row in rounds]
-    return [row["round"] for row in rounds], list(accumulate(values)) if running else values
+def _per_round(rounds: list[Row], column: str) -> Line:
+    return [row["round"] for row in rounds], [row.get(column) for row in rounds]
+
+
+def _so_far(rounds: list[Row], column: str) -> Line:
+    return [row["round"] for row in rounds], list(accumulate(row[column] for row in rounds))
 
 
 def _loss_name(folder: RunFolder) -> str:
@@ -75,48 +78,33 @@ def _loss_name(folder: RunFolder) -> str:
 
 def run_charts(folder: RunFolder) -> list[Chart]:
     rounds, settings = folder.rows("rounds"), folder.settings
-    others = {
-        name: f"{words} (planned)" for name, words in COMPARED.items() if settings.report.compare
-    }
-    energies = {"transmit_energy_j": "uplink"} | {f"{n}_energy_j": w for n, w in others.items()}
+    energies = {"transmit_energy_j": "uplink"}
+    counts = {"participants": "delivered"}
+    if settings.report.compare:
+        for name, words in COMPARED.items():
+            energies[f"{name}_energy_j"] = counts[f"{name}_participants"] = f"{words} (planned)"
     energies |= ENERGIES
-    counts = {"participants": "delivered"} | {f"{n}_participants": w for n, w in others.items()}
-    counts |= {"relays": "relays"}
+    counts["relays"] = "relays"
     for column, label in (("late", "late"), ("lost", "packets lost")):
         if any(row[column] for row in rounds):
             counts[column] = label
     if any(row["planned"] != row["participants"] for row in rounds):
         counts["planned"] = "planned"
-    losses = {
-        "test": _per_round(rounds, "loss"),
-        "local training": _per_round(rounds, "train_loss"),
-    }
-    return [
-        *(
-            _lines(metric.title, {"": _per_round(rounds, metric.column)}, "round", metric.axis)
-            for metric in folder.task.metrics
-        ),
-        *([] if folder.is_wrapped else [_lines("Loss", losses, "round", _loss_name(folder))]),
-        _lines(
-            "Energy",
-            {
-                label: _per_round(rounds, column, running=True)
-                for column, label in energies.items()
-                if any(row[column] for row in rounds)
-            },
-            "round",
-            "energy so far (J)",
-            yaxis={"type": "log"},
-        ),
-        _lines(
-            "Participants",
-            {label: _per_round(rounds, column) for column, label in counts.items()},
-            "round",
-            "nodes",
-            yaxis={"rangemode": "tozero"},
-        ),
-        *_node_charts(folder),
+
+    charts = [
+        _lines(metric.title, {"": _per_round(rounds, metric.column)}, "round", metric.axis)
+        for metric in folder.task.metrics
     ]
+    if not folder.is_wrapped:
+        test, local = _per_round(rounds, "loss"), _per_round(rounds, "train_loss")
+        losses = {"test": test, "local training": local}
+        charts.append(_lines("Loss", losses, "round", _loss_name(folder)))
+    spent = [column for column in energies if any(row[column] for row in rounds)]
+    series = {energies[column]: _so_far(rounds, column) for column in spent}
+    charts.append(_lines("Energy", series, "round", "energy so far (J)", yaxis={"type": "log"}))
+    series = {label: _per_round(rounds, column) for column, label in counts.items()}
+    charts.append(_lines("Participants", series, "round", "nodes", yaxis=_FROM_ZERO))
+    return charts + _node_charts(folder)
 
 
 def _node_charts(folder: RunFolder) -> list[Chart]:
@@ -192,7 +180,7 @@ def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
         losses = {label: _per_round(tables[label], "loss") for label in own}
         charts.append(_lines("Loss", losses, "round", f"test {names}"))
     counts = {label: _per_round(rounds, "participants") for label, rounds in tables.items()}
-    charts.append(_lines("Participants", counts, "round", "nodes", yaxis={"rangemode": "tozero"}))
+    charts.append(_lines("Participants", counts, "round", "nodes", yaxis=_FROM_ZERO))
     for chart in charts:  # beside the plot, where there is room for many runs
         chart["wide"] = {"legend": {"font": {"size": 11}}}
     return charts
@@ -203,9 +191,7 @@ def floor_data(folder: RunFolder) -> dict[str, Any]:
     floor = folder.rows("floor")
     index = {row["name"]: node for node, row in enumerate(floor)}
     placed = "x_m" in floor[0]
-    points = (
-        [(row["x_m"], row["y_m"]) for row in floor] if placed else ring(len(floor) - 1).tolist()
-    )
+    points = [(at["x_m"], at["y_m"]) for at in floor] if placed else ring(len(floor) - 1).tolist()
     rounds = defaultdict[int, list[list[float]]](list)
     for row in folder.rows("links"):
         airtime_ms = float(f"{1e3 * row['airtime_s']:.4g}")

@@ -13,7 +13,7 @@ from common.arrays import Matrix, Vector
 from common.errors import InputError
 from common.wireless.floor import SERVER_NAME
 from common.wording import counted, si
-from relayfl.report.style import ROLE_COLOURS, ring
+from relayfl.report.style import ROLE_COLOURS, plan_view
 from server.round.scenario import Scenario
 
 _MARKERS = {"child": "o", "direct": "s", "relay": "D", "left out": "x", "ES": "*"}
@@ -36,7 +36,7 @@ def draw_floor(scenario: Scenario, report: dict[str, Any], path: Path) -> None:
 
 def floor_figure(scenario: Scenario, report: dict[str, Any]) -> Figure:
     floor, nodes = scenario.site.floor, report["nodes"]
-    points = ring(len(nodes)) if floor.position_m is None else floor.position_m[:, :2]
+    points = plan_view(floor)
     place = dict(zip((*floor.names, SERVER_NAME), points, strict=True))
     parent = {node["name"]: node["parent"] for node in nodes if node["parent"]}
     role = dict.fromkeys(floor.names, "left out")
@@ -88,20 +88,16 @@ def _frame(points: Matrix) -> tuple[Figure, Axes]:
 def _label(axes: Axes, place: Mapping[str, Vector]) -> None:
     """Each name goes to the side of its node that stays in the frame, and then covers least."""
     spots = dict(zip(place, axes.transData.transform(list(place.values())), strict=True))
-    taken = [Bbox([spot - 6, spot + 6]).padded(6 * (n == SERVER_NAME)) for n, spot in spots.items()]
+    taken = [Bbox([spot, spot]).padded(12 if n == SERVER_NAME else 6) for n, spot in spots.items()]
     for name in list(place)[:-1]:
         text = axes.text(0, 0, name, size=7, parse_math=False, ha="center", va="center", zorder=3)
         text.set_bbox({"color": "white", "alpha": 0.7, "pad": 0.5, "linewidth": 0})
         half = np.divide(text.get_window_extent().size, 2)
         middles = [spots[name] + side * (half + (5 if all(side) else 8)) for side in _SIDES]
         boxes = [Bbox([middle - half, middle + half]) for middle in middles]
-        costs = [
-            (
-                round(_area(box, box) - _area(box, axes.bbox.padded(-4))),
-                sum(_area(box, t) for t in taken) // 4,
-            )
-            for box in boxes
-        ]
+        outside = [round(_area(box, box) - _area(box, axes.bbox.padded(-4))) for box in boxes]
+        covered = [sum(_area(box, other) for other in taken) // 4 for box in boxes]
+        costs = list(zip(outside, covered, strict=True))
         best = costs.index(min(costs))
         text.set_position(tuple(axes.transData.inverted().transform(middles[best])))
         taken.append(boxes[best])

@@ -46,9 +46,8 @@ def write_report(folders: Sequence[RunFolder], output: Path) -> None:
     content = _one_run(folders[0]) if len(folders) == 1 else _several_runs(folders)
     # They end in .md because a Flower app bundle leaves out .html and .js files.
     assets = files("relayfl.report")
-    template = jinja2.Environment(autoescape=True).from_string(
-        (assets / "page.html.md").read_text("utf-8")
-    )
+    source = (assets / "page.html.md").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True).from_string(source)
     script = (assets / "page.js.md").read_text("utf-8")
     page = template.render(content, plotly=get_plotlyjs(), script=script)
     write_atomically(output, utf8(page))
@@ -144,14 +143,12 @@ def _verdict(folders: Sequence[RunFolder], summaries: Sequence[Row]) -> str:
 def _figures(folder: RunFolder, summary: Row) -> dict[str, Any]:
     if not summary["rounds"]:
         return {"rounds done": 0}
-    return {
-        "rounds done": summary["rounds"],
-        **{metric.label: metric.shown(summary) for metric in folder.task.metrics},
-        **({"diverged": "yes"} if summary["diverged"] else {}),
-        "participants": f"{summary['participants']:.1f}",
-        "total energy": si(total_energy_j(summary), "J"),
-        **{name: si(summary[column], "J") for column, name in ENERGIES.items()},
-        "charged of true size": " of ".join(
-            si(summary[k], "bit") for k in ("payload_bits", "update_bits")
-        ),
-    }
+    figures = {"rounds done": summary["rounds"]}
+    figures |= {metric.label: metric.shown(summary) for metric in folder.task.metrics}
+    if summary["diverged"]:
+        figures["diverged"] = "yes"
+    figures["participants"] = f"{summary['participants']:.1f}"
+    figures["total energy"] = si(total_energy_j(summary), "J")
+    figures |= {name: si(summary[column], "J") for column, name in ENERGIES.items()}
+    charged, true = si(summary["payload_bits"], "bit"), si(summary["update_bits"], "bit")
+    return figures | {"charged of true size": f"{charged} of {true}"}

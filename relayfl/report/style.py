@@ -3,6 +3,7 @@
 import numpy as np
 
 from common.arrays import Matrix
+from common.wireless.floor import Floor
 
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 ROLE_COLOURS = {
@@ -12,6 +13,10 @@ ROLE_COLOURS = {
     "left out": PALETTE[7],
     "ES": PALETTE[6],
 }
+
+
+def plan_view(floor: Floor) -> Matrix:
+    return ring(len(floor.names)) if floor.position_m is None else floor.position_m[:, :2]
 
 
 def ring(nodes: int) -> Matrix:

@@ -95,8 +95,9 @@ def _check(study: Study) -> None:
         "study.matrices=0": not study.design.matrices,
         "other study.keys": study.design.keys != ["radio.max_power_dbm"],
     }
-    for key in filter(unsupported.get, unsupported):
-        raise InputError(f"the outage study does not take {key}")
+    for key, is_used in unsupported.items():
+        if is_used:
+            raise InputError(f"the outage study does not take {key}")
 
 
 def direct_gains(settings: Settings, seeds: range) -> np.ndarray:
@@ -137,7 +138,7 @@ def is_outage(state: ChannelState, settings: Settings) -> bool:
     parent = admit(hop_s, parent, state.slot_s, name != "no_aggregation")
     if name == "optimal" and (parent == LEFT_OUT).any():
         same = np.ones(len(state))
-        parent = most_participants(Hops(state, settings.radio, hop_s, same, same > 0), parent, same)
+        parent = most_participants(Hops(state, settings, hop_s, same, same > 0), parent, same)
     return bool((parent == LEFT_OUT).any())
 
 

@@ -66,9 +66,13 @@ class Study:
             raise InputError("study.values is empty")
         values = design.values if design.keys else [None]
         for value, scheme, case in product(values, design.schemes, design.cases or [""]):
-            labels = {"scheme": scheme} | ({self.axis: value} if design.keys else {})
-            labels |= {"case": case} if case else {}
-            changes = _scheme(scheme) | (self.for_optimal if scheme == "optimal" else {})
+            labels, changes = {"scheme": scheme}, dict(_scheme(scheme))
+            if design.keys:
+                labels[self.axis] = value
+            if case:
+                labels["case"] = case
+            if scheme == "optimal":
+                changes |= self.for_optimal
             changes |= dict.fromkeys(design.keys, value) | design.cases.get(case, {})
             yield Case(labels, changed(self.settings, changes))
 

@@ -122,26 +122,24 @@ def absence_advice(names: Sequence[str], rows: Iterable[Row]) -> Iterator[str]:
             yield f"{listed(absent[status])} never took part: {why}."
 
 
-def poor_links_advice(links: Iterable[Row]) -> str | None:
+def warn_of_poor_links(links: Sequence[Row]) -> None:
     """`links` are planned ones, with `node`, `parent` and perhaps `measured_pdr`."""
-    rows = list(links)
-    relays = {row["parent"] for row in rows}
+    relays = {row["parent"] for row in links}
     poor = {
         (row["node"] not in relays, row["node"], row["parent"]): row["measured_pdr"]
-        for row in rows
+        for row in links
         if row.get("measured_pdr", 1) < _POOR_PDR
     }
-    if not poor:
-        return None
-    named = (
-        f"{'' if plain else 'the relay '}{node} to {parent} ({pdr:.0%})"
-        for (plain, node, parent), pdr in sorted(poor.items())
-    )
-    return (
-        f"Under half the packets arrived in the survey on {counted(len(poor), 'planned link')}: "
-        f"{listed(named, 30)}. Only a radio with a rate table pays for retries; "
-        f"channel.min_pdr={_POOR_PDR} leaves such links out."
-    )
+    named = [
+        f"{'' if is_leaf else 'the relay '}{node} to {parent} ({pdr:.0%})"
+        for (is_leaf, node, parent), pdr in sorted(poor.items())
+    ]
+    if named:
+        log.warning(
+            f"Under half the packets arrived in the survey on {counted(len(poor), 'planned link')}"
+            f": {listed(named, 30)}. Only a radio with a rate table pays for retries; "
+            f"channel.min_pdr={_POOR_PDR} leaves such links out."
+        )
 
 
 def objects_in_memory(settings: Settings) -> list[str]:

@@ -108,14 +108,15 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
     settings = folder.settings
     if not summary["rounds"]:
         return {"Rounds": f"none of {settings.rounds} finished yet"}
-    scores = {
-        label[0].upper() + label[1:]: text for label, text in _scores(folder, summary).items()
-    }
+    found = {label[0].upper() + label[1:]: text for label, text in _scores(folder, summary).items()}
     done = f"{summary['rounds']} of {counted(settings.rounds, 'round')}"
     if summary["diverged"]:
         done += "; training has diverged, so lower train.learning_rate"
-    found = scores | {title: f"{scores[title]} after {done}" for title in list(scores)[:1]}
-    found = (found or {"Rounds": done}) | {
+    if headline := next(iter(found), None):
+        found[headline] += f" after {done}"
+    else:
+        found["Rounds"] = done
+    found |= {
         "Participants": f"{_mean(summary['participants'])} of {_mean(summary['candidates'])} "
         f"a round, with {_mean(summary['relays'], 'relay')}",
         "Total energy": si(total_energy_j(summary), "J"),

@@ -104,7 +104,9 @@ class Layout:
         exact = {key: array for key, array in arrays.items() if key not in lossy}
         self.keys = lossy + [key for key in exact if averaged and _kind(exact[key])]
         self._sent, self._arrays = sent, arrays
-        sizes = [math.prod(arrays[k].shape) * (1 + (_kind(arrays[k]) == "c")) for k in self.keys]
+        sizes = [
+            math.prod(arrays[k].shape) * (2 if _kind(arrays[k]) == "c" else 1) for k in self.keys
+        ]
         self._ends = np.cumsum([0, *sizes])
         self.codec = ExactBuffers(compression, sum(sizes[: len(lossy)]), sum(sizes[len(lossy) :]))
         self.bits = 8 * (self.codec.lossy.encoded_bytes + sum(map(size_bytes, exact.values())))
@@ -129,9 +131,8 @@ class Layout:
             if key in values:
                 kind = _kind(array)
                 new = values[key].view(complex) if kind == "c" else values[key]
-                array = Array(
-                    new.reshape(array.shape).astype(array.dtype if kind in "fc" else float)
-                )
+                dtype = array.dtype if kind in "fc" else float
+                array = Array(new.reshape(array.shape).astype(dtype))
             records[key[0]][key[1]] = array
         return records
 

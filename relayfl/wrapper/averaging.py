@@ -40,9 +40,8 @@ def why_not_average(strategy: flower.Strategy) -> str | None:
         if isinstance(holder, type) and holder in NEED_EACH_UPDATE:
             return f"{name} {NEED_EACH_UPDATE[holder]}"
         if _SEE_THE_REPLIES & vars(holder).keys() and not any(holder is kind for kind in known):
-            return (
-                f"{name} aggregates in its own way; if that is a weighted mean, pass average=True"
-            )
+            cure = "if that is a weighted mean, pass average=True"
+            return f"{name} aggregates in its own way; {cure}"
     return None
 
 

@@ -17,7 +17,6 @@ def name_mod(
     """
     if ROLL_CALL not in message.content:
         return call_next(message, context)
-    word = ConfigRecord(
-        {key: context.node_config[key] for key in _SAID if key in context.node_config}
-    )
-    return Message(RecordDict({ROLL_CALL: word}), reply_to=message)
+    config = context.node_config
+    said = ConfigRecord({key: config[key] for key in _SAID if key in config})
+    return Message(RecordDict({ROLL_CALL: said}), reply_to=message)

@@ -147,9 +147,8 @@ class Relays:
         records: dict[str, Any] = dict(first.content)
         records |= layout.records(layout.codec.decode(update.payload), first.content)
         if not is_own:
-            records |= {
-                name: self._mean(contents, name, update) for name in first.content.metric_records
-            }
+            for name in first.content.metric_records:
+                records[name] = self._mean(contents, name, update)
         return Message(content=RecordDict(records), metadata=first.metadata)  # type: ignore[call-overload]
 
     def _mean(self, contents: list[RecordDict], name: str, update: Update) -> Any:

@@ -72,9 +72,8 @@ class WrappedRun:
 
         def planner(state: ChannelState, settings: Settings) -> tuple[Plan, Bill]:
             if barred is not None:
-                state = replace(
-                    state, gain=state.gain * ~barred[:, None] * np.append(~barred, True)
-                )
+                usable = ~barred[:, None] & np.append(~barred, True)
+                state = replace(state, gain=state.gain * usable)
             return self._relays.planner(state, settings)
 
         drawn = np.array(sorted(self._place_of.values()), np.intp)

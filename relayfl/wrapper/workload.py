@@ -79,12 +79,11 @@ class AppEstimate:
         """A node that has not replied yet counts as the smallest, so that it gets its chance."""
         samples = np.array([max(self.samples.get(node, 1), 1) for node in range(nodes)], np.intp)
         if (nominal := self._settings.uplink.payload_bits) == "model":
-            bits = max(self.update_bits, 8), max(self._broadcast_bits, 8)
-        else:
-            bits = nominal, nominal
-            words = f"Each update is charged a nominal {si(nominal, 'bit')}"
-            self._assume("payload", f"{words}; uplink.payload_bits=model charges its true size.")
-        return Workload(samples, *bits, self._cycles_per_sample())
+            sent_bits, broadcast_bits = max(self.update_bits, 8), max(self._broadcast_bits, 8)
+            return Workload(samples, sent_bits, broadcast_bits, self._cycles_per_sample())
+        words = f"Each update is charged a nominal {si(nominal, 'bit')}"
+        self._assume("payload", f"{words}; uplink.payload_bits=model charges its true size.")
+        return Workload(samples, nominal, nominal, self._cycles_per_sample())
 
     def _cycles_per_sample(self) -> float | None:
         """As in `relayfl run`, what was measured or stated comes before what follows from FLOPs."""

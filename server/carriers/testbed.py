@@ -74,7 +74,7 @@ class DeviceCarrier:
         while silent and polled_s < deadline_s:
             time.sleep(_POLL_S)
             with suppress(TimeoutError):
-                pull = partial(_pull, grid, list(silent))
+                pull = partial(grid.pull_messages, list(silent))
                 for reply in within(deadline_s - time.monotonic(), pull):
                     flower_id = silent.pop(reply.metadata.reply_to_message_id, None)
                     replies.append(reply)
@@ -128,7 +128,3 @@ class DeviceCarrier:
             return
         self._flower_id[presence.node] = flower_id
         self._relay_address[presence.node] = presence.relay_address
-
-
-def _pull(grid: Grid, ids: list[str]) -> list[Message]:
-    return list(grid.pull_messages(ids))

@@ -12,16 +12,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from common import files
 from common.errors import InputError
-from common.files import (
-    Row,
-    append_csv,
-    csv_bytes,
-    parse_csv,
-    read_up_to,
-    write_atomically,
-    write_csv,
-)
+from common.files import Row, write_atomically, write_csv
 from common.learning.data.sources import recorded_names
 from common.learning.task import TASKS, Task, app_task, has_diverged
 from common.protocol.memory import MemoryStore
@@ -67,7 +60,7 @@ class RunFolder:
             path.mkdir(parents=True, exist_ok=True)
             for name, header in headers(scenario, facts["metrics"] if is_own else []).items():
                 with (path / f"{name}.csv").open("xb") as file:  # two runs may race for the folder
-                    file.write(csv_bytes(header, [], header=True))
+                    file.write(files.csv_bytes(header, [], header=True))
             sources = (settings.network.layout, settings.channel.file)
             for name, source in zip(_INPUTS.values(), sources, strict=True):
                 if source:
@@ -166,7 +159,7 @@ class RunFolder:
         path = self.path / f"{name}.csv"
         if self._is_rewritten(name):
             return path.read_bytes()[start:]
-        return read_up_to(path, start, read_progress(self._checkpoint).get(f"{name}_bytes"))
+        return files.read_up_to(path, start, read_progress(self._checkpoint).get(f"{name}_bytes"))
 
     def rows(self, name: str) -> list[Row]:
         """Of a CSV file's finished rounds, even while the run is writing the next."""
@@ -178,7 +171,7 @@ class RunFolder:
         try:
             while True:
                 new = self._committed(name, position)
-                yield parse_csv(header + new, TEXT_COLUMNS)
+                yield files.parse_csv(header + new, TEXT_COLUMNS)
                 header = header or new.partition(b"\n")[0] + b"\n"
                 position += len(new)
         except InputError:
@@ -194,7 +187,7 @@ class RunFolder:
             if self._is_rewritten(name):
                 write_csv(self.path / f"{name}.csv", self.rows(name) + numbered)
             else:
-                sizes[f"{name}_bytes"] = append_csv(self.path / f"{name}.csv", numbered)
+                sizes[f"{name}_bytes"] = files.append_csv(self.path / f"{name}.csv", numbered)
         write_atomically(self.model_path, model)
         write_checkpoint(self._checkpoint, checkpoint, sizes)
 

@@ -32,9 +32,8 @@ def overhead(scenario: Scenario, measurement: Measurement, plan: Plan, worked: M
     pilot_w = drawn_power_w(settings.pilot_power_w, radio) * settings.csi.pilot_energy
     downlink_j, passing_s = _downlink(scenario, state, plan)
     before_s = scenario.downlink_s + passing_s + settings.stragglers.guard_ms / 1e3
-    duration_s = (
-        before_s + compute_s + measurement.sounding_cost.seconds + float(plan.airtime_s.sum())
-    )
+    sounding_s = measurement.sounding_cost.seconds
+    duration_s = before_s + compute_s + sounding_s + float(plan.airtime_s.sum())
 
     children_s = np.bincount(plan.parent.clip(0), plan.airtime_s * (plan.parent >= 0), len(state))
     awake_s = worked * (scenario.downlink_s + plan.airtime_s + children_s)
@@ -62,9 +61,8 @@ def _downlink(scenario: Scenario, state: ChannelState, plan: Plan) -> tuple[Vect
         fastest_s = sender.fastest_s(links)
         weakest = links[np.lexsort((-links.snr_per_w, fastest_s))[-1:]]
         cheapest = choice(sender, weakest, np.ones(1), np.full(1, float(len(children))))
-        power_w = cheapest.least_energy(
-            np.ones(1), max(fastest_s.max(), scenario.downlink_s)
-        ).power_w
+        limit_s = max(fastest_s.max(), scenario.downlink_s)
+        power_w = cheapest.least_energy(np.ones(1), limit_s).power_w
         airtime_s = sender.packet_s / sender.rate_bps_hz(weakest, power_w).item()
         send_w, listen_w = (np.asarray(each).item() for each in sender.draws_w(weakest, power_w))
         energy_j[relay] += send_w * airtime_s

@@ -222,16 +222,13 @@ def _own_workload(settings: Settings, names: tuple[str, ...]) -> Workload:
     from common.learning.models import building, trials  # only these need torch
 
     model = building.build_model(settings, load_dataset(settings))
-    if bits == "model":
-        workload = Workload(samples, 8 * model.codec.encoded_bytes, 32 * model.codec.size)
-    else:
-        workload = Workload(samples, bits, bits)
+    sent_bits = 8 * model.codec.encoded_bytes if bits == "model" else bits
+    broadcast_bits = 32 * model.codec.size if bits == "model" else bits
+    cycles = None
     if cpu.flops_per_cycle and settings.cycles_from_flops:
         cycles = trials.flops_per_sample(model) / cpu.flops_per_cycle
-        workload = replace(workload, cycles_per_sample=cycles)
-    if in_doubt and not trials.trains_on_one_sample(model):
-        workload = replace(workload, least_samples=2)
-    return workload
+    least = 2 if in_doubt and not trials.trains_on_one_sample(model) else 1
+    return Workload(samples, sent_bits, broadcast_bits, cycles, least)
 
 
 def _cycles_per_sample(settings: Settings, workload: Workload) -> Vector | float:

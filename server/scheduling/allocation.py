@@ -33,10 +33,8 @@ def allocate(
     if method == "max" or not len(sender):
         return plan_with(state, parent, np.full(len(sender), radio.max_power_w), radio, aggregate)
     if method == "spca":
-        from server.scheduling.paper.algorithm3_spca import (  # cvxpy is slow to import
-            SolverFailure,
-            spca,
-        )
+        # Here, because cvxpy is slow to import.
+        from server.scheduling.paper.algorithm3_spca import SolverFailure, spca
 
         links = state.uplinks(parent, radio)
         try:

@@ -16,10 +16,7 @@ _BLOCK: dict[type, dict[str, object]] = {
     nn.BatchNorm2d: {"affine": True, "track_running_stats": True},
     nn.MaxPool2d: {"kernel_size": 2, "stride": 2, "padding": 0, "dilation": 1},
 }
-_ON_A_CALL = (
-    *("forward", "_forward_pre_hooks", "_forward_hooks"),
-    *("_backward_pre_hooks", "_backward_hooks"),
-)
+_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 
 
 def fold_first_blocks(module: nn.Module) -> list[Callable[[], object]]:
@@ -46,7 +43,7 @@ def _is_block(layers: list[Any]) -> bool:
             for name, value in _BLOCK[type(layer)].items()
         )
         # Folded layers are not called, and so neither would their hooks be.
-        and not any(vars(layer).get(name) for layer in layers for name in _ON_A_CALL)
+        and not any(vars(layer).get(name) for layer in layers for name in ("forward", *_HOOKS))
     )
 
 

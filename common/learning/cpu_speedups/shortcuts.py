@@ -28,11 +28,12 @@ def take_shortcuts(module: nn.Module, trial: Callable[[], Findings]) -> dict[str
     if not any(isinstance(part, nn.Conv2d) for part in module.modules()):
         return {}
     expected, kept = trial(), {}
-    for name, shortcut in (
-        ("channels last", _channels_last),
-        ("pooling first", _pool_first),
-        ("a folded first block", fold_first_blocks),
-    ):
+    shortcuts = {
+        "channels last": _channels_last,
+        "pooling first": _pool_first,
+        "a folded first block": fold_first_blocks,
+    }
+    for name, shortcut in shortcuts.items():
         if not (undo := shortcut(module)):
             continue
         try:

@@ -106,9 +106,8 @@ def _keys(sample: Mapping[str, Any], settings: Settings) -> tuple[list[str], lis
             "Name the label with data.target, and other keys with data.ignore=[a,b]"
         )
     if len(sample) > 2:
-        log.warning(
-            "A sample's input is %s; its label is %s.", listed(inputs, 20), listed(label) or "none"
-        )
+        label_name = listed(label) or "none"
+        log.warning("A sample's input is %s; its label is %s.", listed(inputs, 20), label_name)
     return inputs, label
 
 

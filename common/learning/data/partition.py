@@ -51,10 +51,8 @@ def partition(labels: Indices, seed: int, nodes: int, data: Data) -> list[Indice
         dealt += counts
     if repeats := int(np.maximum(dealt - available, 0).sum()):
         log.warning(
-            "Nodes share samples: %d of the %d dealt out are repeats, as the training set (%d) or "
-            "one of its labels ran out. Lower data.min_samples and data.max_samples, or the nodes.",
-            repeats,
-            dealt.sum(),
-            len(labels),
+            f"Nodes share samples: {repeats} of the {dealt.sum()} dealt out are repeats, as the "
+            f"training set ({len(labels)}) or one of its labels ran out. "
+            "Lower data.min_samples and data.max_samples, or the nodes."
         )
     return shards

@@ -141,8 +141,8 @@ def _read_cifar10(root: Path) -> tuple[Samples, Samples]:
         sets = [CIFAR10(str(root), train=train) for train in (True, False)]
     except RuntimeError:
         raise InputError(f"data.folder: {root} holds no intact CIFAR-10") from None
-    first, second = (Samples(s.data.transpose(0, 3, 1, 2), np.array(s.targets)) for s in sets)
-    return first, second
+    train_set, test_set = (Samples(s.data.transpose(0, 3, 1, 2), np.array(s.targets)) for s in sets)
+    return train_set, test_set
 
 
 def _read_cifar_binary(paths: list[Path]) -> Samples:

@@ -1,7 +1,6 @@
 """Make the model, the user's or a built-in one, and find out what of it must be sent."""
 
 import inspect
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -125,7 +124,7 @@ def users_module(
 
 def check_size(module: nn.Module) -> None:
     tensors = (*module.parameters(), *module.buffers())
-    size = 4 * sum(math.prod(tensor.shape) * (1 + tensor.is_complex()) for tensor in tensors)
+    size = sum(tensor.numel() * (8 if tensor.is_complex() else 4) for tensor in tensors)
     if size > MAX_MODEL_BYTES:
         raise InputError(
             f"model: {size / 1e6:.0f} MB is over the limit of {MAX_MODEL_BYTES // 10**6} MB"

@@ -172,9 +172,8 @@ def _generators(module: nn.Module) -> list[object]:
         held = list(vars(part).values())
         values += held
         for each in (type(part).forward, *held):
-            home = (
-                getattr(inspect.unwrap(each), "__globals__", {}) if inspect.isfunction(each) else {}
-            )
+            function = inspect.unwrap(each) if inspect.isfunction(each) else None
+            home = getattr(function, "__globals__", {})
             if home and is_users(each.__code__.co_filename):
                 values += [home[name] for name in sorted(home)]
             elif not isinstance(each, (nn.Module, Tensor, *GENERATORS)):  # such as a transform

@@ -92,11 +92,11 @@ class Kriging:
         offset_m, to_es = position_m[one] - position_m[other], other >= self._es
         decades = _decades(np.linalg.norm(offset_m, axis=1)) - self._middle
         prior_db = self._prior_db[0] + self._prior_db[1] * decades
-        path = np.hypot(*offset_m[to_es, :2].T), position_m[one[to_es], 2], abs(offset_m[to_es, 2])
-        low, own = (
-            mean_loss_db(*path, hall) for hall in (between_machines(self._hall), self._hall)
-        )
-        prior_db[to_es] += low - own  # what an ES above the clutter gains
+        ground_m = np.hypot(offset_m[to_es, 0], offset_m[to_es, 1])
+        height_m, rise_m = position_m[one[to_es], 2], abs(offset_m[to_es, 2])
+        low_db = mean_loss_db(ground_m, height_m, rise_m, between_machines(self._hall))
+        # What an ES above the clutter gains.
+        prior_db[to_es] += low_db - mean_loss_db(ground_m, height_m, rise_m, self._hall)
         return np.c_[np.ones(len(one)), decades, to_es] * _TREND, prior_db
 
     def _covariances(self, shapes: list[Shape], links: Any) -> Any:
@@ -106,7 +106,8 @@ class Kriging:
         for range_m, alike in itertools.groupby(shapes, lambda shape: shape.range_m):
             rho = np.exp(-self._distance_m / range_m)
             field = rho[a][:, a] * rho[b][:, b] + rho[a][:, b] * rho[b][:, a]
-            field /= np.outer(*[np.hypot(1, rho[a, b])] * 2)
+            scale = np.hypot(1, rho[a, b])
+            field /= np.outer(scale, scale)
             for shape in alike:
                 covariance = trend + shape.shadowing * field + shape.ends / 2 * shared
                 covariance[np.diag_indices(len(a))] += shape.noise
@@ -123,8 +124,8 @@ class Kriging:
             miss = white @ inverse_root / precision
             log_size, squares = 2 * np.log(root.diagonal()).sum(), white @ white
             whole.append(_evidence(log_size, squares, len(y)))
-            rest = log_size + np.log(precision), squares - miss**2 * precision
-            without.append(_evidence(*rest, len(y) - 1))
+            other_squares = squares - miss**2 * precision
+            without.append(_evidence(log_size + np.log(precision), other_squares, len(y) - 1))
             misses.append(miss)
         prior = np.zeros(len(whole))
         prior[0] = np.log(max(len(whole) - 1, 1) * _INDEPENDENT / (1 - _INDEPENDENT))
@@ -181,11 +182,10 @@ class Kriging:
         missed_db = self._residual_db - gain_db[self._one, self._other] - self._features @ trend
         weights, link_weights = linalg.cho_solve(factor, missed_db), np.zeros_like(rho)
         link_weights[self._one, self._other] = link_weights[self._other, self._one] = weights
-        gain_db += (
-            shape.shadowing * (rho @ (link_weights / scale) @ rho) / scale
-            + shape.noise * link_weights
-        )
-        gain_db += shape.ends / 2 * np.add.outer(*[link_weights.sum(axis=0)] * 2)
+        shadowing_db = shape.shadowing * (rho @ (link_weights / scale) @ rho) / scale
+        gain_db += shadowing_db + shape.noise * link_weights
+        end_weights = link_weights.sum(axis=0)
+        gain_db += shape.ends / 2 * np.add.outer(end_weights, end_weights)
 
         one, other = np.triu_indices(len(places), 1)
         features, prior_db = self._trend(position_m, one, other)

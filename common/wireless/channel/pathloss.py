@@ -43,9 +43,9 @@ def clutter_height_m(channel: Channel) -> float | None:
 
 
 def between_machines(channel: Channel) -> Channel:
-    return (
-        replace(channel, name=HALLS[channel.name].below) if clutter_height_m(channel) else channel
-    )
+    if clutter_height_m(channel):
+        return replace(channel, name=HALLS[channel.name].below)
+    return channel
 
 
 def los_correlation_m(channel: Channel) -> float:

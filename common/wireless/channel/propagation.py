@@ -12,14 +12,8 @@ from numpy.typing import ArrayLike
 from common.arrays import Complex, Indices, Mask, Matrix, Vector
 from common.randomness import Purpose, complex_normal, normal, uniform
 from common.settings import Channel
+from common.wireless.channel import pathloss
 from common.wireless.channel.field import link_field
-from common.wireless.channel.pathloss import (
-    between_machines,
-    los_correlation_m,
-    los_probability,
-    path_loss_db,
-    shadowing_db,
-)
 from common.wireless.floor import ES
 
 _FORGOTTEN = 0.01
@@ -44,7 +38,7 @@ def consistent_draws(
         return None
     from scipy.special import ndtr  # `plan` starts without scipy where it can
 
-    sight = link_field(seed, "los", one_m, other_m, los_correlation_m(channel))
+    sight = link_field(seed, "los", one_m, other_m, pathloss.los_correlation_m(channel))
     shadow = link_field(seed, "shadowing", one_m, other_m, channel.shadowing_correlation_m)
     return np.stack([ndtr(sight), shadow])
 
@@ -68,9 +62,9 @@ def mean_gain(
     else:
         sight, shadow = draws
     ground_m2, rise_m = offset_m[..., 0] ** 2 + offset_m[..., 1] ** 2, np.abs(offset_m[..., 2])
-    los = clear | (sight < los_probability(np.sqrt(ground_m2), channel, height_m, rise_m))
-    loss_db = path_loss_db(np.sqrt(ground_m2 + rise_m**2), los, channel)
-    loss_db = loss_db + shadowing_db(los, channel) * shadow
+    los = clear | (sight < pathloss.los_probability(np.sqrt(ground_m2), channel, height_m, rise_m))
+    loss_db = pathloss.path_loss_db(np.sqrt(ground_m2 + rise_m**2), los, channel)
+    loss_db = loss_db + pathloss.shadowing_db(los, channel) * shadow
     return np.exp(loss_db * (-math.log(10) / 10)), los
 
 
@@ -114,15 +108,14 @@ def large_scale(
     seed: int, nodes: Indices, position_m: Matrix, channel: Channel, among: bool = True
 ) -> LargeScale:
     """The links from `nodes` to the ES and, with `among`, to each other."""
-    return _large_scale(
-        seed, nodes.astype(np.intp).tobytes(), position_m.astype(float).tobytes(), channel, among
-    )
+    who, where = nodes.astype(np.intp).tobytes(), position_m.astype(float).tobytes()
+    return _large_scale(seed, who, where, channel, among)
 
 
 @lru_cache(maxsize=2)  # most runs have the same candidates in every round
 def _large_scale(seed: int, who: bytes, where: bytes, channel: Channel, among: bool) -> LargeScale:
     nodes, position_m = np.frombuffer(who, np.intp), np.frombuffer(where).reshape(-1, 3)
-    nodes_m, low = position_m[nodes], between_machines(channel)
+    nodes_m, low = position_m[nodes], pathloss.between_machines(channel)
     one, other = np.triu_indices(len(nodes) * among, 1)
     link = link_id(nodes[one], nodes[other])
     draws = consistent_draws(seed, nodes_m, nodes_m, low) if len(one) else None
@@ -153,9 +146,8 @@ def fading(
     # The weak modes are many, and are taken at their mean.
     power = max(1 - scatter_shares.sum(), 0) + k_factor * max(1 - direct_shares.sum(), 0)
     shape = np.broadcast_shapes(np.shape(seed), link.shape)
-    purposes = np.reshape(
-        [f"fading {n}" for n in range(len(scatter_shares))], (-1, *[1] * len(shape))
-    )
+    names = [f"fading {mode}" for mode in range(len(scatter_shares))]
+    purposes = np.reshape(names, (-1,) + (1,) * len(shape))
     block = max(1, _BLOCK // max(math.prod(shape), 1))
     modes = itertools.chain.from_iterable(
         _bridged(seed, purposes[start : start + block], link, round_, channel.correlation)

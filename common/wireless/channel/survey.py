@@ -38,9 +38,8 @@ class FromHall:
     channel: Channel
 
     def gains_db(self, seed: int) -> Matrix:
-        links = large_scale(
-            seed, np.arange(len(self.position_m) - 1), self.position_m, self.channel
-        )
+        nodes = np.arange(len(self.position_m) - 1)
+        links = large_scale(seed, nodes, self.position_m, self.channel)
         return np.asarray(links.matrix(10 * np.log10(links.gain)))
 
     def to_spots_db(self, seed: int, spots_m: Matrix) -> Matrix:
@@ -65,8 +64,9 @@ class PartialSurvey:
         one, other = np.nonzero(np.triu(~self.measured, 1))
         gain, known = 10 ** (self.predictor.gains_db(seed)[one, other] / 10), self.trace.always
         pdr = None if known.pdr is None else np.append(known.pdr, np.full(len(one), np.nan))
-        ends = np.append(known.sender, one), np.append(known.receiver, other)
-        return replace(self.trace, always=Snapshot(*ends, np.append(known.gain, gain), pdr))
+        sender, receiver = np.append(known.sender, one), np.append(known.receiver, other)
+        links = Snapshot(sender, receiver, np.append(known.gain, gain), pdr)
+        return replace(self.trace, always=links)
 
 
 def fit_survey(trace: Trace, position_m: Matrix, channel: Channel) -> PartialSurvey:
@@ -104,9 +104,9 @@ def _fitted(gains: bytes, positions: bytes, hall: Channel) -> tuple[Predictor, "
     matrix_db = np.frombuffer(gains).reshape(len(position_m), -1)
     one, other = np.nonzero(np.triu(~np.isnan(matrix_db), 1))
     heard = int(np.isfinite(gain_db := matrix_db[one, other]).sum())
-    few = f"Too few links to fit {{}} ({heard} of the {{}} needed): the others come from "
     if heard < _LEAST_FOR_A_LINE:
-        account = few.format("anything", _LEAST_FOR_A_LINE) + f"the hall, channel.hall={hall.name}"
+        account = f"Too few links to fit anything ({heard} of the {_LEAST_FOR_A_LINE} needed): the "
+        account += f"others come from the hall, channel.hall={hall.name}"
         return FromHall(position_m, hall), None, f"{account} at {hall.carrier_ghz:g} GHz."
 
     distance_m = np.linalg.norm(position_m[one] - position_m[other], axis=1)
@@ -116,8 +116,8 @@ def _fitted(gains: bytes, positions: bytes, hall: Channel) -> tuple[Predictor, "
     line = f"path loss exponent {fit.exponent:.2f}, shadowing {fit.shadowing_db:.1f} dB"
     error = f"Cross-validated error {fit.error_db:.1f} dB"
     if by_distance:
-        account = few.format("the shadowing's range", _LEAST_FOR_KRIGING)
-        account += f"distance alone, with {line}. {error}."
+        account = f"Too few links to fit the shadowing's range ({heard} of the {_LEAST_FOR_KRIGING}"
+        account += f" needed): the others come from distance alone, with {line}. {error}."
     else:
         reach = f"range {fit.range_m:.3g} m" if fit.range_m else "no range found"
         account = (
@@ -140,7 +140,7 @@ def _uncensored(gain_db: Vector, distance_m: Vector) -> Vector:
     weakest_db = gain_db[~dead].min()
     filled_db, hidden = np.where(dead, weakest_db, gain_db), 0.0
     features = np.c_[np.ones(len(dead)), np.log10(np.maximum(distance_m, MIN_DISTANCE_M))]
-    for _ in range(20 * int(dead.any())):
+    for _ in range(20 if dead.any() else 0):
         line_db = features @ np.linalg.lstsq(features, filled_db)[0]
         spread_db = max(np.sqrt(np.mean((filled_db - line_db) ** 2) + hidden), 1)
         above = (weakest_db - line_db[dead]) / spread_db

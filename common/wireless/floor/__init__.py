@@ -15,6 +15,7 @@ ES = -1
 """The ES as an index: it is the last row of positions and the last column of gains."""
 ES_HEIGHT_M = 8.0
 MACHINE_HEIGHT_M = 1.5
+USUAL_HEIGHTS = f"the ES at {ES_HEIGHT_M:g} m, and the machines at {MACHINE_HEIGHT_M:g} m"
 """Under a raised ES, where no layout gives heights."""
 
 

@@ -1,6 +1,5 @@
 """The measurements in a link file: a list of links, a K7 trace, or a square matrix."""
 
-import logging
 import math
 import re
 from array import array
@@ -16,19 +15,8 @@ from common.settings import Channel
 from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain, words
 from common.tables.table import NO_VALUE, Table, open_table, tidy_name
-from common.wireless.floor.columns import (
-    GAIN,
-    LEVELS,
-    LOSS,
-    OCCASIONS,
-    PDR,
-    RECEIVER,
-    ROUND,
-    RSSI,
-    SENDER,
-    TX_COUNT,
-    TX_POWER,
-)
+from common.wireless.floor import columns
+from common.wireless.floor.columns import GAIN, LEVELS, LOSS, PDR, RECEIVER, ROUND, RSSI, SENDER
 from common.wording import counted
 
 MIN_GAIN_DB = -250.0
@@ -59,7 +47,6 @@ class Readings:
         """Whether a link may repeat with nothing to tell the readings apart."""
         self.skipped = Counter[str]()
         self._fields: dict[str, array[Any]] = {name: array(kind) for name, kind in _FIELDS.items()}
-        self._appends = [field.append for field in self._fields.values()]
 
     def __contains__(self, field: str) -> bool:
         return field in self._fields
@@ -77,8 +64,10 @@ class Readings:
         return node
 
     def add(self, sender: int, receiver: int, gain_db: float) -> None:
-        add_sender, add_receiver, add_gain, add_line = self._appends
-        add_sender(sender), add_receiver(receiver), add_gain(gain_db), add_line(self.table.line)
+        self._fields["sender"].append(sender)
+        self._fields["receiver"].append(receiver)
+        self._fields["gain_db"].append(gain_db)
+        self._fields["line"].append(self.table.line)
         if len(self._fields["line"]) > MAX_READINGS:
             raise self.table.error(f"over the limit of {MAX_READINGS:,} readings")
 
@@ -112,21 +101,19 @@ def _transmit_power_dbm(table: Table, level: Column, channel: Channel) -> float 
     stated = _HEADER_POWER.search(table.title)
     if channel.tx_power_dbm is not None:
         power_dbm, source = channel.tx_power_dbm, "from channel.tx_power_dbm"
-    elif table.has(TX_POWER):
-        table.take(TX_POWER)
+    elif table.has(columns.TX_POWER):
+        table.take(columns.TX_POWER)
         return None
     elif stated and stated[1].strip().casefold() not in NO_VALUE:
         try:
-            power_dbm, source = table.number(stated[1].strip(), TX_POWER), "from its header"
+            power_dbm, source = table.number(stated[1].strip(), columns.TX_POWER), "from its header"
         except InputError:
             raise InputError(
                 f"{table.path}: its txpower is not one number; set channel.tx_power_dbm"
             ) from None
     else:
         power_dbm, source = 0.0, "assumed; set channel.tx_power_dbm"
-    log.info(
-        "%s: gain is RSSI less a transmit power of %g dBm (%s).", table.path, power_dbm, source
-    )
+    log.info(f"{table.path}: gain is RSSI less a transmit power of {power_dbm:g} dBm ({source}).")
     return power_dbm
 
 
@@ -149,20 +136,21 @@ def _gain_db(table: Table, value: float, level: Column, power_dbm: float) -> flo
 def _read_list(table: Table, channel: Channel) -> Readings:
     level = next(column for column in LEVELS if table.has(column))
     table.take(SENDER, RECEIVER, level)
-    power_dbm, occasions = _transmit_power_dbm(table, level, channel), table.take(*OCCASIONS)
+    power_dbm, occasions = (
+        _transmit_power_dbm(table, level, channel),
+        table.take(*columns.OCCASIONS),
+    )
     readings = Readings(table)
     readings.are_samples = level is RSSI
-    kinds = {PDR: "d", TX_COUNT: "d", ROUND: "q"}
+    kinds = {PDR: "d", columns.TX_COUNT: "d", ROUND: "q"}
     extras = {column: readings.field(column.name, kinds[column]) for column in table.take(*kinds)}
     table.warn_of_ignored()
     for row in table:
         if level is not GAIN and (row[SENDER] in _NO_END or row[RECEIVER] in _NO_END):
             readings.skipped["empty-ended row"] += 1  # in K7, a mean over all neighbours
             continue
-        sender, receiver = (
-            readings.node(row[SENDER], SENDER),
-            readings.node(row[RECEIVER], RECEIVER),
-        )
+        sender = readings.node(row[SENDER], SENDER)
+        receiver = readings.node(row[RECEIVER], RECEIVER)
         if sender == receiver:
             if level is GAIN:
                 raise table.error(f"a link from {row[SENDER]!r} to itself")
@@ -177,7 +165,9 @@ def _read_list(table: Table, channel: Channel) -> Readings:
             readings.skipped["missing value"] += 1
             gain_db = math.nan if pdr > 0 else -math.inf
         else:
-            sent_dbm = table.number(row[TX_POWER], TX_POWER) if power_dbm is None else power_dbm
+            sent_dbm = power_dbm
+            if sent_dbm is None:
+                sent_dbm = table.number(row[columns.TX_POWER], columns.TX_POWER)
             gain_db = _gain_db(table, table.number(cell, level), level, sent_dbm)
         readings.add(sender, receiver, gain_db)
         if occasions and not readings.are_samples:
@@ -201,8 +191,8 @@ def _read_matrix(table: Table, channel: Channel) -> Readings:
     readings, header = Readings(table), table.header
     has_corner = not header[0] or len(header) >= len(table.below[0]) or not table.below[0][-1]
     corner, names = (header[0], header[1:]) if has_corner else ("", header)
-    columns = [readings.node(name, RECEIVER) for name in names]
-    if len(readings.names) < len(columns):
+    receivers = [readings.node(name, RECEIVER) for name in names]
+    if len(readings.names) < len(receivers):
         raise table.error("a name appears twice in the matrix's header")
     sides = [end for word in words(corner) for end in (SENDER, RECEIVER) if word in end.headings]
     flipped = sides[:2] == [RECEIVER, SENDER]
@@ -210,9 +200,9 @@ def _read_matrix(table: Table, channel: Channel) -> Readings:
 
     def entries() -> Iterator[tuple[int, int, str]]:
         for first, *cells in table.cells(len(names) + 1):
-            if (row := readings.node(first, SENDER)) >= len(columns):
+            if (row := readings.node(first, SENDER)) >= len(receivers):
                 raise table.error(f"{first!r} names a row of the matrix, but no column")
-            for column, cell in zip(columns, cells, strict=True):
+            for column, cell in zip(receivers, cells, strict=True):
                 if column != row and cell.casefold() not in NO_VALUE:
                     yield (column, row, cell) if flipped else (row, column, cell)
 
@@ -220,7 +210,8 @@ def _read_matrix(table: Table, channel: Channel) -> Readings:
     if level is None:
         cells = (cell for *_, cell in entries() if cell.casefold() not in _INFINITE)
         first_value = next(filter(None, (table.number(cell, RSSI) for cell in cells)), -1)
-        level = LOSS if first_value > 0 else GAIN if channel.tx_power_dbm is None else RSSI
+        if_negative = GAIN if channel.tx_power_dbm is None else RSSI
+        level = LOSS if first_value > 0 else if_negative
     power_dbm = _transmit_power_dbm(table, level, channel) or 0.0
     other_quantity = set(words(f"{corner} {table.title}")) & {"distance", "m", "pdr", "snr", "lqi"}
     for sender, receiver, cell in entries():
@@ -235,14 +226,12 @@ def _read_matrix(table: Table, channel: Channel) -> Readings:
             )
         else:
             readings.add(sender, receiver, _gain_db(table, value, level, power_dbm))
-    log.log(
-        logging.WARNING if guessed else logging.INFO,
-        "%s: read as a matrix of %s, in which %s.%s",
-        table.path,
-        level.name,
-        "columns send to rows" if flipped else "rows send to columns",
-        " To change that, name the quantity in its corner." * guessed,
-    )
+    direction = "columns send to rows" if flipped else "rows send to columns"
+    understood = f"{table.path}: read as a matrix of {level.name}, in which {direction}."
+    if guessed:
+        log.warning("%s To change that, name the quantity in its corner.", understood)
+    else:
+        log.info(understood)
     return readings
 
 

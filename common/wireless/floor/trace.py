@@ -47,12 +47,10 @@ class Trace:
         size = len(self.names) + 1
         up, down = np.full((2, size), np.nan)
         for links in self._snapshots(round_):
-            for values, node, end in (
-                (up, links.sender, links.receiver),
-                (down, links.receiver, links.sender),
-            ):
-                at_es = end % size == size - 1
-                values[node[at_es]] = links.gain[at_es]
+            to_es = links.receiver % size == size - 1
+            up[links.sender[to_es]] = links.gain[to_es]
+            from_es = links.sender % size == size - 1
+            down[links.receiver[from_es]] = links.gain[from_es]
         return np.nan_to_num(np.where(np.isnan(up), down, up)[:ES])
 
     @cached_property
@@ -97,9 +95,8 @@ def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -
     path, server = readings.table.path, tidy_name(channel.server)
     where = f"{path}, lines 1-{readings.table.line}"
     # A partial survey may have measured nothing to the ES, whose place is in the layout.
-    check_server(
-        f"{where}: no node", server, [*readings.names, *[server] * (channel.name == "survey")]
-    )
+    known = [*readings.names, server] if channel.name == "survey" else readings.names
+    check_server(f"{where}: no node", server, known)
     nodes = sorted((readings.names.keys() | set(also)) - {server}, key=natural)
     if not nodes:
         raise InputError(f"{where}: no node besides the ES")
@@ -156,12 +153,9 @@ def _mean_gain_db(readings: Readings, link: Indices) -> Vector:
         counts &= first[group] == np.arange(len(link))  # a row that merely repeats counts once
     samples = np.bincount(link, counts)
     if repeated := int((samples > 1).sum()):
-        log.info(
-            "%s: averaged %s of %s, in dB.",
-            readings.table.path,
-            counted(int(samples[samples > 1].sum()), "sample"),
-            counted(repeated, "link direction"),
-        )
+        averaged = counted(int(samples[samples > 1].sum()), "sample")
+        links = counted(repeated, "link direction")
+        log.info("%s: averaged %s of %s, in dB.", readings.table.path, averaged, links)
     mean_db = np.bincount(link, np.where(counts, gain_db, 0)) / np.maximum(samples, 1)
     alive = np.bincount(link, np.isnan(gain_db)) > 0
     return np.where(samples > 0, mean_db, np.where(alive, np.nan, -np.inf))
@@ -179,8 +173,6 @@ def _mean_pdr(readings: Readings, link: Indices) -> Vector | None:
     if "tx_count" in readings and (readings["tx_count"] > 0).all():
         weight *= readings["tx_count"]
     # Duplicated packets can take a measured ratio past 1.
-    delivered, sent = (
-        np.bincount(link, weight * np.nan_to_num(pdr).clip(0, 1)),
-        np.bincount(link, weight),
-    )
+    delivered = np.bincount(link, weight * np.nan_to_num(pdr).clip(0, 1))
+    sent = np.bincount(link, weight)
     return np.where(sent > 0, delivered / np.where(sent > 0, sent, 1), np.nan).round(12)

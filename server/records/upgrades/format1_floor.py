@@ -58,9 +58,9 @@ def _trace(settings: Settings) -> Trace:
     readings.are_samples = columns is _K7
     power_dbm = (channel.tx_power_dbm or 0) if readings.are_samples else 0
     for sender, receiver, level, *round_ in _rows(table, columns):
-        ends = readings.node(sender, columns[0]), readings.node(receiver, columns[1])
+        one, other = readings.node(sender, columns[0]), readings.node(receiver, columns[1])
         if level:
-            readings.add(*ends, table.number(level, columns[2]) - power_dbm)
+            readings.add(one, other, table.number(level, columns[2]) - power_dbm)
             number = table.number(round_[0], columns[3]) if any(round_) else ALWAYS
             readings.field("round", "q").append(int(number))
     return assemble(readings, channel)

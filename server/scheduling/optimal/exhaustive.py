@@ -18,7 +18,8 @@ def all_trees(nodes: int, hops: int) -> Indices:
     if hops <= 2:
         rows: list[tuple[int, ...]] = []
         for direct in itertools.product((False, True), repeat=nodes):
-            others = (LEFT_OUT, *itertools.compress(range(nodes), direct * (hops - 1)))
+            relays = itertools.compress(range(nodes), direct) if hops == 2 else ()
+            others = (LEFT_OUT, *relays)
             rows += itertools.product(*((ES,) if is_direct else others for is_direct in direct))
         return np.array(rows)
     trees = np.indices([nodes + 2] * nodes, np.int8).reshape(nodes, -1).T + LEFT_OUT

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
-from common.settings import Radio
+from common.settings import Settings
 from common.wireless.link import Links
 from common.wireless.plan import ES, LEFT_OUT, ChannelState
 from server.scheduling.allocation import hop_choice
@@ -44,14 +44,15 @@ class Hops:
     def __init__(
         self,
         state: ChannelState,
-        radio: Radio,
+        settings: Settings,
         hop_s: Matrix,
         weight: Vector,
         allowed: Mask,
         limit: int | None = 2,
         tree: Indices | None = None,
     ) -> None:
-        self.state, self.radio, self.hop_s, self.weight = state, radio, hop_s, weight
+        self.state, self.hop_s, self.weight = state, hop_s, weight
+        self.radio, self.cpu = settings.radio, settings.cpu
         self.limit = limit
         child, relay, rest_gain = shortlist(state, hop_s, limit, tree)
         direct = (hop_s[:, ES] <= state.slot_s) & allowed
@@ -64,12 +65,12 @@ class Hops:
         sender, receiver, self._fastest_s = sender[fits], receiver[fits], fastest_s[fits]
         self._direct, self._child = np.split(sender, [direct.sum()])
         self._relay = receiver[direct.sum() :]
-        self._choice = hop_choice(state, sender, receiver, weight, radio)
+        self._choice = hop_choice(state, sender, receiver, weight, self.radio)
 
         # One flawless link stands for all that a node has beyond the shortlist.
         self._more = np.flatnonzero(rest_gain * allowed)
-        flawless = Links(rest_gain[self._more] / radio.noise_w, np.zeros(len(self._more)))
-        modem, least = state.modem(radio), np.full(len(self._more), weight.min())
+        flawless = Links(rest_gain[self._more] / self.radio.noise_w, np.zeros(len(self._more)))
+        modem, least = state.modem(self.radio), np.full(len(self._more), weight.min())
         self._beyond_s = modem.fastest_s(flawless)
         self._beyond = choice(modem, flawless, weight[self._more], least)
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from common.arrays import Indices, Matrix
-from common.settings import Radio, Settings
+from common.arrays import Indices
+from common.settings import Settings
 from common.wireless.plan import LEFT_OUT, ChannelState
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.deep.arborescence import arborescence
@@ -16,7 +16,6 @@ from server.scheduling.optimal.split import Split
 EXACT = 1e-7
 """Energies this close are equal."""
 _LEAST_CHARGE = 0.01
-_CHUNK = 16_384
 
 
 class Problem:
@@ -24,7 +23,7 @@ class Problem:
 
     def __init__(self, state: ChannelState, settings: Settings) -> None:
         self.state, self.settings, options = state, settings, settings.scheduler
-        self.hop_s = _fastest_s(state, settings.radio)
+        self.hop_s = state.hop_s(settings.radio)
         # What a joule from each battery is worth, and what each node's turn is worth.
         self._weight = np.maximum(state.charge, _LEAST_CHARGE) ** -options.battery_weight
         self.value = (1 + state.idle_rounds) ** options.age_weight / self._weight
@@ -38,9 +37,8 @@ class Problem:
         state, weight, allowed = self.state, np.ones(len(tree)), np.ones(len(tree), bool)
         if weighted:
             weight, allowed = self._weight, tree != LEFT_OUT
-        if total:
-            return Split(state, self.settings, self.hop_s, weight, allowed, limit, tree)
-        return Hops(state, self.settings.radio, self.hop_s, weight, allowed, limit, tree)
+        kind = Split if total else Hops
+        return kind(state, self.settings, self.hop_s, weight, allowed, limit, tree)
 
     def rank(self, tree: Priced) -> tuple[float, float]:
         """Higher is better."""
@@ -67,15 +65,6 @@ class Problem:
             hops = self.hops(limit, tree.parent, self.total, self.weighted)
         costs, rebate_j = hops.relaxed(tree.price_w, tree)
         return _exceeds(costs, limit, tree.count, tree, enough_j + rebate_j)
-
-
-def _fastest_s(state: ChannelState, radio: Radio) -> Matrix:
-    """`state.hop_s`, a few rows at a time, so that the temporaries stay in the cache."""
-    hop_s, modem, rows = np.empty(state.gain.shape), state.modem(radio), _CHUNK // len(state) + 1
-    for start in range(0, len(state), rows):
-        part = slice(start, start + rows)
-        hop_s[part] = modem.fastest_s(state.links(radio, part))
-    return hop_s
 
 
 def _exceeds(costs: Costs, limit: int | None, count: int, like: Priced, aim: float) -> bool:

@@ -124,7 +124,7 @@ def _cheapest(problem: Problem, hops: Hops, parent: Indices) -> _Found:
 
 
 def _is_small(hops: Hops) -> bool:
-    return len(hops.state) <= EXHAUSTIVE_NODES - (hops.limit not in (1, 2))
+    return len(hops.state) <= (EXHAUSTIVE_NODES if hops.limit in (1, 2) else EXHAUSTIVE_NODES - 1)
 
 
 def _search(hops: Hops, start: Indices) -> Search:

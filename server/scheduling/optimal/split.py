@@ -5,12 +5,12 @@ the best split is where a second is worth as much to them as to the radios.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from common.arrays import Indices, Mask, Matrix, Vector
-from common.settings import Settings
-from common.wireless.plan import LEFT_OUT, ChannelState
+from common.arrays import Indices, Vector
+from common.wireless.plan import LEFT_OUT
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.hops import Hops, Priced
 from server.scheduling.powers.choice import Choice
@@ -23,32 +23,24 @@ class Split(Hops):
 
     accuracy = 3 * _TOLERANCE
 
-    def __init__(
-        self,
-        state: ChannelState,
-        settings: Settings,
-        hop_s: Matrix,
-        weight: Vector,
-        allowed: Mask,
-        limit: int | None,
-        tree: Indices,
-    ) -> None:
-        super().__init__(state, settings.radio, hop_s, weight, allowed, limit, tree)
-        self._cpu, airtimes = settings.cpu, self.airtimes()
-        reachable = np.flatnonzero(airtimes.grown(limit) != LEFT_OUT)
-        self._by_cycles = reachable[state.cycles[reachable].argsort()]
-        self._quickest_s = np.sort(airtimes.least()[reachable]).cumsum()
+    @cached_property
+    def _reachable(self) -> tuple[Indices, Vector]:
+        """The nodes that have a path, by rising cycles, and the least airtime of 1, 2, … nodes."""
+        airtimes = self.airtimes()
+        nodes = np.flatnonzero(airtimes.grown(self.limit) != LEFT_OUT)
+        return nodes[self.state.cycles[nodes].argsort()], np.sort(airtimes.least()[nodes]).cumsum()
 
     def relaxed(self, price_w: float, best: Priced) -> tuple[Costs, float]:
         """Each hop also carries its sender's computation, at the split of `best`."""
         costs, _ = super().relaxed(price_w, best)
-        now_j, nodes, count = self._compute_j(best.airtime_s), self._by_cycles, best.count
+        nodes, quickest_s = self._reachable
+        now_j, count = self._compute_j(best.airtime_s), best.count
         # What every tree pays alike would only blur the search.
         own_j = (now_j - now_j[nodes].min()).clip(0) * (count < len(nodes))
         rebate_j, slot_s = -np.inf, self.state.slot_s
         # Another split helps those most who have the most cycles, or the fewest.
         for who in (nodes[:count], nodes[-count:]):
-            split_s = min(max(self._split_s(price_w, who), self._quickest_s[count - 1]), slot_s)
+            split_s = min(max(self._split_s(price_w, who), quickest_s[count - 1]), slot_s)
             rest_j = (self._compute_j(split_s) - own_j)[who].sum()
             rebate_j = max(rebate_j, price_w * split_s - rest_j)
         direct_j, arc_j = costs.direct + own_j, costs.arc + own_j[costs.child]
@@ -91,20 +83,20 @@ class Split(Hops):
         return replace(best, price_w=price_w)
 
     def _compute_j(self, uplink_s: float) -> Vector:
-        state, cpu = self.state, self._cpu
+        state, cpu = self.state, self.cpu
         hz = np.maximum(state.cycles / (state.window_s - uplink_s), state.least_hz)
         return self.weight * state.cycles * (cpu.switched * hz**2 + cpu.steady_w / hz)
 
     def _price_w(self, uplink_s: float, who: Indices) -> float:
         """What one more second of uplink costs these CPUs. One at its least speed has time left."""
-        state, cpu = self.state, self._cpu
+        state, cpu = self.state, self.cpu
         hz = state.cycles[who] / (state.window_s - uplink_s)
         each_w = (2 * cpu.switched * hz**3 - cpu.steady_w).clip(0) * (hz > state.least_hz)
         return float(self.weight[who] @ each_w)
 
     def _split_s(self, price_w: float, who: Indices) -> float:
         """The longest uplink at which that is no more than the price. `who` rises in cycles."""
-        state, cpu = self.state, self._cpu
+        state, cpu = self.state, self.cpu
         cycles, weight = state.cycles[who[::-1]], self.weight[who[::-1]]
         # The time to compute if only the first so many had to hurry, and below which they do.
         dynamic = 2 * cpu.switched * (weight * cycles**3).cumsum()

@@ -43,9 +43,8 @@ def spca(
     for _ in range(options.spca_iterations):
         power_w = power_for_rate_w(links, rate, radio)
         power_w = solve_p4(links, power_w, rate, max_power_w, size_s / slot_s)
-        proposed = filling_slot(
-            np.maximum(size_s / rate_bps_hz(links, power_w, radio) - fastest_s, 0)
-        )
+        airtime_s = size_s / rate_bps_hz(links, power_w, radio)
+        proposed = filling_slot(np.maximum(airtime_s - fastest_s, 0))
         history.append(energy_j(proposed))
         if history[-1] < history[-2]:
             rate = proposed
@@ -76,9 +75,8 @@ def solve_p4(
     signal = (links.snr_per_w + links.error_per_w) * power_w
     error = links.error_per_w * power_w
     # The difference-of-logs bound, less the current rate. Without error it is exact.
-    rate_gain_nats = cp.log(
-        1 / (1 + signal) + cp.multiply(signal / (1 + signal), power)
-    ) - cp.multiply(error / (1 + error), power - 1)
+    received = 1 / (1 + signal) + cp.multiply(signal / (1 + signal), power)
+    rate_gain_nats = cp.log(received) - cp.multiply(error / (1 + error), power - 1)
     problem = cp.Problem(
         cp.Minimize(energy / energy.sum() @ cp.inv_pos(q)),
         [

@@ -73,13 +73,9 @@ class _AnyRate:
 
     def least_energy(self, packets: Vector, slot_s: float) -> Powers:
         radio, size_s = self._modem.radio, packets * self._modem.packet_s
+        price_share = radio.efficiency / self._weight
         rate, price_w = exact_rates(
-            self._links,
-            self._top_rate,
-            size_s,
-            slot_s,
-            self._circuit_w,
-            radio.efficiency / self._weight,
+            self._links, self._top_rate, size_s, slot_s, self._circuit_w, price_share
         )
         power_w = power_for_rate_w(self._links, rate, radio)
         airtime_s = size_s / rate
@@ -104,9 +100,8 @@ class _AmongRows:
         return float(self._airtime_s[np.arange(len(rows)), rows].sum())
 
     def least_energy(self, packets: Vector, slot_s: float) -> Powers:
-        energy_j, airtime_s = (
-            packets[:, None] * each for each in (self._energy_j, self._airtime_s)
-        )
+        energy_j = packets[:, None] * self._energy_j
+        airtime_s = packets[:, None] * self._airtime_s
         rows, price_w = cheapest_within(energy_j, airtime_s, slot_s)
         chosen = np.arange(len(rows)), rows
         total_j, total_s = float(energy_j[chosen].sum()), float(airtime_s[chosen].sum())

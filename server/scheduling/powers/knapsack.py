@@ -34,7 +34,10 @@ def cheapest_within(cost: Matrix, time: Matrix, limit: float) -> tuple[Indices, 
         new_cost, new_time = totals(picks)
         if new_cost + price * new_time >= (slow_cost + price * slow_time) * (1 - 1e-12):
             break
-        slow, fast = (slow, picks) if new_time <= limit else (picks, fast)
+        if new_time <= limit:
+            fast = picks
+        else:
+            slow = picks
 
     # Many links may tie at that price: slow down only as many as fit.
     added = time[every, slow] - time[every, fast]
@@ -61,10 +64,8 @@ def _searched(cost: Matrix, time: Matrix, limit: float, price: float, best: Indi
         order = order[sums[2, order] <= gap]
         unbeaten = sums[0, order] < np.minimum.accumulate(np.r_[np.inf, sums[0, order]])[:-1]
         kept = order[unbeaten][np.argsort(sums[2, order[unbeaten]], kind="stable")[:_KEPT]]
-        sums, picks = (
-            sums[:, kept],
-            np.c_[picks[kept // len(options)], options[kept % len(options)]],
-        )
+        sums = sums[:, kept]
+        picks = np.c_[picks[kept // len(options)], options[kept % len(options)]]
     gains = np.where(sums[1] <= limit - time[every, best].sum(), sums[0], np.inf)
     if gains.min(initial=0) < 0:
         best = best.copy()

@@ -4,7 +4,7 @@ If not all take part, the search alternates: the best tree on those who do, the 
 it, and the best part of that.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,12 +15,13 @@ from common.wireless.plan import ES, LEFT_OUT, depths
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.deep.arborescence import arborescence
 from server.scheduling.optimal.deep.pruning import Subtrees
+from server.scheduling.optimal.price_search import Search
 
 _VALUE_STEPS = 2000
 """Unequal values are rounded up to this fine a part of their sum."""
 
 
-class Deep(ABC):
+class Deep(Search):
     """A search for the cheapest tree with as many nodes as `start`."""
 
     spent = False
@@ -29,12 +30,6 @@ class Deep(ABC):
 
     def __init__(self, start: Indices) -> None:
         self.parent, self.count = start, int((start != LEFT_OUT).sum())
-
-    @abstractmethod
-    def improve(self, costs: Costs) -> None: ...
-
-    @abstractmethod
-    def tighten(self, aim: float, slack: float) -> float: ...
 
     @abstractmethod
     def _spanning(self, costs: Costs, level: Indices) -> Indices:

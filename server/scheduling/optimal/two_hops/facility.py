@@ -95,9 +95,8 @@ def local_search(costs: Costs, relays: Mask, goal: Goal) -> Solution:
         last = solution.score
         if len(costs.arc) > _MANY_ARCS * len(relays):
             # Forget arcs far worse than a node's second choice; the search only gets pickier.
-            reach = 2 * solution.fallback - np.where(
-                solution.relays, solution.fallback, solution.paid
-            )
+            paid = np.where(solution.relays, solution.fallback, solution.paid)
+            reach = 2 * solution.fallback - paid
             costs = costs.only(costs.arc <= reach[costs.child])
         for changed in _promising_moves(costs, solution):
             relays = solution.relays.copy()

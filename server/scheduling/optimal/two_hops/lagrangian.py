@@ -66,7 +66,8 @@ def bound_and_improve(
             best = min(best, trial, key=lambda found: found.score)
         scale = ceiling - floor + 0.01 * ceiling
         parts = [weakest] if turn < _ROOT_CLIMBS else _split(weakest, costs)
-        arcs_left -= len(near.arc) * (turn >= _ROOT_CLIMBS - 1)
+        if turn >= _ROOT_CLIMBS - 1:
+            arcs_left -= len(near.arc)
         goal = min(aim, best.score - slack)
         leaves[-1:] = [
             _climb(near, count, part, ceiling, scale, best.score, goal) for part in parts

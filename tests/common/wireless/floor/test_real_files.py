@@ -11,7 +11,7 @@ from helpers import ROOT, close, relayfl
 from common.errors import InputError
 from relayfl.config.compose import compose_settings
 from relayfl.planning import plan_report
-from relayfl.terminal.advice import poor_links_advice
+from relayfl.terminal.advice import warn_of_poor_links
 from server.round.scenario import load_scenario
 
 FILES = ROOT / "tests/inputs/files"
@@ -89,9 +89,10 @@ def test_refusals_name_the_cause(words, complaint, plan):
         plan(*f"network.layout={words}".split())
 
 
-def test_a_run_records_the_delivery_ratio_of_its_links(play):
+def test_a_run_records_the_delivery_ratio_of_its_links(play, caplog):
     folder = play(*f"{K7}{FILES}/k7_low_pdr.k7".split(), "scheduler=optimal")
-    assert "1 planned link: the relay kiln to ES (10%)" in poor_links_advice(folder.rows("links"))
+    warn_of_poor_links(folder.rows("links"))
+    assert "1 planned link: the relay kiln to ES (10%)" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["2.10", "007", "1e3", "true", "aa:01", "Öfen (2), Süd"])
