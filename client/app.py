@@ -30,5 +30,6 @@ def train(message: Message, context: Context) -> Message:
 def _ask_device(method: str, message: Message, context: Context) -> Message:
     from client.device_link import ask
 
-    address, parts = str(context.node_config[DEVICE_KEY]), from_content(message.content)
+    address = str(context.node_config[DEVICE_KEY])
+    parts = from_content(message.content)
     return Message(to_content(ask(address, method, parts, message.metadata.ttl)), reply_to=message)

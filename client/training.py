@@ -30,7 +30,8 @@ def workbench(settings_json: str) -> tuple[FlatModel, Dataset]:
 
 def train(order: Order) -> tuple[Weights, int, float]:
     """Train from the global model; returns the change, the sample count and the mean loss."""
-    settings, (model, data) = order.settings, workbench(order.settings_json)
+    settings = order.settings
+    (model, data) = workbench(order.settings_json)
     options, received = settings.train, np.frombuffer(order.weights, "<f4")
     inputs, labels = model.tensors_of(data.shard(order.node, order.name))
     rng = generator(settings.seed, "batches", order.round, order.node)

@@ -17,7 +17,8 @@ def own_share(
     order: Order, change: Weights | Vector, weight: float, deferred: Deferred | None
 ) -> tuple[PartialAverage, Deferred | None]:
     """What a node itself adds to this round, and what it keeps for a later one."""
-    stragglers, own = order.settings.stragglers, PartialAverage.empty(len(change))
+    stragglers = order.settings.stragglers
+    own = PartialAverage.empty(len(change))
     if order.late:
         return own, (change, order.round) if stragglers.late == "defer" else deferred
     own.add(change, weight)

@@ -114,8 +114,11 @@ class RelayStrategy(Strategy):
 
     def _write_orders(self, round_: Round, weights: bytes, attempt: int) -> list[Order]:
         """Children before their relays. The high subtrees lead, since they take longest."""
-        plan, nodes, settings_json = round_.plan, round_.nodes, settings_to_json(self.settings)
-        arrives, groups, depth = round_.arrives, subtrees(plan.parent), depths(plan.parent)
+        plan, nodes = round_.plan, round_.nodes
+        settings_json = settings_to_json(self.settings)
+        arrives = round_.arrives
+        groups = subtrees(plan.parent)
+        depth = depths(plan.parent)
         height = gathered(plan.parent, depth, np.maximum) - depth
 
         def children(index: int) -> Indices:

@@ -138,7 +138,8 @@ class Table:
 
     def cells(self, width: int | None = None) -> Iterator[list[str]]:
         """Each row with `width` cells, less empty rows, comments and repeats of the header."""
-        width, spaced = width or len(self.header), self._delimiter == _SPACES
+        width = width or len(self.header)
+        spaced = self._delimiter == _SPACES
         lines = (line[0] for line in _LINE.finditer(self._text, self._span[1]))
         reader = _split(lines, self._delimiter)
         try:
@@ -212,7 +213,8 @@ class Table:
             return value
         if not (found := _QUANTITY.fullmatch(cell.translate(_SIGNS))):
             raise self._no_number(cell, column)
-        text, unit = found[1], found[2] and plain(found[2])
+        text = found[1]
+        unit = found[2] and plain(found[2])
         value = float(text.replace(",", "."))
         if not abs(value) < 1e15 or (found[2] and unit not in column.units):
             raise self._no_number(cell, column)

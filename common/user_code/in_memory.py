@@ -44,7 +44,8 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(value, ModuleType):
             module, name = value.__name__, ""
         elif isinstance(value, type | FunctionType):
-            module, name = value.__module__ or "", value.__qualname__
+            module = value.__module__ or ""
+            name = value.__qualname__
         else:
             return None
         if (top := module.partition(".")[0]) not in OUR_NAMES or "<" in name:

@@ -85,7 +85,8 @@ class RateTable(Shannon):
 
     def _fastest(self, links: Links, power_w: Vector | float) -> tuple[Indices, Vector]:
         """The best row at this power, and its rate. Of equals, the one that sends for less time."""
-        shape, rows = links.snr_per_w.shape, np.lexsort((self._snr, self._sending_s))
+        shape = links.snr_per_w.shape
+        rows = np.lexsort((self._snr, self._sending_s))
         snr_per_w, error_per_w, delivery, limit_w = (
             np.broadcast_to(each, shape).reshape(-1, 1)
             for each in (links.snr_per_w, links.error_per_w, links.delivery, power_w)
@@ -103,7 +104,8 @@ class RateTable(Shannon):
 
     def _draws_w(self, row: Any, power_w: Any) -> tuple[Any, Any]:
         """The receiver acknowledges at the sender's power."""
-        send_w, listen_w = drawn_power_w(power_w, self.radio), self.radio.receive_circuit_w
+        send_w = drawn_power_w(power_w, self.radio)
+        listen_w = self.radio.receive_circuit_w
         data, ack = self._sending[row], self._acknowledging[row]
         return data * send_w + ack * listen_w, data * listen_w + ack * send_w
 

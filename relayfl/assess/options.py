@@ -59,7 +59,8 @@ def play_draw(
 ) -> list[DrawMeans]:
     """The machines and their data stay; all that is unknown of the channel is drawn anew."""
     seed = (scenario.settings.seed + draw) % 2**63
-    site, soundings = scenario.site.redrawn(seed), dict[tuple[int, bytes], Sounding]()
+    site = scenario.site.redrawn(seed)
+    soundings = dict[tuple[int, bytes], Sounding]()
 
     def shared(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
         if (key := (round_, nodes.tobytes())) not in soundings:

@@ -60,7 +60,8 @@ class _Drawing:
     def __init__(self, floor: Floor) -> None:
         self.placed, self._names = floor.position_m is not None, floor.names
         self._points = plan_view(floor)
-        self._low, sides = self._points.min(axis=0), np.ptp(self._points, axis=0)
+        self._low = self._points.min(axis=0)
+        sides = np.ptp(self._points, axis=0)
         self._scale = (_WIDTH - 2 * _MARGIN) / max(sides.max(), 1e-9)
         self.wide = bool(sides[0] > 2.2 * sides[1])
         # A wide floor has the page to itself, and the others half of it.

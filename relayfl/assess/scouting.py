@@ -48,7 +48,8 @@ def best_spot_m(scenario: Scenario, predictor: Predictor) -> Vector:
     gain_db = np.array([predictor.to_spots_db(s, spots_m) for s in _seeds(scenario, _SPOT_DRAWS)])
     elapsed_s = np.sort(_airtime_s(scenario, gain_db), axis=1).cumsum(axis=1)
     fits = np.isfinite(elapsed_s) & (elapsed_s <= (scenario.settings.uplink.fixed_s or np.inf))
-    served, slot_s = fits.sum(axis=1).mean(axis=0), (np.where(fits, elapsed_s, 0)).max(axis=1)
+    served = fits.sum(axis=1).mean(axis=0)
+    slot_s = (np.where(fits, elapsed_s, 0)).max(axis=1)
     weakest_db = gain_db.min(axis=1).mean(axis=0)
     return spots_m[np.lexsort((-weakest_db, np.median(slot_s, axis=0), -served))[0]]
 

@@ -58,7 +58,8 @@ def _run_study(values: dict[str, Any], job: Job) -> Row:
     validated(bool, values.pop("quick"))
     design = validated(Design, values.pop("study"), "study.")
     for_optimal = {}
-    scheduler, usual_hops = values["scheduler"], Settings().scheduler.max_hops
+    scheduler = values["scheduler"]
+    usual_hops = Settings().scheduler.max_hops
     if "optimal" in design.schemes and not scheduler.get("function"):
         hops = scheduler.pop("max_hops", usual_hops)
         for_optimal = {} if hops == usual_hops else {"scheduler.max_hops": hops}

@@ -109,7 +109,8 @@ def compose_settings(overrides: Sequence[str]) -> Settings:
 @contextmanager
 def _own_hydra() -> Iterator[None]:
     """Hydra keeps its state in singletons, which the caller may be using."""
-    instances, kinds = Singleton._instances, (GlobalHydra, JobRuntime, VersionBase)
+    instances = Singleton._instances
+    kinds = (GlobalHydra, JobRuntime, VersionBase)
     theirs: dict[type, Any] = {kind: instances.pop(kind) for kind in kinds if kind in instances}
     stored = ConfigStore.instance().repo
     their_settings = {name: stored[name] for name in stored.keys() & {"settings.yaml"}}

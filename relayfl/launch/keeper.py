@@ -32,7 +32,8 @@ def keep(command: list[str]) -> int:
 
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
     threading.Thread(target=stop_at_end_of_input, daemon=True).start()
-    child, me = subprocess.Popen(command, stdin=subprocess.DEVNULL), psutil.Process()
+    child = subprocess.Popen(command, stdin=subprocess.DEVNULL)
+    me = psutil.Process()
     seen: list[psutil.Process] = []
     while child.poll() is None and not stop.wait(0.1):
         if sys.platform != "linux":

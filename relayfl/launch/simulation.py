@@ -80,7 +80,8 @@ def _hardware(settings: Settings, parallel_jobs: int) -> tuple[int, int]:
 
 
 def federation_flags(settings: Settings, parallel_jobs: int = 1) -> list[str]:
-    candidates, (cpus, gpus) = settings.network.drawn, _hardware(settings, parallel_jobs)
+    candidates = settings.network.drawn
+    (cpus, gpus) = _hardware(settings, parallel_jobs)
     workers = min(cpus, candidates)
     if workers > gpus > 0:  # as many on each, or Ray would fill some GPUs and leave others idle
         workers = gpus * min(workers // gpus, max(1, _WORKERS_PER_GPU // parallel_jobs))

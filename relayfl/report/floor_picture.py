@@ -45,7 +45,8 @@ def floor_figure(scenario: Scenario, report: dict[str, Any]) -> Figure:
 
     figure, axes = _frame(points)
     for name, to in parent.items():
-        colour, width = ROLE_COLOURS[role[name]], 2.0 if role[name] == "relay" else 0.8
+        colour = ROLE_COLOURS[role[name]]
+        width = 2.0 if role[name] == "relay" else 0.8
         axes.plot(*zip(place[name], place[to], strict=True), color=colour, lw=width, zorder=1)
         if role[name] == role[to]:  # between two relays, only an arrow shows who sends
             arrow = {"arrowstyle": "-|>", "color": colour, "lw": 0, "mutation_scale": 16}

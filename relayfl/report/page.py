@@ -58,7 +58,9 @@ def _flat(settings: Settings) -> dict[str, Any]:
 
 
 def _one_run(folder: RunFolder) -> dict[str, Any]:
-    settings, defaults, events = folder.settings, _flat(Settings()), folder.rows("events")
+    settings = folder.settings
+    defaults = _flat(Settings())
+    events = folder.rows("events")
     floor = f"{counted(settings.network.nodes, 'node')}, {settings.channel.name}"
     title = f"{settings.scheduler.label} on {floor}"
     summary, facts = summarise(folder), folder.facts
@@ -93,7 +95,8 @@ def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
     runs, rows, summaries = {}, {}, [summarise(folder) for folder in folders]
     for number, (values, folder) in enumerate(zip(flats, folders, strict=True)):
         own = {key: values[key] for key in varied}
-        label, figures = ", ".join(map(_named, own.items())), _figures(folder, summaries[number])
+        label = ", ".join(map(_named, own.items()))
+        figures = _figures(folder, summaries[number])
         if len(own) > _MOST_VARIED:
             label, own = "", figures | own
         label = label[:70] or folder.path.name

@@ -24,14 +24,16 @@ from server.round.scenario import Scenario
 def _descend(case: Case, scenario: Scenario) -> list[Row]:
     seed = scenario.settings.seed
     settings, count = scenario.settings, len(scenario.names)
-    problem, shares = Ridge.drawn(seed, count), scenario.samples / scenario.samples.sum()
+    problem = Ridge.drawn(seed, count)
+    shares = scenario.samples / scenario.samples.sum()
     participants, heads = [], []
     for number in range(settings.rounds):
         round_ = plan_round(scenario, number + 1)
         participants.append(round_.nodes[round_.plan.taking_part])
         heads.append(group_heads(round_))
 
-    (mu, smooth), steps = problem.curvature(), settings.train.epochs
+    (mu, smooth) = problem.curvature()
+    steps = settings.train.epochs
     nu, steps_before = max(8 * smooth / mu, steps), np.arange(settings.rounds * steps)
     rates = (2 / (mu * (nu + steps_before))).reshape(-1, steps)
     descent = descend(problem, shares, participants, rates, seed)
@@ -43,7 +45,8 @@ def _descend(case: Case, scenario: Scenario) -> list[Row]:
         noise = np.mean([shares @ descent.variance[head] for head in heads])
     taking_part = max(fmean(map(len, participants)), 1)
     drift = (8 * (steps - 1) ** 2 + 4 * steps**2 / taking_part) * descent.moment
-    gamma, (best, _) = _mean_gamma(problem, shares, heads), problem.minimum(shares)
+    gamma = _mean_gamma(problem, shares, heads)
+    (best, _) = problem.minimum(shares)
     constant = 2 * (noise + 6 * smooth * gamma + drift) / mu + mu * nu / 2 * best @ best
     return [
         {"round": number, "participants": len(nodes), "gap": gap}

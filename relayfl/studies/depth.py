@@ -39,7 +39,8 @@ def _cases(study: Study) -> Iterator[Case]:
 
 def rounding_error(plan: Plan, settings: Settings) -> float:
     """Of the average of independent Gaussian updates, when every hop encodes again."""
-    rng, codec = generator(settings.seed, "depth study"), Codec(settings.compression, _VALUES, 0)
+    rng = generator(settings.seed, "depth study")
+    codec = Codec(settings.compression, _VALUES, 0)
     updates = rng.standard_normal((len(plan.parent), _VALUES), np.float32)
     sums = {node: PartialAverage.empty(_VALUES) for node in range(ES, len(updates))}
     for node in np.argsort(-depths(plan.parent))[: plan.participants]:

@@ -46,7 +46,8 @@ def outage(study: Study) -> StudyResult:
     cases = [[c for c in study.cases() if c.labels[study.axis] == power] for power in powers]
     most = _FULL_RESOLUTION * design.matrices
 
-    seeds, size = range(settings.seed, settings.seed + design.draws), _BLOCK * _BLOCKS_PER_PIECE
+    seeds = range(settings.seed, settings.seed + design.draws)
+    size = _BLOCK * _BLOCKS_PER_PIECE
     radios = [group[0].settings.radio for group in cases]
     pieces: list[Callable[[], Any]] = [
         partial(_screen, settings, radios, seeds[at : at + size], most, design.matrices)
@@ -102,7 +103,8 @@ def _check(study: Study) -> None:
 
 def direct_gains(settings: Settings, seeds: range) -> np.ndarray:
     """Round 1's gains to the ES, shape (seeds, nodes): the ones that `plan` would see."""
-    seed, node = np.array(seeds)[:, None], np.arange(settings.network.nodes)
+    seed = np.array(seeds)[:, None]
+    node = np.arange(settings.network.nodes)
     channel, link = settings.channel, link_id(node, ES)
 
     def gains(seed: np.ndarray) -> np.ndarray:

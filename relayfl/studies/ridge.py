@@ -69,7 +69,10 @@ def descend(
 ) -> Descent:
     """FedAvg from zero, one sample a step. `rates` are the learning rates, by round and step."""
     rng, count = generator(seed, "ridge samples"), len(shares)
-    weights, gaps, variance, moment = np.zeros(_FEATURES), [], np.zeros(count), 0.0
+    weights = np.zeros(_FEATURES)
+    gaps = []
+    variance = np.zeros(count)
+    moment = 0.0
     for nodes, round_rates in zip(participants, rates, strict=True):
         local = np.tile(weights, (len(nodes), 1))
         for rate in round_rates:

@@ -47,7 +47,9 @@ class OverRelays(Strategy):
         roll_call: bool = False,
     ) -> None:
         _check(strategy, flops_per_sample)
-        self.strategy, self._log, self._flops = strategy, FlowerLog(), flops_per_sample
+        self.strategy = strategy
+        self._log = FlowerLog()
+        self._flops = flops_per_sample
         keys = (getattr(layer, "weighted_by_key", None) for layer in layers(strategy))
         self._weight_key = weight_key or next(filter(None, keys), SAMPLES_KEY)
         self._averaged, self._relaying = relaying(strategy, average)

@@ -60,7 +60,8 @@ class SimulationCarrier:
         return self._next_messages()
 
     def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
-        ready, in_flight, replies = list(messages), dict[str, int](), list[Message]()
+        ready = list(messages)
+        in_flight, replies = dict[str, int](), list[Message]()
         deadline_s = time.monotonic() + self._patience_s
         while self._open:
             if ready:

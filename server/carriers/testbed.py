@@ -61,7 +61,8 @@ class DeviceCarrier:
             order = replace(order, parent_address=self._relay_address[order.parent])
         # Once the ES has stopped waiting, the order expires instead of being worked on.
         nested_s = order.gather_timeout_s - self._runtime.child_timeout_s
-        content, ttl_s = to_content(pack(order)), self._runtime.reply_timeout_s + nested_s
+        content = to_content(pack(order))
+        ttl_s = self._runtime.reply_timeout_s + nested_s
         return Message(content, self._flower_id[order.node], MessageType.TRAIN, ttl=ttl_s)
 
     def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
@@ -108,7 +109,8 @@ class DeviceCarrier:
         for answer in grid.pull_messages(list(self._calls)) if self._calls else ():
             if flower_id := self._calls.pop(answer.metadata.reply_to_message_id, None):
                 self._enrol(flower_id, answer)
-        known, now_s = {*self._flower_id.values(), *self._calls.values()}, time.monotonic()
+        known = {*self._flower_id.values(), *self._calls.values()}
+        now_s = time.monotonic()
         for flower_id in set(grid.get_node_ids()) - known:
             if now_s >= self._next_call_s.get(flower_id, 0):
                 content = to_content([settings_to_json(self._settings).encode()])

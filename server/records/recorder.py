@@ -47,7 +47,8 @@ class Recorder:
 
     def _write(self, closed: ClosedRound, after: Checkpoint, events: list[str]) -> Row:
         scores = self._model.scores(self._model.data.test, after.weights)
-        was_diverged, self._diverged = self._diverged, self._folder.has_diverged(scores)
+        was_diverged = self._diverged
+        self._diverged = self._folder.has_diverged(scores)
         if self._diverged and not was_diverged:
             message = f"training has diverged, to a test loss of {scores['loss']:.3g}; "
             events.append(message + "lower train.learning_rate")

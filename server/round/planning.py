@@ -41,7 +41,8 @@ class Round:
     @property
     def arrives(self) -> Mask:
         """Candidates whose parent will get a packet. A late relay still forwards its children's."""
-        parent, arrives = self.plan.parent, self.plan.taking_part & ~self.late & ~self.lost
+        parent = self.plan.parent
+        arrives = self.plan.taking_part & ~self.late & ~self.lost
         for node in children_first(parent):
             if arrives[node] and parent[node] != ES:
                 arrives[parent[node]] = not self.lost[parent[node]]
@@ -72,7 +73,8 @@ def plan_round(
     delay_ms = -settings.stragglers.mean_delay_ms * np.log(chance)
     late = plan.taking_part & (delay_ms > settings.stragglers.guard_ms)
 
-    lost, sender = np.zeros(len(late), bool), np.flatnonzero(plan.taking_part)
+    lost = np.zeros(len(late), bool)
+    sender = np.flatnonzero(plan.taking_part)
     if settings.uplink.packet_loss and not plan.ideal:
         state, radio = measurement.state, settings.radio
         true_snr_per_w = measurement.true_gain[sender, plan.parent[sender]] / radio.noise_w

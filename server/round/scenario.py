@@ -164,7 +164,8 @@ class Scenario:
     def _with_deadlines(self, state: ChannelState, sounding_s: float) -> ChannelState:
         cpu, most_cycles = self.settings.cpu, float(state.cycles.max(initial=0))
         if not (deadline_s := self.settings.uplink.fixed_s):
-            hop_s, hops = state.hop_s(self.settings.radio), self.settings.scheduler.max_hops
+            hop_s = state.hop_s(self.settings.radio)
+            hops = self.settings.scheduler.max_hops
             ample_s = sounding_s + _AUTO_SLACK * ample_airtime_s(hop_s, hops)
             deadline_s = max(min(ample_s, self.usable_s - most_cycles / cpu.max_hz), 0)
         usable_s = self.usable_s
@@ -212,7 +213,8 @@ def load_scenario(
 
 
 def _own_workload(settings: Settings, names: tuple[str, ...]) -> Workload:
-    samples, bits, cpu = sample_counts(settings, names), settings.uplink.payload_bits, settings.cpu
+    samples = sample_counts(settings, names)
+    bits, cpu = settings.uplink.payload_bits, settings.cpu
     if cpu.flops_per_cycle and not cpu.samples_per_s and not settings.cycles_from_flops:
         log.warning("Taking the cycles for a sample as given, and not from cpu.flops_per_cycle.")
     in_doubt = 1 in samples and settings.model.function and settings.origin.screens_lone_samples

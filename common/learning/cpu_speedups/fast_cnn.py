@@ -49,7 +49,8 @@ def _second_block(
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """PyTorch's own kernels, called directly."""
     assert conv.bias is not None
-    kernel, running = conv.weight.to(features.dtype), (norm.running_mean, norm.running_var)
+    kernel = conv.weight.to(features.dtype)
+    running = (norm.running_mean, norm.running_var)
     convolved = functional.conv2d(features, kernel, conv.bias.to(features.dtype), padding=1)
     normalised, *statistics = torch.native_batch_norm(
         convolved, norm.weight, norm.bias, *running, True, stem.count_batch(norm), norm.eps

@@ -43,7 +43,8 @@ def train(
     centre, count = patches.mean(1), patches.shape[1]
     patches -= centre[:, None]
     covariance = kernel @ (patches @ patches.T) / count  # of each channel with each tap
-    variance, momentum = torch.linalg.vecdot(covariance, kernel).clamp_(min=0), count_batch(norm)
+    variance = torch.linalg.vecdot(covariance, kernel).clamp_(min=0)
+    momentum = count_batch(norm)
     mean = kernel @ centre if conv.bias is None else conv.bias.addmv(kernel, centre)
     norm.running_mean.lerp_(mean, momentum)
     norm.running_var.lerp_(variance * (count / (count - 1)), momentum)
@@ -101,7 +102,8 @@ def count_batch(norm: nn.BatchNorm2d) -> float:
 def _patches(images: Tensor) -> Tensor:
     """Every 3×3 patch as a column, grouped by its corner of the 2×2 pooling window."""
     batch, _, height, width = images.shape
-    padded, row = functional.pad(images, (1, 1, 1, 1)).contiguous(), width + 2
+    padded = functional.pad(images, (1, 1, 1, 1)).contiguous()
+    row = width + 2
     return padded.as_strided(
         (3, 3, 2, 2, batch, height // 2, width // 2),
         (row, 1, row, 1, row * (height + 2), 2 * row, 2),

@@ -89,7 +89,8 @@ def _samples(dataset: Any, settings: Settings) -> Samples:
 
 def _keys(sample: Mapping[str, Any], settings: Settings) -> tuple[list[str], list[str]]:
     """Those of a dict's input, and that of its label if it has one."""
-    data, found = settings.data, f"a sample is a dict with the keys {listed(sample, 20)}"
+    data = settings.data
+    found = f"a sample is a dict with the keys {listed(sample, 20)}"
     for key in filter(None, (data.target, *data.ignore)):
         if key not in sample:
             raise Unusable(f"{found}, and none is {key!r}")

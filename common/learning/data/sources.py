@@ -129,7 +129,8 @@ def _dealt(
     if task is REGRESSION or labels.ndim > 1:
         if data.split != "iid":
             log.info("There are no classes for data.split=%s: splitting at random.", data.split)
-        labels, data = np.zeros(len(train), np.intp), replace(data, split="iid")
+        labels = np.zeros(len(train), np.intp)
+        data = replace(data, split="iid")
     shards = partition(labels, settings.seed, nodes, data)
     return Dataset(test, classes, lambda node, _: train[shards[node]], task, lowest_label=lowest)
 

@@ -64,7 +64,8 @@ def read_windows(settings: Settings) -> Dataset:
     train, tests, arrays, gaps = {}, [], [], 0
     for (name, recording), cut in zip(recordings.items(), cuts, strict=True):
         readings = ((recording.readings - mean) / spread).astype(np.float32)
-        target, labelled = recording.target, _is_given(recording.target) | (task is RECONSTRUCTION)
+        target = recording.target
+        labelled = _is_given(recording.target) | (task is RECONSTRUCTION)
         if task is CLASSIFICATION:
             labels = np.searchsorted(values, target)
         elif task is REGRESSION:

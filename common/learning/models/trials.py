@@ -27,7 +27,8 @@ def first_samples(model: FlatModel, count: int, start: int = 0) -> tuple[Tensor,
 @torch.no_grad()
 def try_forward(model: FlatModel) -> None:
     """Raises what the module raises, or Misfit, with a hint where the cause is a common one."""
-    data, (inputs, targets) = model.data, first_samples(model, 2)
+    data = model.data
+    (inputs, targets) = first_samples(model, 2)
     try:
         outputs = model.module(inputs)
     except RuntimeError as error:

@@ -116,7 +116,8 @@ class Kriging:
     def _weigh(self) -> tuple[Vector, tuple[float, float]]:
         """Each shape's posterior chance, and the errors. A link left out has no say in either."""
         links = generator(0, "weighed links").permutation(len(self._one))[:WEIGHED_LINKS]
-        y, whole, without, misses = self._residual_db[links], [], [], []
+        y = self._residual_db[links]
+        whole, without, misses = [], [], []
         for covariance in self._covariances(self._shapes, links):
             root = linalg.cholesky(covariance, lower=True)
             inverse_root = linalg.lapack.dtrtri(root, lower=True)[0]
@@ -165,7 +166,8 @@ class Kriging:
         """A draw from the prior, corrected by kriging what it misses the measurements by."""
         chance, spread_chance = uniform(seed, "survey fit", np.arange(2))
         index = int(np.searchsorted(np.cumsum(self._weights)[:-1], chance))
-        shape, (factor, weights) = self._shapes[index], self._solved(index)
+        shape = self._shapes[index]
+        (factor, weights) = self._solved(index)
         squares = _STRENGTH * _SPREAD_DB**2 + weights @ self._residual_db
         spread_db = np.sqrt(squares / special.chdtri(_STRENGTH + len(weights), spread_chance))
 
@@ -180,7 +182,8 @@ class Kriging:
         trend = spread_db * normal(seed, "survey trend", np.arange(len(_TREND)))
 
         missed_db = self._residual_db - gain_db[self._one, self._other] - self._features @ trend
-        weights, link_weights = linalg.cho_solve(factor, missed_db), np.zeros_like(rho)
+        weights = linalg.cho_solve(factor, missed_db)
+        link_weights = np.zeros_like(rho)
         link_weights[self._one, self._other] = link_weights[self._other, self._one] = weights
         shadowing_db = shape.shadowing * (rho @ (link_weights / scale) @ rho) / scale
         gain_db += shadowing_db + shape.noise * link_weights

@@ -61,7 +61,8 @@ def mean_gain(
         sight, shadow = uniform(seed, "los", link), normal(seed, "shadowing", link)
     else:
         sight, shadow = draws
-    ground_m2, rise_m = offset_m[..., 0] ** 2 + offset_m[..., 1] ** 2, np.abs(offset_m[..., 2])
+    ground_m2 = offset_m[..., 0] ** 2 + offset_m[..., 1] ** 2
+    rise_m = np.abs(offset_m[..., 2])
     los = clear | (sight < pathloss.los_probability(np.sqrt(ground_m2), channel, height_m, rise_m))
     loss_db = pathloss.path_loss_db(np.sqrt(ground_m2 + rise_m**2), los, channel)
     loss_db = loss_db + pathloss.shadowing_db(los, channel) * shadow
@@ -79,7 +80,8 @@ def gains_to(
 ) -> tuple[Vector, Mask]:
     """`mean_gain` from each node to the ES, or to another `end` that is mounted as it is."""
     draws = consistent_draws(seed, nodes_m, np.atleast_2d(end_m), channel)
-    own, offset_m = None if draws is None else draws[..., 0], nodes_m - end_m
+    own = None if draws is None else draws[..., 0]
+    offset_m = nodes_m - end_m
     return mean_gain(seed, link_id(nodes, end), offset_m, channel, clear, own, nodes_m[..., 2])
 
 
@@ -114,8 +116,10 @@ def large_scale(
 
 @lru_cache(maxsize=2)  # most runs have the same candidates in every round
 def _large_scale(seed: int, who: bytes, where: bytes, channel: Channel, among: bool) -> LargeScale:
-    nodes, position_m = np.frombuffer(who, np.intp), np.frombuffer(where).reshape(-1, 3)
-    nodes_m, low = position_m[nodes], pathloss.between_machines(channel)
+    nodes = np.frombuffer(who, np.intp)
+    position_m = np.frombuffer(where).reshape(-1, 3)
+    nodes_m = position_m[nodes]
+    low = pathloss.between_machines(channel)
     one, other = np.triu_indices(len(nodes) * among, 1)
     link = link_id(nodes[one], nodes[other])
     draws = consistent_draws(seed, nodes_m, nodes_m, low) if len(one) else None
@@ -204,7 +208,8 @@ def _modes(width: float) -> tuple[Vector, Vector]:
     tones = np.arange(min(_TONES, 32 + math.ceil(16 * width)))
     apart = (tones[:, None] - tones) * (width / len(tones))
     shares, shapes = np.linalg.eigh(1 / (1 + 2j * np.pi * apart) / len(tones))
-    shares, direct = shares[::-1].clip(0), np.abs(shapes.sum(axis=0)[::-1]) ** 2 / len(tones)
+    shares = shares[::-1].clip(0)
+    direct = np.abs(shapes.sum(axis=0)[::-1]) ** 2 / len(tones)
     variance = np.cumsum(shares**2)
     kept = np.searchsorted(variance, 0.99 * variance[-1]) + 1 + _SPARE_MODES
     return shares[:kept], direct[:kept]

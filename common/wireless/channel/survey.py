@@ -62,7 +62,8 @@ class PartialSurvey:
 
     def completed(self, seed: int) -> Trace:
         one, other = np.nonzero(np.triu(~self.measured, 1))
-        gain, known = 10 ** (self.predictor.gains_db(seed)[one, other] / 10), self.trace.always
+        gain = 10 ** (self.predictor.gains_db(seed)[one, other] / 10)
+        known = self.trace.always
         pdr = None if known.pdr is None else np.append(known.pdr, np.full(len(one), np.nan))
         sender, receiver = np.append(known.sender, one), np.append(known.receiver, other)
         links = Snapshot(sender, receiver, np.append(known.gain, gain), pdr)

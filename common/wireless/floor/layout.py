@@ -23,7 +23,8 @@ def read_layout(
 ) -> Floor:
     """Read names and positions. The ES is the row named `server` or, with `or_es`, ES."""
     table = open_table("network.layout", path, encoding, _is_layout, _WANTED)
-    server, has_xy = tidy_name(server), table.has(X) and table.has(Y)
+    server = tidy_name(server)
+    has_xy = table.has(X) and table.has(Y)
     axes = table.take(*((X, Y) if has_xy else (LONGITUDE, LATITUDE)), Z)
     namers, unit = table.take(*NAMES), table.take(UNIT)
     # Of several columns that could name the nodes, the one that names the ES.

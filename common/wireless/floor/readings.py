@@ -106,7 +106,8 @@ def _transmit_power_dbm(table: Table, level: Column, channel: Channel) -> float 
         return None
     elif stated and stated[1].strip().casefold() not in NO_VALUE:
         try:
-            power_dbm, source = table.number(stated[1].strip(), columns.TX_POWER), "from its header"
+            power_dbm = table.number(stated[1].strip(), columns.TX_POWER)
+            source = "from its header"
         except InputError:
             raise InputError(
                 f"{table.path}: its txpower is not one number; set channel.tx_power_dbm"
@@ -136,10 +137,8 @@ def _gain_db(table: Table, value: float, level: Column, power_dbm: float) -> flo
 def _read_list(table: Table, channel: Channel) -> Readings:
     level = next(column for column in LEVELS if table.has(column))
     table.take(SENDER, RECEIVER, level)
-    power_dbm, occasions = (
-        _transmit_power_dbm(table, level, channel),
-        table.take(*columns.OCCASIONS),
-    )
+    power_dbm = _transmit_power_dbm(table, level, channel)
+    occasions = table.take(*columns.OCCASIONS)
     readings = Readings(table)
     readings.are_samples = level is RSSI
     kinds = {PDR: "d", columns.TX_COUNT: "d", ROUND: "q"}
@@ -158,7 +157,8 @@ def _read_list(table: Table, channel: Channel) -> Readings:
             continue
         for column, values in extras.items():
             values.append(_extra(table, row[column], column))
-        pdr, cell = extras[PDR][-1] if PDR in extras else math.nan, row[level]
+        pdr = extras[PDR][-1] if PDR in extras else math.nan
+        cell = row[level]
         if pdr == 0 or cell.casefold() in _INFINITE:
             gain_db = -math.inf
         elif level is not GAIN and cell.casefold() in NO_VALUE:

@@ -23,7 +23,8 @@ _CALLS = (
 NODE_ROUTES = frozenset(f"/v1/fleet/{call}" for call in _CALLS.split())
 _SIGN_ON = "/v1/fleet/activate-node"
 _PUSH = "/v1/fleet/push-messages"
-_MOST_AHEAD_S, _MOST_BEHIND_S = SYSTEM_TIME_TOLERANCE, TIMESTAMP_TOLERANCE + SYSTEM_TIME_TOLERANCE
+_MOST_AHEAD_S = SYSTEM_TIME_TOLERANCE
+_MOST_BEHIND_S = TIMESTAMP_TOLERANCE + SYSTEM_TIME_TOLERANCE
 
 
 class FleetGate(Gate):

@@ -23,7 +23,8 @@ class Gate:
     """
 
     def __init__(self, app: ASGIApp, state: CoreState, secret: str) -> None:
-        self._app, self._tasks, self._bearer = app, state, f"Bearer {secret}".encode()
+        self._app, self._tasks = app, state
+        self._bearer = f"Bearer {secret}".encode()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         refused = None if scope["type"] == "lifespan" else self.check(scope)

@@ -32,7 +32,8 @@ class Costs:
         """The graph of these nodes alone, numbered in order."""
         if members.all():
             return self
-        inner, number = self.only(members[self.child] & members[self.relay]), members.cumsum() - 1
+        inner = self.only(members[self.child] & members[self.relay])
+        number = members.cumsum() - 1
         return Costs(self.direct[members], number[inner.child], number[inner.relay], inner.arc)
 
     def matrix(self) -> Matrix:

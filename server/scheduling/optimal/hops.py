@@ -70,7 +70,8 @@ class Hops:
         # One flawless link stands for all that a node has beyond the shortlist.
         self._more = np.flatnonzero(rest_gain * allowed)
         flawless = Links(rest_gain[self._more] / self.radio.noise_w, np.zeros(len(self._more)))
-        modem, least = state.modem(self.radio), np.full(len(self._more), weight.min())
+        modem = state.modem(self.radio)
+        least = np.full(len(self._more), weight.min())
         self._beyond_s = modem.fastest_s(flawless)
         self._beyond = choice(modem, flawless, weight[self._more], least)
 
@@ -89,7 +90,8 @@ class Hops:
 
     def _costs(self, cost: Vector, beyond_cost: Vector) -> Costs:
         direct, beyond = np.full((2, len(self.state)), np.inf)
-        direct[self._direct], beyond[self._more] = cost[: len(self._direct)], beyond_cost
+        direct[self._direct] = cost[: len(self._direct)]
+        beyond[self._more] = beyond_cost
         return Costs(direct, self._child, self._relay, cost[len(self._direct) :], beyond)
 
     def airtimes(self) -> Costs:

@@ -34,7 +34,8 @@ class Problem:
         self, limit: int | None, tree: Indices, total: bool = False, weighted: bool = False
     ) -> Hops:
         """For a search from `tree`. In weighted joules, it keeps to that tree's nodes."""
-        state, weight, allowed = self.state, np.ones(len(tree)), np.ones(len(tree), bool)
+        state = self.state
+        weight, allowed = np.ones(len(tree)), np.ones(len(tree), bool)
         if weighted:
             weight, allowed = self._weight, tree != LEFT_OUT
         kind = Split if total else Hops

@@ -106,7 +106,8 @@ def _cheapest(problem: Problem, hops: Hops, parent: Indices) -> _Found:
     if (parent == LEFT_OUT).all():
         return _Found(Priced(parent, np.zeros(0), 0, 0, 0))
     # With no limit, the search can afford to be exact.
-    gap, limit = problem.settings.scheduler.gap if hops.limit else EXACT / 2, hops.limit
+    gap = problem.settings.scheduler.gap if hops.limit else EXACT / 2
+    limit = hops.limit
 
     def least(hops: Hops, start: Indices) -> tuple[Priced, float]:
         if _is_small(hops):

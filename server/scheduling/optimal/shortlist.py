@@ -37,5 +37,6 @@ def shortlist(
         if not len(quicker):
             break
         relay = through_s[quicker].argmin(axis=1)
-        listed[child[quicker], relay], way_s[child[quicker]] = True, through_s[quicker, relay]
+        listed[child[quicker], relay] = True
+        way_s[child[quicker]] = through_s[quicker, relay]
     return *np.divmod(np.flatnonzero(listed), nodes), rest

@@ -63,7 +63,8 @@ class Split(Hops):
             middle_s = (low_s + high_s) / 2
             ends_s = sorted((middle_s, links.airtime_s(self._price_w(middle_s, who))))
             low_s, high_s = max(low_s, ends_s[0]), min(high_s, ends_s[1])
-        best, least_w = within(high_s), self._price_w(low_s * (1 - 1e-9), who)
+        best = within(high_s)
+        least_w = self._price_w(low_s * (1 - 1e-9), who)
         most_w = self._price_w(high_s * (1 + 1e-9), who) if high_s < slot_s else np.inf
         price_w = min(max(best.price_w, least_w), most_w)
         links_j = float(links.costs_j(price_w).sum())

@@ -64,8 +64,10 @@ class _Routes:
     """`route` for many thresholds. Each adds its own relays to the paths found for a higher one."""
 
     def __init__(self, hop_s: Matrix, direct_gain: Vector) -> None:
-        self._hop_s, self._gain, self._direct_s = hop_s, direct_gain, hop_s[:, ES].copy()
-        self._every, self._thresholds = np.arange(len(direct_gain)), [np.inf]
+        self._hop_s, self._gain = hop_s, direct_gain
+        self._direct_s = hop_s[:, ES].copy()
+        self._every = np.arange(len(direct_gain))
+        self._thresholds = [np.inf]
         self._paths = [(self._direct_s, np.full(len(direct_gain), ES))]
 
     def above(self, threshold: float) -> Indices:
@@ -77,7 +79,8 @@ class _Routes:
             best = via_s.argmin(axis=1)
             new_s, new = via_s[self._every, best], added[best]
             faster = np.where(new < parent, new_s <= path_s, new_s < path_s)  # ties as in `route`
-            path_s, parent = np.minimum(new_s, path_s), np.where(faster, new, parent)
+            path_s = np.minimum(new_s, path_s)
+            parent = np.where(faster, new, parent)
             self._thresholds.insert(place, threshold)
             self._paths.insert(place, (path_s, parent))
         return np.where(relays, ES, parent)

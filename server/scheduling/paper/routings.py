@@ -38,7 +38,8 @@ def random_relays(hop_s: Matrix, state: ChannelState, settings: Settings) -> Ind
 
     Each other node is offered one of them at random, and takes it if that beats going direct.
     """
-    rng, nodes = generator(settings.seed, "random relays", state.round), np.arange(len(state))
+    rng = generator(settings.seed, "random relays", state.round)
+    nodes = np.arange(len(state))
     relays = rng.choice(nodes, max(1, int(_above_mean(state).sum())), replace=False)
     offer = rng.choice(relays, len(nodes))
     faster = hop_s[nodes, offer] + hop_s[offer, ES] < hop_s[:, ES]

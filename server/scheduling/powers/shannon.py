@@ -41,7 +41,8 @@ def best_rate_nats(
             power, slope = power * scale, curve * scale**2
             curve = slope * (1 + 2 * error * curve * scale)
         steepness = rate * curve
-        last, rate = rate, np.minimum(rate - (rate * slope - power - target) / steepness, top_nats)
+        last = rate
+        rate = np.minimum(rate - (rate * slope - power - target) / steepness, top_nats)
         # Convergence is quadratic: what is left is about the square of the last step.
         if np.abs(rate / last - 1).max(initial=0) < last_step:
             break

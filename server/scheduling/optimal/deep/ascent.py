@@ -31,7 +31,9 @@ class Layers:
 
     @classmethod
     def of(cls, costs: Costs, hops: int) -> "Layers":
-        nodes, width, levels = len(costs.direct), hops + 1, np.arange(1, hops + 1)[:, None]
+        nodes = len(costs.direct)
+        width = hops + 1
+        levels = np.arange(1, hops + 1)[:, None]
         # An arc that is not listed counts as if it led straight to the ES.
         direct = np.where(levels > 1, np.minimum(costs.direct, costs.beyond), costs.direct)
         tail = np.append(np.arange(nodes) * width + levels, costs.child * width + levels[1:])
@@ -62,7 +64,8 @@ class Layers:
 
     def to_es(self, cost: Vector) -> Matrix:
         """The cheapest way from each copy, shape (nodes, hops + 1)."""
-        way, level = np.full((self.nodes, self.hops + 1), np.inf), self.tail % (self.hops + 1)
+        way = np.full((self.nodes, self.hops + 1), np.inf)
+        level = self.tail % (self.hops + 1)
         way[:, 0] = 0
         for h in range(1, self.hops + 1):
             arcs = np.flatnonzero(level == h)
@@ -72,7 +75,8 @@ class Layers:
 
     def through(self, cost: Vector) -> Vector:
         """For each arc, the cheapest way from the top level along it to the ES."""
-        way, level = np.full((self.nodes, self.hops + 1), np.inf), self.tail % (self.hops + 1)
+        way = np.full((self.nodes, self.hops + 1), np.inf)
+        level = self.tail % (self.hops + 1)
         way[:, -1] = 0
         for h in range(self.hops, 1, -1):
             arcs = np.flatnonzero(level == h)
@@ -100,7 +104,8 @@ def ascend(graph: Layers, count: int, cap: float, guide: Mask | None = None) -> 
     outside.reshape(nodes, nodes, width)[np.arange(nodes), np.arange(nodes), 1:] = False
     cuts = [arcs[first[node * width] : first[(node + 1) * width]] for node in range(nodes)]
     charged = [0.0 if len(cut) else np.inf for cut in cuts]
-    waiting, arrived, steps = [node for node in range(nodes) if len(cuts[node])], 0, 0
+    waiting = [node for node in range(nodes) if len(cuts[node])]
+    arrived, steps = 0, 0
     while waiting and arrived < count:
         # The smallest cut first: its charge uses up the least.
         queue, waiting = sorted((len(cuts[node]), node) for node in waiting), []

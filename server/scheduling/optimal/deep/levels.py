@@ -23,7 +23,9 @@ def highest_levels(parent: Indices, hops: int) -> Indices:
 
 def best_tree(costs: Costs, level: Indices, hops: int) -> Indices:
     """A tree of all nodes that no move improves. Each must have a parent under `level`."""
-    every, score, highest, stalls = np.arange(len(level)), np.inf, True, 0
+    every = np.arange(len(level))
+    score = np.inf
+    highest, stalls = True, 0
     while True:
         lower = costs.only(level[costs.relay] < level[costs.child])
         parent, paid = lower.cheapest()
@@ -62,6 +64,7 @@ def _for_others(
         place = relay * hops + level[child] - 1
         return np.bincount(place, amount, len(level) * hops).reshape(-1, hops).cumsum(axis=1)
 
-    cheaper, child = costs.only(costs.arc < paid[costs.child]), np.flatnonzero(parent != ES)
+    cheaper = costs.only(costs.arc < paid[costs.child])
+    child = np.flatnonzero(parent != ES)
     won = by_level(cheaper.relay, cheaper.child, paid[cheaper.child] - cheaper.arc)
     return won[:, -1:] - won - by_level(parent[child], child, (fallback - paid)[child])

@@ -35,5 +35,6 @@ class Subtrees:
                 place = self._after[place]
             else:
                 node = self._order[place]
-                kept[node], worth, place = True, worth - self._units[node], place + 1
+                kept[node] = True
+                worth, place = worth - self._units[node], place + 1
         return kept

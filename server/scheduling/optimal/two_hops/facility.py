@@ -125,7 +125,9 @@ def _promising_moves(costs: Costs, now: Solution) -> list[Indices]:
     # In a swap, the new relay spares the old one's nodes some of their regret.
     spared = (now.fallback[child] - np.maximum(near.arc, paid)) * (column[child] > 0)
     hopeful = opening + closing.max() + np.bincount(near.relay, spared, nodes) + regret > 0
-    new, row, arcs = hopeful.nonzero()[0], hopeful.cumsum() - 1, hopeful[near.relay].nonzero()[0]
+    new = hopeful.nonzero()[0]
+    row = hopeful.cumsum() - 1
+    arcs = hopeful[near.relay].nonzero()[0]
     saving = opening[new, None] + closing
     cell = row[near.relay[arcs]] * width + column[child[arcs]]
     saving += np.bincount(cell, spared[arcs], saving.size).reshape(-1, width)

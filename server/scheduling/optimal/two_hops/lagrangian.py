@@ -44,7 +44,8 @@ def bound_and_improve(
 
     Stops when the bound reaches `aim` or comes within `slack` of the score, or the work runs out.
     """
-    most, nothing = np.minimum(costs.worth_paying(), costs.beyond), np.zeros(len(costs.direct))
+    most = np.minimum(costs.worth_paying(), costs.beyond)
+    nothing = np.zeros(len(costs.direct))
     least = costs.least()
     root = Branch(nothing, _shared_costs(costs, best), -np.inf, nothing)
     leaves, arcs_left = [root], _ARC_BUDGET
@@ -100,7 +101,10 @@ def _climb(
     may_open = (costs.direct < (ceiling + surplus) * (1 + 1e-9)) | (branch.fixed < 0)
     costs = costs.only(may_open[costs.relay])
     price = current = np.minimum(branch.price, ceiling)
-    bound, votes, heading, pace, stalled = -np.inf, np.zeros(len(price)), 0.0 * price, 1.5, 0
+    bound = -np.inf
+    votes = np.zeros(len(price))
+    heading = 0.0 * price
+    pace, stalled = 1.5, 0
     for _ in range(_STEPS):
         value, slope, opened = _relaxed(costs, count, current, branch.fixed)
         stalled += 1
