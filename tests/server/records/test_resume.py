@@ -61,7 +61,7 @@ def test_a_folder_of_format_1_opens_and_goes_on(tmp_path, monkeypatch):
     assert after[2]["loss"] < before[1]["loss"]
 
 
-@pytest.mark.parametrize("name", ["run_format_1_frozen", "run_format_2"])
+@pytest.mark.parametrize("name", ["run_format_1_frozen", "run_format_2", "run_format_3"])
 def test_a_folder_resumes_under_the_rules_that_it_began_with(name, tmp_path, monkeypatch):
     """`unbroken` is the same run, played to its end by the code that wrote the folder."""
     monkeypatch.chdir(ROOT)
@@ -71,6 +71,16 @@ def test_a_folder_resumes_under_the_rules_that_it_began_with(name, tmp_path, mon
     expected = parse_csv((fixture / "unbroken/links.csv").read_bytes(), ("node", "parent"))
     for column in ("gain_db", "energy_j", "bits"):
         close([row[column] for row in folder.rows("links")], [row[column] for row in expected])
+
+
+def test_a_key_that_was_set_to_its_default_still_counts_after_resuming(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    fixture = ROOT / "tests/run_format_3"
+    folder = play_locally(RunFolder(shutil.copytree(fixture / "run", tmp_path / "run")))
+    assert folder.settings.cpu.flops_per_cycle and not folder.settings.cycles_from_flops
+    expected = parse_csv((fixture / "unbroken/nodes.csv").read_bytes(), ("node", "status"))
+    spent_j = [row["compute_energy_j"] for row in folder.rows("nodes")]
+    close(spent_j, [row["compute_energy_j"] for row in expected])
 
 
 def test_following_a_table_gives_each_finished_row_once(small, tmp_path):
