@@ -28,8 +28,7 @@ WORK = [
     *(f"model.function={EXAMPLE}:FaultNet", f"data.function={EXAMPLE}:windows"),
     *("data.min_samples=30", "data.max_samples=30"),
 ]
-TURN_S = {"other": 2, "this": 1}
-MORE_ROUNDS = 2  # for this checkout, so that it lasts about as long
+TURN_S = 2
 
 
 def play(checkout, overrides, out):
@@ -60,14 +59,14 @@ def start(checkouts, home, pairs=2, *overrides):
         rows.append({"pair": pair} | {f"{name}_s": times_s[name] for name in checkouts})
     print_table(rows)
     share = sum(row["this_s"] for row in rows) / sum(row["other_s"] for row in rows)
-    print(f"This checkout takes {1 - share:.0%} less time.")
+    print(f"This checkout takes {share:.2f}× as long.")
 
 
-def small(checkouts, home, rounds=8, *overrides):
+def small(checkouts, home, rounds=40, *overrides):
     size, jobs = ["network.nodes=200", "network.candidates=200", *overrides], {}
-    for name, count in (("other", int(rounds)), ("this", MORE_ROUNDS * int(rounds))):
-        words = [*size, f"rounds={count}"]
-        jobs[name] = Job(partial(play, checkouts[name], words, home / name), TURN_S[name])
+    words = [*size, f"rounds={rounds}"]
+    for name, checkout in checkouts.items():
+        jobs[name] = Job(partial(play, checkout, words, home / name), TURN_S)
     run_in_turns(list(jobs.values()))
     folders = {name: RunFolder(home / name) for name in jobs}
     check_same_work(folders.values())
@@ -84,7 +83,7 @@ def small(checkouts, home, rounds=8, *overrides):
         facts = {"rounds": len(spans), "round_s": round_s, f"accuracy_at_{rounds}": accuracy}
         rows.append({"checkout": name} | facts)
     print_table(rows)
-    print(f"This checkout's round is {rows[0]['round_s'] / rows[1]['round_s']:.1f}× as fast.")
+    print(f"This checkout's round is {rows[0]['round_s'] / rows[1]['round_s']:.2f}× as fast.")
 
 
 def main(case, other, *arguments):

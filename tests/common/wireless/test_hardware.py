@@ -165,7 +165,7 @@ def test_the_bound_of_large_floors_is_valid_too(radio, deadline_ms, monkeypatch)
 
 @pytest.mark.parametrize("radio", ["generic", *RADIOS])
 def test_every_scheduler_works_with_every_radio_and_auto_admits_all(radio, caplog):
-    caplog.set_level("INFO", "server")
+    caplog.set_level("INFO", "relayfl")
     words = "uplink.deadline_ms=auto", "round_deadline_s=auto", "network.nodes=9", "csi.pilots=10"
     base = compose_settings([f"radio={radio}", *words, "uplink.relay_overhead=true"])
     for name in (*ROUTINGS, "optimal", "ideal"):

@@ -58,14 +58,14 @@ def listeners(family, program=""):
     found = set()
     for process in family:
         with suppress(psutil.Error):
-            if program in " ".join(process.cmdline()[:3]):
+            if program in " ".join(process.cmdline()[:4]):
                 found |= {c.laddr for c in process.net_connections() if c.status == "LISTEN"}
     return found
 
 
 def superlinks_port(family):
     """The simulation is a fork of the SuperLink, and has one of Ray's ports too."""
-    return {found for found in listeners(family, "launch.superlink") if found.ip == "127.0.0.1"}
+    return {found for found in listeners(family, "internals superlink") if found.ip == "127.0.0.1"}
 
 
 def assert_closed_to_other_users(family, flower_ports, count):
@@ -101,7 +101,7 @@ def assert_workers_are_forks(family):
 def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp_path):
     options = "network.nodes=3", "rounds=3", "scheduler=two_hop", "compression.method=topk"
     with interrupted(signal.SIGINT, "testbed", *small, *options, cwd=tmp_path) as family:
-        assert_closed_to_other_users(family, listeners(family, "launch.supernode"), count=3)
+        assert_closed_to_other_users(family, listeners(family, "internals supernode"), count=3)
     result = relayfl("resume", "run", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert_same(tmp_path / "run", play(*options))

@@ -22,7 +22,7 @@ LINKS = "channel=measured channel.file="
 @pytest.fixture
 def plan(monkeypatch, caplog):
     monkeypatch.chdir(FILES)
-    caplog.set_level(logging.INFO, "common")
+    caplog.set_level(logging.INFO, "relayfl")
 
     def nodes(*words):
         report = plan_report(load_scenario(compose_settings(["scheduler=optimal", *words])))
