@@ -25,11 +25,11 @@ lint: dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test-faults: dev  ## Takes most of an hour; see docs/testbed.md
+test-faults: dev  ## Takes over an hour; see docs/testbed.md
 	FAULTS=$(FAULTS) SEED=$(SEED) $(BIN)/python -m pytest -s tests/by_hand/fault_campaign.py $(ARGS)
 
 test-docker: dev  ## Needs root and Debian; see docs/testbed.md
-	$(BIN)/python tests/by_hand/docker_trial.py $(ARGS)
+	PYTHONPATH=tests/support $(BIN)/python tests/by_hand/docker_trial.py $(ARGS)
 
 proto: dev
 	$(BIN)/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. --grpc_python_out=. relay/relay.proto

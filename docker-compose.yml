@@ -4,14 +4,15 @@ services:
     image: relayfl:local
     init: true
     command: [sh, -c, relayfl keys /keys --nodes 6 && chown -R relayfl /keys && mkdir -p outputs/testbed
-        && chown --reference=. outputs outputs/testbed && chmod 777 outputs/testbed]
+        && chown --reference=Dockerfile outputs outputs/testbed && chmod 777 outputs/testbed]
     build:
       context: .
       args: {BASE_IMAGE: '${BASE_IMAGE:-python:3.11-slim-bookworm}', WHEELS: '${WHEELS:-}'}
     user: root
     network_mode: none
-    volumes: ['.:/work', 'superlink:/keys/superlink', 'job:/keys/job', 'sn-0:/keys/sn-0', 'sn-1:/keys/sn-1',
-      'sn-2:/keys/sn-2', 'sn-3:/keys/sn-3', 'sn-4:/keys/sn-4', 'sn-5:/keys/sn-5']
+    volumes: ['./Dockerfile:/work/Dockerfile:ro', './outputs:/work/outputs', 'superlink:/keys/superlink',
+      'job:/keys/job', 'sn-0:/keys/sn-0', 'sn-1:/keys/sn-1', 'sn-2:/keys/sn-2', 'sn-3:/keys/sn-3', 'sn-4:/keys/sn-4',
+      'sn-5:/keys/sn-5']
   superlink:
     image: relayfl:local
     pull_policy: never

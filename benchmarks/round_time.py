@@ -3,7 +3,7 @@
 python benchmarks/round_time.py simulation|testbed [ROUNDS] [SEEDS] [VARIANTS] [OVERRIDES]
 
 Round 1 counts as start-up. SEEDS is a count, and VARIANTS are names from the table below. Of the
-overrides, the stock app follows only network.nodes and network.candidates.
+overrides, the stock app follows only network.nodes, network.candidates and data.on_nodes.
 """
 
 import json
@@ -21,6 +21,7 @@ from turns import Job, round_ends_s, run_in_turns
 from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
 from common.protocol.credentials import AUTHORITY, FLOWER_KEY, identity
+from common.settings import changed
 from relayfl.config.compose import compose_settings
 from relayfl.launch.flower import SuperLink, connect, submit
 from relayfl.launch.processes import Processes, cores, free_port
@@ -48,6 +49,8 @@ TURN_S = {"simulation": 1, "testbed": 7200}
 
 def pair_with(settings, home):
     """The run config that gives the stock app the same start and the same nodes."""
+    on_nodes = settings.data.on_nodes
+    settings = changed(settings, {"data.on_nodes": False})
     cnn, plain = build_model(settings, load_dataset(settings)).module, network()
     state = dict(zip(plain.state_dict(), cnn.state_dict().values(), strict=True))
     # relayfl flattens its feature maps with the channels last.
@@ -60,6 +63,7 @@ def pair_with(settings, home):
         "nodes": settings.network.nodes,
         "candidates": settings.network.drawn,
         "rounds": settings.rounds,
+        "on-nodes": on_nodes,
         "initial": str(home / "initial.pt"),
         "nodes-by-round": json.dumps([round_.nodes.tolist() for round_ in rounds]),
         "result": str(home / "result.json"),

@@ -1,7 +1,8 @@
 """The baseline: Flower's FedAvg and a PyTorch client, as they are usually written.
 
 It has relayfl's network, initial weights and shards, and trains the same nodes in each round. It
-evaluates only at the end, and keeps its data in memory where the runtime allows.
+keeps its data in memory where the runtime allows. With `on-nodes`, each node evaluates every round
+on its share of the test set; otherwise the server does, once at the end.
 """
 
 import json
@@ -50,6 +51,12 @@ class PairedFedAvg(FedAvg):
             message.content = RecordDict({"arrays": arrays, "config": ConfigRecord({"node": node})})
         return messages
 
+    def configure_evaluate(self, server_round, arrays, config, grid):
+        messages = list(super().configure_evaluate(server_round, arrays, config, grid))
+        for node, message in enumerate(messages):
+            message.content = RecordDict({"arrays": arrays, "config": ConfigRecord({"node": node})})
+        return messages
+
 
 @client.train()
 def train(message, context):
@@ -68,6 +75,21 @@ def train(message, context):
     return Message(content, reply_to=message)
 
 
+@client.evaluate()
+def evaluate(message, context):
+    model = network()
+    model.load_state_dict(message.content["arrays"].to_torch_state_dict())
+    test = dataset(context).test[message.content["config"]["node"] :: context.run_config["nodes"]]
+    metrics = MetricRecord({"accuracy": accuracy_of(model, test), "num-examples": len(test)})
+    return Message(RecordDict({"metrics": metrics}), reply_to=message)
+
+
+@torch.no_grad()
+def accuracy_of(model, test):
+    guesses = [model.eval()(x / 255).argmax(1) for x in torch.tensor(test.inputs).split(500)]
+    return float((torch.cat(guesses).numpy() == test.labels).mean())
+
+
 @server.main()
 def main(grid, context):
     options, ends_s, samples, model = context.run_config, [], [], network()
@@ -79,19 +101,22 @@ def main(grid, context):
         samples.append(sum(record["metrics"][key] for record in records))
         return MetricRecord()
 
+    def note_scores(records, key):
+        assert len(records) == options["nodes"]
+        ends_s[-1] = time.time()
+        return MetricRecord()
+
     strategy = PairedFedAvg(
         json.loads(options["nodes-by-round"]),
         fraction_train=options["candidates"] / options["nodes"],
-        fraction_evaluate=0,
+        fraction_evaluate=float(options["on-nodes"]),
+        evaluate_metrics_aggr_fn=note_scores,
         min_train_nodes=options["candidates"],
         min_available_nodes=options["nodes"],
         train_metrics_aggr_fn=note,
     )
     result = strategy.start(grid, ArrayRecord(model.state_dict()), options["rounds"])
     model.load_state_dict(result.arrays.to_torch_state_dict())
-    test = dataset(context).test
-    with torch.no_grad():
-        guesses = [model.eval()(x / 255).argmax(1) for x in torch.tensor(test.inputs).split(500)]
-    accuracy = float((torch.cat(guesses).numpy() == test.labels).mean())
+    accuracy = accuracy_of(model, dataset(context).test)
     facts = {"ends_s": ends_s, "samples": samples, "accuracy": accuracy}
     Path(options["result"]).write_text(json.dumps(facts))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import grpc
@@ -12,10 +13,14 @@ import grpc
 from client.device_link import UNLIMITED
 from client.node import take_part
 from client.training import workbench
-from common.errors import RunError, UpdateError
+from common.errors import InputError, RunError, UpdateError, log
+from common.learning.data.machines.reading import Source, check_in
 from common.protocol.credentials import Credentials
 from common.protocol.memory import MemoryStore
-from common.protocol.messages import Order, Presence, Reply, pack, unpack
+from common.protocol.messages import Order, Presence, Reply, pack, settings_from_json, unpack
+from common.protocol.profile import Profile
+from common.settings import Settings
+from common.settings.agreement import Member
 from common.wireless.floor import ES
 from relay.inbox import Inbox
 from relay.relay_pb2 import Parts
@@ -24,22 +29,32 @@ from relay.service import deliver, serve_relay
 
 
 class Device(DeviceServicer):
-    def __init__(self, presence: Presence, inbox: Inbox, keys: Credentials, state: Path) -> None:
+    def __init__(
+        self, presence: Presence, inbox: Inbox, keys: Credentials, state: Path, own: Source | None
+    ) -> None:
         self._presence, self._inbox, self._keys, self._state = presence, inbox, keys, state
+        self._own = own
+        self._said = ""
         self._busy = threading.Lock()
         self.has_moved = False
         """Whether the ES may know this node by an earlier address. A roll call mends that."""
 
     def take_part(self, order: Order) -> Reply:
-        if order.node != self._presence.node:
+        self._check_mode(order.settings)
+        if order.key_of(order.node) != self._presence.node:
             raise RunError(f"an order for node {order.node} came to node {self._presence.node}")
         if self.has_moved:
             raise RunError("it has restarted on another port")
+        if order.settings.data.on_nodes and (not self._own or order.name != self._own.name):
+            raise RunError(f"it has restarted without the data of {order.name}")
+        if order.scoring:
+            return take_part(order, tuple, self._own)
         store = MemoryStore(self._state / order.run_id)
         codec = workbench(order.settings_json)[0].codec
         order = replace(order, memory=store.load(order.node, order.round))
         with self._inbox.opened(order, codec) as slot:
-            reply = take_part(order, lambda: self._inbox.gather(slot, order.gather_timeout_s))
+            gather = partial(self._inbox.gather, slot, order.gather_timeout_s)
+            reply = take_part(order, gather, self._own)
         store.save(order.node, order.round, reply.memory)
 
         troubles = [
@@ -54,13 +69,32 @@ class Device(DeviceServicer):
             reply = replace(reply, updates=())
         return replace(reply, memory=b"", trouble="; ".join(troubles)[:2000])
 
-    def RollCall(self, request: Parts, context: grpc.ServicerContext) -> Parts:
-        def get_ready() -> Presence:
-            workbench(request.parts[0].decode())
-            self.has_moved = False
+    def get_ready(self, settings_json: str) -> Presence:
+        settings = settings_from_json(settings_json)
+        self._check_mode(settings)
+        self.has_moved = False
+        if not settings.data.on_nodes:
+            workbench(settings_json)
+        if not self._own:
             return self._presence
+        profile = check_in(self._own, settings)
+        if settings.origin.agreement and not profile.member.problem:
+            try:
+                workbench(settings_json)
+            except InputError as error:  # from made-up samples, so it may be told in full
+                profile = Profile(Member(self._own.name, problem=str(error)[:1000]))
+        if profile.member.problem not in ("", self._said):
+            log.warning(f"{self._own.name} sits out: {profile.member.problem}.")
+        self._said = profile.member.problem
+        return replace(self._presence, profile=profile)
 
-        return self._answer(get_ready, context)
+    def _check_mode(self, settings: Settings) -> None:
+        """A node with data of its own reads no other, whatever the job names."""
+        if self._own and not settings.data.on_nodes:
+            raise RunError("this node was started with --data, so the job needs data.on_nodes=true")
+
+    def RollCall(self, request: Parts, context: grpc.ServicerContext) -> Parts:
+        return self._answer(lambda: self.get_ready(request.parts[0].decode()), context)
 
     def TakePart(self, request: Parts, context: grpc.ServicerContext) -> Parts:
         return self._answer(lambda: self.take_part(unpack(Order, request.parts)), context)
@@ -80,7 +114,13 @@ class Device(DeviceServicer):
 
 @contextmanager
 def running_device(
-    node: int, keys: Credentials, listen: str, host: str, socket: Path, state: Path
+    node: int,
+    keys: Credentials,
+    listen: str,
+    host: str,
+    socket: Path,
+    state: Path,
+    own: Source | None = None,
 ) -> Iterator[str]:
     """Serve the node's ClientApp and its children; yields the address for the ClientApp.
 
@@ -88,7 +128,7 @@ def running_device(
     """
     inbox = Inbox()
     relay, port = serve_relay(inbox, listen, keys)
-    device = Device(Presence(node, f"{host}:{port}"), inbox, keys, state)
+    device = Device(Presence(node, f"{host}:{port}"), inbox, keys, state, own)
     device.has_moved = listen.endswith(":0")
     local = grpc.server(ThreadPoolExecutor(2), options=UNLIMITED)
     add_DeviceServicer_to_server(device, local)

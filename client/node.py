@@ -1,20 +1,30 @@
 """One node's round: train, gather the children's updates, aggregate, transmit."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
 import numpy as np
 import safetensors.numpy
 
-from client.training import train, workbench
+from client.training import score, train, workbench
+from common.learning.data.machines.discretion import discreetly
+from common.learning.data.machines.reading import Source
 from common.protocol.messages import Order, Reply, Update
 from relay.aggregation import Deferred, aggregate, own_share
 
 
-def take_part(order: Order, gather: Callable[[], Sequence[Update]]) -> Reply:
+def take_part(
+    order: Order, gather: Callable[[], Sequence[Update]], source: Source | None = None
+) -> Reply:
     """The reply's updates are meant for the node's parent; the caller carries them there."""
     codec = workbench(order.settings_json)[0].codec
+    with discreetly() if order.settings.data.on_nodes else nullcontext():
+        if order.scoring:
+            sums = score(order, source).astype("<f8").tobytes()
+            return Reply(0, 0, updates=(Update(order.node, (order.node,), 1, sums),))
+        change, samples, loss = train(order, source)
+
     memory = safetensors.numpy.load(order.memory) if order.memory else {}
-    change, samples, loss = train(order)
 
     deferred: Deferred | None = None
     if "deferred" in memory:

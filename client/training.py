@@ -1,4 +1,4 @@
-"""Local training on one node's samples."""
+"""Local training and scoring on one node's samples."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -6,9 +6,11 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from common.arrays import Weights
+from client.own_data import samples_for
+from common.arrays import Vector, Weights
 from common.errors import RunError
 from common.learning.cpu_speedups.stem import Gradients
+from common.learning.data.machines.reading import Source
 from common.learning.data.samples import Dataset
 from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
@@ -28,12 +30,18 @@ def workbench(settings_json: str) -> tuple[FlatModel, Dataset]:
     return build_model(settings, data), data
 
 
-def train(order: Order) -> tuple[Weights, int, float]:
+def score(order: Order, source: Source | None = None) -> Vector:
+    """The sums of the global model on the node's held-out samples."""
+    model, data = workbench(order.settings_json)
+    return model.sums(samples_for(order, data, source), np.frombuffer(order.weights, "<f4"))
+
+
+def train(order: Order, source: Source | None = None) -> tuple[Weights, int, float]:
     """Train from the global model; returns the change, the sample count and the mean loss."""
     settings = order.settings
     (model, data) = workbench(order.settings_json)
     options, received = settings.train, np.frombuffer(order.weights, "<f4")
-    inputs, labels = model.tensors_of(data.shard(order.node, order.name))
+    inputs, labels = model.tensors_of(samples_for(order, data, source))
     rng = generator(settings.seed, "batches", order.round, order.node)
     total_loss = torch.zeros((), device=model.device)
     with model.training(received, order.round, order.node):

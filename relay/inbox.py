@@ -60,8 +60,11 @@ class Inbox:
             slot.is_open = False
             return [update for updates in slot.accepted.values() for update in updates]
 
-    def admit(self, key: RoundKey, sender: int, timeout_s: float) -> Slot:
-        """Let a child begin to send. It may be ahead of its relay's order, and then waits."""
+    def admit(self, key: RoundKey, caller: int, timeout_s: float) -> tuple[Slot, int]:
+        """Let the child with this certificate begin to send; also returns its place on the floor.
+
+        It may be ahead of its relay's order, and then waits.
+        """
 
         def is_decided() -> bool:
             slot = self._slot
@@ -73,12 +76,13 @@ class Inbox:
             slot = self._slot
             if slot.key != key or not slot.is_open:
                 raise Unexpected("that round is over")
-            if sender not in slot.order.children:
+            sender = {slot.order.key_of(child): child for child in slot.order.children}.get(caller)
+            if sender is None:
                 raise Unexpected("the sender is not a planned child")
             if sender in slot.started:
                 raise Unexpected("the sender has already sent its update")
             slot.started.add(sender)
-            return slot
+            return slot, sender
 
     def accept(self, slot: Slot, update: Update, *more: Update) -> None:
         """All that a child sent. Raises UpdateError if any of it is malformed or late."""

@@ -44,19 +44,20 @@ class RelayService(RelayServicer):
         first = next(chunks, Chunk())
         if not first.HasField("header"):
             raise UpdateError("the stream must begin with a header")
-        header, sender = first.header, first.header.sender
-        if names != [identity(sender).encode()]:
+        header = first.header
+        if names != [identity(header.sender).encode()]:
             raise Unexpected("the certificate is not the sender's")
-        slot = self._inbox.admit((header.run_id, header.attempt, header.round), sender, patience_s)
+        round_key = header.run_id, header.attempt, header.round
+        slot, sender = self._inbox.admit(round_key, header.sender, patience_s)
         try:
-            self._inbox.accept(slot, *_read(header, chunks, slot))
+            self._inbox.accept(slot, *_read(sender, header, chunks, slot))
         except (UpdateError, grpc.RpcError) as error:
             self._inbox.refuse(slot, sender, str(error) or "the transfer broke off")
             raise
 
 
-def _read(first: Header, chunks: Iterator[Chunk], slot: Slot) -> list[Update]:
-    sender, most_bytes = first.sender, slot.codec.encoded_bytes
+def _read(sender: int, first: Header, chunks: Iterator[Chunk], slot: Slot) -> list[Update]:
+    most_bytes = slot.codec.encoded_bytes
     most_updates = 1 if slot.order.aggregate else len(slot.order.group_of(sender))
     parts = [(first, bytearray())]
     for chunk in chunks:
@@ -104,7 +105,7 @@ def deliver(order: Order, update: Update, keys: Credentials, *more: Update) -> N
                 run_id=order.run_id,
                 attempt=order.attempt,
                 round=order.round,
-                sender=each.sender,
+                sender=order.key_of(each.sender),
                 weight=each.weight,
                 members=each.members,
             )
@@ -115,7 +116,7 @@ def deliver(order: Order, update: Update, keys: Credentials, *more: Update) -> N
     tls = grpc.ssl_channel_credentials(keys.authority, keys.key, keys.certificate)
     options = [
         # Whatever the address, only the planned relay's certificate will do.
-        ("grpc.ssl_target_name_override", identity(order.parent)),
+        ("grpc.ssl_target_name_override", identity(order.key_of(order.parent))),
         ("grpc.enable_http_proxy", 0),
         ("grpc.use_local_subchannel_pool", 1),
     ]

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 
 from common.errors import InputError
-from common.learning.data.collect import Unusable, collect, is_set_for_each_node
+from common.learning.data.collect import collect, is_set_for_each_node
+from common.learning.data.machines.reading import forget_samples
+from common.learning.data.samples import Unusable
 from common.learning.data.sources import forget_data
 from common.settings import Settings, flat
 from common.user_code.in_memory import Parcel
@@ -68,6 +70,7 @@ def run(
                 folder = start_run(settings, run_path(settings), "simulation")
             finally:
                 forget_data()
+                forget_samples()
                 load_once.cache_clear()
     return load(folder.path)
 

@@ -28,13 +28,14 @@ class Run:
     events: list[Row] = field(repr=False)
     floor: list[Row] = field(repr=False)
     settings: Settings = field(repr=False)
+    scores: list[Row] = field(repr=False, default_factory=list)
 
 
 def load(folder: str | PathLike[str]) -> Run:
     """Read a run folder, finished or not. It runs no code of the run's, and unpickles nothing."""
     run = RunFolder(expanded(str(Path(folder))))
     settings = run.settings
-    tables = {name: run.rows(name) for name in ("rounds", "links", "nodes", "events", "floor")}
+    tables = {name: run.rows(name) for name in (*run.tables, "floor")}
     model = _model_of(run) if tables["rounds"] else {}
     return Run(run.path, model=model, settings=settings, **tables)
 

@@ -1,4 +1,7 @@
-"""The ServerApp. It plays the run in a folder that a launcher has prepared."""
+"""The ServerApp. It plays the run in a folder that a launcher has prepared.
+
+Before a run with `data.on_nodes`, the launcher has it ask the nodes about their data.
+"""
 
 import os
 from pathlib import Path
@@ -9,8 +12,10 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from common.blas import one_blas_thread
-from common.files import utf8
+from common.files import utf8, write_atomically
+from common.protocol.messages import pack, settings_from_json
 from server.carriers.carrier import Carrier
+from server.carriers.roll import Roll
 from server.carriers.simulation import SimulationCarrier
 from server.carriers.testbed import DeviceCarrier
 from server.records.folder import RunFolder
@@ -23,7 +28,12 @@ app = ServerApp()
 def main(grid: Grid, context: Context) -> None:
     options = context.run_config
     try:
-        serve(grid, RunFolder(_path(options["folder"])), bool(options["testbed"]))
+        if "answers-file" in options:
+            roll = Roll(settings_from_json(str(options["settings"])))
+            found = roll.gather(grid, int(options["count"]))
+            write_atomically(_path(options["answers-file"]), b"\n".join(pack(p)[0] for p in found))
+        else:
+            serve(grid, RunFolder(_path(options["folder"])), bool(options["testbed"]))
     except Exception as error:
         # The launcher reads this. It may live elsewhere than the run, whose disk may be full.
         _path(options["error-file"]).write_bytes(utf8(str(error) or type(error).__name__))
@@ -40,7 +50,7 @@ def serve(grid: Grid, folder: RunFolder, testbed: bool = False) -> None:
     torch.set_num_threads(1)  # the nodes have the other cores
     with folder.locked(), one_blas_thread():
         scenario = folder.scenario()
-        carrier: Carrier = SimulationCarrier(scenario.settings.runtime, folder.memory)
+        carrier: Carrier = SimulationCarrier(scenario.settings, folder.memory)
         if testbed:
             carrier = DeviceCarrier(scenario.settings)
         if not folder.is_finished():

@@ -1,6 +1,8 @@
-"""The Flower strategy: measure the channel, plan, train, aggregate, record."""
+"""The Flower strategy: measure the channel, plan, train, aggregate, evaluate, record."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from logging import INFO
 from typing import Any
 
@@ -16,16 +18,20 @@ from common.learning.average import PartialAverage
 from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
 from common.protocol.messages import Order, check_group, settings_to_json
+from common.settings.agreement import Member
 from common.wireless.plan import ES, children_first, depths, gathered, subtrees
+from common.wording import counted
 from server.carriers.carrier import Answers, Carrier
 from server.optimizer import step
 from server.records.checkpoint import Checkpoint
 from server.records.folder import RunFolder
 from server.records.recorder import Recorder
-from server.round.driver import ClosedRound, RoundDriver
+from server.round.accounting import Delivery
+from server.round.driver import RoundDriver
 from server.round.ledger import Ledger
 from server.round.planning import Round
 from server.round.scenario import Scenario
+from server.scores import read_sums
 
 _FAILED_ROUNDS_BORNE = 3
 
@@ -42,10 +48,13 @@ class RelayStrategy(Strategy):
         self.state = folder.roll_back() or fresh
         if len(self.state.weights) != self.codec.size:
             raise RunError("the model has changed since this run's checkpoint")
+        self._sums_size = len(model.sums(model.data.test[:2], self.state.weights))
         self.recorder = Recorder(folder, model)
         self.driver = RoundDriver(self.state.ledger)
         self._events: list[str] = []
         self._offline: set[int] = set()
+        self._reported: dict[int, Member] = {}
+        self._delivery = Delivery()
         self._failed_rounds_left = 1
 
     def start(self, grid: Grid, *_: Any, **__: Any) -> Result:
@@ -63,6 +72,11 @@ class RelayStrategy(Strategy):
                 if self.recorder.reached_target():  # in the last round, evaluated meanwhile
                     break
                 arrays, _metrics = self.aggregate_train(number, replies)
+                messages = self.configure_evaluate(number, arrays, ConfigRecord(), grid)
+                replies = self.carrier.send_and_receive(messages, grid) if messages else []
+                self.aggregate_evaluate(number, replies)
+                if self.settings.data.on_nodes and self.recorder.reached_target():
+                    break
         return Result(arrays)
 
     def configure_train(
@@ -71,34 +85,51 @@ class RelayStrategy(Strategy):
         """Measure the channel, plan, and give each participant its order."""
         self._call_roll(grid)
         round_ = self.driver.open(self.scenario, server_round, self._offline)
-        orders = self._write_orders(round_, arrays["weights"].numpy().tobytes(), grid.run.run_id)
-        return self.carrier.begin(orders)
+        return self.carrier.begin(self._write_orders(round_, self._order_maker(arrays, grid)))
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord, MetricRecord]:
-        """Average what reached the ES, charge the energy, and record the round."""
+    ) -> tuple[ArrayRecord, None]:
+        """Average what reached the ES."""
         answers = self.carrier.answers(replies)
         average, served = self._average(answers)
-        closed = self.driver.close(answers.delivery(served))
-        self._stop_if_all_keep_failing(answers, closed)
+        self._delivery = answers.delivery(served)
+        self._stop_if_all_keep_failing(answers)
 
         weights, moments = self.state.weights, self.state.moments
         if (change := average.mean()) is not None:
             options = self.settings.server
             weights, moments = step(weights, change, moments, self.codec.parameters, options)
-        self.state = Checkpoint(server_round, weights, moments, closed.after)
-        self.recorder.record(closed, self.state, self._events + closed.events)
-        return ArrayRecord({"weights": Array(weights)}), MetricRecord(closed.totals)
+        self.state = replace(self.state, weights=weights, moments=moments)
+        return ArrayRecord({"weights": Array(weights)}), None
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """Nodes do not evaluate: the ES has the test set."""
-        return []
+    ) -> list[Message]:
+        """Every node that has held-out samples scores, whether or not it was drawn."""
+        if not self.settings.data.on_nodes:  # the ES has the test set
+            return []
+        has_charge = self.driver.ledger.charge(self.settings.battery) > 0
+        scorers = np.flatnonzero((self.scenario.scoring_cycles > 0) & has_charge).tolist()
+        order = self._order_maker(arrays, grid)
+        return self.carrier.begin(
+            [
+                order(node, parent=ES, children={}, scoring=True)
+                for node in scorers
+                if node not in self.carrier.absent
+            ]
+        )
 
-    def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> None:
-        """See `configure_evaluate`."""
+    def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord:
+        """Charge the round's energy, and record it."""
+        sums = {}
+        if self.settings.data.on_nodes:
+            answers = self.carrier.answers(replies)
+            sums = read_sums(answers, self.settings.machines, self._sums_size, self._delivery)
+        closed = self.driver.close(self._delivery)
+        self.state = replace(self.state, round=server_round, ledger=closed.after)
+        self.recorder.record(closed, self.state, self._events + closed.events, sums)
+        return MetricRecord(closed.totals)
 
     def summary(self) -> None:
         where = str(self.folder.path)  # as a literal, since Flower's log takes only Unicode
@@ -106,16 +137,37 @@ class RelayStrategy(Strategy):
 
     def _call_roll(self, grid: Grid) -> None:
         was, self._offline = self._offline, set(self.carrier.offline(grid))
-        self._events = [
-            self.scenario.names[node]
-            + (" is back" if node in was else " is offline; the run goes on without it")
-            for node in sorted(was ^ self._offline)
-        ]
+        if self.carrier.settings.machines != self.settings.machines:
+            self.scenario = self.folder.amend(self.carrier.settings.origin.agreement)
+            self.settings = self.scenario.settings
+        news = dict.fromkeys(was - self._offline, "is back")
+        news |= dict.fromkeys(self._offline - was, "is offline; the run goes on without it")
+        for node, member in enumerate(self.settings.machines):
+            before = self._reported.get(node)
+            if member.problem and member != before:
+                news[node] = f"sits out: {member.problem}"
+            elif before and member != before:
+                news[node] = f"joins, with {counted(member.train + member.test, 'sample')}"
+                if member.left_out:
+                    news[node] += f"; {member.left_out} more lack a value or an agreed class"
+            self._reported[node] = member
+        self._events = [f"{self.scenario.names[node]} {news[node]}" for node in sorted(news)]
 
-    def _write_orders(self, round_: Round, weights: bytes, attempt: int) -> list[Order]:
+    def _order_maker(self, arrays: ArrayRecord, grid: Grid) -> Callable[..., Order]:
+        """It fills in what all orders of this round have in common."""
+        shared = partial(
+            Order,
+            run_id=self.folder.facts["id"],
+            attempt=grid.run.run_id,
+            round=self.driver.round.number,
+            settings_json=settings_to_json(self.settings),
+            weights=arrays["weights"].numpy().tobytes(),
+        )
+        return lambda node, **own: shared(node=node, name=self.scenario.names[node], **own)
+
+    def _write_orders(self, round_: Round, order: Callable[..., Order]) -> list[Order]:
         """Children before their relays. The high subtrees lead, since they take longest."""
         plan, nodes = round_.plan, round_.nodes
-        settings_json = settings_to_json(self.settings)
         arrives = round_.arrives
         groups = subtrees(plan.parent)
         depth = depths(plan.parent)
@@ -125,12 +177,8 @@ class RelayStrategy(Strategy):
             return np.flatnonzero((plan.parent == index) & arrives)
 
         return [
-            Order(
-                run_id=self.folder.facts["id"],
-                attempt=attempt,
-                round=round_.number,
-                node=int(nodes[index]),
-                name=self.scenario.names[nodes[index]],
+            order(
+                int(nodes[index]),
                 parent=round_.parent_node(index),
                 children=self._samples_of(children(index)),
                 below={
@@ -139,11 +187,9 @@ class RelayStrategy(Strategy):
                     if groups[child][1:]
                 },
                 height=int(height[index]),
-                settings_json=settings_json,
                 aggregate=plan.aggregate,
                 late=bool(round_.late[index]),
                 lost=bool(round_.lost[index]),
-                weights=weights,
             )
             for index in children_first(plan.parent, np.argsort(-height, kind="stable"))
         ]
@@ -172,12 +218,13 @@ class RelayStrategy(Strategy):
                 served += update.members
         return average, served
 
-    def _stop_if_all_keep_failing(self, answers: Answers, closed: ClosedRound) -> None:
-        round_ = closed.result.round
+    def _stop_if_all_keep_failing(self, answers: Answers) -> None:
+        round_ = self.driver.round
         if len(answers.failures) < round_.plan.participants:
             self._failed_rounds_left = _FAILED_ROUNDS_BORNE
         elif round_.plan.participants:
             self._failed_rounds_left -= 1
             if not self._failed_rounds_left:
-                first = closed.events[0]
+                node, why = min(self._delivery.troubles.items())
+                first = f"{self.scenario.names[node]} {why}"
                 raise RunError(f"every participant failed in round {round_.number}. {first}")

@@ -47,7 +47,7 @@ class _Classes:
         return torch.stack([torch.bincount(found, minlength=output.shape[1]) for found in each])
 
     def scores(self, tally: Tensor) -> dict[str, float]:
-        right, answered, true = tally.double()
+        right, answered, true = tally.view(3, -1)
         f1 = (2 * right / (answered + true))[answered + true > 0]
         return {"accuracy": float(right.sum() / true.sum()), "macro_f1": float(f1.mean())}
 

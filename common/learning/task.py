@@ -25,10 +25,13 @@ class Metric:
         return f"test {self.label} ({self.unit})" if self.unit else self.label
 
     def shown(self, row: Mapping[str, Any]) -> str:
-        return format(row[self.column], self.form)
+        """A round has no value if no machine scored it."""
+        return "unknown" if row[self.column] is None else format(row[self.column], self.form)
 
     def reaches(self, row: Mapping[str, Any], target: float | None) -> bool:
-        return target is not None and bool(self.sign * row[self.column] >= self.sign * target)
+        if target is None or row[self.column] is None:
+            return False
+        return bool(self.sign * row[self.column] >= self.sign * target)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 from pydantic import Field, TypeAdapter, ValidationError
 
 from common.errors import UpdateError
+from common.protocol.profile import Profile
 from common.settings import Settings, parse_settings
 from common.settings.quantities import checked
 
@@ -58,10 +59,17 @@ class Order:
     """For each child that relays, the nodes that it may also speak for, with their samples."""
     height: Node = 1
     """The most hops from any node up to this one."""
+    scoring: bool = False
+    """Do not train: score the model, and reply with the sums in place of a change."""
+    keys: dict[Node, Node] = field(default_factory=dict)
+    """The number in a node's certificate, where that is not its place on the floor."""
 
     @property
     def settings(self) -> Settings:
         return settings_from_json(self.settings_json)
+
+    def key_of(self, node: int) -> int:
+        return self.keys.get(node, node)
 
     def group_of(self, child: int) -> dict[int, int]:
         return {child: self.children[child]} | self.below.get(child, {})
@@ -91,6 +99,8 @@ class Presence:
 
     node: Node
     relay_address: Annotated[str, Field(pattern=r"^(\[[0-9a-fA-F:]+\]|[\w.-]+):\d+$")]
+    profile: Profile | None = None
+    """Of a node that has its own data. `node` is then only the number of its keys."""
 
 
 _BLOBS: dict[type, tuple[str, ...]] = {Order: ("weights", "memory"), Reply: ("memory",)}
@@ -102,12 +112,13 @@ def _adapter(kind: type) -> TypeAdapter[Any]:
 
 
 def pack(message: Order | Reply | Presence, **changes: object) -> Parts:
-    header: dict[str, Any] = vars(message) | changes
+    fields: dict[str, Any] = vars(message) | changes
+    header = {key: value for key, value in fields.items() if value is not None}
     blobs = [header.pop(name) for name in _BLOBS.get(type(message), ())]
     if "updates" in header:
         header["updates"] = [dict(vars(update)) for update in header["updates"]]
         blobs += [update.pop("payload") for update in header["updates"]]
-    return [json.dumps(header).encode(), *blobs]
+    return [json.dumps(header, default=asdict).encode(), *blobs]
 
 
 def unpack(kind: type, parts: Sequence[bytes], **changes: object) -> Any:
@@ -133,8 +144,9 @@ def settings_to_json(settings: Settings) -> str:
 @lru_cache(maxsize=4)
 def settings_from_json(text: str) -> Settings:
     values = json.loads(text)
-    if values.get("origin", {}).get("format_version") == 2:  # an older ES, with the same rules
+    if values.get("origin", {}).get("format_version") == 2:  # from an older ES
         del values["origin"]["format_version"]
+        values["origin"]["adds_up_moments"] = False
     return parse_settings(values)
 
 

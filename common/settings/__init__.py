@@ -9,6 +9,7 @@ from typing import Any, Self
 from pydantic import TypeAdapter, ValidationError, model_validator
 
 from common.errors import InputError, UnknownKey
+from common.settings.agreement import Member
 from common.settings.hardware import Cpu, Radio
 from common.settings.learning import Compression, Data, Model, Server, Train
 from common.settings.quantities import (
@@ -66,6 +67,11 @@ class Settings:
         """Cycles that the user measured or stated come before those that follow from the model."""
         stated = any(map(self.was_set, ("cpu.min_cycles_per_sample", "cpu.max_cycles_per_sample")))
         return bool(self.cpu.flops_per_cycle) and not self.cpu.samples_per_s and not stated
+
+    @property
+    def machines(self) -> tuple[Member, ...]:
+        """With `data.on_nodes`, once they have agreed."""
+        return self.origin.agreement.machines if self.origin.agreement else ()
 
     @property
     def power_method(self) -> str:

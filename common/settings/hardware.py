@@ -22,6 +22,7 @@ from common.settings.quantities import (
 
 FLOPS_PER_WEIGHT = 6
 """Of dense layers, a sample: a multiplication and an addition, once forward and twice back."""
+FORWARD_SHARE = 1 / 3
 
 
 @checked

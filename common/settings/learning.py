@@ -22,6 +22,7 @@ class Data:
     name: Literal["fashion_mnist", "mnist", "cifar10", "folders", "tables"] = "fashion_mnist"
     function: Maybe[str] = None
     folder: Maybe[str] = None
+    on_nodes: bool = False
     split: Literal["labels", "iid", "dirichlet"] = "labels"
     labels_per_node: Count = 2
     dirichlet_alpha: Positive = 0.5
@@ -35,17 +36,18 @@ class Data:
 
     def conflicts(self) -> dict[str, object]:
         tables = self.name == "tables"
+        is_own = tables or self.on_nodes
         return {
             "data.min_samples exceeds data.max_samples": self.min_samples > self.max_samples,
             f"data.name={self.name} needs data.folder": (
-                self.name in ("folders", "tables") and not self.folder
+                self.name in ("folders", "tables") and not (self.folder or self.on_nodes)
             ),
             "data.name=tables and data.function are two sources of data": tables and self.function,
             "data.target and data.ignore need data.name=tables or data.function": (
-                (self.target or self.ignore) and not (tables or self.function)
+                (self.target or self.ignore) and not (is_own or self.function)
             ),
             "data.window and data.test_fraction need data.name=tables": (
-                (self.window, self.test_fraction) != (1, Data().test_fraction) and not tables
+                (self.window, self.test_fraction) != (1, Data().test_fraction) and not is_own
             ),
         }
 

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from common.settings.agreement import Agreement
 from common.settings.quantities import Count, Maybe, Positive, checked
 
 
@@ -34,6 +35,7 @@ class Origin:
     data_digest: str | None = None
     model_digest: str | None = None
     """Of what each process builds for itself, and so could get wrong."""
+    agreement: Agreement | None = None
     # A run resumes under the rules that it began with, so an old folder may turn these off.
     converts_inputs: bool = True
     """PIL images become channels-first RGB or grey, and bytes that are no pixels stay unscaled."""
@@ -41,3 +43,5 @@ class Origin:
     """What does not train is not sent, and stays in eval mode if its owner put it there."""
     screens_lone_samples: bool = True
     """A node with one sample is not scheduled if the model cannot train on that."""
+    adds_up_moments: bool = True
+    """Tables are scaled by each machine's sums. Pooling their rows rounds differently."""

@@ -1,7 +1,8 @@
 """A column that a file may have, under any of its headings and units."""
 
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -14,6 +15,18 @@ def words(text: str) -> list[str]:
 def plain(text: str) -> str:
     """'Gain (dB)', 'GainDb' and ' gain_db' are the same."""
     return "".join(words(text))
+
+
+def places_of(name: str, headings: Sequence[str]) -> list[int]:
+    """By the exact heading, or else apart from case and punctuation."""
+    for spelt in (tidy_name, lambda text: plain(tidy_name(text)) or text):
+        if places := [at for at, heading in enumerate(headings) if spelt(heading) == spelt(name)]:
+            return places
+    return []
+
+
+def tidy_name(text: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,9 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from common.errors import InputError, log
-from common.tables.column import Column, plain
+from common.tables.column import Column, plain, tidy_name
 from common.tables.text import read_sheets
+from common.wording import listed
 
 MAX_FILE_BYTES = 50_000_000
 MAX_NAME_LENGTH = 100
@@ -38,7 +39,7 @@ def open_table(
     if not found:
         if likeliest is None:
             raise InputError(f"{path}, line 1: no header, and nothing else; wanted are {wanted}")
-        seen = ", ".join(map(repr, likeliest.header))[:300]
+        seen = listed((repr(cell[:40]) for cell in likeliest.header), 20)
         raise likeliest.error(f"no header with {wanted}. The header found is {seen}")
     for other in found[1:]:
         log.warning("Reading %s, and ignoring %s.", found[0].path, other.path)
@@ -225,7 +226,8 @@ class Table:
             elif mark not in self._doubtful:
                 in_mm = abs(size) <= 1e-3  # nobody gives a position to the micrometre
                 why = "that may be thousands" if in_mm else "other numbers use another decimal mark"
-                advice = f"{self.heading(column)} is {text}, but {why}; remove thousands separators"
+                advice = f"{self.heading(column)} is {text!r}, but {why}; "
+                advice += "remove thousands separators"
                 self._doubtful[mark] = self.error(advice), in_mm
         if len(self._numbers) < _REMEMBERED_NUMBERS:
             self._numbers[cell, column] = value * size
@@ -258,10 +260,6 @@ class Table:
                 )
             self._names[cell] = name
         return self._names[cell]
-
-
-def tidy_name(text: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
 def is_number(cell: str) -> bool:

@@ -19,6 +19,12 @@ TURN = threading.RLock()
 """Users' code runs in turns: the working directory and the global generators are shared."""
 
 
+class UserCodeError(InputError):
+    def __init__(self, where: str, error: BaseException | None = None) -> None:
+        super().__init__(f"{where}: {_what(error)}" if error else where)
+        self.without_text = f"{where}: {type(error).__name__}"
+
+
 @dataclass(frozen=True)
 class Plugin:
     key: str
@@ -59,7 +65,7 @@ class Plugin:
             except InputError:
                 raise
             except (Exception, SystemExit) as error:
-                raise InputError(f"{self}{self._where(error)}: {_what(error)}") from error
+                raise UserCodeError(f"{self}{self._where(error)}", error) from error
 
     def _where(self, error: BaseException) -> str:
         path = str(Path(self.reference.rpartition(":")[0]).resolve())

@@ -111,10 +111,11 @@ def _play(scenario: Scenario, number: int) -> DrawMeans:
     round_ = plan_round(scenario, number)
     result = charge(round_)
     overhead, energies_j = result.overhead, result.energies_j
-    drawn, served, awake_j = np.zeros((3, len(scenario.names)))
+    drawn, served = np.zeros((2, len(scenario.names)))
     drawn[[*round_.nodes, *round_.measurement.sitting_out]] = 1
     served[round_.nodes] = result.served
-    awake_j[round_.nodes] = result.total_j - scenario.settings.radio.sleep_w * overhead.duration_s
+    awake_j = result.spent_j
+    awake_j[round_.nodes] -= scenario.settings.radio.sleep_w * overhead.duration_s
     uplink_j = energies_j["transmit_energy_j"]
     return DrawMeans(
         drawn=drawn,

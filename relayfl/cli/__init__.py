@@ -59,7 +59,15 @@ def _parser() -> argparse.ArgumentParser:
     keys = add("keys", help="make a testbed's keys")
     keys.add_argument("folder", type=_path, metavar="DIR")
     keys.add_argument("--host", action="append", default=[], help="a name of the SuperLink")
-    compose.add_argument("--nodes", type=int, default=6)
+    compose.add_argument("--nodes", type=int, help="default: one for each --data, or 6")
+    compose.add_argument(
+        "--data",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="PATH",
+        help="each node's own data, or one folder that holds them all",
+    )
     keys.add_argument("--nodes", type=int, help="default: as many as DIR has, or 6")
     superlink = add("superlink", help="be a testbed's edge server")
     superlink.add_argument("--listen", default="127.0.0.1:8000", metavar="HOST:PORT")
@@ -69,6 +77,8 @@ def _parser() -> argparse.ArgumentParser:
     node.add_argument("--listen", default="127.0.0.1:0", metavar="HOST:PORT", help="as a relay")
     node.add_argument("--host", help="the name by which other nodes reach this one")
     node.add_argument("--state", type=_path, help="where to keep residuals (default: KEYS/memory)")
+    node.add_argument("--data", metavar="PATH", help="its own table, folder, or file.py:name")
+    node.add_argument("--name", help="the machine's name (default: that of its data)")
     for command in (superlink, node):
         command.add_argument("--keys", type=_path, required=True, help="this role's key folder")
     return parser

@@ -80,6 +80,8 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
         return {}
     summary = summarise(folder)
     keys = [*(metric.column for metric in folder.task.metrics), *_SWEEP_COLUMNS.split()]
+    if settings.data.on_nodes:
+        keys.append("scored_machines")
     if summary["diverged"]:
         keys.append("diverged")
     return {key: summary[key] for key in keys} | {"folder": str(folder.path)}
@@ -94,6 +96,7 @@ def _remote(arguments: Namespace) -> "Remote | None":
 
 
 def _testbed_role(arguments: Namespace) -> None:
+    from common.learning.data.machines.reading import Source
     from relayfl.launch import docker, keys, roles
     from relayfl.launch.testbed import MAX_TESTBED_NODES
 
@@ -101,14 +104,17 @@ def _testbed_role(arguments: Namespace) -> None:
         raise InputError(f"--nodes {arguments.nodes}: must be from 1 to {MAX_TESTBED_NODES}")
     match arguments.command:
         case "compose":
-            print(docker.compose_file(arguments.nodes), end="")
+            print(docker.compose_file(arguments.nodes, arguments.data), end="")
         case "keys":
             made = keys.make_keys(arguments.folder, arguments.nodes, arguments.host)
             say(f"{'Made new' if made else 'Kept the'} keys in {arguments.folder}.")
         case "superlink":
             roles.run_superlink(arguments.keys, arguments.listen, arguments.ready)
         case "node":
+            if arguments.name is not None and arguments.data is None:
+                raise InputError("--name goes with --data")
+            own = None if arguments.data is None else Source.given(arguments.data, arguments.name)
             state = arguments.state or arguments.keys / "memory"
             roles.run_node(
-                arguments.keys, arguments.superlink, arguments.listen, arguments.host, state
+                arguments.keys, arguments.superlink, arguments.listen, arguments.host, state, own
             )

@@ -9,6 +9,8 @@ import tomli_w
 
 from common.errors import RunError
 from common.protocol.credentials import SECRET, read_secret
+from common.protocol.messages import Presence, settings_to_json, unpack
+from common.settings import Settings
 from relayfl.launch import internals
 from relayfl.launch.internals.flower_cli import CONNECTION, log_in
 from relayfl.launch.keys import make_secret
@@ -102,6 +104,32 @@ def submit(
     return processes.start([*flwr, "run", bundle, CONNECTION, "--stream", *flags])
 
 
+def ask_about_data(
+    processes: Processes, settings: Settings, count: int, folder: Path
+) -> list[Presence]:
+    """Wait for `count` nodes to describe their data. The SuperLink must see `folder` too."""
+    answers, error_file = folder / ".answers", folder / "error.txt"
+    answers.unlink(missing_ok=True)
+    error_file.unlink(missing_ok=True)
+    config: dict[str, object] = {"settings": settings_to_json(settings), "count": count}
+    config |= {"answers-file": answers.as_uri(), "error-file": error_file.as_uri()}
+    job = submit(processes, "server.app:app", "client.app:app", config)
+    patience_s = 2 * settings.runtime.start_timeout_s + settings.runtime.reply_timeout_s
+    wait_until(
+        lambda: answers.exists() or _has_text(error_file) or job.poll() is not None, patience_s
+    )
+    if not answers.exists():
+        reason = error_file.read_text("utf-8") if error_file.exists() else ""
+        raise processes.failure(reason.strip() or "Flower stopped before the nodes had answered")
+    lines = answers.read_bytes().splitlines()
+    answers.unlink()
+    return [unpack(Presence, [line]) for line in lines]
+
+
+def _has_text(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
 def play(
     processes: Processes,
     folder: RunFolder,
@@ -123,7 +151,7 @@ def play(
 
     def has_ended() -> bool:
         gone = job.poll() is not None or (superlink is not None and superlink.poll() is not None)
-        return gone or (error_file.exists() and error_file.stat().st_size > 0)
+        return gone or _has_text(error_file)
 
     with RunProgress(folder) as progress:
         while not progress.finished and not has_ended():

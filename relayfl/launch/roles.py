@@ -8,6 +8,7 @@ from pathlib import Path
 from cryptography import x509
 
 from common.errors import InputError, RunError
+from common.learning.data.machines.reading import Source
 from common.protocol import credentials
 from common.protocol.credentials import AUTHORITY, CERTIFICATE, SECRET, Credentials, key_file
 from relayfl.launch import internals
@@ -59,7 +60,9 @@ def run_superlink(keys: Path, listen: str, ready_file: Path | None) -> None:
         raise RunError("Flower's SuperLink stopped")
 
 
-def run_node(keys: Path, superlink: str, listen: str, host: str | None, state: Path) -> None:
+def run_node(
+    keys: Path, superlink: str, listen: str, host: str | None, state: Path, own: Source | None
+) -> None:
     """The device process with its SuperNode. Runs until it is stopped."""
     _host_and_port("--superlink", superlink)
     host = host or _host_and_port("--listen", listen)[0]
@@ -71,9 +74,9 @@ def run_node(keys: Path, superlink: str, listen: str, host: str | None, state: P
 
     with (
         scratch_folder() as scratch,
-        running_device(node, own_keys, listen, host, Path(scratch, "device"), state) as device,
+        running_device(node, own_keys, listen, host, Path(scratch, "device"), state, own) as device,
     ):
-        say(f"Node {node} is ready.")
+        say(f"Node {node} is ready{f', as {own.name}' if own else ''}.")
         flags = ["--node-config", f"{DEVICE_KEY}={json.dumps(device)}"]
         while True:
             with _quiet(Path(scratch)) as processes:

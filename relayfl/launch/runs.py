@@ -1,16 +1,16 @@
 """A run from start to report, on either runtime."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from common.errors import InputError, log
+from common.learning.data.machines.federation import agreed_here
 from common.learning.data.sources import load_dataset
 from common.settings import Settings
 from relayfl.launch.prepare import prepare
 from relayfl.launch.simulation import check_cluster, simulation
-from relayfl.launch.testbed import Remote, check_testbed, play_on_loopback, play_remotely
+from relayfl.launch.testbed import Remote, Testbed, check_testbed
 from relayfl.report.page import write_run_report
 from relayfl.terminal.advice import absence_advice, objects_in_memory, warn_of_poor_links, way_on
 from relayfl.terminal.console import say
@@ -26,12 +26,17 @@ def start_run(
 ) -> RunFolder:
     """`jobs` is the number of runs that share this machine's cores."""
 
+    player = _player(settings, path, runtime, remote, jobs)
+
     def check() -> RunFolder:
-        scenario = load_scenario(settings)
+        if isinstance(player, Testbed) and settings.data.on_nodes:
+            scenario = load_scenario(player.agreed(settings))
+        else:
+            scenario = load_scenario(settings)
         _check_runtime(scenario.settings, runtime, remote)
         return prepare(scenario, path, runtime)
 
-    return _play(_player(settings, runtime, remote, jobs), check)
+    return _play(player, check)
 
 
 def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFolder:
@@ -52,10 +57,12 @@ def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFo
     def check() -> RunFolder:
         _check_runtime(settings, runtime, remote)
         load_dataset(settings)
+        if settings.data.on_nodes and runtime == "simulation":  # on a testbed, the nodes check
+            folder.amend(agreed_here(settings).origin.agreement)
         say(f"Going on after round {folder.last_round()}.")
         return folder
 
-    return _play(_player(settings, runtime, remote, jobs), check)
+    return _play(_player(settings, folder.path, runtime, remote, jobs), check)
 
 
 def _check_runtime(settings: Settings, runtime: str, remote: Remote | None) -> None:
@@ -67,10 +74,10 @@ def _check_runtime(settings: Settings, runtime: str, remote: Remote | None) -> N
         check_cluster(settings)
 
 
-def _player(settings: Settings, runtime: str, remote: Remote | None, jobs: int) -> Player:
-    if runtime != "testbed":
-        return simulation(settings, jobs)
-    return nullcontext(partial(play_remotely, remote=remote) if remote else play_on_loopback)
+def _player(
+    settings: Settings, path: Path, runtime: str, remote: Remote | None, jobs: int
+) -> Player:
+    return Testbed(path, remote) if runtime == "testbed" else simulation(settings, jobs)
 
 
 def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
@@ -82,6 +89,7 @@ def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
         if folder:
             say(f"Stopped after round {folder.last_round()}.{way_on(folder)}")
         raise
+    folder = RunFolder(folder.path)  # machines may have joined
     names = [row["name"] for row in folder.rows("floor")[:-1]]
     for advice in absence_advice(names, folder.rows("nodes")):
         log.warning(advice)

@@ -4,7 +4,8 @@ import re
 import ssl
 import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,15 +13,18 @@ import httpx
 import psutil
 
 from common.errors import InputError, log
+from common.learning.data.machines.federation import agreed, floor_names, local_sources
 from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
-from common.settings import Settings
-from relayfl.launch.flower import SuperLink, connect, play
+from common.settings import Settings, changed
+from common.wording import counted, listed
+from relayfl.launch.flower import SuperLink, ask_about_data, connect, play
 from relayfl.launch.internals import WARNINGS_ROUTE
 from relayfl.launch.internals.flower_cli import CONNECTION
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, listens
 from relayfl.launch.roles import register_nodes, superlink_flags
 from relayfl.launch.scratch import scratch_folder
+from relayfl.terminal.console import say
 from server.records.folder import RunFolder
 
 MAX_TESTBED_NODES = 100
@@ -83,31 +87,91 @@ def start_secure_superlink(
     return superlink.process, address, keys
 
 
-def play_on_loopback(folder: RunFolder) -> None:
-    nodes, timeout_s = folder.settings.network.nodes, folder.settings.runtime.start_timeout_s
-    with (
-        scratch_folder() as scratch,
-        Processes(Path(scratch), folder.path / "flower.log", {"TMPDIR": scratch}) as processes,
-    ):
-        superlink, address, keys = start_secure_superlink(processes, nodes, timeout_s)
-        for node in range(nodes):
-            command = [sys.executable, "-m", "relayfl", "node", "--keys", keys / identity(node)]
-            processes.start([*command, "--superlink", address, "--state", folder.memory.folder])
-        play(processes, folder, processes.home / "error.txt", superlink, testbed=True)
+class Testbed:
+    """For the run in `path`: one that is up already, or else our own on loopback.
 
+    Nothing starts before it is needed. A remote SuperLink must see `path` too.
+    """
 
-def play_remotely(folder: RunFolder, remote: Remote) -> None:
-    """The SuperLink must see the run folder at the same path."""
-    output = folder.path / "flower.log"
-    with scratch_folder() as scratch, Processes(Path(scratch), output) as processes:
-        connect(processes, remote.superlink, key_file(remote.keys, AUTHORITY))
+    def __init__(self, path: Path, remote: Remote | None) -> None:
+        self._path, self._remote = path, remote
+        self._stack = ExitStack()
+        self._processes: Processes | None = None
+        self._superlink: subprocess.Popen[bytes] | None = None
+
+    def __enter__(self) -> Callable[[RunFolder], None]:
+        return self._play
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        with self._stack:
+            if self._remote and self._processes:
+                if failure:
+                    self._stop_remote_run(self._processes)
+                with suppress(InputError):  # if it is gone, the run has said so
+                    _hear_superlink(self._remote)
+
+    def agreed(self, settings: Settings) -> Settings:
+        """For `data.on_nodes`: ask the nodes about their data, and settle what they share."""
+        if self._remote and (settings.data.folder or settings.data.function):
+            raise InputError(
+                "with data.on_nodes, each node's --data says what it reads: "
+                "drop data.folder and data.function"
+            )
+        names, count = floor_names(settings), settings.network.nodes
+        if not self._remote:
+            count = len(local_sources(settings))
+        elif names and "network.nodes" not in settings.origin.given:
+            count = len(names)
+        check_testbed(changed(settings, {"network.nodes": count}), self._remote)
+        RunFolder.check_free(self._path)
+        processes = self._started(settings)
+        say(f"Waiting for {counted(count, 'node')} to describe their data.")
+        answers = ask_about_data(processes, settings, count, self._path)
+
+        profiles = {answer.node: answer.profile for answer in answers if answer.profile}
+        if bare := [identity(answer.node) for answer in answers if not answer.profile]:
+            if not profiles:
+                raise InputError("data.on_nodes needs nodes that were started with --data")
+            log.warning(f"{listed(bare)}: started without --data.")
+        free = [identity(key) for key in range(count) if key not in profiles]
+        return agreed(settings, list(profiles.values()), free[: max(count - len(profiles), 0)])
+
+    def _play(self, folder: RunFolder) -> None:
+        processes = self._started(folder.settings)
+        home = self._path if self._remote else processes.home
+        play(processes, folder, home / "error.txt", self._superlink, testbed=True)
+
+    def _started(self, settings: Settings) -> Processes:
+        if self._processes:
+            return self._processes
+        flags = [] if self._remote else _node_flags(settings)
         try:
-            play(processes, folder, folder.path / "error.txt", None, testbed=True)
-        except BaseException:
-            # The SuperLink is not ours to stop, and would otherwise go on with the run.
-            if runs := re.findall(r"started run (\d+)", output.read_text(errors="replace")):
-                processes.run(["flwr", "stop", runs[-1], CONNECTION], _CALL_TIMEOUT_S)
-            raise
-        finally:
-            with suppress(InputError):  # if it is gone, the run has said so
-                _hear_superlink(remote)
+            self._path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"out={self._path}: cannot write there: {error.strerror}") from None
+        scratch = self._stack.enter_context(scratch_folder())
+        processes = Processes(Path(scratch), self._path / "flower.log", {"TMPDIR": scratch})
+        self._processes = self._stack.enter_context(processes)
+        if self._remote:
+            connect(processes, self._remote.superlink, key_file(self._remote.keys, AUTHORITY))
+            return processes
+        timeout_s = settings.runtime.start_timeout_s
+        self._superlink, address, keys = start_secure_superlink(processes, len(flags), timeout_s)
+        for node, own in enumerate(flags):
+            command = [sys.executable, "-m", "relayfl", "node", "--keys", keys / identity(node)]
+            state = RunFolder(self._path).memory.folder
+            processes.start([*command, "--superlink", address, "--state", state, *own])
+        return processes
+
+    def _stop_remote_run(self, processes: Processes) -> None:
+        """The SuperLink is not ours to stop, and would otherwise go on with the run."""
+        said = (self._path / "flower.log").read_text(errors="replace")
+        if runs := re.findall(r"started run (\d+)", said):
+            processes.run(["flwr", "stop", runs[-1], CONNECTION], _CALL_TIMEOUT_S)
+
+
+def _node_flags(settings: Settings) -> list[list[str]]:
+    """For each node on loopback."""
+    if not settings.data.on_nodes:
+        return [[] for _ in range(settings.network.nodes)]
+    return [[f"--data={each.reference}", f"--name={each.name}"] for each in local_sources(settings)]

@@ -11,7 +11,7 @@ import numpy as np
 from common.files import Row
 from common.learning.task import Metric
 from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
-from relayfl.terminal.summary import COMPARED
+from relayfl.terminal.summary import COMPARED, latest_scores
 from server.records.folder import RunFolder
 from server.round.accounting import ENERGIES
 
@@ -95,6 +95,8 @@ def run_charts(folder: RunFolder) -> list[Chart]:
         _lines(metric.title, {"": _per_round(rounds, metric.column)}, "round", metric.axis)
         for metric in folder.task.metrics
     ]
+    if folder.settings.data.on_nodes:
+        charts.append(_worst_machines(folder))
     if not folder.is_wrapped:
         test, local = _per_round(rounds, "loss"), _per_round(rounds, "train_loss")
         losses = {"test": test, "local training": local}
@@ -105,6 +107,17 @@ def run_charts(folder: RunFolder) -> list[Chart]:
     series = {label: _per_round(rounds, column) for column, label in counts.items()}
     charts.append(_lines("Participants", series, "round", "nodes", yaxis=_FROM_ZERO))
     return charts + _node_charts(folder)
+
+
+def _worst_machines(folder: RunFolder) -> Chart:
+    metric, rows = folder.task.headline, folder.rows("scores")
+    latest = [row["node"] for row in latest_scores(folder)]
+    series = {
+        name: _per_round([row for row in rows if row["node"] == name], metric.column)
+        for name in latest[: len(PALETTE)]
+    }
+    which = "each machine" if len(series) == len(latest) else f"the {len(series)} worst machines"
+    return _lines(f"{metric.title} on {which}", series, "round", metric.axis)
 
 
 def _node_charts(folder: RunFolder) -> list[Chart]:

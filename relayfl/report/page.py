@@ -14,7 +14,7 @@ from common.settings import Settings, flat
 from common.wording import counted, si
 from relayfl.config.overrides import is_idle
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
-from relayfl.terminal.summary import conclusion, findings, summarise
+from relayfl.terminal.summary import conclusion, findings, latest_scores, summarise
 from server.records.folder import RunFolder
 from server.round.accounting import ENERGIES, total_energy_j
 
@@ -73,6 +73,7 @@ def _one_run(folder: RunFolder) -> dict[str, Any]:
         "findings": findings(folder, summary),
         "floor": None if settings.scheduler.name == "ideal" else floor_data(folder),
         "charts": run_charts(folder),
+        "machines": _machine_scores(folder),
         "events": events[:_MOST_EVENTS],
         "more_events": len(events[_MOST_EVENTS:]),
         "settings": [
@@ -81,6 +82,23 @@ def _one_run(folder: RunFolder) -> dict[str, Any]:
             if not (folder.is_wrapped and is_idle(key))
         ],
     }
+
+
+def _machine_scores(folder: RunFolder) -> list[Row]:
+    """The worst first, and then those without a score, with the reason."""
+    rows = []
+    for row in latest_scores(folder):
+        scores = {metric.title: metric.shown(row) for metric in folder.task.metrics}
+        rows.append({"Machine": row["node"], "Held-out samples": row["samples"]} | scores)
+    scored = {row["Machine"] for row in rows}
+    for member in folder.settings.machines:
+        if member.name not in scored:
+            why = member.problem or ("it did not answer" if member.test else "it has no samples")
+            rows.append(
+                {"Machine": member.name, "Held-out samples": member.test, "Not scored": why}
+            )
+    columns = columns_of(rows)
+    return [{column: row.get(column, "") for column in columns} for row in rows]
 
 
 def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
@@ -148,6 +166,8 @@ def _figures(folder: RunFolder, summary: Row) -> dict[str, Any]:
         return {"rounds done": 0}
     figures = {"rounds done": summary["rounds"]}
     figures |= {metric.label: metric.shown(summary) for metric in folder.task.metrics}
+    if "scored_machines" in summary:
+        figures["machines scored"] = summary["scored_machines"]
     if summary["diverged"]:
         figures["diverged"] = "yes"
     figures["participants"] = f"{summary['participants']:.1f}"

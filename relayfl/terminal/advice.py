@@ -32,6 +32,7 @@ _WHY_ABSENT = {
     "lost": "the packets were lost. Raise uplink.fade_margin_db",
     "undelivered": "the update was lost or refused on its way. See links.csv and events.csv",
     "failed": "training failed, or no reply came. See events.csv",
+    "data_refused": "the data could not be used. See events.csv",
     "offline": "not connected. Start the node, or raise runtime.start_timeout_s",
     "battery_empty": "the battery ran empty first. Raise battery.capacity_j",
 }
@@ -90,9 +91,11 @@ def _rounded_up(value: float) -> float:
 def unfit_advice(scenario: Scenario) -> Iterator[str]:
     """On the nodes that can take part in no round, whatever the channel."""
     settings, unfit, names = scenario.settings, scenario.unfit(), np.array(scenario.names)
-    if (empty := scenario.samples == 0).any():
+    may_join = [member.name for member in settings.machines if not member.digest]
+    too_few = unfit["too_few_samples"] & ~np.isin(names, may_join)
+    if (empty := too_few & (scenario.samples == 0)).any():
         yield f"{listed(names[empty])} will never take part, having no samples to train on."
-    if (single := unfit["too_few_samples"] & ~empty).any():
+    if (single := too_few & ~empty).any():
         yield (
             f"{listed(names[single])} will never take part: the model cannot train on one sample. "
             "Give each two, or replace BatchNorm."
@@ -112,7 +115,8 @@ def absence_advice(names: Sequence[str], rows: Iterable[Row]) -> Iterator[str]:
     """On the nodes whose update no round held, by their usual status in nodes.csv."""
     statuses = {name: Counter[str]() for name in names}
     for row in rows:
-        statuses[row["node"]][row["status"]] += 1
+        if row["node"] in statuses and row["status"] != "not_drawn":  # a place may be renamed
+            statuses[row["node"]][row["status"]] += 1
     absent = defaultdict[str, list[str]](list)
     for name, seen in statuses.items():
         if "aggregated" not in seen:

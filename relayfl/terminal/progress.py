@@ -15,7 +15,7 @@ class RunProgress:
         self._rounds, self._events = folder.follow("rounds"), folder.follow("events")
         next(self._events)  # a resumed run has shown those
         self._shown = len(next(self._rounds))
-        self._total = folder.settings.rounds
+        self._total, self._nodes = folder.settings.rounds, folder.settings.network.nodes
         self._task = self._bar.add_task(
             "round", total=self._total, completed=self._shown, detail="starting Flower"
         )
@@ -42,6 +42,8 @@ class RunProgress:
                 f"{', '.join(scores)}, {counted(row['participants'], 'participant')}, "
                 f"{counted(row['relays'], 'relay')}, uplink {si(row['transmit_energy_j'], 'J')}"
             )
+            if row.get("scored_machines", self._nodes) < self._nodes:
+                detail += f"; scored on {row['scored_machines']} of {self._nodes} machines"
             self._bar.update(self._task, completed=row["round"], detail=detail)
             if not shows_bars():
                 say(f"round {row['round']}/{self._total}: {detail}")

@@ -32,7 +32,7 @@ def summarise(folder: RunFolder) -> Row:
         elif column.endswith("_j") or column in ("late", "lost", "wall_s"):
             summary[column] = sum(values)
     nodes = folder.rows("nodes")
-    summary["candidates"] = len(nodes) / len(rounds)
+    summary["candidates"] = sum(row["status"] != "not_drawn" for row in nodes) / len(rounds)
     turns = Counter(row["node"] for row in nodes if row["status"] == "aggregated")
     # An app's federation may leave places of the floor empty.
     seen = {row["node"] for row in nodes}
@@ -40,6 +40,9 @@ def summarise(folder: RunFolder) -> Row:
     shares = np.pad(np.array(list(turns.values()), float), (0, count - len(turns)))
     emptied = (row["round"] for row in rounds if row["empty_batteries"])
     summary |= {"jain_index": jain_index(shares), "first_empty_round": next(emptied, None)}
+    if folder.settings.data.on_nodes:  # of the round that the metrics are from
+        scored = [row for row in rounds if row["scored_machines"]] or rounds
+        summary |= {key: scored[-1][key] for key in ("scored_machines", "scored_samples")}
     return summary | {key: folder.facts[key] for key in ("payload_bits", "update_bits")}
 
 
@@ -67,6 +70,19 @@ def _scores(folder: RunFolder, summary: Row) -> dict[str, str]:
     return scores
 
 
+def latest_scores(folder: RunFolder) -> list[Row]:
+    """Each machine's own, in the last round that has any. The worst comes first."""
+    rows = folder.rows("scores") if folder.settings.data.on_nodes else []
+    latest = [row for row in rows if row["round"] == rows[-1]["round"]]
+    return sorted(
+        latest, key=lambda row: folder.task.headline.sign * row[folder.task.headline.column]
+    )
+
+
+def _coverage(folder: RunFolder, summary: Row) -> str:
+    return f"{summary['scored_machines']} of {counted(folder.settings.network.nodes, 'machine')}"
+
+
 def conclusion(folder: RunFolder, summary: Row) -> str:
     """What the run achieved and what that cost, and then what relaying was worth."""
     if not summary["rounds"]:
@@ -78,7 +94,8 @@ def conclusion(folder: RunFolder, summary: Row) -> str:
     elif summary["diverged"]:
         outcome = f"Training diverged within {rounds}, in which the nodes spent"
     elif headline:
-        outcome = f"After {rounds}, {headline[0]} is {headline[1]}, and the nodes have spent"
+        where = f" on {_coverage(folder, summary)}" if "scored_machines" in summary else ""
+        outcome = f"After {rounds}, {headline[0]} is {headline[1]}{where}, and the nodes have spent"
     else:
         outcome = f"In {rounds}, the nodes spent"
     parts = sorted(((summary[column], name) for column, name in ENERGIES.items()), reverse=True)
@@ -116,6 +133,12 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
         found[headline] += f" after {done}"
     else:
         found["Rounds"] = done
+    if "scored_machines" in summary:
+        held_out = counted(summary["scored_samples"], "held-out sample")
+        found["Scored on"] = f"{_coverage(folder, summary)}, with {held_out}"
+    for row in latest_scores(folder)[:1]:
+        metric = folder.task.headline
+        found["Worst machine"] = f"{row['node']}: {metric.label} {metric.shown(row)}"
     found |= {
         "Participants": f"{_mean(summary['participants'])} of {_mean(summary['candidates'])} "
         f"a round, with {_mean(summary['relays'], 'relay')}",
@@ -129,6 +152,8 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
                 f"{_mean(summary[f'{name}_participants'], 'planned participant')} a round"
             )
     found["Computation"] = si(summary["compute_energy_j"], "J")
+    if "scoring_energy_j" in summary:
+        found["Scoring"] = f"{si(summary['scoring_energy_j'], 'J')} of the total"
     if summary["overhead_energy_j"]:
         found["Overhead"] = f"{si(summary['overhead_energy_j'], 'J')} of pilots, downlink and sleep"
     found["Payload"] = (

@@ -13,6 +13,7 @@ from flwr.serverapp import Grid
 from common.errors import RunError, UpdateError
 from common.protocol.flower_records import from_content
 from common.protocol.messages import Order, Parts, Reply, unpack
+from common.settings import Settings
 from server.round.accounting import Conduct, Delivery
 
 EXPIRED = (3, 4)  # the error codes that Flower sends for a message, and a reply, that expired
@@ -35,8 +36,16 @@ class Answers:
 
 
 class Carrier(Protocol):
+    @property
+    def settings(self) -> Settings:
+        """With `data.on_nodes`, `offline` brings their machines up to date."""
+
+    @property
+    def absent(self) -> Collection[int]:
+        """The nodes that cannot be given an order, as far as is known without asking."""
+
     def offline(self, grid: Grid) -> Collection[int]:
-        """The nodes that cannot be given an order now. The first call waits for the runtime."""
+        """The nodes that do not answer now. The first call waits for the runtime."""
 
     def begin(self, orders: Sequence[Order]) -> list[Message]:
         """The messages that begin a round. Each order comes after those of its children."""

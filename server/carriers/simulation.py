@@ -15,7 +15,7 @@ from common.protocol.bundles import size_of
 from common.protocol.flower_records import from_content, to_content
 from common.protocol.memory import MemoryStore
 from common.protocol.messages import Order, Parts, Reply, Update, pack, unpack
-from common.settings import Runtime
+from common.settings import Settings
 from common.wireless.floor import ES
 from common.wording import listed
 from server.carriers.carrier import Answers, error_text, one_line, push
@@ -30,9 +30,11 @@ class SimulationCarrier:
     That lets a few serve a large floor. Which nodes share a message never changes a result.
     """
 
-    def __init__(self, runtime: Runtime, memory: MemoryStore) -> None:
-        self._runtime, self._memory = runtime, memory
-        self._patience_s = runtime.start_timeout_s + runtime.reply_timeout_s
+    absent: Collection[int] = ()
+
+    def __init__(self, settings: Settings, memory: MemoryStore) -> None:
+        self.settings, self._runtime, self._memory = settings, settings.runtime, memory
+        self._patience_s = self._runtime.start_timeout_s + self._runtime.reply_timeout_s
         self._idle: list[int] = []
         self._busy: dict[int, list[Order]] = {}
         """Each SuperNode has one bundle at a time."""

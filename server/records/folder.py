@@ -19,6 +19,7 @@ from common.learning.data.sources import recorded_names
 from common.learning.task import TASKS, Task, app_task, has_diverged
 from common.protocol.memory import MemoryStore
 from common.settings import Settings, changed
+from common.settings.agreement import Agreement
 from common.wireless.site import load_site
 from server.records.checkpoint import Checkpoint, read_checkpoint, read_progress, write_checkpoint
 from server.records.config import read_config, settings_in, write_config
@@ -29,6 +30,7 @@ from server.round.scenario import Scenario, load_scenario
 WRAPPED = "flower_app"
 """The runtime of a folder that `OverRelays` wrote, with someone else's model and metrics."""
 _INPUTS = {"network.layout": "layout", "channel.file": "links"}
+_TABLES = (*COLUMNS, "scores")
 _LOCK_TIMEOUT_S = 15
 
 
@@ -41,7 +43,7 @@ class RunFolder:
     @staticmethod
     def check_free(path: Path, resumable: bool = True) -> None:
         ours = "config.yaml model.pt model.npz floor.csv scaling.csv report.html"
-        for name in (*ours.split(), "checkpoint.safetensors", *(f"{n}.csv" for n in COLUMNS)):
+        for name in (*ours.split(), "checkpoint.safetensors", *(f"{n}.csv" for n in _TABLES)):
             if os.path.lexists(path / name):
                 way_on = ", or go on with `relayfl resume`" if resumable else ""
                 raise InputError(
@@ -89,6 +91,15 @@ class RunFolder:
         for cached in ("config", "task", "settings"):
             vars(self).pop(cached, None)
 
+    def amend(self, agreement: Agreement | None) -> Scenario:
+        """Record that a machine has joined or sits out. Returns the scenario from now on."""
+        as_written = settings_in(self.config)
+        origin = replace(as_written.origin, agreement=agreement)
+        scenario = self._scenario_of(replace(self.settings, origin=origin))
+        written = replace(scenario, settings=replace(as_written, origin=origin))
+        self.describe(written, self.facts, list(scenario.samples))
+        return scenario
+
     @cached_property
     def config(self) -> dict[str, Any]:
         return read_config(self.path)
@@ -116,7 +127,9 @@ class RunFolder:
         return replace(task, metrics=kept)
 
     def has_diverged(self, row: Row) -> bool:
-        return not self.is_wrapped and has_diverged(row["loss"], self.facts.get("initial_loss"))
+        if self.is_wrapped or row["loss"] is None:
+            return False
+        return has_diverged(row["loss"], self.facts.get("initial_loss"))
 
     @cached_property
     def settings(self) -> Settings:
@@ -127,8 +140,16 @@ class RunFolder:
 
     def scenario(self) -> Scenario:
         """Under the physics that the run began with."""
-        site = load_site(self.settings, recorded_names(self.settings), floor_reader(self.config))
-        return load_scenario(self.settings, site)
+        return self._scenario_of(self.settings)
+
+    def _scenario_of(self, settings: Settings) -> Scenario:
+        site = load_site(settings, recorded_names(settings), floor_reader(self.config))
+        return load_scenario(settings, site)
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """Those that grow with each round."""
+        return _TABLES if self.settings.data.on_nodes else tuple(COLUMNS)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -182,7 +203,7 @@ class RunFolder:
     def commit(self, checkpoint: Checkpoint, rows: Mapping[str, list[Row]], model: bytes) -> None:
         """Append a round. It counts only once the checkpoint, written last, is in place."""
         sizes = {}
-        for name in COLUMNS:
+        for name in self.tables:
             numbered = [{"round": checkpoint.round} | row for row in rows[name]]
             if self._is_rewritten(name):
                 write_csv(self.path / f"{name}.csv", self.rows(name) + numbered)
@@ -193,7 +214,7 @@ class RunFolder:
 
     def roll_back(self) -> Checkpoint | None:
         """Drop what a broken run wrote after its last checkpoint, and return that checkpoint."""
-        sizes = {name: len(self._committed(name)) for name in COLUMNS}
+        sizes = {name: len(self._committed(name)) for name in self.tables}
         for name, size in sizes.items():
             os.truncate(self.path / f"{name}.csv", size)
         for draft in self.path.glob(".*.tmp"):

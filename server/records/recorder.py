@@ -1,8 +1,12 @@
 """Evaluate and record each round in the background, while the next one trains."""
 
 import time
+from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 
+import numpy as np
+
+from common.arrays import Vector, Weights
 from common.files import Row
 from common.learning.models.flat import FlatModel
 from server.records.checkpoint import Checkpoint
@@ -41,22 +45,46 @@ class Recorder:
         row = self._wait()
         return row is not None and self._folder.is_last(row)
 
-    def record(self, closed: ClosedRound, after: Checkpoint, events: list[str]) -> None:
+    def record(
+        self, closed: ClosedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
+    ) -> None:
+        """`sums` are of the nodes that have scored the new model."""
         self._wait()
-        self._pending = self._thread.submit(self._write, closed, after, events)
+        self._pending = self._thread.submit(self._write, closed, after, events, sums)
 
-    def _write(self, closed: ClosedRound, after: Checkpoint, events: list[str]) -> Row:
-        scores = self._model.scores(self._model.data.test, after.weights)
+    def _scores(self, weights: Weights, sums: Mapping[int, Vector]) -> Row:
+        if not self._folder.settings.data.on_nodes:
+            return self._model.scores(self._model.data.test, weights)
+        self._model.write(weights)
+        counts = {
+            "scored_machines": len(sums),
+            "scored_samples": int(sum(s[0] for s in sums.values())),
+        }
+        if not sums:
+            return counts | dict.fromkeys([*self._folder.facts["metrics"], "loss"])
+        return counts | self._model.scores_of(np.sum([sums[n] for n in sorted(sums)], axis=0))
+
+    def _write(
+        self, closed: ClosedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
+    ) -> Row:
+        scores = self._scores(after.weights, sums)
         was_diverged = self._diverged
         self._diverged = self._folder.has_diverged(scores)
         if self._diverged and not was_diverged:
             message = f"training has diverged, to a test loss of {scores['loss']:.3g}; "
             events.append(message + "lower train.learning_rate")
         rows = self._rows.of(closed, scores, events)
+        names, scoring_j = closed.result.round.scenario.names, closed.result.scoring.total_j
+        rows["scores"] = [
+            {"node": names[node], "samples": int(own[0]), "energy_j": scoring_j[node]}
+            | self._model.scores_of(own)
+            for node, own in sorted(sums.items())
+        ]
         self._folder.commit(after, rows, self._model.saved())
         (row,) = rows["rounds"]
         if self._board:
-            for column in row.keys() - {"round"}:
-                self._board.add_scalar(column, row[column], after.round)
+            for column, value in row.items():
+                if column != "round" and value is not None:
+                    self._board.add_scalar(column, value, after.round)
             self._board.flush()
         return row

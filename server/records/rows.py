@@ -25,6 +25,7 @@ COLUMNS = {
     "nodes": "round node status cpu_hz compute_energy_j radio_energy_j overhead_energy_j charge",
     "events": "round message",
 }
+_SCORED = "scored_machines scored_samples scoring_energy_j"
 TEXT_COLUMNS = ("node", "parent", "status", "message", "name")
 _COMPARED = "one_hop_participants one_hop_energy_j optimal_participants optimal_energy_j"
 
@@ -37,6 +38,9 @@ def headers(scenario: Scenario, metrics: Sequence[str]) -> dict[str, list[str]]:
     found["rounds"] += [*metrics[1:], "duration_s"]
     if scenario.site.trace and scenario.site.trace.always.pdr is not None:
         found["links"].append("measured_pdr")
+    if scenario.settings.data.on_nodes:
+        found["rounds"] += _SCORED.split()
+        found["scores"] = ["round", "node", "samples", *metrics, "loss", "energy_j"]
     return found
 
 
@@ -101,6 +105,11 @@ def _node_rows(result: RoundResult, ledger: Ledger) -> list[Row]:
         rows[node] = {"status": status} | {name: columns[name][index] for name in columns}
     for node, why in sorted(round_.measurement.sitting_out.items()):
         rows[node] = {"status": why} | dict.fromkeys(columns, 0)
+    scoring = result.scoring
+    for node in np.flatnonzero(scoring.scored).tolist():
+        row = rows.setdefault(node, {"status": "not_drawn"} | dict.fromkeys(columns, 0))
+        row["compute_energy_j"] += scoring.compute_j[node]
+        row["overhead_energy_j"] += scoring.listen_j[node]
     left = ledger.charge(scenario.settings.battery)
     return [row | {"node": scenario.names[n], "charge": left[n]} for n, row in rows.items()]
 

@@ -11,6 +11,7 @@ from common.arrays import Indices, Mask, Vector
 from common.wireless.plan import delivered, gathered, packet_count
 from server.round.overhead import Overhead, overhead
 from server.round.planning import Round
+from server.round.scoring_cost import ScoringCost, scoring_cost
 
 ENERGIES = {
     "transmit_energy_j": "uplink",
@@ -40,6 +41,7 @@ class Delivery:
     served: list[int] = field(default_factory=list)
     troubles: dict[int, str] = field(default_factory=dict)
     received_bytes: int = 0
+    scored: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -58,18 +60,22 @@ class RoundResult:
     """The same joules by whose battery paid them: for sending, and for listening to children."""
     compute_j: Vector
     overhead: Overhead
+    scoring: ScoringCost
 
     @property
-    def total_j(self) -> Vector:
-        return self.radio_j + self.overhead.energy_j + self.compute_j
+    def spent_j(self) -> Vector:
+        """For each node of the floor."""
+        spent_j = self.scoring.total_j
+        spent_j[self.round.nodes] += self.radio_j + self.overhead.energy_j + self.compute_j
+        return spent_j
 
     @property
     def energies_j(self) -> dict[str, float]:
-        """Of all candidates, by the columns of `ENERGIES`."""
+        """Of all nodes, by the columns of `ENERGIES`."""
         return {
             "transmit_energy_j": float(self.link_j.sum()),
-            "compute_energy_j": float(self.compute_j.sum()),
-            "overhead_energy_j": float(self.overhead.energy_j.sum()),
+            "compute_energy_j": float(self.compute_j.sum() + self.scoring.compute_j.sum()),
+            "overhead_energy_j": float(self.overhead.energy_j.sum() + self.scoring.listen_j.sum()),
         }
 
     @property
@@ -98,7 +104,8 @@ def as_planned(round_: Round) -> Delivery:
     served = delivered(plan.parent, round_.lost)
     if round_.scenario.settings.stragglers.late == "drop":
         served &= ~round_.late
-    return Delivery(conduct, nodes[served].tolist())
+    scored = np.flatnonzero(round_.scenario.scoring_cycles)
+    return Delivery(conduct, nodes[served].tolist(), scored=scored.tolist())
 
 
 def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
@@ -116,6 +123,8 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
     relay = plan.parent.clip(0)
     send_j = share * bill.send_j
     listen_j = share * bill.listen_j * worked[relay]
+    scored = np.isin(np.arange(len(round_.scenario.names)), delivery.scored)
+    scoring = scoring_cost(round_, scored, worked)
     return RoundResult(
         round=round_,
         worked=worked,
@@ -125,5 +134,6 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
         link_j=send_j + listen_j,
         radio_j=send_j + np.bincount(relay, listen_j, len(nodes)),
         compute_j=worked * bill.compute_j,
-        overhead=overhead(round_.scenario, round_.measurement, plan, worked),
+        overhead=overhead(round_.scenario, round_.measurement, plan, worked, scoring.seconds),
+        scoring=scoring,
     )

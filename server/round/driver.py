@@ -56,7 +56,7 @@ class RoundDriver:
         result = charge(round_, delivery)
         losses = {node: conduct.loss for node, conduct in sorted(delivery.conduct.items())}
         served = {node: losses.get(node, before.loss[node]) for node in delivery.served}
-        self.ledger = before.after(round_.number, round_.nodes, result.total_j, served)
+        self.ledger = before.after(round_.number, result.spent_j, served)
         if round_.plan.scheduler_state is not None:
             self.ledger = replace(self.ledger, scheduler_state=round_.plan.scheduler_state)
 
@@ -79,6 +79,8 @@ class RoundDriver:
             "empty_batteries": int((charge_left <= 0).sum()),
             "es_received_bytes": delivery.received_bytes,
         }
+        if round_.scenario.settings.data.on_nodes:
+            totals["scoring_energy_j"] = float(result.scoring.total_j.sum())
         names = round_.scenario.names
         events = [f"{names[node]} {why}" for node, why in sorted(delivery.troubles.items())]
         if round_.plan.note:

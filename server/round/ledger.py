@@ -26,15 +26,12 @@ class Ledger:
         """The fraction left in each battery."""
         return np.maximum(1 - self.spent_j / (battery.capacity_j or np.inf), 0)
 
-    def after(
-        self, round_: int, nodes: Indices, spent_j: Vector, served: Mapping[int, float]
-    ) -> "Ledger":
+    def after(self, round_: int, spent_j: Vector, served: Mapping[int, float]) -> "Ledger":
         """`served` has the training loss of each node whose update reached the ES."""
-        total_j, last_round, loss = self.spent_j.copy(), self.last_round.copy(), self.loss.copy()
-        total_j[nodes] += spent_j
+        last_round, loss = self.last_round.copy(), self.loss.copy()
         last_round[list(served)] = round_
         loss[list(served)] = list(served.values())
-        return Ledger(total_j, last_round, loss, self.scheduler_state)
+        return Ledger(self.spent_j + spent_j, last_round, loss, self.scheduler_state)
 
     def grown_to(self, nodes: int) -> "Ledger":
         """With new accounts for the nodes that have joined."""

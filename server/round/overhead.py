@@ -21,11 +21,13 @@ class Overhead:
     """Of all that energy."""
 
 
-def overhead(scenario: Scenario, measurement: Measurement, plan: Plan, worked: Mask) -> Overhead:
+def overhead(
+    scenario: Scenario, measurement: Measurement, plan: Plan, worked: Mask, scoring_s: float
+) -> Overhead:
     """`worked` are the participants that received the model."""
     settings, state, radio = scenario.settings, measurement.state, scenario.settings.radio
     part = plan.taking_part
-    compute_s = float((state.cycles[part] / plan.cpu_hz[part]).max(initial=0))
+    compute_s = float((state.cycles[part] / plan.cpu_hz[part]).max(initial=0)) + scoring_s
     if plan.ideal:
         return Overhead(np.zeros(len(state)), compute_s)
 

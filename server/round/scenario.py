@@ -9,9 +9,11 @@ import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.errors import InputError, log
+from common.learning.data.machines.federation import agreed_here
 from common.learning.data.sources import load_dataset, recorded_names, sample_counts
 from common.randomness import uniform
 from common.settings import Settings, changed
+from common.settings.hardware import FORWARD_SHARE
 from common.settings.wireless import MAX_CANDIDATES
 from common.wireless.modem import modem
 from common.wireless.plan import ChannelState, ample_airtime_s, reachable
@@ -51,6 +53,8 @@ class Workload:
     cycles_per_sample: float | None = None
     least_samples: int = 1
     """That the model can train on."""
+    forward_share: float = FORWARD_SHARE
+    """Of a training step's work. Scoring a sample takes that much."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,8 @@ class Scenario:
     site: Site
     samples: Indices
     cycles: Vector
+    scoring_cycles: Vector
+    """0 for a node that does not score."""
     payload_bits: int
     downlink_s: float
     least_samples: int = 1
@@ -85,9 +91,11 @@ class Scenario:
     def unfit(self) -> dict[str, Mask]:
         """For each reason, the nodes that it keeps out of every round."""
         compute_s = self.usable_s - self.settings.uplink.fixed_s
-        too_few = self.samples < self.least_samples
-        too_slow = self.cycles > self.settings.cpu.max_hz * compute_s
-        return {"too_few_samples": too_few, "cpu_too_slow": too_slow & ~too_few}
+        refused = np.zeros(len(self.names), bool)
+        refused[[n for n, member in enumerate(self.settings.machines) if member.problem]] = True
+        too_few = (self.samples < self.least_samples) & ~refused
+        too_slow = (self.cycles > self.settings.cpu.max_hz * compute_s) & ~too_few & ~refused
+        return {"data_refused": refused, "too_few_samples": too_few, "cpu_too_slow": too_slow}
 
     def reachable(self, state: ChannelState) -> Mask:
         return reachable(state.gain, self.settings.scheduler.max_hops)
@@ -179,6 +187,8 @@ def load_scenario(
     settings: Settings, site: Site | None = None, workload: Workload | None = None
 ) -> Scenario:
     """Read the floor's files. The scenario's settings have the true number of nodes."""
+    if settings.data.on_nodes and not settings.machines:
+        settings = agreed_here(settings)
     site = site or load_site(settings, recorded_names(settings))
     names = site.floor.names
     if len(names) != settings.network.nodes:
@@ -198,13 +208,16 @@ def load_scenario(
         log.info("SPCA needs Shannon's rate, so this radio gets exact powers.")
 
     work = workload or _own_workload(settings, names)
-    cycles = settings.train.epochs * work.samples * _cycles_per_sample(settings, work)
+    cycles_per_sample = _cycles_per_sample(settings, work)
+    cycles = settings.train.epochs * work.samples * cycles_per_sample
+    held_out = np.array([0 if m.problem else m.test for m in settings.machines] or [0] * len(names))
     rate = settings.downlink.rate_bps_hz
     return Scenario(
         settings=settings,
         site=site,
         samples=work.samples,
         cycles=np.asarray(cycles, float),
+        scoring_cycles=work.forward_share * held_out * cycles_per_sample,
         payload_bits=work.payload_bits,
         downlink_s=modem(settings.radio, work.broadcast_bits).broadcast_s(rate) if rate else 0.0,
         least_samples=work.least_samples,
@@ -226,11 +239,14 @@ def _own_workload(settings: Settings, names: tuple[str, ...]) -> Workload:
     model = building.build_model(settings, load_dataset(settings))
     sent_bits = 8 * model.codec.encoded_bytes if bits == "model" else bits
     broadcast_bits = 32 * model.codec.size if bits == "model" else bits
-    cycles = None
+    cycles, forward_share = None, FORWARD_SHARE
     if cpu.flops_per_cycle and settings.cycles_from_flops:
-        cycles = trials.flops_per_sample(model) / cpu.flops_per_cycle
+        flops = trials.flops_per_sample(model)
+        cycles = flops / cpu.flops_per_cycle
+        if settings.data.on_nodes:
+            forward_share = trials.flops_per_sample(model, backward=False) / flops
     least = 2 if in_doubt and not trials.trains_on_one_sample(model) else 1
-    return Workload(samples, sent_bits, broadcast_bits, cycles, least)
+    return Workload(samples, sent_bits, broadcast_bits, cycles, least, forward_share)
 
 
 def _cycles_per_sample(settings: Settings, workload: Workload) -> Vector | float:

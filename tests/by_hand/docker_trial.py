@@ -17,6 +17,8 @@ import tomllib
 from contextlib import contextmanager
 from pathlib import Path
 
+from recordings import LIGHT, TASKS, assert_no_mark, contents, write_plant
+
 from relayfl.launch.processes import Processes, wait_until
 from server.records.folder import RunFolder
 
@@ -89,7 +91,7 @@ def testbed_up(compose, overrides):
         assert output(DOCKER, "exec", container(compose, "sn-0"), "id", "-u") != "0"
         yield up, RunFolder(next(CLONE.glob(configs)).parent)
         logs = output(*compose, "logs", "--no-color")
-        assert "The SuperLink is ready" in logs and "Node 5 is ready" in logs
+        assert "The SuperLink is ready" in logs and "Node 2 is ready" in logs
         assert not re.search(r"(?i)uvicorn|HTTP/1\.1|Started server process", logs), logs
     finally:
         if up.poll() is None:
@@ -133,6 +135,24 @@ def kill_a_relay_and_cut_off_a_node(compose):
     assert (folder.path / "report.html").exists()
 
 
+def each_container_has_only_its_own_data(compose):
+    write_plant(CLONE / "plant")
+    usual = (CLONE / "docker-compose.yml").read_text()
+    own = output(sys.executable, "-m", "relayfl", "compose", "--data", "plant")
+    (CLONE / "docker-compose.yml").write_text(own)
+    with testbed_up(compose, " ".join([*LIGHT, *TASKS["classification"]])) as (_, folder):
+        assert output(DOCKER, "wait", container(compose, "job")) == "0"
+        for role, files in (("superlink", []), ("sn-0", ["/data/lathe.csv"])):
+            script = "find /data /work /src -name lathe.csv -o -name mill.csv 2>/dev/null; true"
+            found = output(DOCKER, "exec", container(compose, role), "sh", "-c", script)
+            assert found.split() == files
+    (CLONE / "docker-compose.yml").write_text(usual)
+    assert [(r["participants"], r["scored_machines"]) for r in folder.rows("rounds")] == [
+        (3, 3)
+    ] * 2
+    assert_no_mark(*contents(folder.path))
+
+
 def trial():
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
     run("ip", "link", "set", "lo", "up")
@@ -158,6 +178,7 @@ def trial():
             subprocess.run([DOCKER, "rmi", "--no-prune", "relayfl:local"], **quiet)
             ctrl_c_and_the_documented_resume(compose)
             kill_a_relay_and_cut_off_a_node(compose)
+            each_container_has_only_its_own_data(compose)
             version = output(*compose, "version", "--short")
             print(f"Passed with Compose {version} and {output(DOCKER, '-v')}", flush=True)
 

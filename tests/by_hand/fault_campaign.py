@@ -16,9 +16,10 @@ from signal import SIGCONT, SIGINT, SIGKILL, SIGSTOP
 
 import psutil
 import pytest
-from faults import Commands, Plant, family_of, is_alive
+from faults import Commands, Federation, Plant, family_of, is_alive
 from harness import model_distance, statuses
 from helpers import close
+from recordings import LIGHT, MACHINES, TASKS, assert_no_mark, contents, rows_of
 
 from common.wireless.floor import ES
 from relayfl.launch.processes import wait_until
@@ -34,6 +35,7 @@ ROUND_SLACK_S = 3  # planning, evaluation and the record
 RETURN_S = REPLY_S + 60 + START_S  # Flower admits a crashed node again after a minute
 VERBS = {SIGKILL: "killed", SIGSTOP: "frozen"}
 NODES, ROUNDS = 5, 16
+TARGETS = {"child": "send", "relay": "receive", "SuperNode": "reply", "SuperLink": "checkpoint"}
 
 
 def deck(rng, count, *choices):
@@ -116,32 +118,45 @@ def break_simulation(commands, run, folder, rng, how, moment):
 def on_a_testbed(home, temp, small, faults, seed):
     words = *small, *STATEFUL, *TIMEOUTS, f"runtime.reply_timeout_s={REPLY_S}"
     words += f"network.nodes={NODES}", "rounds=100000", "scheduler=two_hop", "out=run"
-    targets = {"child": "send", "relay": "receive", "SuperNode": "reply", "SuperLink": "checkpoint"}
     with Plant(home, temp, NODES) as plant:
-        folder = RunFolder(home / "run")
-        plant.start_job("testbed", *words)
-        checked, _ = await_full_round(plant, folder, 0, may_resume=False)
-        check_rounds(folder, 0, None)
-        cards = deck(random.Random(seed), faults, targets, VERBS, (True, False))
-        for number, (target, how, is_wired) in enumerate(cards):
-            rng, moment = random.Random(f"{seed} {number}"), is_wired and targets[target]
-            time.sleep(rng.uniform(0, 4))
-            role, victim, name = break_testbed(plant, folder, rng, target, how, moment)
+        yield from break_again_and_again(plant, words, TARGETS, faults, seed)
+
+
+def with_data_on_nodes(home, temp, small, faults, seed):
+    """The same, with each file seen by its node alone. A node also dies while it scores."""
+    words = *LIGHT, *TASKS["classification"], *STATEFUL, *TIMEOUTS, "data.on_nodes=true"
+    words += f"runtime.reply_timeout_s={REPLY_S}", f"network.nodes={NODES}", "rounds=100000"
+    words += "scheduler=two_hop", "model.hidden=256", "out=run"  # so that an update trips a wire
+    rows = {f"S{node}": rows_of(MACHINES[node % 3], 150 + node) for node in range(NODES)}
+    with Federation(home, temp, rows) as plant:
+        yield from break_again_and_again(plant, words, TARGETS | {"scorer": "score"}, faults, seed)
+    assert_no_mark(*contents(home / "run"), *(path.read_bytes() for path in home.glob("*.log")))
+
+
+def break_again_and_again(plant, words, targets, faults, seed):
+    folder = RunFolder(plant.home / "run")
+    plant.start_job("testbed", *words)
+    checked, _ = await_full_round(plant, folder, 0, may_resume=False)
+    check_rounds(folder, 0, None)
+    cards = deck(random.Random(seed), faults, targets, VERBS, (True, False))
+    for number, (target, how, is_wired) in enumerate(cards):
+        rng, moment = random.Random(f"{seed} {number}"), is_wired and targets[target]
+        time.sleep(rng.uniform(0, 4))
+        role, victim, name = break_testbed(plant, folder, rng, target, how, moment)
+        struck_s = time.monotonic()
+        if how == SIGSTOP:
+            thaw(victim, rng.uniform(2, 1.5 * REPLY_S), plant.supervise)
             struck_s = time.monotonic()
-            if how == SIGSTOP:
-                thaw(victim, rng.uniform(2, 1.5 * REPLY_S), plant.supervise)
-                struck_s = time.monotonic()
-            # The next two rounds may have begun before the fault.
-            last, resumes = await_full_round(
-                plant, folder, folder.last_round() + 2, role == "superlink"
-            )
-            lost = check_rounds(folder, checked, role)
-            checked, outcome = last, "resumed" if resumes else lost
-            when = f"in mid-{moment}" if moment else "at random"
-            back = f"all in after {time.monotonic() - struck_s:.0f} s"
-            yield f"{target} {VERBS[how]}: {outcome}", f"{name} of {role}, {when}; {back}"
-        plant.running["job"].send_signal(SIGINT)
-        assert plant.running["job"].wait(60) == 130 and "Traceback" not in plant.log("job")
+        # The next two rounds may have begun before the fault.
+        after = folder.last_round() + 2
+        last, resumes = await_full_round(plant, folder, after, role == "superlink")
+        lost = check_rounds(folder, checked, role)
+        checked, outcome = last, "resumed" if resumes else lost
+        when = f"in mid-{moment}" if moment else "at random"
+        back = f"all in after {time.monotonic() - struck_s:.0f} s"
+        yield f"{target} {VERBS[how]}: {outcome}", f"{name} of {role}, {when}; {back}"
+    plant.running["job"].send_signal(SIGINT)
+    assert plant.running["job"].wait(60) == 130 and "Traceback" not in plant.log("job")
     check_ledger(folder)
     rounds = folder.rows("rounds")
     print(f"{len(rounds)} rounds, the longest {max(row['wall_s'] for row in rounds):.1f} s")
@@ -167,7 +182,7 @@ def break_testbed(plant, folder, rng, target, how, moment):
     def suited():
         parents = plan_round(scenario, folder.last_round() + 1).plan.parent.tolist()
         hops = [(child, relay) for child, relay in enumerate(parents) if relay > ES]
-        return [hop[target == "relay"] for hop in hops]
+        return [relay if target == "relay" else child for child, relay in hops]
 
     nodes = []
     assert wait_until(lambda: nodes.extend(suited()) or nodes, RETURN_S, 1)
@@ -188,7 +203,7 @@ def await_full_round(plant, folder, after, may_resume):
             resumes += 1
         if folder.last_round() > after:
             last = folder.rows("rounds")[-1]
-            if last["participants"] == NODES:
+            if last["participants"] == last.get("scored_machines", NODES) == NODES:
                 return last["round"], resumes
         time.sleep(0.5)
     raise AssertionError(f"the victim was not back after {RETURN_S} s")
@@ -197,11 +212,17 @@ def await_full_round(plant, folder, after, may_resume):
 def check_rounds(folder, after, victim):
     """Only the victim and its children may lose a round; says which of them did."""
     parents = {(row["round"], row["node"]): row["parent"] for row in folder.rows("links")}
-    losers = set()
+    losers, on_nodes = set(), folder.settings.data.on_nodes
     for row in folder.rows("nodes"):
         if row["round"] > after and row["status"] not in ("aggregated", "not_scheduled"):
             assert victim in (row["node"], parents.get((row["round"], row["node"]))), row
             losers.add(row["node"])
+    drawn = folder.rows("nodes") if on_nodes else []  # first, since the run goes on
+    scored = {(row["round"], row["node"]) for row in folder.rows("scores")} if on_nodes else set()
+    for row in drawn:
+        if row["round"] > after and (row["round"], row["node"]) not in scored:
+            assert row["node"] == victim, row
+            losers.add(victim)
     for row in folder.rows("rounds")[after:]:
         assert row["wall_s"] < REPLY_S + ROUND_SLACK_S, row
     return "its group lost" if losers - {victim} else "it alone lost" if losers else "nobody lost"
@@ -217,7 +238,7 @@ def check_ledger(folder):
     close(sum(row[column] for row in rounds for column in columns), spent_j.total())
 
 
-@pytest.mark.parametrize("campaign", [in_simulation, on_a_testbed])
+@pytest.mark.parametrize("campaign", [in_simulation, on_a_testbed, with_data_on_nodes])
 def test_campaign(campaign, small, tmp_path):
     faults, seed, counts = int(os.environ["FAULTS"]), int(os.environ["SEED"]), Counter()
     print(f"\nThe logs are in {tmp_path}")

@@ -1,66 +1,16 @@
 """The testbed's protocol and failures: real devices and gRPC, without Flower's runtime."""
 
 import threading
-from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 import yaml
-from harness import LocalGrid, events, model_distance, prepared, statuses
+from harness import LocalGrid, events, model_distance, statuses
 from helpers import ROOT, close
 
-from client import node as node_module
-from client.device import running_device
 from common.errors import RunError
-from common.protocol.credentials import Credentials
 from common.protocol.flower_records import from_content
 from relayfl.launch.docker import compose_file
-from relayfl.launch.keys import make_keys
-from relayfl.launch.scratch import scratch_folder
-from server.app import serve
-from server.carriers import testbed as device_carrier
 from server.records.folder import RunFolder
-
-
-class Bench:
-    def __init__(self, home, small):
-        self.home, self.small, self.stacks, self.grid = home, small, {}, None
-        make_keys(home, 6)
-
-    def start(self, node):
-        keys, socket = Credentials.read(self.home / f"sn-{node}"), self.home / f"{node}.socket"
-        self.stacks[node] = ExitStack()
-        device = running_device(
-            node, keys, "127.0.0.1:0", "127.0.0.1", socket, self.home / "memory"
-        )
-        return {"device": self.stacks[node].enter_context(device)}
-
-    def stop(self, node):
-        self.stacks.pop(node).close()
-
-    def play(self, *overrides, nodes=range(6), meddle=None):
-        timeouts = "runtime.child_timeout_s=3", "runtime.reply_timeout_s=8"
-        folder = prepared(self.home / "run", *self.small, *timeouts, *overrides, runtime="testbed")
-        self.grid = LocalGrid(node_configs=[self.start(node) for node in nodes], meddle=meddle)
-        serve(self.grid, folder, testbed=True)
-        return folder
-
-
-@pytest.fixture
-def bench(small, monkeypatch):
-    lock, train = threading.Lock(), node_module.train
-
-    def one_at_a_time(order):  # in one process, the devices share a model
-        with lock:
-            return train(order)
-
-    monkeypatch.setattr(node_module, "train", one_at_a_time)
-    monkeypatch.setattr(device_carrier, "_RECALL_S", 0.1)
-    with scratch_folder() as home:
-        bench = Bench(Path(home), small)
-        yield bench
-        for node in list(bench.stacks):
-            bench.stop(node)
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,14 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from recordings import write_rows
 
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import free_port, wait_until
@@ -26,7 +28,7 @@ def family_of(pid):
 
 
 class Tripwire:
-    """See tripwire/sitecustomize.py. The moments are checkpoint, reply, send and receive."""
+    """See tripwire/sitecustomize.py. It names the moments."""
 
     def __init__(self, folder):
         self.folder = folder
@@ -63,10 +65,13 @@ class Commands:
                     process.kill()
             command.wait(60)
 
+    def prefix(self, name):
+        return []
+
     def start(self, name, *words):
         with (self.home / f"{name}.log").open("ab") as log:
             self.running[name] = subprocess.Popen(
-                [sys.executable, "-m", "relayfl", *map(str, words)],
+                [*self.prefix(name), sys.executable, "-m", "relayfl", *map(str, words)],
                 cwd=self.home,
                 env=self._environment,
                 stdout=log,
@@ -79,7 +84,7 @@ class Commands:
 
 
 class Plant(Commands):
-    """The commands of "A machine for each role" in docs/testbed.md, on loopback."""
+    """A command for each role, as in docs/your-plant.md, on loopback."""
 
     def __init__(self, home, temp, nodes):
         super().__init__(home, temp)
@@ -102,3 +107,26 @@ class Plant(Commands):
     def start_job(self, *words):
         assert wait_until(lambda: self.supervise() or self.ready.exists(), 180, 0.5)
         return self.start("job", *words, *self.remote)
+
+
+class Federation(Plant):
+    """Each node sees only its own file, in a mount namespace. The other roles see none."""
+
+    def __init__(self, home, temp, rows):
+        """`rows` are each machine's, by its name."""
+        super().__init__(home, temp, len(rows))
+        for node, name in enumerate(rows):
+            write_rows(home / f"private/{name}/{name}.csv", rows[name])
+            self.roles[name] = *self.roles.pop(f"S{node}"), "--data", f"private/{name}.csv"
+
+    def prefix(self, name):
+        is_node = (self.home / "private" / name).exists()
+        mount = f"mount --bind private/{name}" if is_node else "mount -t tmpfs none"
+        return [*UNSHARE, "sh", "-c", f'{mount} private && exec "$@"', "-"]
+
+
+UNSHARE = ["unshare", "--mount"] + ([] if os.getuid() == 0 else ["--map-root-user"])
+
+
+def can_hide_files():
+    return bool(shutil.which("unshare")) and subprocess.run([*UNSHARE, "true"]).returncode == 0

@@ -10,7 +10,7 @@ from PIL import Image
 from torch.utils.data import DataLoader
 
 from common.errors import log
-from common.learning.data.samples import Samples, no_labels
+from common.learning.data.samples import Samples, Unusable, no_labels
 from common.settings import Settings
 from common.wording import listed
 
@@ -18,10 +18,6 @@ _LABEL_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label
 _INPUT_KEYS = ("pixel_values", "image", "img", "input", "inputs", "x", "features", "signal", "data")
 _ARRAYS = (np.ndarray, torch.Tensor)
 _WANTED = "a data set is anything with __len__ and __getitem__, or a pair of arrays"
-
-
-class Unusable(ValueError):
-    """The message says what was found and what is wanted."""
 
 
 def collect(given: object, settings: Settings) -> tuple[Samples | list[Samples], Samples]:
@@ -139,5 +135,5 @@ def _stacked(arrays: Sequence[NDArray[Any]], what: str) -> NDArray[Any]:
         for index in np.flatnonzero(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))[:1]:
             raise Unusable(f"{what} {index} holds NaN or infinity")
     elif values.dtype.kind == "O":
-        raise Unusable(f"{what} 0 is {str(arrays[0])[:40]}; wanted are numbers, or a class's name")
+        raise Unusable(f"{what} 0 is {str(arrays[0])[:40]!r}; wanted are numbers or a name")
     return values

@@ -7,14 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.errors import InputError, log
-from common.learning.data.collect import Unusable, collect
-from common.learning.data.samples import FEW_CLASSES, Samples, as_list, no_labels
+from common.learning.data.collect import collect
+from common.learning.data.samples import (
+    FEW_CLASSES,
+    MOST_CLASSES,
+    Samples,
+    Unusable,
+    as_list,
+    is_one_hot,
+    no_labels,
+)
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
 from common.settings import Settings
-from common.user_code.plugins import plugin
+from common.user_code.plugins import Plugin, plugin
 from common.user_code.seeding import seeded
 
-_MOST_CLASSES = 100_000
 _SMALLEST_PICTURE_PX = 16
 
 
@@ -32,8 +39,31 @@ def read_function(settings: Settings) -> tuple[Samples | list[Samples], Samples,
     return parts if isinstance(train, list) else parts[0], test, task
 
 
+def read_own_function(source: Plugin, settings: Settings) -> tuple[Samples, Samples]:
+    """One node's training and test set, with their labels as given."""
+    with seeded(0, "data"), source.running():
+        given = source.load()()
+        try:
+            train, test = collect(given, settings)
+            if isinstance(train, list):
+                raise Unusable("it gives several training sets; wanted is one, for this node")
+            test, train = _alike([test, train], settings)
+        except Unusable as error:
+            raise InputError(f"{source}: {error}") from None
+    return train, test
+
+
 def _interpreted(parts: list[Samples], settings: Settings) -> tuple[list[Samples], Task]:
-    """The test set comes first."""
+    parts = _alike(parts, settings)
+    labels = np.concatenate([part.labels for part in parts])
+    task = TASKS.get(settings.train.task) or _likely_task(labels)
+    labels = _targets(labels, task, parts[0].inputs.shape[1:])
+    by_part = np.split(labels, np.cumsum([len(part) for part in parts])[:-1])
+    return [replace(part, labels=own) for part, own in zip(parts, by_part, strict=True)], task
+
+
+def _alike(parts: list[Samples], settings: Settings) -> list[Samples]:
+    """With the shapes and types of the test set, which comes first."""
     test = parts[0]
     if not len(test) or not any(map(len, parts[1:])):
         raise Unusable(f"its {'training' if len(test) else 'test'} set is empty")
@@ -48,17 +78,10 @@ def _interpreted(parts: list[Samples], settings: Settings) -> tuple[list[Samples
                 )
     if all(np.array_equal(part.inputs, part.labels) for part in parts) and test.inputs.ndim > 1:
         parts = [replace(part, labels=no_labels(len(part))) for part in parts]
-        test = parts[0]
-    label_shape = test.labels.shape[1:]
-    labels = np.concatenate([part.labels.reshape(len(part), *label_shape) for part in parts])
-    task = TASKS.get(settings.train.task) or _likely_task(labels)
-    labels = _targets(labels, task, test.inputs.shape[1:])
-    ends = np.cumsum([len(part) for part in parts])
-    as_numbers = settings.origin.converts_inputs and _bytes_are_no_pixels(parts)
-    return [
-        Samples(part.inputs.astype(np.float32) if as_numbers else part.inputs, own, part.from_pil)
-        for part, own in zip(parts, np.split(labels, ends[:-1]), strict=True)
-    ], task
+    if settings.origin.converts_inputs and _bytes_are_no_pixels(parts):
+        parts = [replace(part, inputs=part.inputs.astype(np.float32)) for part in parts]
+    shape = parts[0].labels.shape[1:]
+    return [replace(part, labels=part.labels.reshape(len(part), *shape)) for part in parts]
 
 
 def _shape(values: NDArray[Any]) -> list[int]:
@@ -84,16 +107,11 @@ def _bytes_are_no_pixels(parts: list[Samples]) -> bool:
     return not pixels
 
 
-def _is_one_hot(labels: NDArray[Any]) -> bool:
-    is_table = labels.ndim == 2 and labels.shape[1] > 1 and labels.dtype.kind in "biuf"
-    return bool(is_table and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all())
-
-
 def _likely_task(labels: NDArray[Any]) -> Task:
     width = labels[0].size
     if not width:
         return RECONSTRUCTION
-    if _is_one_hot(labels) or labels.dtype.kind != "f":
+    if is_one_hot(labels) or labels.dtype.kind != "f":
         return CLASSIFICATION
     values = np.unique(labels)
     counts_up = np.array_equal(values, np.arange(len(values)) + (values[0] == 1))
@@ -119,7 +137,7 @@ def _targets(labels: NDArray[Any], task: Task, input_shape: tuple[int, ...]) -> 
         if kind not in "biuf":
             raise Unusable(f"a label is {str(labels[0])[:40]!r}; regression needs real numbers")
         return labels.astype(np.float32)
-    if _is_one_hot(labels):
+    if is_one_hot(labels):
         return labels.argmax(axis=1)
     cure = "For other targets, set train.task=regression"
     if width > 1:
@@ -128,7 +146,7 @@ def _targets(labels: NDArray[Any], task: Task, input_shape: tuple[int, ...]) -> 
         )
     if kind in "US":
         return np.unique(labels.ravel(), return_inverse=True)[1]
-    if kind == "c" or (labels % 1).any() or labels.min() < 0 or labels.max() >= _MOST_CLASSES:
+    if kind == "c" or (labels % 1).any() or labels.min() < 0 or labels.max() >= MOST_CLASSES:
         raise Unusable(
             f"the labels run from {labels.min():g} to {labels.max():g}; "
             f"class numbers are whole and count from 0. {cure}"

@@ -1,5 +1,6 @@
 """Images in `folder/NODE/CLASS/`, with the test set in `folder/test/CLASS/`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ from PIL import Image, ImageOps
 
 from common.errors import InputError
 from common.learning.data.samples import Samples
+from common.tables.column import tidy_name
 
 TEST = "test"
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp"}
@@ -16,6 +18,18 @@ def image_paths(root: Path, owner: str) -> list[Path]:
     folder = root / owner
     if folder.parent != root or owner == ".." or not folder.is_dir():
         raise InputError(f"data.folder={root} has no folder named {owner!r}")
+    return images_in(folder)
+
+
+def machine_folders(root: Path) -> dict[str, Path]:
+    """For `data.on_nodes`, where each machine holds out images of its own."""
+    folders = [path for path in sorted(root.glob("[!.]*")) if path.is_dir() and path.name != TEST]
+    if not folders:
+        raise InputError(f"data.folder={root} has no folder for any machine")
+    return {tidy_name(path.name): path for path in folders}
+
+
+def images_in(folder: Path) -> list[Path]:
     paths = sorted(
         path
         for path in folder.glob("*/*")
@@ -40,7 +54,7 @@ def labelled_paths(root: Path, owner: str, classes: list[str]) -> dict[Path, int
     return {path: classes.index(path.parent.name) for path in paths}
 
 
-def read_images(labelled: dict[Path, int], size_px: int) -> Samples:
+def read_images(labelled: Mapping[Path, int | str], size_px: int) -> Samples:
     images = np.empty((len(labelled), 3, size_px, size_px), np.uint8)
     for index, path in enumerate(labelled):
         try:

@@ -1,11 +1,11 @@
 """A table of sensor readings for each machine: find the files, and read their columns."""
 
-import itertools
 import math
 import re
 from array import array
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,10 @@ from common.arrays import Matrix
 from common.errors import InputError
 from common.settings import Data
 from common.settings.wireless import MAX_NODES
-from common.tables.column import Column, plain
-from common.tables.table import NO_VALUE, Table, is_number, open_table, tidy_name
+from common.tables.column import Column, places_of, plain, tidy_name
+from common.tables.table import NO_VALUE, Table, is_number, open_table
 from common.wireless.floor import SERVER_NAME, natural
 from common.wireless.floor.columns import DATE, TIME
-from common.wording import name_hint
 
 _SUFFIX = re.compile(r"\.(csv|tsv|xlsx)(\.gz)?$", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?")
@@ -34,6 +33,18 @@ class Recording:
     """Shape (rows, sensors); NaN where a value is missing."""
     target: NDArray[Any]
     """A value for each row: numbers with NaN, or names with "" where one is missing."""
+    size: int
+    """The rows that were read, with that of the units."""
+    ignored: frozenset[str] = frozenset()
+    """Those of `data.ignore` that the file has."""
+
+
+def is_table(path: Path) -> bool:
+    return bool(_SUFFIX.search(path.name))
+
+
+def without_suffix(name: str) -> str:
+    return tidy_name(_SUFFIX.sub("", name))
 
 
 def find_recordings(folder: str) -> dict[str, Path]:
@@ -41,8 +52,8 @@ def find_recordings(folder: str) -> dict[str, Path]:
     root, found = Path(folder), dict[str, Path]()
     for path in root.rglob("*"):
         parts = path.relative_to(root).parts
-        if _SUFFIX.search(path.name) and not any(p.startswith((".", "~$", "__")) for p in parts):
-            name = tidy_name(_SUFFIX.sub("", "/".join(parts)))
+        if is_table(path) and not any(part.startswith((".", "~$", "__")) for part in parts):
+            name = without_suffix("/".join(parts))
             if name == SERVER_NAME or found.setdefault(name, path) != path:
                 raise InputError(f"{path}: the name {name!r} is taken; rename the file")
     if not 0 < len(found) <= MAX_NODES:
@@ -54,21 +65,23 @@ def find_recordings(folder: str) -> dict[str, Path]:
 
 
 def read_recordings(
-    paths: Sequence[Path], data: Data, encoding: str | None
+    files: Mapping[Path, int | None], data: Data, encoding: str | None
 ) -> tuple[list[str], list[Recording]]:
-    """The sensors' headings, as the first file with rows has them, and each file's rows."""
+    """The sensors' headings, as the first file with rows has them, and each file's rows.
+
+    A file with a size is read as if it ended there.
+    """
     sensors: list[str] = []
-    recordings, named_target, unmet = [], False, list(data.ignore)
-    for path in paths:
+    recordings, named_target = [], False
+    for path, size in files.items():
         table = _open(path, data, encoding)
-        head = list(itertools.islice(table.cells(), _ROWS_LOOKED_AT))
-        unmet = [name for name in unmet if _place(table, name) is None]
+        head = list(islice(islice(table.cells(), size), _ROWS_LOOKED_AT))
         target = _place(table, data.target) if data.target else None
-        left_out = {target, *(_place(table, name) for name in data.ignore)}
-        own = _sensors(table, head, left_out)
+        ignored = {name: _place(table, name) for name in data.ignore}
+        own = _sensors(table, head, {target, *ignored.values()})
         if not sensors and head:
             sensors = own
-            named_target = target is not None and _numeric_share(head, target) < 0.5
+            named_target = target is not None and _holds_names(table, size, head, target)
             if not sensors:
                 raise table.error("no column of numbers is left to learn from")
         if extra := [name for name in own if plain(name) not in map(plain, sensors)]:
@@ -76,13 +89,18 @@ def read_recordings(
                 f"{path} has the column {extra[0]!r}, which the first file lacks or "
                 f"leaves empty; add it to data.ignore"
             )
-        recordings.append(_read(table, sensors if head else [], target, named_target))
-    if unmet:
-        hint = name_hint(unmet[0], table.header, 20)
-        raise InputError(f"data.ignore: no file has a column {unmet[0]!r}; {hint}")
-    if not sensors:
-        raise InputError(f"data.folder={data.folder}: no file has any rows")
+        rows = islice(table.cells(), size)
+        recording = _read(table, rows, sensors if head else [], target, named_target)
+        found = frozenset(name for name, place in ignored.items() if place is not None)
+        recordings.append(replace(recording, ignored=found))
     return sensors, recordings
+
+
+def _holds_names(table: Table, size: int | None, head: list[list[str]], place: int) -> bool:
+    if math.isnan(_numeric_share(head, place)):  # the labels begin later
+        given = (row for row in islice(table.cells(), size) if row[place])
+        head = list(islice(given, _ROWS_LOOKED_AT))
+    return _numeric_share(head, place) < 0.5
 
 
 def _open(path: Path, data: Data, encoding: str | None) -> Table:
@@ -99,14 +117,10 @@ def _open(path: Path, data: Data, encoding: str | None) -> Table:
 
 
 def _place(table: Table, name: str) -> int | None:
-    """By its exact heading, or else apart from case and punctuation."""
-    for spelt in (tidy_name, lambda text: plain(tidy_name(text)) or text):
-        places = [at for at, heading in enumerate(table.header) if spelt(heading) == spelt(name)]
-        if places[1:]:
-            raise table.error(f"the column {name} appears twice")
-        if places:
-            return places[0]
-    return None
+    places = places_of(name, table.header)
+    if places[1:]:
+        raise table.error(f"the column {name} appears twice")
+    return places[0] if places else None
 
 
 def _numeric_share(head: list[list[str]], place: int) -> float:
@@ -129,7 +143,13 @@ def _sensors(table: Table, head: list[list[str]], left_out: set[int | None]) -> 
     ]
 
 
-def _read(table: Table, sensors: list[str], target: int | None, named_target: bool) -> Recording:
+def _read(
+    table: Table,
+    rows: Iterable[list[str]],
+    sensors: list[str],
+    target: int | None,
+    named_target: bool,
+) -> Recording:
     columns = []
     for name in sensors:
         if (place := _place(table, name)) is None:
@@ -141,8 +161,10 @@ def _read(table: Table, sensors: list[str], target: int | None, named_target: bo
         return math.nan if cell.casefold() in NO_VALUE else table.number(cell, column)
 
     readings, values = array("d"), list[Any]()
-    for index, row in enumerate(table.cells()):
-        if not index and not any(is_number(row[place]) for place, _ in columns):
+    size = 0
+    for row in rows:
+        size += 1
+        if size == 1 and not any(is_number(row[place]) for place, _ in columns):
             continue  # the units
         table.refuse_total(row[0])
         readings.extend(number(row[place], column) for place, column in columns)
@@ -151,4 +173,5 @@ def _read(table: Table, sensors: list[str], target: int | None, named_target: bo
             values.append(cell and table.name(cell, target_column))
         else:
             values.append(0 if target is None else number(cell, target_column))
-    return Recording(np.asarray(readings).reshape(len(values), len(sensors)), np.array(values))
+    matrix = np.asarray(readings).reshape(len(values), len(sensors))
+    return Recording(matrix, np.array(values), size)

@@ -1,7 +1,7 @@
 """Samples held in memory, and the data set that every source gives."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,11 @@ from common.learning.task import CLASSIFICATION, Task
 
 FEW_CLASSES = 20
 """Whole numbers with more distinct values than this are taken for a quantity."""
+MOST_CLASSES = 100_000
+
+
+class Unusable(ValueError):
+    """The message says what was found and what is wanted."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,18 @@ class Dataset:
 
 def as_list(train: Samples | list[Samples]) -> list[Samples]:
     return train if isinstance(train, list) else [train]
+
+
+def joined(parts: Sequence[Samples]) -> Samples:
+    if len(parts) == 1:  # windows may be a view, which a copy would multiply
+        return parts[0]
+    inputs = np.concatenate([part.inputs for part in parts])
+    return Samples(inputs, np.concatenate([part.labels for part in parts]), parts[0].from_pil)
+
+
+def is_one_hot(labels: NDArray[Any]) -> bool:
+    is_table = labels.ndim == 2 and labels.shape[1] > 1 and labels.dtype.kind in "biuf"
+    return bool(is_table and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all())
 
 
 def no_labels(count: int) -> NDArray[Any]:

@@ -12,6 +12,7 @@ import numpy as np
 from common.arrays import Indices
 from common.errors import InputError, log
 from common.learning.data import image_folders
+from common.learning.data.machines.made_up import made_up
 from common.learning.data.partition import partition, shard_sizes
 from common.learning.data.recordings import find_recordings
 from common.learning.data.samples import Dataset, Samples, as_list, digest
@@ -26,7 +27,12 @@ _last_loaded: dict[object, Dataset] = {}
 
 
 def load_dataset(settings: Settings) -> Dataset:
-    """Raises InputError unless it is the data that the run began with."""
+    """Raises InputError unless it is the data that the run began with.
+
+    With `data.on_nodes` the samples are made up, and the real ones are `machines.reading`'s.
+    """
+    if agreement := settings.origin.agreement:
+        return made_up(agreement, settings.data)
     origin, nodes, task = settings.origin, settings.network.nodes, settings.train.task
     reading = settings.file_encoding, origin.working_folder, origin.converts_inputs
     key = settings.data, settings.seed, nodes, task, reading
@@ -42,7 +48,11 @@ def load_dataset(settings: Settings) -> Dataset:
 def check_repeatable(settings: Settings) -> None:
     """Where that is quick, find out now what every other process would."""
     data = load_dataset(settings)
-    is_quick = settings.data.function and data.reading_s < _WORTH_REPEATING_S
+    is_quick = (
+        settings.data.function
+        and not settings.data.on_nodes
+        and data.reading_s < _WORTH_REPEATING_S
+    )
     if is_quick and _load(settings).digest != data.digest:
         raise _changed(settings)
 
@@ -64,6 +74,8 @@ def forget_data() -> None:
 
 def recorded_names(settings: Settings) -> tuple[str, ...] | None:
     """The machines, if the data names them."""
+    if settings.machines:
+        return tuple(member.name for member in settings.machines)
     data = settings.data
     return tuple(find_recordings(str(data.folder))) if _kind(data) == "tables" else None
 
@@ -71,8 +83,10 @@ def recorded_names(settings: Settings) -> tuple[str, ...] | None:
 def sample_counts(settings: Settings, names: Sequence[str]) -> Indices:
     """How many samples each node has. For the standard sets this reads no data."""
     data = settings.data
+    if settings.machines:
+        return np.array([member.train for member in settings.machines])
     if files := recorded_names(settings):
-        check_names(files, names, data)
+        check_names(files, names, f"data.folder={data.folder} has a recording")
     if files or data.function:
         shard = load_dataset(settings).shard
         return np.array([len(shard(node, name)) for node, name in enumerate(names)])

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from common.arrays import Weights
+from common.arrays import Vector, Weights
 from common.errors import InputError
 from common.learning.compression import Codec
 from common.learning.cpu_speedups import fast_cnn
@@ -121,9 +121,16 @@ class FlatModel:
         gradients = torch.autograd.grad(loss, self.trained, materialize_grads=True)
         return loss.detach(), dict(zip(self.trained, gradients, strict=True))
 
-    @torch.no_grad()
     def scores(self, test: Samples, weights: Weights) -> dict[str, float]:
-        """The task's metrics and the mean loss, on all of `test`."""
+        return self.scores_of(self.sums(test, weights))
+
+    def scores_of(self, sums: Vector) -> dict[str, float]:
+        """The task's metrics and the mean loss."""
+        return self.objective.scores(torch.tensor(sums[2:])) | {"loss": float(sums[1] / sums[0])}
+
+    @torch.no_grad()
+    def sums(self, test: Samples, weights: Weights) -> Vector:
+        """The count, the loss and the task's tally. Those of several sets can be added."""
         tallies, loss = [], 0.0
         with self.session("evaluation"):
             self.write(weights)
@@ -133,7 +140,7 @@ class FlatModel:
                 outputs = fast_cnn.logits(self.fast, inputs) if self.fast else self.module(inputs)
                 tallies.append(self.objective.tally(outputs, targets))
                 loss += float(self.objective.loss(outputs, targets)) * len(targets)
-        return self.objective.scores(torch.stack(tallies).sum(0)) | {"loss": loss / len(test)}
+        return np.append([len(test), loss], torch.stack(tallies).sum(0).cpu().numpy())
 
     def saved(self) -> bytes:
         """The state dict's tensors, as `torch.save` writes them."""

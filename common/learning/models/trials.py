@@ -13,7 +13,7 @@ from common.learning.cpu_speedups.shortcuts import Findings
 from common.learning.models.flat import FlatModel, model_label
 from common.learning.objective import Misfit, tensors_in
 from common.learning.task import CLASSIFICATION
-from common.settings.hardware import FLOPS_PER_WEIGHT
+from common.settings.hardware import FLOPS_PER_WEIGHT, FORWARD_SHARE
 
 _STEPS = 3
 _BATCH = 8
@@ -89,8 +89,8 @@ def trains_on_one_sample(model: FlatModel) -> bool:
     return True
 
 
-def flops_per_sample(model: FlatModel) -> float:
-    """Forward and back, by PyTorch's counter, which sees matrix products and convolutions."""
+def flops_per_sample(model: FlatModel, backward: bool = True) -> float:
+    """By PyTorch's counter, which sees matrix products and convolutions."""
     from torch.nn.attention import SDPBackend, sdpa_kernel
     from torch.utils.flop_counter import FlopCounterMode
 
@@ -100,12 +100,14 @@ def flops_per_sample(model: FlatModel) -> float:
     with model.session("trial"), torch.enable_grad(), unfused, sdpa_kernel(SDPBackend.MATH):
         model.train_mode()
         with FlopCounterMode(display=False) as counter:
-            model.objective.loss(model.module(inputs), targets).backward()
+            loss = model.objective.loss(model.module(inputs), targets)
+            if backward:
+                loss.backward()
     model.module.zero_grad()
     if counter.get_total_flops() == 0:
         name = model_label(model.settings)
         log.warning("PyTorch counts no FLOPs in %s: taking 6 for each weight.", name)
-        return float(FLOPS_PER_WEIGHT * model.codec.parameters)
+        return FLOPS_PER_WEIGHT * model.codec.parameters * (1.0 if backward else FORWARD_SHARE)
     return counter.get_total_flops() / len(inputs)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from common.arrays import Matrix
 from common.errors import InputError, log
 from common.settings.wireless import MAX_NODES
-from common.tables.column import Column, plain
-from common.tables.table import Table, open_table, tidy_name
+from common.tables.column import Column, plain, tidy_name
+from common.tables.table import Table, open_table
 from common.wireless.floor import ES, SERVER_NAME, Floor
 from common.wireless.floor.columns import LATITUDE, LENGTHS_M, LONGITUDE, NAMES, UNIT, X, Y, Z
 from common.wording import listed, name_hint

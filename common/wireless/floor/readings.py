@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from common.errors import InputError, log
 from common.settings import Channel
 from common.settings.wireless import MAX_NODES
-from common.tables.column import Column, plain, words
-from common.tables.table import NO_VALUE, Table, open_table, tidy_name
+from common.tables.column import Column, plain, tidy_name, words
+from common.tables.table import NO_VALUE, Table, open_table
 from common.wireless.floor import columns
 from common.wireless.floor.columns import GAIN, LEVELS, LOSS, PDR, RECEIVER, ROUND, RSSI, SENDER
 from common.wording import counted

@@ -10,7 +10,7 @@ import numpy as np
 from common.arrays import Indices, Matrix, Vector
 from common.errors import InputError, log
 from common.settings import Channel
-from common.tables.table import tidy_name
+from common.tables.column import tidy_name
 from common.wireless.floor import ES, natural
 from common.wireless.floor.layout import check_server
 from common.wireless.floor.readings import ALWAYS, Readings, read_readings

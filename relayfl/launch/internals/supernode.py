@@ -18,6 +18,7 @@ from flwr.supernode.start_client_internal import start_client_internal
 
 from relayfl.launch.internals import require
 from relayfl.launch.internals.gate import Gate, listen, serve
+from relayfl.launch.internals.pace import quicken
 from relayfl.launch.internals.tasks import start_forks, take_tasks
 from relayfl.terminal.console import say
 
@@ -30,7 +31,9 @@ def main() -> None:
         importlib.import_module(module)
     secret, port = secrets.token_hex(32), listen("127.0.0.1", 0)
     address = f"127.0.0.1:{port.getsockname()[1]}"
-    start_forks(partial(take_tasks, address, None, secret), on_exit=_leave)
+    woken, wake = os.pipe()
+    start_forks(partial(take_tasks, address, None, secret, [woken]), on_exit=_leave)
+    quicken(wake)
 
     states = NodeStateFactory(objectstore_factory=ObjectStoreFactory())
     state = states.state()

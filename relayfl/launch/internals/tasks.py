@@ -5,10 +5,10 @@ longer than training does, and it puts each task's token on a command line, for 
 """
 
 import os
+import select
 import sys
 import threading
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib.metadata import EntryPoint, entry_points
@@ -51,7 +51,10 @@ def start_forks(*servers: Callable[[], NoReturn], on_exit: Callable[[], object])
         threading.Thread(target=watch, args=(pid,), daemon=True).start()
 
 
-def take_tasks(address: str, authority: str | None, secret: str) -> NoReturn:
+def take_tasks(
+    address: str, authority: str | None, secret: str, alarms: Sequence[int] = ()
+) -> NoReturn:
+    """A byte on one of the `alarms`, which are pipes, ends the pause between polls."""
     pem = Path(authority).read_bytes() if authority else None
     client = partial(RuntimeHttpClient.from_server_address, address, not authority, pem)
     bearer = _Signer({"authorization": f"Bearer {secret}"})
@@ -67,7 +70,8 @@ def take_tasks(address: str, authority: str | None, secret: str) -> NoReturn:
                 script = scripts[TASK_TYPE_TO_COMMAND[TaskType(offer.task.type)]]
                 _run(script, [*flags, "--token", offer.token])
             tokens[pid] = offer.token
-        time.sleep(_POLL_S)
+        for alarm in select.select(alarms, [], [], _POLL_S)[0]:
+            os.read(alarm, 1024)
         while tokens and (ended := os.waitpid(-1, os.WNOHANG))[0]:
             token = tokens.pop(ended[0])
             if os.WIFSIGNALED(ended[1]):  # Flower would take a minute to notice

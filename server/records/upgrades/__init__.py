@@ -21,6 +21,8 @@ def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
     if config["format_version"] == 2 and "task" in config["run"]:
         classifies = config["run"]["task"] == "classification"
         config["run"]["metrics"] = ["accuracy", "macro_f1"] if classifies else ["rmse"]
+    if config["format_version"] <= 2:
+        config["origin"]["adds_up_moments"] = False
     return config
 
 

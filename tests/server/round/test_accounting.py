@@ -16,7 +16,7 @@ def test_a_round_that_goes_as_planned_costs_what_plan_says(play):
     report = plan_report(folder.scenario())
     report["transmit_energy_j"] = report["energy_j"]
     assert all(row[column] == report[column] > 0 for column in ENERGIES)
-    close(charge(plan_round(folder.scenario(), 1)).total_j.sum(), total_energy_j(row))
+    close(charge(plan_round(folder.scenario(), 1)).spent_j.sum(), total_energy_j(row))
 
 
 @pytest.mark.parametrize("late", ["drop", "defer"])

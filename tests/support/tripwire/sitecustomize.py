@@ -50,3 +50,8 @@ if sys.orig_argv[2:4] == ["relayfl", "node"]:
 
     before(service, "Chunk", "send", lambda **fields: "data" in fields)
     before(service, "_read", "receive")
+    if "--data" in sys.orig_argv:
+        from client import device, node
+
+        before(device, "check_in", "agree")
+        before(node, "score", "score")

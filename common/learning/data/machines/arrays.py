@@ -1,0 +1,96 @@
+"""A machine whose samples are arrays already: images, or what the user's function gives."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from common.learning.data.machines.machine import fewest_summed
+from common.learning.data.samples import FEW_CLASSES, Samples, digest, is_one_hot, no_labels
+from common.learning.task import CLASSIFICATION, REGRESSION
+from common.protocol.profile import Moments, Profile
+from common.settings import Settings
+from common.settings.agreement import Agreement, Form, Member
+
+_SUMMED_VALUES = 1_000_000
+
+
+@dataclass(frozen=True)
+class ArrayMachine:
+    name: str
+    kind: Literal["images", "arrays"]
+    train: Samples
+    test: Samples
+    sizes: dict[str, int]
+    settings: Settings
+
+    def profile(self) -> Profile:
+        train, test = self.train, self.test
+        content = digest([train.inputs, train.labels, test.inputs, test.labels])
+        labels = np.concatenate([train.labels, test.labels])
+        form = self._form(labels)
+        values = None
+        if form.target != "none" and self.settings.train.task in ("auto", CLASSIFICATION.name):
+            distinct = np.unique(self._class_of(labels)) if form.target != "numbers" else labels
+            values = self._possible_classes(form, np.unique(distinct))
+        member = Member(self.name, len(train), len(test), 0, self.sizes, content)
+        return Profile(member, form, values, target=self._target_moments(form))
+
+    def samples(self, agreement: Agreement) -> tuple[Samples, Samples]:
+        return self._as_agreed(self.train, agreement), self._as_agreed(self.test, agreement)
+
+    def _form(self, labels: NDArray[Any]) -> Form:
+        inputs, shape = self.train.inputs, labels.shape[1:]
+        target: Any = "numbers"
+        if 0 in shape:
+            target = "none"
+        elif labels.dtype.kind in "US":
+            target = "names"
+        elif labels.dtype.kind in "biu" or is_one_hot(labels):
+            target = "integers"
+        if self.settings.train.task == "auto" or self.settings.train.task == CLASSIFICATION.name:
+            shape = () if is_one_hot(labels) else shape
+        return Form(
+            self.kind, inputs.shape[1:], target, shape, (), inputs.dtype.name, self.train.from_pil
+        )
+
+    def _possible_classes(self, form: Form, values: NDArray[Any]) -> tuple[Any, ...] | None:
+        if form.target == "names":
+            return tuple(values.astype(str).tolist())
+        if np.prod(form.target_shape) != 1 or np.iscomplexobj(values) or (values % 1).any():
+            return None
+        is_asked = self.settings.train.task == CLASSIFICATION.name
+        if form.target == "integers" or is_asked or len(values) <= FEW_CLASSES:
+            return tuple(values.astype(float).tolist())
+        return None
+
+    def _target_moments(self, form: Form) -> Moments | None:
+        """They tell the ES how large an untrained model's loss is."""
+        task = self.settings.train.task
+        if form.target == "numbers" or (form.target == "integers" and task == REGRESSION.name):
+            values = self.train.labels
+        elif form.dtype == "float32" and (form.target == "none" or task == "reconstruction"):
+            values = self.train.inputs
+        else:
+            return None
+        fewest = fewest_summed(self.settings)
+        return Moments.of(values.real.ravel()[:_SUMMED_VALUES]) if len(values) >= fewest else None
+
+    @staticmethod
+    def _class_of(labels: NDArray[Any]) -> NDArray[Any]:
+        if is_one_hot(labels):
+            return labels.argmax(axis=1)
+        return labels.ravel().astype(str) if labels.dtype.kind == "S" else labels.ravel()
+
+    def _as_agreed(self, part: Samples, agreement: Agreement) -> Samples:
+        labels = part.labels
+        if agreement.task == CLASSIFICATION.name:
+            found = self._class_of(labels)
+            labels = np.searchsorted(agreement.classes, found)
+            return Samples(part.inputs, labels, part.from_pil)[np.isin(found, agreement.classes)]
+        if agreement.task == REGRESSION.name:
+            labels = labels.astype(np.float32)
+        elif labels.shape != part.inputs.shape:  # else they are clean copies of the inputs
+            labels = no_labels(len(part))
+        return Samples(part.inputs, labels, part.from_pil)

@@ -1,0 +1,110 @@
+"""Which machines a run with `data.on_nodes` has, and which data each gets on one computer."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from common.errors import InputError, UpdateError, log
+from common.learning.data import image_folders
+from common.learning.data.machines.agreeing import agree, say_what_was_agreed
+from common.learning.data.machines.reading import Source, check_in
+from common.learning.data.recordings import find_recordings
+from common.learning.data.windows import check_names
+from common.protocol.profile import Profile
+from common.settings import Settings
+from common.settings.agreement import Member
+from common.wireless.floor import natural, numbered
+from common.wireless.site import load_site
+from common.wording import listed, name_hint
+
+
+def floor_names(settings: Settings) -> tuple[str, ...]:
+    """Of the layout or the link file; none without them."""
+    return load_site(settings).floor.names if _has_floor(settings) else ()
+
+
+def _has_floor(settings: Settings) -> bool:
+    return bool(settings.network.layout or settings.channel.file)
+
+
+def local_sources(settings: Settings) -> list[Source]:
+    """Each machine's part of the data that the settings name."""
+    data = settings.data
+    names = tuple(member.name for member in settings.machines) or floor_names(settings)
+    has_files = any(member.sizes for member in settings.machines)
+    if not has_files and (data.function or data.name not in ("tables", "folders")):
+        names = names or numbered(settings.network.nodes)
+        return [Source.dealt(name, node, len(names)) for node, name in enumerate(names)]
+    if not data.folder:
+        raise InputError(
+            "data.on_nodes: on one computer, data.folder must hold the machines' data. "
+            "For nodes that have their own, give `relayfl testbed` or `resume` a --superlink"
+        )
+    root = Path(data.folder)
+    if data.name == "folders":
+        paths = image_folders.machine_folders(root)
+    else:
+        paths = find_recordings(data.folder)
+        for name in names:  # a floor may name a folder, whose tables are then one machine's
+            inside = [file for file in paths if file.startswith(f"{name}/") and file not in names]
+            if inside and name not in paths:
+                paths = {file: paths[file] for file in paths if file not in inside}
+                paths[name] = root / name
+    if settings.machines:  # a file that came later is for a new run
+        paths = {name: path for name, path in paths.items() if name in names}
+    return [Source(name, str(path)) for name, path in paths.items()]
+
+
+def agreed_here(settings: Settings) -> Settings:
+    """In simulation, this process asks each machine's data what its node would report."""
+    profiles = [check_in(source, settings) for source in local_sources(settings)]
+    if not settings.machines:
+        return agreed(settings, profiles)
+    members = {profile.member.name: profile.member for profile in profiles}
+    for known in settings.machines:
+        gone = Member(known.name, problem="its data is gone" if known.digest else known.problem)
+        settings = with_member(settings, members.get(known.name, gone))
+    return settings
+
+
+def agreed(settings: Settings, profiles: Sequence[Profile], absent: Sequence[str] = ()) -> Settings:
+    """With an agreement. Without a floor's file, `absent` names places for nodes that come late."""
+    owners = Counter(profile.member.name for profile in profiles)
+    if twice := [name for name, count in owners.items() if count > 1]:
+        raise InputError(f"several nodes are named {twice[0]!r}; give each its own --name")
+    names = floor_names(settings) or (*sorted(owners, key=natural), *absent)
+    check_names(owners, names, "there is data of")
+    agreement = agree(profiles, settings)
+    say_what_was_agreed(agreement, settings.data, "machine")
+    members = {member.name: member for member in agreement.machines}
+    for member in members.values():
+        if member.problem:
+            log.warning(f"{member.name} sits out: {member.problem}.")
+    if missing := [name for name in names if name not in members]:
+        log.warning(f"No data came from {listed(missing)}, which can join on the agreed terms.")
+    machines = tuple(members.get(name, Member(name)) for name in names)
+    origin = replace(settings.origin, agreement=replace(agreement, machines=machines))
+    return replace(settings, origin=origin)
+
+
+def place_of(name: str, settings: Settings) -> int:
+    """A machine that comes late takes a place that is still named after a node's keys."""
+    names = [member.name for member in settings.machines]
+    if name in names:
+        return names.index(name)
+    for place, member in enumerate(settings.machines):
+        if member.name.startswith("sn-") and not (member.digest or _has_floor(settings)):
+            return place
+    raise UpdateError(f"this run has no machine {name!r}; {name_hint(name, names)}")
+
+
+def with_member(settings: Settings, member: Member) -> Settings:
+    """After a machine has checked in. Once it has joined, only its problem can change."""
+    agreement, machines = settings.origin.agreement, list(settings.machines)
+    assert agreement is not None
+    place = place_of(member.name, settings)
+    known = machines[place]
+    machines[place] = replace(known, problem=member.problem) if known.digest else member
+    origin = replace(settings.origin, agreement=replace(agreement, machines=tuple(machines)))
+    return replace(settings, origin=origin)

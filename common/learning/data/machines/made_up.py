@@ -1,0 +1,46 @@
+"""Random samples of the agreed form. With them a model is built and tried without any real one."""
+
+import numpy as np
+
+from common.learning.data.machines import agreeing
+from common.learning.data.samples import Dataset, Samples, no_labels
+from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS
+from common.randomness import generator
+from common.settings import Data
+from common.settings.agreement import Agreement
+
+_SAMPLES = 24
+
+
+def made_up(agreement: Agreement, data: Data) -> Dataset:
+    form, task = agreement.form, TASKS[agreement.task]
+    rng = generator(0, "made-up samples")
+
+    def like_targets(shape: tuple[int, ...]) -> np.ndarray:
+        values = rng.standard_normal((_SAMPLES, *shape))
+        if form.kind != "tables":  # those are standardised
+            values = agreement.target_mean + agreement.target_std * values
+        return values.astype(np.float32)
+
+    # Positive, for a model that takes a logarithm; and integers are 0 or 1, for an embedding.
+    inputs = rng.random((_SAMPLES, *form.shape))
+    if form.dtype == "uint8":
+        inputs *= 256
+    elif form.dtype not in ("float32", "complex64"):
+        inputs = inputs.round()
+    elif task is RECONSTRUCTION:
+        inputs = like_targets(form.shape)
+    labels = no_labels(_SAMPLES)
+    if task is CLASSIFICATION:
+        labels = rng.integers(len(agreement.classes), size=_SAMPLES)
+    elif task is REGRESSION:
+        labels = like_targets(form.target_shape)
+    test = Samples(inputs.astype(form.dtype), labels, form.from_pil)
+    return Dataset(
+        test=test,
+        classes=agreeing.outputs(agreement),
+        shard=lambda node, name: test[:0],
+        task=task,
+        target_scale=agreeing.target_scale(agreement),
+        scaling=agreeing.scaling_rows(agreement, data),
+    )

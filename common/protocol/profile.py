@@ -1,0 +1,54 @@
+"""All that a machine tells the ES about its data. docs/your-plant.md lists it for users."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from common.settings.agreement import Form, Label, Member
+from common.settings.quantities import Whole, checked
+
+
+@checked
+class Moments:
+    """Of some numbers, as a value that can be added to."""
+
+    count: Whole = 0
+    mean: float = 0.0
+    squares: float = 0.0
+    """About the mean, so that a large offset costs no precision."""
+
+    @classmethod
+    def of(cls, values: NDArray[Any], fewest: int = 1) -> "Moments":
+        """NaN is left out. Fewer than `fewest` values count as none."""
+        given = values[~np.isnan(values)].astype(float)
+        if len(given) < fewest:
+            return cls()
+        return cls(len(given), given.mean(), np.square(given - given.mean()).sum())
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, step = self.count + other.count, other.mean - self.mean
+        share = other.count / max(count, 1)
+        squares = self.squares + other.squares + step**2 * self.count * share
+        return Moments(count, self.mean + step * share, squares)
+
+    @property
+    def std(self) -> float:
+        """1 if the numbers do not vary."""
+        std = float(np.sqrt(max(self.squares, 0) / max(self.count, 1)))
+        return std if std > 1e-9 * abs(self.mean) else 1.0
+
+
+@checked
+class Profile:
+    """Once there is an agreement, or if the machine has a problem, there is only `member`."""
+
+    member: Member
+    form: Form | None = None
+    values: tuple[Label, ...] | None = None
+    """The target's distinct values, if they may be classes."""
+    columns: tuple[Moments, ...] = ()
+    target: Moments | None = None
+    """Of the training part, as are the columns'."""
+    ignored: tuple[str, ...] = ()
+    """Those of `data.ignore` that it has."""

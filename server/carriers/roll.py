@@ -1,0 +1,118 @@
+"""Which SuperNode is which machine. One that misses a round must answer a call again."""
+
+import time
+from collections.abc import Callable, Iterator
+from logging import WARNING
+
+from flwr.app import Message, MessageType
+from flwr.common import log
+from flwr.serverapp import Grid
+
+from common.errors import RunError, UpdateError
+from common.learning.data.machines.federation import place_of, with_member
+from common.learning.data.machines.reading import is_machine_name
+from common.protocol.credentials import identity
+from common.protocol.flower_records import to_content
+from common.protocol.messages import Presence, settings_to_json, unpack
+from common.settings import Runtime, Settings
+from server.carriers.carrier import T, parts_of, push, within
+
+POLL_S = 0.05
+_RECALL_S = 2.0
+_REFUSED_RECALL_S = 30.0  # each call has the node read its data again
+
+
+def ask(runtime: Runtime, call: Callable[[], T]) -> T:
+    try:
+        return within(runtime.reply_timeout_s, call)
+    except TimeoutError:
+        raise RunError("the SuperLink did not answer within runtime.reply_timeout_s") from None
+
+
+class Roll:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.flower_id: dict[int, int] = {}
+        self.presence: dict[int, Presence] = {}
+        """Both by place on the floor."""
+        self.refused: set[int] = set()
+        """The places whose node has answered that it cannot take part."""
+        self.complaint = ""
+        self._calls: dict[str, int] = {}
+        self._next_call_s: dict[int, float] = {}
+
+    def gather(self, grid: Grid, count: int) -> list[Presence]:
+        """Before there is an agreement: wait for `count` nodes, and for any that was called."""
+        found: dict[int, Presence] = {}
+        deadline_s = time.monotonic() + self.settings.runtime.start_timeout_s
+
+        def poll() -> None:
+            found.update(self._answers(grid))
+            self._call(grid, set(found))
+
+        while time.monotonic() < deadline_s and (len(found) < count or self._calls):
+            time.sleep(POLL_S)
+            ask(self.settings.runtime, poll)
+        if not found:
+            raise self.silence()
+        return sorted(found.values(), key=lambda presence: presence.node)
+
+    def update(self, grid: Grid) -> None:
+        """Read the answers so far, and call every SuperNode that is still a stranger."""
+        if len(self.flower_id) == self.settings.network.nodes:
+            return
+        for flower_id, presence in self._answers(grid):
+            try:
+                self._enrol(flower_id, presence)
+            except UpdateError as error:
+                self._complain(flower_id, error)
+        self._call(grid, set(self.flower_id.values()))
+
+    def silence(self) -> RunError:
+        return RunError(f"no node answered within runtime.start_timeout_s. {self.complaint}")
+
+    def _answers(self, grid: Grid) -> Iterator[tuple[int, Presence]]:
+        for answer in grid.pull_messages(list(self._calls)) if self._calls else ():
+            if flower_id := self._calls.pop(answer.metadata.reply_to_message_id, None):
+                try:
+                    presence = unpack(Presence, parts_of(answer))
+                    if presence.profile and not is_machine_name(presence.profile.member.name):
+                        raise UpdateError("its name cannot be a machine's")
+                except UpdateError as error:
+                    self._complain(flower_id, error)
+                else:
+                    yield flower_id, presence
+
+    def _call(self, grid: Grid, known: set[int]) -> None:
+        now_s, ttl_s = time.monotonic(), self.settings.runtime.reply_timeout_s
+        for flower_id in set(grid.get_node_ids()) - known - set(self._calls.values()):
+            if now_s >= self._next_call_s.get(flower_id, 0):
+                content = to_content([settings_to_json(self.settings).encode()])
+                call = Message(content, flower_id, MessageType.QUERY, ttl=ttl_s)
+                self._calls[push(grid, [call])[0]] = flower_id
+                self._next_call_s[flower_id] = now_s + _RECALL_S
+
+    def _complain(self, flower_id: int, why: object) -> None:
+        self.complaint = f"SuperNode {flower_id} said: {why}"
+        log(WARNING, self.complaint)
+
+    def _enrol(self, flower_id: int, presence: Presence) -> None:
+        """A node with data of its own stands where its name does, whatever its keys."""
+        place, member = presence.node, None
+        if self.settings.data.on_nodes:
+            self._next_call_s[flower_id] = time.monotonic() + _REFUSED_RECALL_S
+            if not presence.profile:
+                raise UpdateError(f"{identity(presence.node)} was started without --data")
+            member = presence.profile.member
+            place = place_of(member.name, self.settings)
+        if place in self.flower_id or place >= self.settings.network.nodes:
+            who = member.name if member else f"node {place}"
+            raise UpdateError(f"{who} is taken, or is not on this floor")
+        if member:
+            self.settings = with_member(self.settings, member)
+            if member.problem:
+                self.refused.add(place)
+                raise UpdateError(f"{member.name} sits out: {member.problem}")
+        self.refused.discard(place)
+        self._next_call_s.pop(flower_id, None)
+        self.flower_id[place], self.presence[place] = flower_id, presence

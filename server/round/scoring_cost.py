@@ -1,0 +1,46 @@
+"""What it costs the nodes to score the round's new model on their own held-out samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Mask, Vector
+from server.round.planning import Round
+
+
+@dataclass(frozen=True)
+class ScoringCost:
+    """Arrays have an entry for each node of the floor: those that were not drawn score too."""
+
+    scored: Mask
+    compute_j: Vector
+    listen_j: Vector
+    seconds: float
+
+    @property
+    def total_j(self) -> Vector:
+        return self.compute_j + self.listen_j
+
+
+def scoring_cost(round_: Round, scored: Mask, worked: Mask) -> ScoringCost:
+    """A node scores at the clock at which it would train. `worked` is by candidate.
+
+    It hears one broadcast a round, which those that trained have paid for.
+    """
+    scenario, plan, state = round_.scenario, round_.plan, round_.measurement.state
+    cpu, radio = scenario.settings.cpu, scenario.settings.radio
+    cycles = scored * scenario.scoring_cycles
+    window_s = max(state.window_s - float(plan.airtime_s.sum()), 1e-12)
+    hz = np.maximum(scenario.cycles, cycles) / window_s
+    hz = hz.clip(cpu.thriftiest_hz, cpu.max_hz)
+    hz[round_.nodes[plan.taking_part]] = plan.cpu_hz[plan.taking_part]
+    busy_s = np.divide(cycles, hz, out=np.zeros(len(hz)), where=cycles > 0)
+
+    listens = scored & (not plan.ideal)
+    listens[round_.nodes[worked]] = False
+    return ScoringCost(
+        scored=scored,
+        compute_j=cpu.switched * cycles * hz**2 + cpu.steady_w * busy_s,
+        listen_j=np.where(listens, scenario.downlink_s * radio.receive_circuit_w, 0.0),
+        seconds=float(busy_s.max(initial=0)),
+    )
