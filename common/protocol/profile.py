@@ -1,12 +1,13 @@
 """All that a machine tells the ES about its data. docs/your-plant.md lists it for users."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import model_validator
 
 from common.settings.agreement import Form, Label, Member
-from common.settings.quantities import Whole, checked
+from common.settings.quantities import Whole, checked, refuse
 
 
 @checked
@@ -52,3 +53,12 @@ class Profile:
     """Of the training part, as are the columns'."""
     ignored: tuple[str, ...] = ()
     """Those of `data.ignore` that it has."""
+
+    @model_validator(mode="after")
+    def _fits_its_form(self) -> Self:
+        if self.form:
+            kind = str if self.form.target == "names" else float
+            values_fit = all(isinstance(value, kind) for value in self.values or ())
+            fits = values_fit and len(self.columns) == len(self.form.columns)
+            refuse({"its values or its sums do not fit its form": not fits})
+        return self

@@ -101,6 +101,14 @@ class Table:
         return self._text[: self._span[0]]
 
     @property
+    def open_end(self) -> int:
+        """The text's length if its last line has no end, and so may be half written; else 0."""
+        return 0 if self._text.endswith("\n") else len(self._text)
+
+    def cut_at(self, length: int | None) -> None:
+        self._text = self._text[:length]
+
+    @property
     def likeness(self) -> tuple[bool, bool]:
         """How much the line looks like a header: of several cells, and as wide as the rows."""
         several = len(self.header) > 1 and not self.header[0].startswith("{")

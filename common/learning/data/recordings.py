@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,14 +27,22 @@ _ROWS_LOOKED_AT = 1000
 _ROW_NUMBERS = ("", "index", "unnamed0")
 
 
+class Size(NamedTuple):
+    """How much of a file to read. None is all."""
+
+    rows: int | None = None
+    """With that of the units."""
+    characters: int | None = None
+
+
 @dataclass(frozen=True)
 class Recording:
     readings: Matrix
     """Shape (rows, sensors); NaN where a value is missing."""
     target: NDArray[Any]
     """A value for each row: numbers with NaN, or names with "" where one is missing."""
-    size: int
-    """The rows that were read, with that of the units."""
+    size: Size
+    """What was read. It has `characters` only if the last line has no end."""
     ignored: frozenset[str] = frozenset()
     """Those of `data.ignore` that the file has."""
 
@@ -47,7 +55,7 @@ def without_suffix(name: str) -> str:
     return tidy_name(_SUFFIX.sub("", name))
 
 
-def find_recordings(folder: str) -> dict[str, Path]:
+def find_recordings(folder: str, key: str = "data.folder") -> dict[str, Path]:
     """By the machine's name, which is the file's path below `folder` without its suffix."""
     root, found = Path(folder), dict[str, Path]()
     for path in root.rglob("*"):
@@ -58,23 +66,21 @@ def find_recordings(folder: str) -> dict[str, Path]:
                 raise InputError(f"{path}: the name {name!r} is taken; rename the file")
     if not 0 < len(found) <= MAX_NODES:
         raise InputError(
-            f"data.folder={folder} holds {len(found)} .csv, .tsv or .xlsx files; "
+            f"{key}={folder} holds {len(found)} .csv, .tsv or .xlsx files; "
             f"wanted is one for each machine, up to {MAX_NODES}"
         )
     return {name: found[name] for name in sorted(found, key=natural)}
 
 
 def read_recordings(
-    files: Mapping[Path, int | None], data: Data, encoding: str | None
+    files: Mapping[Path, Size], data: Data, encoding: str | None
 ) -> tuple[list[str], list[Recording]]:
-    """The sensors' headings, as the first file with rows has them, and each file's rows.
-
-    A file with a size is read as if it ended there.
-    """
+    """The sensors' headings, as the first file with rows has them, and each file's rows."""
     sensors: list[str] = []
     recordings, named_target = [], False
-    for path, size in files.items():
+    for path, (size, characters) in files.items():
         table = _open(path, data, encoding)
+        table.cut_at(characters)
         head = list(islice(islice(table.cells(), size), _ROWS_LOOKED_AT))
         target = _place(table, data.target) if data.target else None
         ignored = {name: _place(table, name) for name in data.ignore}
@@ -113,7 +119,7 @@ def _open(path: Path, data: Data, encoding: str | None) -> Table:
         return as_wide and has_numbers and not any(map(is_number, table.header))
 
     wanted = f"the column data.target={data.target}" if data.target else "names above numbers"
-    return open_table("data.folder", str(path), encoding, fits, wanted)
+    return open_table("data" if data.on_nodes else "data.folder", str(path), encoding, fits, wanted)
 
 
 def _place(table: Table, name: str) -> int | None:
@@ -174,4 +180,4 @@ def _read(
         else:
             values.append(0 if target is None else number(cell, target_column))
     matrix = np.asarray(readings).reshape(len(values), len(sensors))
-    return Recording(matrix, np.array(values), size)
+    return Recording(matrix, np.array(values), Size(size, table.open_end or None))

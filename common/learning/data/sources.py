@@ -35,7 +35,7 @@ def load_dataset(settings: Settings) -> Dataset:
         return made_up(agreement, settings.data)
     origin, nodes, task = settings.origin, settings.network.nodes, settings.train.task
     reading = settings.file_encoding, origin.working_folder, origin.converts_inputs
-    key = settings.data, settings.seed, nodes, task, reading
+    key = settings.data, settings.seed, nodes, task, reading, origin.adds_up_moments
     data = _last_loaded.get(key)
     if data is None:
         forget_data()

@@ -8,7 +8,7 @@ import numpy as np
 from common.errors import InputError
 from common.learning.data.machines import agreeing
 from common.learning.data.machines.tables import TableMachine, check_window_size
-from common.learning.data.recordings import find_recordings, read_recordings
+from common.learning.data.recordings import Size, find_recordings, read_recordings
 from common.learning.data.samples import Dataset, Samples, digest, joined
 from common.learning.task import REGRESSION, TASKS
 from common.settings import Settings
@@ -25,7 +25,8 @@ def check_names(owners: Collection[str], names: Sequence[str], source: str) -> N
 
 def read_windows(settings: Settings) -> Dataset:
     data, files = settings.data, find_recordings(str(settings.data.folder))
-    sensors, found = read_recordings(dict.fromkeys(files.values()), data, settings.file_encoding)
+    whole = dict.fromkeys(files.values(), Size())
+    sensors, found = read_recordings(whole, data, settings.file_encoding)
     check_window_size(found, data)
     machines = [
         TableMachine(name, sensors, {name: recording}, settings)

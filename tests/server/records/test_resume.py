@@ -8,6 +8,8 @@ from helpers import ROOT, close
 
 from common.errors import InputError
 from common.files import parse_csv
+from common.learning.data.sources import load_dataset
+from common.settings import changed
 from relayfl.report.page import report_on
 from server.records import folder as run_folder
 from server.records.folder import RunFolder
@@ -71,6 +73,16 @@ def test_a_folder_resumes_under_the_rules_that_it_began_with(name, tmp_path, mon
     expected = parse_csv((fixture / "unbroken/links.csv").read_bytes(), ("node", "parent"))
     for column in ("gain_db", "energy_j", "bits"):
         close([row[column] for row in folder.rows("links")], [row[column] for row in expected])
+
+
+def test_a_folder_of_tables_resumes_on_the_samples_that_it_began_with(tmp_path, monkeypatch):
+    """Its `count` is so far from 0 that adding up each machine's sums gives other samples."""
+    monkeypatch.chdir(ROOT)
+    fixture = ROOT / "tests/run_format_2_tables"
+    folder = RunFolder(shutil.copytree(fixture / "run", tmp_path / "run"))
+    with pytest.raises(InputError, match="not what this run began with"):
+        load_dataset(changed(folder.settings, {"origin.adds_up_moments": True}))
+    assert model_distance(play_locally(folder), RunFolder(fixture / "unbroken")) < 1e-5
 
 
 def test_a_key_that_was_set_to_its_default_still_counts_after_resuming(tmp_path, monkeypatch):

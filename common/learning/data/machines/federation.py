@@ -44,6 +44,8 @@ def local_sources(settings: Settings) -> list[Source]:
     root = Path(data.folder)
     if data.name == "folders":
         paths = image_folders.machine_folders(root)
+        if (root / image_folders.TEST).is_dir():
+            log.warning("Each machine holds out its own images, so %s/test is not used.", root)
     else:
         paths = find_recordings(data.folder)
         for name in names:  # a floor may name a folder, whose tables are then one machine's

@@ -14,7 +14,13 @@ from common.learning.data.machines.agreeing import difference
 from common.learning.data.machines.arrays import ArrayMachine
 from common.learning.data.machines.discretion import discreetly
 from common.learning.data.machines.machine import Machine, size_key
-from common.learning.data.machines.tables import TableMachine, check_window_size
+from common.learning.data.machines.tables import (
+    OPEN_END,
+    TableMachine,
+    check_window_size,
+    without_half_a_class,
+)
+from common.learning.data.recordings import Size
 from common.learning.data.samples import Samples
 from common.learning.data.sources import load_dataset
 from common.protocol.profile import Profile
@@ -135,7 +141,9 @@ def _readings(source: Source, settings: Settings, sizes: Sizes | None) -> Iterat
         yield _images(source.name, path, settings, sizes, by_time=True)
         yield _images(source.name, path, settings, sizes, by_time=False)
     else:
-        yield _tables(source.name, path, settings, sizes)
+        # By their length in characters too, in case the last row was only half written.
+        yield _tables(source.name, path, settings, sizes, by_characters=False)
+        yield _tables(source.name, path, settings, sizes, by_characters=True)
 
 
 def _holds_images(folder: Path, settings: Settings) -> bool:
@@ -143,14 +151,25 @@ def _holds_images(folder: Path, settings: Settings) -> bool:
     return settings.data.name == "folders" or not (has_tables or settings.data.name == "tables")
 
 
-def _tables(name: str, path: Path, settings: Settings, sizes: Sizes | None) -> Machine:
-    paths = recordings.find_recordings(str(path)) if path.is_dir() else {"": path}
+def _tables(
+    name: str, path: Path, settings: Settings, sizes: Sizes | None, by_characters: bool
+) -> Machine:
+    paths = recordings.find_recordings(str(path), "data") if path.is_dir() else {"": path}
+    files = dict.fromkeys(paths, Size())
     if sizes is not None:
-        paths = {file: each for file, each in paths.items() if size_key(file) in sizes}
-    files = {each: sizes[size_key(file)] if sizes else None for file, each in paths.items()}
-    sensors, found = recordings.read_recordings(files, settings.data, settings.file_encoding)
+        keys = {file: size_key(file) for file in paths if size_key(file) in sizes}
+        files = {
+            file: Size(sizes[key], sizes.get(key + OPEN_END) if by_characters else None)
+            for file, key in keys.items()
+        }
+    by_path = {paths[file]: size for file, size in files.items()}
+    sensors, found = recordings.read_recordings(by_path, settings.data, settings.file_encoding)
     check_window_size(found, settings.data)
-    filled = {file: each for file, each in zip(paths, found, strict=True) if len(each.target)}
+    filled = {
+        file: without_half_a_class(recording)
+        for file, recording in zip(files, found, strict=True)
+        if len(recording.target)
+    }
     if not filled:
         raise RunError(_CHANGED if sizes else "its data has no rows")
     return TableMachine(name, sensors, filled, settings)

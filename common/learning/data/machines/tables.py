@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ from common.settings.agreement import Agreement, Form, Label, Member
 from common.tables.column import places_of
 
 MAX_WINDOW_BYTES = 2_000_000_000
+OPEN_END = " characters"
+"""After a file's key in `Member.sizes`, if its last line had no end."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,11 @@ class TableMachine:
             test += int(after.sum())
             left_out += int((~before).sum() + (~after).sum())
             content += [readings[:, by_name], recording.target]
-        sizes = {size_key(name): each.size for name, each in self.recordings.items()}
+        sizes = {}
+        for name, recording in self.recordings.items():
+            sizes[size_key(name)] = recording.size.rows or 0
+            if recording.size.characters:
+                sizes[size_key(name) + OPEN_END] = recording.size.characters
         return Member(self.name, train, test, left_out, sizes, digest(content))
 
     def _possible_classes(self, is_named: bool) -> tuple[Label, ...] | None:
@@ -120,6 +126,16 @@ class TableMachine:
         return (
             tuple(values.tolist()) if are_classes or (are_few and not (values % 1).any()) else None
         )
+
+
+def without_half_a_class(recording: Recording) -> Recording:
+    """A logger may be in mid-line, and the "ho" of "hot" must not become a class."""
+    target = recording.target
+    if recording.size.characters and target.dtype.kind == "U":
+        others = set(target[:-1].tolist())
+        if target[-1] not in others and any(name.startswith(target[-1]) for name in others):
+            return replace(recording, target=np.append(target[:-1], ""))
+    return recording
 
 
 def check_window_size(recordings: Sequence[Recording], data: Data) -> None:

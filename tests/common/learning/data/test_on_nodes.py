@@ -151,6 +151,20 @@ def test_a_run_keeps_its_samples_while_the_recordings_grow(files, run):
     assert statuses(extended(later, 5), 5)["mill"] == "aggregated"
 
 
+@pytest.mark.parametrize(
+    ("task", "begun", "rest"),
+    [("classification", "9,5,5,700,ho", "t\r\n"), ("regression", "9,5,5,7", "00,hot\r\n")],
+)
+def test_a_line_that_was_half_written_is_no_class_and_no_change(task, begun, rest, files, run):
+    with files["press"].open("a", newline="") as file:
+        file.write(begun)
+        file.flush()
+        folder = run(*TASKS[task], ON_NODES, "rounds=1")
+        file.write(rest + "10,5,5,700,fine\r\n")
+    assert "ho" not in folder.settings.origin.agreement.classes
+    assert not events(extended(folder, 2))
+
+
 def test_a_layout_can_make_a_folder_of_tables_one_machine(files, run, tmp_path):
     write_rows(tmp_path / "plant/press/monday.csv", rows_of("press"))
     files["press"].rename(tmp_path / "plant/press/tuesday.csv")
