@@ -180,6 +180,9 @@ def say_what_was_agreed(agreement: Agreement, data: Data, noun: str) -> None:
     form, members = agreement.form, agreement.machines
     if left_out := sum(member.left_out for member in members):
         log.warning("Left out %s with a missing value.", counted(left_out, "window"))
+    spellings = Counter(str(name).casefold() for name in agreement.classes)
+    if alike := [name for name in agreement.classes if spellings[str(name).casefold()] > 1]:
+        log.warning("The classes %s differ only in case, and count as several.", listed(alike))
     task = agreement.task
     if data.target and task != RECONSTRUCTION.name:
         task += f" of {data.target}"

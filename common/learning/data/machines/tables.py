@@ -121,6 +121,8 @@ class TableMachine:
             return tuple(values.tolist()) if are_classes or are_few else None
         if task not in ("auto", CLASSIFICATION.name):
             return None
+        if not len(values):
+            raise InputError(f"it has no value of data.target={data.target}")
         if are_classes and not are_few and 2 * len(values) > len(target):
             raise InputError(f"most rows differ in data.target={data.target}, so it has no classes")
         return (

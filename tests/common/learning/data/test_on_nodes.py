@@ -84,6 +84,12 @@ def test_the_model_and_the_metrics_are_those_of_one_test_set(words, run):
     assert_no_mark(*contents(ours.path))
 
 
+def test_classes_that_machines_spell_differently_get_a_warning(files, run, caplog):
+    write_rows(files["mill"], [row | {"fault": row["fault"].title()} for row in rows_of("mill")])
+    run(*TASKS["classification"], ON_NODES, "rounds=1")
+    assert "The classes Fine, Hot, fine, hot differ only in case" in caplog.text
+
+
 def test_a_class_of_one_machine_counts_and_the_run_stops_at_its_target(run):
     folder = run(*TASKS["classification"], ON_NODES, "rounds=40", "target_accuracy=0.6")
     assert folder.settings.origin.agreement.classes == ("fine", "hot", "jam")
@@ -94,6 +100,7 @@ def test_a_class_of_one_machine_counts_and_the_run_stops_at_its_target(run):
 @pytest.mark.parametrize(
     ("change", "problem"),
     [
+        (lambda row: row | {"fault": ""}, "it has no value of data.target=fault"),
         (lambda row: row | {"speed": 1}, "it has the extra 'speed'"),
         (lambda row: row | {"flow": ""}, "it has no numbers in 'FLOW'"),
         (
