@@ -17,7 +17,7 @@ from common.protocol.messages import Presence, settings_to_json, unpack
 from common.settings import Runtime, Settings
 from server.carriers.carrier import T, parts_of, push, within
 
-POLL_S = 0.05
+POLL_S = 0.1
 _RECALL_S = 2.0
 _REFUSED_RECALL_S = 30.0  # each call has the node read its data again
 

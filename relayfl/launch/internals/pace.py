@@ -2,6 +2,7 @@
 
 import os
 import time
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,7 +18,7 @@ _BRISK_FOR_S = 60
 
 def quicken(wake_tasks: int) -> None:
     """`wake_tasks` is a pipe that gets a byte whenever there is a task to take."""
-    require(loop, "time", "_push_messages")
+    require(loop, "time", "_push_messages", "pull_objects")
     push_messages = loop._push_messages
     brisk_until_s = time.monotonic() + _BRISK_FOR_S
 
@@ -35,5 +36,8 @@ def quicken(wake_tasks: int) -> None:
         time.sleep(seconds)
 
     vars(loop).update(
-        time=SimpleNamespace(**vars(time) | {"sleep": sleep}), _push_messages=await_reply
+        time=SimpleNamespace(**vars(time) | {"sleep": sleep}),
+        _push_messages=await_reply,
+        # A node often hears of a message while the ES still uploads it.
+        pull_objects=partial(vars(loop)["pull_objects"], initial_backoff=_WAIT_S),
     )

@@ -23,11 +23,13 @@ from relayfl.launch.internals.tasks import start_forks, take_tasks
 from relayfl.terminal.console import say
 
 _GRACE_S = 10
+_FOR_THE_FORKS = ("client.app", "client.device_link", "grpc._channel", "encodings.cp437")
+"""Imported once, instead of in every fork."""
 
 
 def main() -> None:
     config = _parse_supernode_lifespan_config()
-    for module in ("client.app", "client.device_link"):  # once, instead of in every fork
+    for module in _FOR_THE_FORKS:
         importlib.import_module(module)
     secret, port = secrets.token_hex(32), listen("127.0.0.1", 0)
     address = f"127.0.0.1:{port.getsockname()[1]}"

@@ -4,6 +4,7 @@ This stands in for Flower's SuperExec. That one imports Flower anew for every me
 longer than training does, and it puts each task's token on a command line, for any user to read.
 """
 
+import gc
 import os
 import select
 import sys
@@ -63,6 +64,7 @@ def take_tasks(
     flags += ["--root-certificates", authority] if authority else ["--insecure"]
     scripts = entry_points(group="console_scripts")  # once: this reads every installed package
     tokens: dict[int, str] = {}
+    gc.freeze()  # so that a fork's collector leaves the shared pages alone
     while True:
         offer = server.AcquireTask(AcquireTaskRequest(supported_task_types=_TASKS))
         if offer.token:
@@ -82,9 +84,22 @@ def take_tasks(
 
 
 def _run(script: EntryPoint, flags: list[str]) -> NoReturn:
-    if script.name != "flwr-clientapp":  # the others' output goes to the job, through Flower
-        nowhere = os.open(os.devnull, os.O_WRONLY)
-        for stream in (sys.stdout, sys.stderr):
-            os.dup2(nowhere, stream.fileno())
     sys.argv = [script.name, *flags]
+    if script.name == "flwr-clientapp":
+        _exit_at_once_after(script.load())
+    nowhere = os.open(os.devnull, os.O_WRONLY)  # the output goes to the job, through Flower
+    for stream in (sys.stdout, sys.stderr):
+        os.dup2(nowhere, stream.fileno())
     sys.exit(script.load()())
+
+
+def _exit_at_once_after(main: Callable[[], object]) -> NoReturn:
+    """Python's clean-up would copy every shared page, which takes longer than the message did."""
+    code = 0
+    try:
+        main()
+    except SystemExit as ending:
+        code = 1 if ending.code else 0
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(code)
