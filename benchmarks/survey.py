@@ -78,9 +78,7 @@ def main(floors: int = 100) -> None:
     ratios, coverages = np.array(results).T
     print(f"A sixth of the links: {1 - ratios.mean():.0%} less error than distance alone", end=" ")
     print(f"(least {1 - ratios.max():.0%}); the 90% intervals cover {coverages.mean():.1%}")
-    words = (
-        "+experiment=factory scheduler=optimal uplink.payload_bits=440000 cpu.flops_per_cycle=null"
-    )
+    words = "+experiment=factory scheduler=optimal uplink.payload_bits=440000 cpu=paper"
     # With perfect estimates a floor that is known in full has one true saving.
     exact = {"csi.pilots": None, "csi.pilot_energy": False}
     settings = changed(compose_settings(words.split()), exact)

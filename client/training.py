@@ -11,7 +11,7 @@ from common.arrays import Vector, Weights
 from common.errors import RunError
 from common.learning.cpu_speedups.stem import Gradients
 from common.learning.data.machines.reading import Source
-from common.learning.data.samples import Dataset
+from common.learning.data.samples import Dataset, Samples
 from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
 from common.learning.models.flat import FlatModel
@@ -38,13 +38,22 @@ def score(order: Order, source: Source | None = None) -> Vector:
 
 def train(order: Order, source: Source | None = None) -> tuple[Weights, int, float]:
     """Train from the global model; returns the change, the sample count and the mean loss."""
-    settings = order.settings
-    (model, data) = workbench(order.settings_json)
-    options, received = settings.train, np.frombuffer(order.weights, "<f4")
-    inputs, labels = model.tensors_of(samples_for(order, data, source))
-    rng = generator(settings.seed, "batches", order.round, order.node)
+    model, data = workbench(order.settings_json)
+    samples, received = samples_for(order, data, source), np.frombuffer(order.weights, "<f4")
+    change, mean_loss = fit(model, received, samples, model.settings.train, order.round, order.node)
+    if not (np.isfinite(change).all() and np.isfinite(mean_loss)):
+        raise RunError("training diverged; lower train.learning_rate")
+    return change, len(samples), mean_loss
+
+
+def fit(
+    model: FlatModel, received: Weights, samples: Samples, options: Train, round_: int, node: int
+) -> tuple[Weights, float]:
+    """The change of the weights, and the mean loss."""
+    inputs, labels = model.tensors_of(samples)
+    rng = generator(model.settings.seed, "batches", round_, node)
     total_loss = torch.zeros((), device=model.device)
-    with model.training(received, order.round, order.node):
+    with model.training(received, round_, node):
         step = _optimizer(model.trained, options)
         for _ in range(options.epochs):
             shuffled = torch.from_numpy(rng.permutation(len(labels)))
@@ -54,10 +63,7 @@ def train(order: Order, source: Source | None = None) -> tuple[Weights, int, flo
                     total_loss += loss * len(batch)
                     step(gradients)
         change = model.read() - received
-    mean_loss = float(total_loss) / (options.epochs * len(labels))
-    if not (np.isfinite(change).all() and np.isfinite(mean_loss)):
-        raise RunError("training diverged; lower train.learning_rate")
-    return change, len(labels), mean_loss
+    return change, float(total_loss) / (options.epochs * len(labels))
 
 
 def _optimizer(trained: list[torch.Tensor], options: Train) -> Callable[[Gradients], None]:

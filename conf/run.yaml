@@ -3,6 +3,7 @@ defaults:
   - settings
   - channel: inf_dl
   - radio: shannon
+  - cpu: paper
   - scheduler: paper
   - _self_
   - override hydra/job_logging: none

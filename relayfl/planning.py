@@ -22,7 +22,8 @@ from common.wording import at_most, counted, si
 from relayfl.config.compose import compose_settings
 from relayfl.terminal.advice import warn_of_absences, warn_of_poor_links
 from relayfl.terminal.console import print_table
-from server.round.accounting import charge, total_energy_j
+from relayfl.terminal.summary import by_part, computation
+from server.round.accounting import charge
 from server.round.planning import plan_round
 from server.round.scenario import Scenario, load_scenario
 from server.scheduling.schedule import load_scheduler
@@ -104,8 +105,16 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
         pdr = measurement.pdr
         if pdr is not None and not planned.ideal and np.isfinite(pdr[index, parent]):
             rows[node]["measured_pdr"] = float(pdr[index, parent])
+    is_equipped = scenario.site.floor.equipment or scenario.processors.idle_w.any()
+    if is_equipped:
+        compute_j = result.scoring.compute_j.copy()
+        compute_j[round_.nodes] += result.compute_j
+        for row, own_j, idle_j in zip(rows, compute_j, result.idle_j, strict=True):
+            row |= {"compute_energy_j": float(own_j), "idle_energy_j": float(idle_j)}
     warn_of_poor_links([{"node": row["name"]} | row for row in rows])
     energies_j = result.energies_j
+    if not is_equipped:
+        del energies_j["idle_energy_j"]
     report = {
         "participants": planned.participants,
         "relays": planned.relays,
@@ -139,18 +148,17 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
         f"Uplink energy {si(report['energy_j'], 'J')} in {si(report['airtime_s'], 's')}; "
         f"planned in {si(report['solve_s'], 's')}."
     )
-    compute_j, overhead_j = report["compute_energy_j"], report["overhead_energy_j"]
+    compute_j = report["compute_energy_j"]
     if report.get("total_bound_j"):
         gap = at_most((report["energy_j"] + compute_j) / report["total_bound_j"] - 1)
         print(f"With computation, that is {gap} above the least for as many nodes.")
     elif report.get("energy_bound_j"):
         gap = at_most(report["energy_j"] / report["energy_bound_j"] - 1)
         print(f"That is {gap} above the least energy for as many participants.")
-    total_j = total_energy_j(report | {"transmit_energy_j": report["energy_j"]})
-    print(
-        f"The round takes {si(report['duration_s'], 's')} and {si(total_j, 'J')} in all: "
-        f"computation {si(compute_j, 'J')}; pilots, downlink and sleep {si(overhead_j, 'J')}."
-    )
+    energies = by_part({"idle_energy_j": 0, "transmit_energy_j": report["energy_j"]} | report)
+    print(f"The round takes {si(report['duration_s'], 's')} and {energies}.")
+    if any(scenario.error_factors.values()):
+        print(f"Computation: {computation(compute_j, scenario.error_factors)}.")
     size = "a nominal size; see uplink.payload_bits=model"
     if settings.uplink.payload_bits == "model":
         size = "its true size"

@@ -109,7 +109,7 @@ class RelayStrategy(Strategy):
         """Every node that has held-out samples scores, whether or not it was drawn."""
         if not self.settings.data.on_nodes:  # the ES has the test set
             return []
-        has_charge = self.driver.ledger.charge(self.settings.battery) > 0
+        has_charge = self.driver.ledger.charge(self.scenario.capacity_j) > 0
         scorers = np.flatnonzero((self.scenario.scoring_cycles > 0) & has_charge).tolist()
         order = self._order_maker(arrays, grid)
         return self.carrier.begin(

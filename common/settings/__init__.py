@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError, model_validator
 
 from common.errors import InputError, UnknownKey
 from common.settings.agreement import Member
-from common.settings.hardware import Cpu, Radio
+from common.settings.hardware import CYCLE_KEYS, Cpu, Radio
 from common.settings.learning import Compression, Data, Model, Server, Train
 from common.settings.quantities import (
     Count,
@@ -65,8 +65,12 @@ class Settings:
     @property
     def cycles_from_flops(self) -> bool:
         """Cycles that the user measured or stated come before those that follow from the model."""
-        stated = any(map(self.was_set, ("cpu.min_cycles_per_sample", "cpu.max_cycles_per_sample")))
+        stated = any(map(self.was_set, CYCLE_KEYS))
         return bool(self.cpu.flops_per_cycle) and not self.cpu.samples_per_s and not stated
+
+    @property
+    def has_board(self) -> bool:
+        return any(cpu.flops_per_s for cpu in (self.cpu, *self.origin.processors))
 
     @property
     def machines(self) -> tuple[Member, ...]:
@@ -105,7 +109,7 @@ class Settings:
             ),
             "csi.pilot_energy needs csi.pilots": self.csi.pilot_energy and not self.csi.pilots,
             "scheduler.battery_weight needs battery.capacity_j": (
-                scheduler.battery_weight and not self.battery.capacity_j
+                scheduler.battery_weight and not (self.battery.capacity_j or self.network.layout)
             ),
             "server.learning_rate needs server.optimizer=momentum or adam": (
                 self.server.learning_rate and self.server.optimizer == "average"

@@ -23,6 +23,9 @@ from common.settings.quantities import (
 FLOPS_PER_WEIGHT = 6
 """Of dense layers, a sample: a multiplication and an addition, once forward and twice back."""
 FORWARD_SHARE = 1 / 3
+CYCLE_KEYS = ("cpu.min_cycles_per_sample", "cpu.max_cycles_per_sample")
+SPEED_KEYS = (*CYCLE_KEYS, "cpu.flops_per_cycle", "cpu.samples_per_s")
+"""Each says how long a sample takes, in place of a board."""
 
 
 @checked
@@ -105,7 +108,12 @@ class Radio:
 
 @checked
 class Cpu:
-    """One that was measured runs at one speed, and draws `power_w` while it does."""
+    """One that was measured runs at one speed, and draws `power_w` while it does.
+
+    With `flops_per_s` it is a board, whose time follows from the model.
+    """
+
+    name: str = "paper"
 
     max_hz: Positive = 2e9
     capacitance: NonNegative = 1e-28
@@ -116,6 +124,18 @@ class Cpu:
     min_hz: NonNegative = 0.0
     samples_per_s: Maybe[Positive] = None
     power_w: Maybe[Positive] = None
+    idle_w: NonNegative = 0.0
+    flops_per_s: Maybe[Positive] = None
+    map_values_per_s: Maybe[Positive] = None
+    weights_per_s: Maybe[Positive] = None
+    batch_s: NonNegative = 0.0
+    setup_s: NonNegative = 0.0
+    """To begin and end a round's training."""
+    memory_bytes: Maybe[Positive] = None
+    error_factor: Maybe[Annotated[Positive, Field(ge=1)]] = None
+    """The true time and energy are likely within this factor."""
+    timed_flops: Maybe[Positive] = None
+    """Of a sample in the one model that it was timed on."""
 
     @property
     def switched(self) -> float:
@@ -143,7 +163,17 @@ class Cpu:
             "cpu.min_cycles_per_sample exceeds cpu.max_cycles_per_sample": (
                 self.min_cycles_per_sample > self.max_cycles_per_sample
             ),
+            f"cpu={self.name} has its own speed: drop cpu.samples_per_s and cpu.flops_per_cycle, "
+            "or use cpu=paper": self.flops_per_s and (self.samples_per_s or self.flops_per_cycle),
+            "cpu.flops_per_s needs cpu.power_w": self.flops_per_s and not self.power_w,
             "cpu.samples_per_s and cpu.power_w go together": (
-                bool(self.samples_per_s) != bool(self.power_w)
+                bool(self.samples_per_s) != bool(self.power_w) and not self.flops_per_s
+            ),
+            "cpu.batch_s, setup_s, map_values_per_s and weights_per_s need cpu.flops_per_s": (
+                (self.batch_s or self.setup_s or self.map_values_per_s or self.weights_per_s)
+                and not self.flops_per_s
+            ),
+            f"cpu.idle_w={self.idle_w:g} exceeds cpu.power_w, the draw while training": (
+                self.power_w and self.idle_w > self.power_w
             ),
         }

@@ -16,6 +16,8 @@ from common.settings.quantities import (
     checked,
 )
 
+SCORING_BATCH = 100  # small enough for the activations to stay in the CPU's cache
+
 
 @checked
 class Data:
@@ -75,6 +77,12 @@ class Train:
     optimizer: Literal["sgd", "adam"] = "sgd"
     momentum: BelowOne = 0.0
     weight_decay: NonNegative = 0.0
+
+    @property
+    def copies_of_weights(self) -> int:
+        """Beside the model: the one that was received, the gradient, and the optimiser's."""
+        moments = 2 if self.optimizer == "adam" else bool(self.momentum)
+        return 2 + moments + bool(self.proximal_mu)
 
 
 @checked

@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from common.settings.agreement import Agreement
+from common.settings.hardware import Cpu
 from common.settings.quantities import Count, Maybe, Positive, checked
 
 
@@ -36,6 +37,8 @@ class Origin:
     model_digest: str | None = None
     """Of what each process builds for itself, and so could get wrong."""
     agreement: Agreement | None = None
+    processors: tuple[Cpu, ...] = ()
+    """Those that the layout names, as their files were."""
     # A run resumes under the rules that it began with, so an old folder may turn these off.
     converts_inputs: bool = True
     """PIL images become channels-first RGB or grey, and bytes that are no pixels stay unscaled."""
@@ -43,5 +46,7 @@ class Origin:
     """What does not train is not sent, and stays in eval mode if its owner put it there."""
     screens_lone_samples: bool = True
     """A node with one sample is not scheduled if the model cannot train on that."""
+    counts_every_layer: bool = True
+    """FLOPs are right for grouped convolutions and for frozen attention."""
     adds_up_moments: bool = True
     """Tables are scaled by each machine's sums. Pooling their rows rounds differently."""

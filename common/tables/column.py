@@ -36,6 +36,8 @@ class Column:
     """Other headings, best first, as `plain` gives them. Any of the units may follow."""
     units: Mapping[str, float] = field(default_factory=dict)
     """Each unit's size in the column's own."""
+    is_coarse: bool = False
+    """Nobody gives it to three decimals, so 1,500 may be thousands."""
 
     @cached_property
     def headings(self) -> dict[str, tuple[int, str]]:

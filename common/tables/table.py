@@ -232,11 +232,14 @@ class Table:
             if not _MAYBE_THOUSANDS.fullmatch(text):
                 self._decimal_marks.add(mark)
             elif mark not in self._doubtful:
-                in_mm = abs(size) <= 1e-3  # nobody gives a position to the micrometre
-                why = "that may be thousands" if in_mm else "other numbers use another decimal mark"
+                # Nobody gives a position to the micrometre.
+                coarse = column.is_coarse or abs(size) <= 1e-3
+                why = (
+                    "that may be thousands" if coarse else "other numbers use another decimal mark"
+                )
                 advice = f"{self.heading(column)} is {text!r}, but {why}; "
                 advice += "remove thousands separators"
-                self._doubtful[mark] = self.error(advice), in_mm
+                self._doubtful[mark] = self.error(advice), coarse
         if len(self._numbers) < _REMEMBERED_NUMBERS:
             self._numbers[cell, column] = value * size
         return value * size

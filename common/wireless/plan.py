@@ -8,9 +8,11 @@ import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Radio
+from common.settings.hardware import Cpu
 from common.wireless.floor import ES
 from common.wireless.link import Links
 from common.wireless.modem import Shannon, modem
+from common.wireless.processors import Processors
 
 LEFT_OUT = -2
 """The parent of a node that does not take part."""
@@ -40,8 +42,8 @@ class ChannelState:
     """Rounds since each node last took part; 0 if it did so in the last round."""
     delivery: Matrix | None = None
     """The share of frames that each link delivered in a survey; 1 where that is unknown."""
-    least_hz: float = 0
-    """A CPU cannot run slower than this, or would spend more if it did."""
+    least_hz: float | Vector = 0
+    """A CPU cannot run slower than this, or would spend more if it did. An array if they differ."""
     names: tuple[str, ...] = ()
     """They identify a node across rounds, as its index among the candidates does not."""
     samples: Indices | None = None
@@ -51,9 +53,16 @@ class ChannelState:
     """To the ES, without fading."""
     scheduler_state: bytes = b""
     """What a scheduler that is a class held after the last round."""
+    capacity_j: Vector | None = None
+    """Of each battery; infinite on mains power."""
+    processors: Processors | None = None
+    """Without any, all are `settings.cpu`."""
 
     def __len__(self) -> int:
         return len(self.gain)
+
+    def cpus(self, cpu: Cpu) -> Processors:
+        return self.processors or Processors.of([cpu] * len(self))
 
     def links(self, radio: Radio, index: Any = ...) -> Links:
         delivery = 1.0 if self.delivery is None else self.delivery[index]

@@ -53,18 +53,17 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> Bill:
     if uplink_s > max(state.slot_s, 0) * slack:
         raise PlanError(f"the uplink takes {uplink_s:.6g} s of a {state.slot_s:.6g} s slot")
 
-    _require(plan.cpu_hz <= settings.cpu.max_hz * slack, "runs faster than cpu.max_hz")
+    cpus = state.cpus(settings.cpu)
+    _require(plan.cpu_hz <= cpus.max_hz * slack, "runs faster than cpu.max_hz")
     done = plan.cpu_hz * (state.window_s - uplink_s) * slack >= state.cycles
     _require(~plan.taking_part | done, "does not finish computing before the uplink")
-    cpu, fast_enough = settings.cpu, plan.cpu_hz * slack >= settings.cpu.slowest_hz
+    fast_enough = plan.cpu_hz * slack >= cpus.slowest_hz
     _require(~plan.taking_part | fast_enough, "runs slower than the CPU can; see state.least_hz")
-    busy_s = plan.taking_part * state.cycles / np.where(plan.taking_part, plan.cpu_hz, 1)
-    dynamic_j = plan.taking_part * cpu.switched * state.cycles * plan.cpu_hz**2
     return Bill(
         rate_bps_hz=rate,
         send_j=send_w * plan.airtime_s,
         listen_j=(plan.parent >= 0) * listen_w * plan.airtime_s,
-        compute_j=dynamic_j + cpu.steady_w * busy_s,
+        compute_j=cpus.energy_j(plan.taking_part * state.cycles, plan.cpu_hz),
     )
 
 

@@ -35,13 +35,23 @@ class Site:
         return replace(self, trace=self.survey.completed(seed)) if self.survey else self
 
 
-def read_files(settings: Settings) -> tuple[Floor | None, Trace | None]:
+def read_floor(settings: Settings, with_equipment: bool = True) -> Floor | None:
+    layout, channel = settings.network.layout, settings.channel
+    if not layout:
+        return None
+    encoding = settings.file_encoding
+    return read_layout(layout, encoding, channel.server, channel.from_file, with_equipment)
+
+
+def read_files(
+    settings: Settings, with_equipment: bool = True
+) -> tuple[Floor | None, Trace | None]:
     """The layout and the measured links, where the settings name them."""
-    layout, channel, encoding = settings.network.layout, settings.channel, settings.file_encoding
+    channel, encoding = settings.channel, settings.file_encoding
     idle, why = idle_keys(settings)
     if ignored := [f"{key}={flat(settings)[key]}" for key in idle if settings.was_set(key)]:
         log.warning("No effect %s: %s.", why, ", ".join(ignored))
-    placed = read_layout(layout, encoding, channel.server, channel.from_file) if layout else None
+    placed = read_floor(settings, with_equipment)
     if not channel.from_file:
         return placed, None
     return placed, read_trace(channel, encoding, placed.names if placed else ())
@@ -118,8 +128,9 @@ def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:
         log.warning("%s has no link for %s: unreachable. %s.", file, listed(unlinked), cure)
     if unplaced:
         log.warning("%s lacks %s, so pictures show no positions.", layout, listed(unplaced))
-        return Floor(trace.names, None)
-    return Floor(trace.names, placed.position_m[[*(row[name] for name in trace.names), ES]])
+        return Floor(trace.names, None, placed.equipment)
+    position_m = placed.position_m[[*(row[name] for name in trace.names), ES]]
+    return Floor(trace.names, position_m, placed.equipment)
 
 
 def understood(site: Site, settings: Settings) -> str:

@@ -1,7 +1,8 @@
 # @package _global_
-# Assumed, plausible values for a battery-powered floor. Replace them with your own.
+# A battery-powered floor. The board is measured, and the rest assumed: replace it with your own.
 defaults:
   - override /radio: generic
+  - override /cpu: pi4
 network: {nodes: 20}
 round_deadline_s: auto
 uplink:
@@ -14,6 +15,5 @@ compression: {method: int4}
 channel: {correlation: 0.99, shadowing_correlation_m: 10, delay_spread_ns: 55}
 csi: {pilots: 10, pilot_energy: true, age_rounds: 1}
 downlink: {rate_bps_hz: 2}
-cpu: {flops_per_cycle: 8, static_w: 0.1, min_hz: 2e8}
-battery: {capacity_j: 1000}
+battery: {capacity_j: 360e3}  # 100 Wh, a large power bank
 stragglers: {mean_delay_ms: 30, guard_ms: 100, late: defer}

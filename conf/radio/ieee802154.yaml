@@ -1,4 +1,5 @@
 # @package _global_
+# A cautious bound, and no chip: a simulator's receiver and currents. radio=nrf52840 is a chip.
 # IEEE 802.15.4 TSCH at 2.4 GHz, with one link in each slot (assumed).
 channel: {carrier_ghz: 2.44}
 uplink: {deadline_ms: auto}

@@ -1,4 +1,6 @@
 # @package _global_
+# A cautious bound, and no chip: the standard's worst receiver, with an old card's currents.
+# radio=esp32c6 is a chip.
 # Wi-Fi 6, 20 MHz, one stream, scheduled so that there is no contention (assumed).
 channel: {carrier_ghz: 5.2}  # assumed
 uplink: {deadline_ms: auto}

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from common.settings import Settings, flat
+from common.wireless.floor import Equipment
 from common.wireless.site import idle_keys
 from common.wording import si
 from server.round.scenario import Scenario
@@ -34,18 +35,18 @@ def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, 
         yield "floor", text, _keys("network", "layout nodes length_m width_m")
     if not channel.from_file:
         text = "No link was measured: all come from a model of a typical hall."
-        keys = "file name carrier_ghz shadowing_correlation_m delay_spread_ns correlation"
-        yield "hall", text, _keys("channel", keys)
+        names = "file name carrier_ghz shadowing_correlation_m delay_spread_ns correlation"
+        yield "hall", text, _keys("channel", names)
     else:
         text = "Links stay as measured or predicted, without fading. An RSSI was taken at the "
         yield "survey", text + "file's transmit power, or else at 0 dBm.", ["channel.tx_power_dbm"]
     if survey and not survey.fit:
         yield "hall", survey.account, _keys("channel", "hall carrier_ghz")
     if radio.rates:
-        text = "Its rates and power draws are typical of its kind, and not from your datasheet."
+        text = "Its rates and power draws are a preset's. Check them against your datasheet."
     else:
         text = "It has no lowest rate, so distance only slows a machine down. Name yours with "
-        text += "radio=wifi6, nr or ieee802154."
+        text += "radio=esp32c6, nrf52840 or nr."
     yield "radio", text, _keys("radio", _RADIO)
     size = si(scenario.payload_bits, "bit")
     text = f"An update has {size}, and a machine trains on {scenario.samples.mean():.0f} samples."
@@ -53,14 +54,23 @@ def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, 
     if settings.data.name == "fashion_mnist":
         code.append("data.function")
     yield "model", text, [*code, "compression.method", "train.epochs"]
-    if not settings.cpu.samples_per_s:
-        text = "Training's time and energy are estimated; cpu.samples_per_s and cpu.power_w take "
-        text += "measured ones."
-        yield "processor", text, _keys("cpu", "max_hz flops_per_cycle static_w capacitance")
+    equipment = [scenario.site.floor.equipment.get(name, Equipment()) for name in scenario.names]
+    if not settings.cpu.samples_per_s and not all(own.cpu for own in equipment):
+        text = "Training's time and energy are estimated. Name your board with cpu=, or measure it "
+        text += "with relayfl calibrate."
+        names = (
+            "name" if settings.cpu.flops_per_s else "max_hz flops_per_cycle static_w capacitance"
+        )
+        yield "processor", text, _keys("cpu", names)
     text = "With auto, a round waits for every machine that has a link."
     yield "deadlines", text, ["uplink.deadline_ms", "round_deadline_s"]
     text = "The radio plans on estimates, and a lost update is not sent again."
-    keys = "uplink.fade_margin_db csi.pilots csi.age_rounds downlink.rate_bps_hz scheduler.max_hops"
-    yield "protocol", text, keys.split()
-    text = "It supplies only the learning and the radio, which sleeps between rounds."
-    yield "battery", text, ["battery.capacity_j", "assess.rounds_per_day"]
+    names = (
+        "uplink.fade_margin_db csi.pilots csi.age_rounds downlink.rate_bps_hz scheduler.max_hops"
+    )
+    yield "protocol", text, names.split()
+    text = "It supplies the processor and the radio, which idle and sleep between rounds."
+    keys = ["assess.rounds_per_day"]
+    if not all(own.battery_j for own in equipment):
+        keys.insert(0, "battery.capacity_j")
+    yield "battery", text, keys

@@ -41,9 +41,11 @@ class Draws:
         self.reached = ((each.served > 0) & (2 * each.served >= each.drawn)).sum(axis=1)
         total_j = each.radio_j + each.compute_j + each.idle_j
         self.energy_j: Row = {"total": total_j, "radio": each.radio_j, "uplink": each.uplink_j}
-        settings = scenario.settings
-        self.daily_j = rounds_per_day * each.awake_j + settings.radio.sleep_w * DAY_S
-        self.worst_daily_j = self.daily_j.max(axis=1)
+        resting_j = (scenario.settings.radio.sleep_w + scenario.processors.idle_w) * DAY_S
+        self.daily_j = rounds_per_day * each.awake_j + resting_j
+        self.drain = self.daily_j / scenario.capacity_j
+        """The share of each battery that a day takes."""
+        self.worst_drain = self.drain.max(axis=1)
 
     def saving(self, other: "Draws", kind: str = "total") -> Vector:
         """The share of the other's energy, for each update that arrives."""
@@ -53,15 +55,19 @@ class Draws:
         return np.where((other.served == 0) & (self.served > 0), 1, 1 - ratio)
 
     def beats(self, other: "Draws") -> Mask:
-        longer_life = other.worst_daily_j > (1 + LONGER_LIFE) * self.worst_daily_j
+        longer_life = other.worst_drain > (1 + LONGER_LIFE) * self.worst_drain
         thriftier = (self.saving(other) >= LESS_ENERGY) | longer_life
         return (self.reached > other.reached) | ((self.reached == other.reached) & thriftier)
 
 
 def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str, Any]:
-    each, names, capacity_j = draws.each, scenario.names, scenario.settings.battery.capacity_j
-    spends = capacity_j and draws.worst_daily_j.all()
-    asleep_j = scenario.settings.radio.sleep_w * DAY_S
+    each, names, drains = draws.each, scenario.names, draws.worst_drain.all()
+    worst = (draws.drain if drains else draws.daily_j).argmax(axis=1)
+    worst_daily_j = draws.daily_j[np.arange(len(worst)), worst]
+
+    def share_of_a_day(power_w: Vector | float) -> float | None:
+        return float(np.median(power_w * DAY_S / worst_daily_j)) if drains else None
+
     columns = {"served": draws.served, "total_j": draws.energy_j["total"]}
     columns |= {k: getattr(each, k) for k in ("duration_s", "radio_j", "compute_j", "idle_j")}
     shares = dict(zip(names, each.served.T, strict=True))
@@ -70,9 +76,10 @@ def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str
         "relays": None if option.relays is None else list(option.relays),
         "es_m": None if option.es_m is None else option.es_m.tolist(),
         **{name: interval(values) for name, values in columns.items()},
-        "battery_days": interval(capacity_j / draws.worst_daily_j) if spends else None,
-        "sleep_share": float(np.median(asleep_j / draws.worst_daily_j)) if spends else None,
-        "worst_machine": names[np.bincount(draws.daily_j.argmax(axis=1)).argmax()],
+        "battery_days": interval(1 / draws.worst_drain) if drains else None,
+        "sleep_share": share_of_a_day(scenario.settings.radio.sleep_w),
+        "idle_share": share_of_a_day(scenario.processors.idle_w[worst]),
+        "worst_machine": names[np.bincount(worst).argmax()],
         "never_served": [name for name, share in shares.items() if not share.any()],
         "machines": {n: interval(s) | {"value": float(s.mean())} for n, s in shares.items()},
     }

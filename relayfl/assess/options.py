@@ -36,7 +36,7 @@ class DrawMeans(NamedTuple):
     served: Vector
     """For each machine: whether it was a candidate, and whether its update reached the ES."""
     awake_j: Vector
-    """What each machine spends beyond what it would asleep."""
+    """What each machine spends beyond what it would at rest."""
     duration_s: float
     uplink_j: float
     radio_j: float
@@ -116,6 +116,7 @@ def _play(scenario: Scenario, number: int) -> DrawMeans:
     served[round_.nodes] = result.served
     awake_j = result.spent_j
     awake_j[round_.nodes] -= scenario.settings.radio.sleep_w * overhead.duration_s
+    awake_j -= result.present * scenario.processors.idle_w * overhead.duration_s
     uplink_j = energies_j["transmit_energy_j"]
     return DrawMeans(
         drawn=drawn,
@@ -125,5 +126,5 @@ def _play(scenario: Scenario, number: int) -> DrawMeans:
         uplink_j=uplink_j,
         radio_j=uplink_j + energies_j["overhead_energy_j"] - overhead.sleep_j,
         compute_j=energies_j["compute_energy_j"],
-        idle_j=overhead.sleep_j,
+        idle_j=overhead.sleep_j + energies_j["idle_energy_j"],
     )

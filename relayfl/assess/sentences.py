@@ -68,8 +68,11 @@ def sentences(result: Mapping[str, Any]) -> Iterator[str]:
         )
     if one_hop["battery_days"] and relays["battery_days"]:
         pace = result["rounds_per_day"]
-        mostly_asleep = relays["sleep_share"] > 0.5
-        hint = " Sleep takes most of it; check radio.sleep_w." if mostly_asleep else ""
+        hint = ""
+        if relays["idle_share"] > 0.5:
+            hint = " The idle processor takes most of it; check cpu.idle_w."
+        elif relays["sleep_share"] > 0.5:
+            hint = " Sleep takes most of it; check radio.sleep_w."
         yield (
             f"At {pace:g} {'round' if pace == 1 else 'rounds'} a day, the worst battery lasts "
             f"{ranged(one_hop['battery_days'], days, ' days')} with one hop, and "

@@ -26,6 +26,10 @@ def execute(arguments: Namespace, rest: list[str]) -> None:
             from relayfl.cli.assess import launch_assess
 
             launch_assess(rest)
+        case "calibrate":
+            from relayfl.cli.calibrate import calibrate_job
+
+            launch("calibrate", calibrate_job, rest)
         case "run":
             launch("run", partial(_train, "simulation", None), rest)
         case "testbed":
@@ -80,6 +84,8 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
         return {}
     summary = summarise(folder)
     keys = [*(metric.column for metric in folder.task.metrics), *_SWEEP_COLUMNS.split()]
+    if summary["idle_energy_j"]:
+        keys.append("idle_energy_j")
     if settings.data.on_nodes:
         keys.append("scored_machines")
     if summary["diverged"]:

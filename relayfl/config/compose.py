@@ -23,11 +23,16 @@ from common.settings import Settings, changed, flat, parse_settings, users_value
 from common.settings.wireless import SELECTIONS
 from common.user_code.in_memory import is_in_memory
 from relayfl.config.overrides import PATH_KEYS, expanded, not_an_override, protected, unknown_key
+from relayfl.config.processors import (
+    built_in_processors,
+    chosen_cpu,
+    with_processors,
+)
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
 # These hold defaults, and no choice of the user's.
-_ALWAYS_LOADED = "settings run plan assess study testbed channel/inf_dl scheduler/paper"
+_ALWAYS_LOADED = "settings run plan assess calibrate study testbed channel/inf_dl scheduler/paper"
 
 # In a study's config, ${sized:500,2} is 500, or 2 with quick=true.
 OmegaConf.register_new_resolver(
@@ -48,8 +53,10 @@ def given_keys(config_name: str, overrides: Sequence[str], skip: Collection[str]
     found: set[str] = set()
     for override in OverridesParser.create().parse_overrides(list(overrides)):
         found |= _dotted(override.key_or_group, override.value())
+        if override.key_or_group == "cpu" and isinstance(override.value(), str):
+            found.add("cpu.name")
     loader = GlobalHydra.instance().config_loader()
-    skipped = {*skip, *_ALWAYS_LOADED.split()}
+    skipped = {*skip, *_ALWAYS_LOADED.split(), *(f"cpu/{name}" for name in built_in_processors())}
     sources = [source for source in loader.get_sources() if source.available()]
     for default in loader.compute_defaults_list(config_name, list(overrides), RunMode.RUN).defaults:
         path = str(default.config_path)
@@ -69,7 +76,7 @@ def _dotted(key: str, value: object) -> set[str]:
 def to_settings(values: Mapping[str, Any], given: Collection[str] = ()) -> Settings:
     """Checked settings, with absolute paths, since Flower's processes run in other folders."""
     try:
-        settings = parse_settings(values)
+        settings = parse_settings({**values, "cpu": chosen_cpu(values.get("cpu", {}), given)})
     except UnknownKey as error:
         raise unknown_key(error.args[0]) from None
     by_key = flat(settings)
@@ -80,7 +87,7 @@ def to_settings(values: Mapping[str, Any], given: Collection[str] = ()) -> Setti
         is_rule = key == "network.selection" and value in SELECTIONS
         if value and not is_rule and not is_in_memory(value):
             changes[key] = str(Path(expanded(value)).absolute())
-    return changed(settings, changes)
+    return with_processors(changed(settings, changes))
 
 
 def run_path(settings: Settings) -> Path:

@@ -25,13 +25,14 @@ _NAME_KEYS = ("channel.server", "data.target")
 _NAME_LISTS = ("data.ignore", "network.relays")
 _GROUPS = {
     "radio": "radio",
+    "cpu": "cpu",
     "channel": "channel",
     "scheduler": "scheduler",
     "experiment": "+experiment",
 }
 _IDLE_GROUPS = ("data", "model", "train", "server", "runtime", "json", "draw", "round")
 _IDLE_KEYS = ("network.candidates", "network.selection", "target_accuracy", "report.tensorboard")
-_OF_ASSESS = ("assess.draws", "assess.rounds_per_day")
+_OF_ONE_COMMAND = ("assess.draws", "assess.rounds_per_day", "calibrate.name", "calibrate.seconds")
 _OPEN_KEYS = ("model.args.", "study.cases.", "hydra.")
 _HYDRAS_CALL = re.compile(r"(str|choice|range|sort|shuffle|tag)\(.*\)")
 # One option of a sweep: quoted, or up to a comma that is neither escaped nor interpolated.
@@ -43,6 +44,8 @@ _OPTION = re.compile(
 def protected(word: str, sweeping: bool = False) -> str:
     """The override, with a path or a name quoted unless it is written in Hydra's own syntax."""
     key, equals, value = word.partition("=")
+    if key in ("+cpu", "cpu.name") and equals and not value.startswith("{"):
+        return f"cpu={value}"  # a name alone would only relabel the processor
     if key.lstrip("+") in _NAME_LISTS and value not in ("null", "[]", ""):
         if sweeping and _parsed(value) is not None:
             return word
@@ -116,7 +119,7 @@ def likely_keys(key: str) -> list[str]:
     """What to type in place of an unknown key."""
     if key.startswith(_OPEN_KEYS):
         return [f"+{key}"]
-    keys = {name: name for name in (*flat(Settings()), *_OF_ASSESS)} | _GROUPS
+    keys = {name: name for name in (*flat(Settings()), *_OF_ONE_COMMAND)} | _GROUPS
     key = key.replace("-", "_")
     if key in keys:
         return [keys[key]]
@@ -130,8 +133,8 @@ def likely_keys(key: str) -> list[str]:
 
 
 def unknown_key(key: str) -> InputError:
-    if key in _OF_ASSESS:
-        return InputError(f"{key} is only for relayfl assess")
+    if key in _OF_ONE_COMMAND:
+        return InputError(f"{key} is only for relayfl {key.partition('.')[0]}")
     guesses = " or ".join(f"{guess}=" for guess in likely_keys(key))
     hint = f"did you mean {guesses}?" if guesses else "--help lists the keys"
     return InputError(f"unknown key {key}; {hint}")

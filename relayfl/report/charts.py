@@ -4,12 +4,14 @@ import html
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, cycle
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 
 from common.files import Row
 from common.learning.task import Metric
+from common.wording import si
 from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
 from relayfl.terminal.summary import COMPARED, latest_scores
 from server.records.folder import RunFolder
@@ -104,9 +106,19 @@ def run_charts(folder: RunFolder) -> list[Chart]:
     spent = [column for column in energies if any(row[column] for row in rounds)]
     series = {energies[column]: _so_far(rounds, column) for column in spent}
     charts.append(_lines("Energy", series, "round", "energy so far (J)", yaxis={"type": "log"}))
+    if rounds:
+        charts.append(_energy_by_part(rounds))
     series = {label: _per_round(rounds, column) for column, label in counts.items()}
     charts.append(_lines("Participants", series, "round", "nodes", yaxis=_FROM_ZERO))
     return charts + _node_charts(folder)
+
+
+def _energy_by_part(rounds: list[Row]) -> Chart:
+    means_j = {name: fmean(row[column] for row in rounds) for column, name in ENERGIES.items()}
+    names = sorted(filter(means_j.get, means_j), key=means_j.__getitem__, reverse=True)
+    bars = {"type": "bar", "x": names, "y": [means_j[name] for name in names]}
+    style = {"text": [si(means_j[name], "J") for name in names], "marker": {"color": PALETTE[0]}}
+    return _chart("A round's energy by part", [bars | style], "", "mean energy (J)")
 
 
 def _worst_machines(folder: RunFolder) -> Chart:
@@ -123,7 +135,7 @@ def _worst_machines(folder: RunFolder) -> Chart:
 def _node_charts(folder: RunFolder) -> list[Chart]:
     names, rows = [row["name"] for row in folder.rows("floor")[:-1]], folder.rows("nodes")
     kinds = {"radio_energy_j": "radio", "compute_energy_j": "computation"}
-    kinds |= {"overhead_energy_j": "overhead"}
+    kinds |= {"overhead_energy_j": "overhead", "idle_energy_j": "waiting"}
     spent_j = {label: defaultdict[str, float](float) for label in kinds.values()}
     statuses = defaultdict[str, Counter[str]](Counter, aggregated=Counter())
     for row in rows:
@@ -146,7 +158,7 @@ def _node_charts(folder: RunFolder) -> list[Chart]:
         bars("All energy per node", spent_j, "energy (J)"),
         bars("Participation per node", statuses, "rounds"),
     ]
-    if folder.settings.battery.capacity_j:
+    if folder.has_batteries:
         left = dict.fromkeys(names, 100.0) | {row["node"]: 100 * row["charge"] for row in rows}
         charts.append(bars("Batteries", {"at the end": left}, "charge left (%)"))
     return charts

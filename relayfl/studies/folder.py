@@ -20,7 +20,7 @@ from server.records.upgrades import upgraded_study
 _ROOT = Path(__file__).resolve().parents[2]
 _CODE_BEHIND_RESULTS = ("common", "server", "client", "relay", "relayfl/studies")
 _KEYS_WITHOUT_EFFECT = ("out", "runtime", "report")
-_NO_SETTINGS = ("study", "inputs", "set")
+_NO_SETTINGS = ("study", "inputs", "set", "processors")
 
 
 def identity(study: Study) -> dict[str, Any]:
@@ -35,6 +35,8 @@ def identity(study: Study) -> dict[str, Any]:
     found = {"study": asdict(study.design)} | _with_effect(settings) | {"inputs": inputs}
     if unseen := _set_to_defaults(study) | study.for_optimal:
         found["set"] = unseen
+    if settings.origin.processors:
+        found["processors"] = list(map(asdict, settings.origin.processors))
     return found
 
 

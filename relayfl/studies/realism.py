@@ -50,7 +50,15 @@ def realism(study: Study) -> StudyResult:
             line |= median(each_j[first] / each_j[second]).columns(f"{name}_saving")
         for scheme in (first, second):
             line |= mean(wide["participants", scheme]).columns(f"{scheme}_served")
-        summary.append(line | {f"{second}_total_j": median(wide["total_j", second]).value})
+        for part in (
+            "total_j",
+            "energy_j",
+            "compute_energy_j",
+            "idle_energy_j",
+            "overhead_energy_j",
+        ):
+            line[f"{second}_{part}"] = median(wide[part, second]).value
+        summary.append(line)
 
     figure, axes = panels(3, f"What relays save ({first} over {second}), as real effects are added")
     figure.set_figheight(5.8)

@@ -15,6 +15,7 @@ from pydantic import Field
 from common.errors import InputError
 from common.files import Row
 from common.settings import Settings, changed, flat
+from common.settings.hardware import SPEED_KEYS
 from common.settings.quantities import Count, Whole, checked
 
 
@@ -43,6 +44,8 @@ class Case:
         """With the preset's keys that begin so, except those that the user or the study set."""
         values = {key: value for key, value in flat(preset).items() if key.startswith(prefixes)}
         keys = [key for key in values if preset.was_set(key) and not self.settings.was_set(key)]
+        if any(map(self.settings.was_set, (*SPEED_KEYS, "cpu.name", "cpu.flops_per_s"))):
+            keys = [key for key in keys if not key.startswith("cpu.")]  # a processor comes whole
         return Case(self.labels, changed(self.settings, {key: values[key] for key in keys}))
 
 

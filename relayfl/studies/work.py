@@ -81,6 +81,7 @@ def _plan(case: Case, scenario: Scenario) -> list[Row]:
 def with_total(draws: Rows) -> pd.DataFrame:
     """The rows of `plan_draws`, with `total_j`."""
     found = frame(draws)
+    found["idle_energy_j"] = found.reindex(columns=["idle_energy_j"]).fillna(0)  # an older piece
     columns = dict(found) | {"transmit_energy_j": found["energy_j"]}
     return found.assign(total_j=total_energy_j(columns))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from common.errors import log
 from common.files import Row
-from common.settings import Settings, changed, flat
+from common.settings import Settings, flat
 from common.user_code.in_memory import is_in_memory
 from common.wireless.plan import ChannelState, ample_airtime_s
 from common.wording import counted, listed, si
@@ -34,7 +34,7 @@ _WHY_ABSENT = {
     "failed": "training failed, or no reply came. See events.csv",
     "data_refused": "the data could not be used. See events.csv",
     "offline": "not connected. Start the node, or raise runtime.start_timeout_s",
-    "battery_empty": "the battery ran empty first. Raise battery.capacity_j",
+    "battery_empty": "the battery ran empty first. Raise battery.capacity_j or battery_j",
 }
 
 
@@ -70,7 +70,8 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
     if not settings.uplink.fixed_s:
         return f"round_deadline_s={settings.round_s:g} leaves no time for the uplink; use auto."
     last = state.round + min(rounds, _ROUNDS_AHEAD) - 1
-    patient = replace(scenario, settings=changed(settings, {"cpu.max_hz": 1e30}))
+    unlimited = replace(scenario.processors, max_hz=np.full(len(scenario.names), 1e30))
+    patient = replace(scenario, processors=unlimited)
     needed_s = max(sufficient_deadline_s(patient, n) for n in range(state.round, last + 1))
     needed_ms = _rounded_up(needed_s * 1e3)
     round_s = settings.round_s + needed_ms / 1e3 - settings.uplink.fixed_s
@@ -102,12 +103,15 @@ def unfit_advice(scenario: Scenario) -> Iterator[str]:
         )
     if (slow := unfit["cpu_too_slow"]).any():
         others_s = settings.round_s - scenario.usable_s + settings.uplink.fixed_s
-        needed_s = _rounded_up(others_s + scenario.cycles[slow].max() / settings.cpu.max_hz)
+        needed_s = _rounded_up(
+            others_s + (scenario.cycles / scenario.processors.max_hz)[slow].max()
+        )
+        faster = "raise cpu.max_hz" if scenario.processors.switched[slow].all() else "a faster cpu"
         yield (
             f"{listed(names[slow])} will never take part: "
             f"round_deadline_s={settings.round_s:g} is too short to train on up to "
             f"{counted(int(scenario.samples[slow].max()), 'sample')}. "
-            f"Use round_deadline_s={needed_s:g}, or raise cpu.max_hz, or lower train.epochs."
+            f"Use round_deadline_s={needed_s:g}, or {faster}, or lower train.epochs."
         )
 
 

@@ -2,12 +2,13 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from statistics import fmean
 
 import numpy as np
 
 from common.files import Row
-from common.wording import counted, si
+from common.wording import counted, listed, si
 from server.records.folder import RunFolder
 from server.round.accounting import ENERGIES, total_energy_j
 from server.round.ledger import jain_index
@@ -57,6 +58,26 @@ def _share(part: float) -> str:
     if 0 < part < 0.01:
         return "under 1%"
     return "over 99%" if 0.99 < part < 1 else f"{part:.0%}"
+
+
+def by_part(energies_j: Mapping[str, float]) -> str:
+    """'191 J: computation 165 J, waiting 26 J, uplink 5.4 mJ', from the columns of `ENERGIES`."""
+    parts = sorted(((energies_j[column], name) for column, name in ENERGIES.items()), reverse=True)
+    named = ", ".join(f"{name} {si(part_j, 'J')}" for part_j, name in parts if part_j)
+    return si(total_energy_j(energies_j), "J") + (f": {named}" if named else "")
+
+
+def computation(energy_j: float, error_factors: Mapping[str, float | None]) -> str:
+    """With the processors that it is for, and how far it can be trusted."""
+    text, names = si(energy_j, "J"), listed(error_factors)
+    if not names or not energy_j:
+        return text
+    if names == "paper":
+        return f"{text} on the paper's processor; a real one, such as cpu=pi4, takes far more"
+    if None in error_factors.values():
+        return f"{text} on {names}; its error is not known"
+    factor = max(filter(None, error_factors.values()))
+    return f"{text} on {names}; likely {si(energy_j / factor, 'J')} to {si(energy_j * factor, 'J')}"
 
 
 def _scores(folder: RunFolder, summary: Row) -> dict[str, str]:
@@ -143,6 +164,7 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
         "Participants": f"{_mean(summary['participants'])} of {_mean(summary['candidates'])} "
         f"a round, with {_mean(summary['relays'], 'relay')}",
         "Total energy": si(total_energy_j(summary), "J"),
+        "A round's energy": by_part({c: summary[c] / summary["rounds"] for c in ENERGIES}),
         "Uplink energy": f"{si(summary['transmit_energy_j'], 'J')} ({settings.scheduler.label})",
     }
     for name, words in COMPARED.items():
@@ -151,7 +173,9 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
                 f"{si(summary[f'{name}_energy_j'], 'J')} for "
                 f"{_mean(summary[f'{name}_participants'], 'planned participant')} a round"
             )
-    found["Computation"] = si(summary["compute_energy_j"], "J")
+    found["Computation"] = computation(summary["compute_energy_j"], folder.facts["processors"])
+    if summary["idle_energy_j"]:
+        found["Waiting"] = f"{si(summary['idle_energy_j'], 'J')} while processors were idle"
     if "scoring_energy_j" in summary:
         found["Scoring"] = f"{si(summary['scoring_energy_j'], 'J')} of the total"
     if summary["overhead_energy_j"]:
@@ -168,7 +192,7 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
         )
     if summary["participants"]:
         found["Fairness"] = f"Jain's index of participation is {summary['jain_index']:.3f}"
-    if settings.battery.capacity_j:
+    if folder.has_batteries:
         first = summary["first_empty_round"]
         found["Batteries"] = f"the first ran empty in round {first}" if first else "none is empty"
     return found

@@ -20,6 +20,8 @@ def settings_for(overrides: Sequence[str], averaged: bool) -> Settings:
         settings = compose_settings(overrides)
     values = flat(settings)
     idle = [key for key in values if is_idle(key) and settings.was_set(key)]
+    if settings.has_board and "train.batch_size" in idle:  # a board's time depends on it
+        idle.remove("train.batch_size")
     if idle:
         named = ", ".join(f"{key}={values[key]}" for key in idle)
         log.warning("No effect under OverRelays, where the app and its strategy decide: %s.", named)

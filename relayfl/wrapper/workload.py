@@ -1,6 +1,6 @@
 """What someone else's app computes and sends: learnt from its messages, or assumed and said."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,16 +8,20 @@ from flwr.app import Message
 
 from common.errors import log
 from common.settings import Settings
-from common.settings.hardware import FLOPS_PER_WEIGHT
+from common.settings.hardware import FLOPS_PER_WEIGHT, Cpu
 from common.settings.wireless import MAX_CANDIDATES
+from common.wireless.processors import Work
 from common.wireless.site import Site
 from common.wording import counted, listed, si
 from relayfl.wrapper.arrays import Layout, Sent, arrays_of, float_count, size_bytes
 from relayfl.wrapper.relaying import metric
+from server.round.equipment import cpus_of
 from server.round.scenario import Scenario, Workload, load_scenario
+from server.round.workload import follows_model
 
 SAMPLES_KEY = "num-examples"
 _MOST_SAMPLES = 2**53
+_FLOPS_PER_MAP_VALUE = 500  # MobileNetV2 has 130, our CNN 270, and ResNet-18 2,400
 
 
 class AppEstimate:
@@ -73,42 +77,55 @@ class AppEstimate:
         nodes = len(site.floor.names)
         most = MAX_CANDIDATES if nodes > MAX_CANDIDATES else None
         network = replace(self._settings.network, nodes=nodes, candidates=most)
-        return load_scenario(replace(self._settings, network=network), site, self._workload(nodes))
+        scenario = load_scenario(
+            replace(self._settings, network=network), site, self._workload(site)
+        )
+        # A processor's range is for work that was counted, and the app's is guessed.
+        return replace(scenario, error_factors=dict.fromkeys(scenario.error_factors))
 
-    def _workload(self, nodes: int) -> Workload:
+    def _workload(self, site: Site) -> Workload:
         """A node that has not replied yet counts as the smallest, so that it gets its chance."""
+        nodes, work = len(site.floor.names), self._work(cpus_of(site.floor, self._settings))
         samples = np.array([max(self.samples.get(node, 1), 1) for node in range(nodes)], np.intp)
         if (nominal := self._settings.uplink.payload_bits) == "model":
             sent_bits, broadcast_bits = max(self.update_bits, 8), max(self._broadcast_bits, 8)
-            return Workload(samples, sent_bits, broadcast_bits, self._cycles_per_sample())
+            return Workload(samples, sent_bits, broadcast_bits, work)
         words = f"Each update is charged a nominal {si(nominal, 'bit')}"
         self._assume("payload", f"{words}; uplink.payload_bits=model charges its true size.")
-        return Workload(samples, nominal, nominal, self._cycles_per_sample())
+        return Workload(samples, nominal, nominal, work)
 
-    def _cycles_per_sample(self) -> float | None:
-        """As in `relayfl run`, what was measured or stated comes before what follows from FLOPs."""
-        cpu, cycles = self._settings.cpu, None
-        if cpu.samples_per_s:
-            each = f"{cpu.samples_per_s:g} samples a second"
-        elif not (cpu.flops_per_cycle and self._settings.cycles_from_flops):
-            stated = f"{cpu.min_cycles_per_sample:,.0f} to {cpu.max_cycles_per_sample:,.0f}"
-            each = f"{stated} cycles a sample, whatever the model"
-        else:
-            flops = self._flops or FLOPS_PER_WEIGHT * max(self._weights, 1)
-            cycles, each = flops / cpu.flops_per_cycle, f"{si(flops, 'FLOP')} a sample"
-            if not self._flops:
-                each += (
-                    f", as for dense layers of {counted(self._weights, 'weight')}. Convolutions "
-                    "and sequence models take many times that: pass flops_per_sample="
-                )
-        if self._flops and cycles is None:
+    def _work(self, cpus: Sequence[Cpu]) -> Work:
+        """From the count of weights, and the FLOPs if they were given. Says what is charged."""
+        weights, kinds = max(self._weights, 1), list(dict.fromkeys(cpus))
+        flops = self._flops or FLOPS_PER_WEIGHT * weights
+        if self._flops and not any(follows_model(cpu, self._settings) for cpu in kinds):
             log.warning(
-                "flops_per_sample= has no effect: it needs cpu.flops_per_cycle, and no "
-                "other setting for the cycles of a sample."
+                "flops_per_sample= has no effect: it needs a board such as cpu=pi4, or "
+                "cpu.flops_per_cycle and no other setting for the cycles of a sample."
             )
         epochs = counted(self._settings.train.epochs, "epoch")
+        each = "; or at ".join(dict.fromkeys(self._pace(cpu, flops) for cpu in kinds))
         self._assume("computation", f"Training is charged as {epochs} (train.epochs) at {each}.")
-        return cycles
+        map_values = max(flops - FLOPS_PER_WEIGHT * weights, 0) / _FLOPS_PER_MAP_VALUE
+        return Work(flops, map_values, weights, fixed_bytes=3 * 4 * weights)
+
+    def _pace(self, cpu: Cpu, flops: float) -> str:
+        if cpu.samples_per_s:
+            return f"{cpu.samples_per_s:g} samples a second"
+        if not follows_model(cpu, self._settings):
+            stated = f"{cpu.min_cycles_per_sample:,.0f} to {cpu.max_cycles_per_sample:,.0f}"
+            return f"{stated} cycles a sample, whatever the model"
+        each = f"{si(flops, 'FLOP')} a sample"
+        if cpu.flops_per_s:
+            each += f" in batches of {self._settings.train.batch_size} (train.batch_size)"
+        if not self._flops:
+            return each + (
+                f", as for dense layers of {counted(self._weights, 'weight')}. Convolutions "
+                "and sequence models take many times that: pass flops_per_sample="
+            )
+        if cpu.map_values_per_s and flops > FLOPS_PER_WEIGHT * self._weights:
+            each += ", with feature maps guessed as for a CNN"
+        return each
 
     def _assume(self, topic: str, sentence: str) -> None:
         self.assumptions[topic] = sentence

@@ -24,7 +24,7 @@ from common.wireless.site import load_site
 from server.records.checkpoint import Checkpoint, read_checkpoint, read_progress, write_checkpoint
 from server.records.config import read_config, settings_in, write_config
 from server.records.rows import COLUMNS, TEXT_COLUMNS, headers
-from server.records.upgrades import floor_reader
+from server.records.upgrades import floor_reader, upgraded_rows
 from server.round.scenario import Scenario, load_scenario
 
 WRAPPED = "flower_app"
@@ -87,7 +87,8 @@ class RunFolder:
             for name, count, place in zip(names, (*samples, 0), places, strict=True)
         ]
         write_csv(self.path / "floor.csv", rows)
-        write_config(self.path, scenario.settings, facts)
+        equipment = {"processors": scenario.error_factors, "batteries": scenario.has_batteries}
+        write_config(self.path, scenario.settings, {**facts, **equipment})
         for cached in ("config", "task", "settings"):
             vars(self).pop(cached, None)
 
@@ -108,6 +109,10 @@ class RunFolder:
     def facts(self) -> dict[str, Any]:
         """What was found out at the start: the run's id, its runtime and the update's size."""
         return dict(self.config["run"])
+
+    @property
+    def has_batteries(self) -> bool:
+        return bool(self.facts["batteries"])
 
     @property
     def is_wrapped(self) -> bool:
@@ -192,7 +197,7 @@ class RunFolder:
         try:
             while True:
                 new = self._committed(name, position)
-                yield files.parse_csv(header + new, TEXT_COLUMNS)
+                yield upgraded_rows(name, files.parse_csv(header + new, TEXT_COLUMNS))
                 header = header or new.partition(b"\n")[0] + b"\n"
                 position += len(new)
         except InputError:

@@ -22,9 +22,11 @@ COLUMNS = {
     "empty_batteries es_received_bytes",
     "links": "round node parent gain_db power_w airtime_s energy_j delivered sent lost bits "
     "error_gain_db true_gain_db",
-    "nodes": "round node status cpu_hz compute_energy_j radio_energy_j overhead_energy_j charge",
+    "nodes": "round node status cpu_hz compute_energy_j radio_energy_j overhead_energy_j charge "
+    "idle_energy_j",
     "events": "round message",
 }
+_LAST = "duration_s idle_energy_j"
 _SCORED = "scored_machines scored_samples scoring_energy_j"
 TEXT_COLUMNS = ("node", "parent", "status", "message", "name")
 _COMPARED = "one_hop_participants one_hop_energy_j optimal_participants optimal_energy_j"
@@ -35,7 +37,7 @@ def headers(scenario: Scenario, metrics: Sequence[str]) -> dict[str, list[str]]:
     found = {name: columns.format(scores=scores).split() for name, columns in COLUMNS.items()}
     if scenario.settings.report.compare:
         found["rounds"] += _COMPARED.split()
-    found["rounds"] += [*metrics[1:], "duration_s"]
+    found["rounds"] += [*metrics[1:], *_LAST.split()]
     if scenario.site.trace and scenario.site.trace.always.pdr is not None:
         found["links"].append("measured_pdr")
     if scenario.settings.data.on_nodes:
@@ -46,7 +48,7 @@ def headers(scenario: Scenario, metrics: Sequence[str]) -> dict[str, list[str]]:
 
 def is_our_column(name: str) -> bool:
     """Whether an app's metric of this name would be mistaken for a column of rounds.csv."""
-    return name in TEXT_COLUMNS or name in f"{COLUMNS['rounds']} {_COMPARED} duration_s".split()
+    return name in TEXT_COLUMNS or name in f"{COLUMNS['rounds']} {_COMPARED} {_LAST}".split()
 
 
 class RoundRows:
@@ -110,8 +112,11 @@ def _node_rows(result: RoundResult, ledger: Ledger) -> list[Row]:
         row = rows.setdefault(node, {"status": "not_drawn"} | dict.fromkeys(columns, 0))
         row["compute_energy_j"] += scoring.compute_j[node]
         row["overhead_energy_j"] += scoring.listen_j[node]
-    left = ledger.charge(scenario.settings.battery)
-    return [row | {"node": scenario.names[n], "charge": left[n]} for n, row in rows.items()]
+    left = ledger.charge(scenario.capacity_j)
+    return [
+        row | {"node": scenario.names[n], "charge": left[n], "idle_energy_j": result.idle_j[n]}
+        for n, row in rows.items()
+    ]
 
 
 def _link_rows(result: RoundResult) -> Iterator[Row]:

@@ -16,6 +16,7 @@ from server.round.scoring_cost import ScoringCost, scoring_cost
 ENERGIES = {
     "transmit_energy_j": "uplink",
     "compute_energy_j": "computation",
+    "idle_energy_j": "waiting",
     "overhead_energy_j": "overhead",
 }
 """The parts of a round's energy: each one's column, and its name for people."""
@@ -61,11 +62,15 @@ class RoundResult:
     compute_j: Vector
     overhead: Overhead
     scoring: ScoringCost
+    present: Mask
+    """For each node of the floor: it was a candidate, or it scored."""
+    idle_j: Vector
+    """For each node of the floor: its processor's draw for the rest of the round."""
 
     @property
     def spent_j(self) -> Vector:
         """For each node of the floor."""
-        spent_j = self.scoring.total_j
+        spent_j = self.scoring.total_j + self.idle_j
         spent_j[self.round.nodes] += self.radio_j + self.overhead.energy_j + self.compute_j
         return spent_j
 
@@ -76,6 +81,7 @@ class RoundResult:
             "transmit_energy_j": float(self.link_j.sum()),
             "compute_energy_j": float(self.compute_j.sum() + self.scoring.compute_j.sum()),
             "overhead_energy_j": float(self.overhead.energy_j.sum() + self.scoring.listen_j.sum()),
+            "idle_energy_j": float(self.idle_j.sum()),
         }
 
     @property
@@ -125,6 +131,14 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
     listen_j = share * bill.listen_j * worked[relay]
     scored = np.isin(np.arange(len(round_.scenario.names)), delivery.scored)
     scoring = scoring_cost(round_, scored, worked)
+    scoring_s = float(scoring.busy_s.max(initial=0))
+    extra = overhead(round_.scenario, round_.measurement, plan, worked, scoring_s)
+
+    present, busy_s = scored.copy(), scoring.busy_s.copy()
+    present[nodes] = True
+    trained = worked & plan.taking_part
+    busy_s[nodes[trained]] += round_.measurement.state.cycles[trained] / plan.cpu_hz[trained]
+    idle_s = present * np.maximum(extra.duration_s - busy_s, 0)
     return RoundResult(
         round=round_,
         worked=worked,
@@ -134,6 +148,8 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
         link_j=send_j + listen_j,
         radio_j=send_j + np.bincount(relay, listen_j, len(nodes)),
         compute_j=worked * bill.compute_j,
-        overhead=overhead(round_.scenario, round_.measurement, plan, worked, scoring.seconds),
+        overhead=extra,
         scoring=scoring,
+        present=present,
+        idle_j=round_.scenario.processors.idle_w * idle_s,
     )

@@ -64,7 +64,7 @@ class RoundDriver:
         if losses:
             samples = round_.scenario.samples[list(losses)]
             train_loss = float(np.average(list(losses.values()), weights=samples))
-        charge_left = self.ledger.charge(round_.scenario.settings.battery)
+        charge_left = self.ledger.charge(round_.scenario.capacity_j)
         totals = {
             "train_loss": train_loss,
             "participants": int(result.served.sum()),

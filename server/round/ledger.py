@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Indices, Vector
-from common.settings import Battery
 
 
 @dataclass(frozen=True)
@@ -22,9 +21,9 @@ class Ledger:
     def opened(cls, nodes: int) -> "Ledger":
         return cls(np.zeros(nodes), np.zeros(nodes, np.intp), np.full(nodes, np.nan))
 
-    def charge(self, battery: Battery) -> Vector:
+    def charge(self, capacity_j: Vector) -> Vector:
         """The fraction left in each battery."""
-        return np.maximum(1 - self.spent_j / (battery.capacity_j or np.inf), 0)
+        return np.maximum(1 - self.spent_j / capacity_j, 0)
 
     def after(self, round_: int, spent_j: Vector, served: Mapping[int, float]) -> "Ledger":
         """`served` has the training loss of each node whose update reached the ES."""

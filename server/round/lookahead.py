@@ -31,7 +31,7 @@ class Lookahead:
 
         settings = scenario.settings
         # A plan that depends on losses or batteries cannot be guessed.
-        is_open = settings.scheduler.function or settings.battery.capacity_j
+        is_open = settings.scheduler.function or scenario.has_batteries
         if settings.network.selection == "random" and not is_open and number < settings.rounds:
             last_round = ledger.last_round.copy()
             served = delivered(round_.plan.parent, round_.lost) & ~round_.late

@@ -10,18 +10,19 @@ import numpy as np
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.errors import InputError, log
 from common.learning.data.machines.federation import agreed_here
-from common.learning.data.sources import load_dataset, recorded_names, sample_counts
-from common.randomness import uniform
+from common.learning.data.sources import recorded_names
 from common.settings import Settings, changed
-from common.settings.hardware import FORWARD_SHARE
 from common.settings.wireless import MAX_CANDIDATES
 from common.wireless.modem import modem
 from common.wireless.plan import ChannelState, ample_airtime_s, reachable
+from common.wireless.processors import Processors
 from common.wireless.site import Site, load_site
 from common.wireless.sounding import Sounding, sound, sound_direct
 from common.wording import name_hint
+from server.round.equipment import capacities_j, cpus_of
 from server.round.ledger import Ledger
 from server.round.sounding_cost import SoundingCost, sounding_cost
+from server.round.workload import Workload, check_memory, cycles_of, error_factors, own_workload
 from server.scheduling.paper.routings import ROUTINGS
 from server.scheduling.selection import Roster, select
 
@@ -44,20 +45,6 @@ class Measurement:
 
 
 @dataclass(frozen=True)
-class Workload:
-    """What the nodes train and send."""
-
-    samples: Indices
-    payload_bits: int
-    broadcast_bits: int
-    cycles_per_sample: float | None = None
-    least_samples: int = 1
-    """That the model can train on."""
-    forward_share: float = FORWARD_SHARE
-    """Of a training step's work. Scoring a sample takes that much."""
-
-
-@dataclass(frozen=True)
 class Scenario:
     settings: Settings
     site: Site
@@ -65,6 +52,10 @@ class Scenario:
     cycles: Vector
     scoring_cycles: Vector
     """0 for a node that does not score."""
+    processors: Processors
+    error_factors: dict[str, float | None]
+    capacity_j: Vector
+    """Of each battery; infinite on mains power."""
     payload_bits: int
     downlink_s: float
     least_samples: int = 1
@@ -76,6 +67,10 @@ class Scenario:
     @property
     def names(self) -> tuple[str, ...]:
         return self.site.floor.names
+
+    @property
+    def has_batteries(self) -> bool:
+        return bool(np.isfinite(self.capacity_j).any())
 
     @property
     def pilot_s(self) -> float:
@@ -94,7 +89,7 @@ class Scenario:
         refused = np.zeros(len(self.names), bool)
         refused[[n for n, member in enumerate(self.settings.machines) if member.problem]] = True
         too_few = (self.samples < self.least_samples) & ~refused
-        too_slow = (self.cycles > self.settings.cpu.max_hz * compute_s) & ~too_few & ~refused
+        too_slow = (self.cycles > self.processors.max_hz * compute_s) & ~too_few & ~refused
         return {"data_refused": refused, "too_few_samples": too_few, "cpu_too_slow": too_slow}
 
     def reachable(self, state: ChannelState) -> Mask:
@@ -115,7 +110,7 @@ class Scenario:
         """`drawn` are the candidates, if they are not to come from `network.selection`."""
         settings, count = self.settings, len(self.names)
         ledger = ledger or Ledger.opened(count)
-        charge = ledger.charge(settings.battery)
+        charge = ledger.charge(self.capacity_j)
         idle_rounds = (round_ - 1 - ledger.last_round).astype(float)
         excuses = self.unfit() | {
             "battery_empty": charge <= 0,
@@ -145,6 +140,7 @@ class Scenario:
         equipped = self.equipped()[nodes]
         gain = sounding.estimated_gain / 10 ** (settings.uplink.fade_margin_db / 10)
         gain[:, np.flatnonzero(~equipped)] = 0
+        cpus = self.processors[nodes]
         state = ChannelState(
             round=round_,
             gain=gain,
@@ -156,12 +152,14 @@ class Scenario:
             charge=charge[nodes],
             idle_rounds=idle_rounds[nodes],
             delivery=None if pdr is None else np.nan_to_num(pdr, nan=1.0),
-            least_hz=settings.cpu.thriftiest_hz,
+            least_hz=_one_if_equal(cpus.thriftiest_hz),
             names=tuple(self.names[node] for node in nodes),
             samples=self.samples[nodes],
             loss=ledger.loss[nodes],
             mean_direct_gain=sounding.mean_direct_gain,
             scheduler_state=ledger.scheduler_state,
+            capacity_j=self.capacity_j[nodes],
+            processors=cpus,
         )
         if settings.radio.rates:  # below the lowest rate there is no link
             state = replace(state, gain=state.gain * np.isfinite(state.hop_s(settings.radio)))
@@ -170,17 +168,23 @@ class Scenario:
         return Measurement(nodes, state, sounding.true_gain, sitting_out, cost, pdr)
 
     def _with_deadlines(self, state: ChannelState, sounding_s: float) -> ChannelState:
-        cpu, most_cycles = self.settings.cpu, float(state.cycles.max(initial=0))
+        cpus = state.cpus(self.settings.cpu)
         if not (deadline_s := self.settings.uplink.fixed_s):
             hop_s = state.hop_s(self.settings.radio)
             hops = self.settings.scheduler.max_hops
             ample_s = sounding_s + _AUTO_SLACK * ample_airtime_s(hop_s, hops)
-            deadline_s = max(min(ample_s, self.usable_s - most_cycles / cpu.max_hz), 0)
+            hurried_s = float((state.cycles / cpus.max_hz).max(initial=0))
+            deadline_s = max(min(ample_s, self.usable_s - hurried_s), 0)
         usable_s = self.usable_s
         if usable_s == math.inf:
-            usable_s = deadline_s + most_cycles / (state.least_hz or cpu.max_hz)
+            hz = np.where(cpus.thriftiest_hz > 0, cpus.thriftiest_hz, cpus.max_hz)
+            usable_s = deadline_s + float((state.cycles / hz).max(initial=0))
         sounding_s = min(sounding_s, deadline_s)
         return replace(state, slot_s=deadline_s - sounding_s, window_s=usable_s - sounding_s)
+
+
+def _one_if_equal(values: Vector) -> Vector | float:
+    return values if len(set(values)) > 1 else float(values.max(initial=0))
 
 
 def load_scenario(
@@ -207,54 +211,22 @@ def load_scenario(
     if settings.power_method != settings.scheduler.power and settings.scheduler.name in ROUTINGS:
         log.info("SPCA needs Shannon's rate, so this radio gets exact powers.")
 
-    work = workload or _own_workload(settings, names)
-    cycles_per_sample = _cycles_per_sample(settings, work)
-    cycles = settings.train.epochs * work.samples * cycles_per_sample
-    held_out = np.array([0 if m.problem else m.test for m in settings.machines] or [0] * len(names))
+    cpus = cpus_of(site.floor, settings)
+    work = workload or own_workload(settings, names, cpus)
+    check_memory(work, cpus, names, settings)
+    cycles, scoring_cycles = cycles_of(work, cpus, settings)
     rate = settings.downlink.rate_bps_hz
     return Scenario(
         settings=settings,
         site=site,
         samples=work.samples,
-        cycles=np.asarray(cycles, float),
-        scoring_cycles=work.forward_share * held_out * cycles_per_sample,
+        cycles=cycles,
+        scoring_cycles=scoring_cycles,
+        processors=Processors.of(cpus),
+        error_factors=error_factors(work, cpus),
+        capacity_j=capacities_j(site.floor, settings),
         payload_bits=work.payload_bits,
         downlink_s=modem(settings.radio, work.broadcast_bits).broadcast_s(rate) if rate else 0.0,
         least_samples=work.least_samples,
         broadcast_bits=work.broadcast_bits,
     )
-
-
-def _own_workload(settings: Settings, names: tuple[str, ...]) -> Workload:
-    samples = sample_counts(settings, names)
-    bits, cpu = settings.uplink.payload_bits, settings.cpu
-    if cpu.flops_per_cycle and not cpu.samples_per_s and not settings.cycles_from_flops:
-        log.warning("Taking the cycles for a sample as given, and not from cpu.flops_per_cycle.")
-    in_doubt = 1 in samples and settings.model.function and settings.origin.screens_lone_samples
-    if bits != "model" and not settings.cycles_from_flops and not in_doubt:
-        return Workload(samples, bits, bits)
-
-    from common.learning.models import building, trials  # only these need torch
-
-    model = building.build_model(settings, load_dataset(settings))
-    sent_bits = 8 * model.codec.encoded_bytes if bits == "model" else bits
-    broadcast_bits = 32 * model.codec.size if bits == "model" else bits
-    cycles, forward_share = None, FORWARD_SHARE
-    if cpu.flops_per_cycle and settings.cycles_from_flops:
-        flops = trials.flops_per_sample(model)
-        cycles = flops / cpu.flops_per_cycle
-        if settings.data.on_nodes:
-            forward_share = trials.flops_per_sample(model, backward=False) / flops
-    least = 2 if in_doubt and not trials.trains_on_one_sample(model) else 1
-    return Workload(samples, sent_bits, broadcast_bits, cycles, least, forward_share)
-
-
-def _cycles_per_sample(settings: Settings, workload: Workload) -> Vector | float:
-    """What the user measured comes before what follows from the model."""
-    cpu = settings.cpu
-    if cpu.samples_per_s:
-        return cpu.max_hz / cpu.samples_per_s
-    if workload.cycles_per_sample is not None:
-        return workload.cycles_per_sample
-    spread = uniform(settings.seed, "cycles", np.arange(settings.network.nodes))
-    return cpu.min_cycles_per_sample * (1 - spread) + cpu.max_cycles_per_sample * spread

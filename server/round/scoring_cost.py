@@ -15,7 +15,7 @@ class ScoringCost:
     scored: Mask
     compute_j: Vector
     listen_j: Vector
-    seconds: float
+    busy_s: Vector
 
     @property
     def total_j(self) -> Vector:
@@ -28,11 +28,11 @@ def scoring_cost(round_: Round, scored: Mask, worked: Mask) -> ScoringCost:
     It hears one broadcast a round, which those that trained have paid for.
     """
     scenario, plan, state = round_.scenario, round_.plan, round_.measurement.state
-    cpu, radio = scenario.settings.cpu, scenario.settings.radio
+    cpus, radio = scenario.processors, scenario.settings.radio
     cycles = scored * scenario.scoring_cycles
     window_s = max(state.window_s - float(plan.airtime_s.sum()), 1e-12)
     hz = np.maximum(scenario.cycles, cycles) / window_s
-    hz = hz.clip(cpu.thriftiest_hz, cpu.max_hz)
+    hz = hz.clip(cpus.thriftiest_hz, cpus.max_hz)
     hz[round_.nodes[plan.taking_part]] = plan.cpu_hz[plan.taking_part]
     busy_s = np.divide(cycles, hz, out=np.zeros(len(hz)), where=cycles > 0)
 
@@ -40,7 +40,7 @@ def scoring_cost(round_: Round, scored: Mask, worked: Mask) -> ScoringCost:
     listens[round_.nodes[worked]] = False
     return ScoringCost(
         scored=scored,
-        compute_j=cpu.switched * cycles * hz**2 + cpu.steady_w * busy_s,
+        compute_j=cpus.energy_j(cycles, hz),
         listen_j=np.where(listens, scenario.downlink_s * radio.receive_circuit_w, 0.0),
-        seconds=float(busy_s.max(initial=0)),
+        busy_s=busy_s,
     )

@@ -21,10 +21,9 @@ from common.learning.networks import Cnn
 from common.learning.objective import Misfit, Objective
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION
 from common.settings import Settings
+from common.settings.learning import SCORING_BATCH
 from common.user_code.plugins import plugin
 from common.user_code.seeding import seeded
-
-_EVALUATION_BATCH = 100  # small enough for the activations to stay in the CPU's cache
 
 
 def model_label(settings: Settings) -> str:
@@ -135,8 +134,8 @@ class FlatModel:
         with self.session("evaluation"):
             self.write(weights)
             self.module.eval()
-            for start in range(0, len(test), _EVALUATION_BATCH):
-                inputs, targets = self.tensors_of(test[start : start + _EVALUATION_BATCH])
+            for start in range(0, len(test), SCORING_BATCH):
+                inputs, targets = self.tensors_of(test[start : start + SCORING_BATCH])
                 outputs = fast_cnn.logits(self.fast, inputs) if self.fast else self.module(inputs)
                 tallies.append(self.objective.tally(outputs, targets))
                 loss += float(self.objective.loss(outputs, targets)) * len(targets)

@@ -14,6 +14,7 @@ from common.learning.models.flat import FlatModel, model_label
 from common.learning.objective import Misfit, tensors_in
 from common.learning.task import CLASSIFICATION
 from common.settings.hardware import FLOPS_PER_WEIGHT, FORWARD_SHARE
+from common.wireless.processors import Work
 
 _STEPS = 3
 _BATCH = 8
@@ -89,26 +90,35 @@ def trains_on_one_sample(model: FlatModel) -> bool:
     return True
 
 
-def flops_per_sample(model: FlatModel, backward: bool = True) -> float:
-    """By PyTorch's counter, which sees matrix products and convolutions."""
-    from torch.nn.attention import SDPBackend, sdpa_kernel
-    from torch.utils.flop_counter import FlopCounterMode
+def work_of(model: FlatModel, backward: bool = True) -> Work:
+    """Of training, or without `backward` of scoring. This spoils the buffers."""
+    from common.learning.models import counting  # PyTorch's counter is slow to import
 
     inputs, targets = first_samples(model, 2)
-    # The counter does not know the fused kernels of recurrent layers and attention.
-    unfused = torch.backends.mkldnn.flags(False, allow_tf32=None)
-    with model.session("trial"), torch.enable_grad(), unfused, sdpa_kernel(SDPBackend.MATH):
+    samples, settings = len(inputs), model.settings
+
+    def run() -> None:
+        loss = model.objective.loss(model.module(inputs), targets)
+        if backward:
+            loss.backward()
+
+    count = counting.count if settings.origin.counts_every_layer else counting.count_as_pytorch
+    with model.session("trial"), torch.enable_grad():
         model.train_mode()
-        with FlopCounterMode(display=False) as counter:
-            loss = model.objective.loss(model.module(inputs), targets)
-            if backward:
-                loss.backward()
+        found = count(model.module, run)
     model.module.zero_grad()
-    if counter.get_total_flops() == 0:
-        name = model_label(model.settings)
-        log.warning("PyTorch counts no FLOPs in %s: taking 6 for each weight.", name)
-        return FLOPS_PER_WEIGHT * model.codec.parameters * (1.0 if backward else FORWARD_SHARE)
-    return counter.get_total_flops() / len(inputs)
+    flops = found.flops / samples
+    if flops == 0:
+        log.warning(
+            "PyTorch counts no FLOPs in %s: taking 6 for each weight.", model_label(settings)
+        )
+        flops = FLOPS_PER_WEIGHT * model.codec.parameters * (1.0 if backward else FORWARD_SHARE)
+    if not backward:
+        return Work(flops, found.map_values / samples)
+    weights = model.codec.parameters
+    held_bytes = sum(t.nbytes for t in (*model.module.parameters(), *model.module.buffers()))
+    fixed_bytes = held_bytes + 4 * weights * settings.train.copies_of_weights
+    return Work(flops, found.map_values / samples, weights, fixed_bytes, found.kept_bytes / samples)
 
 
 def observe(model: FlatModel) -> Findings:

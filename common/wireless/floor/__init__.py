@@ -1,7 +1,8 @@
 """Who is on the floor, and where."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,10 +21,20 @@ USUAL_HEIGHTS = f"the ES at {ES_HEIGHT_M:g} m, and the machines at {MACHINE_HEIG
 
 
 @dataclass(frozen=True)
+class Equipment:
+    """What a layout says of a machine. The settings stand in for what is None."""
+
+    cpu: str | None = None
+    battery_j: float | None = None
+    """Infinite on mains power."""
+
+
+@dataclass(frozen=True)
 class Floor:
     names: tuple[str, ...]
     position_m: Matrix | None
     """Shape (nodes + 1, 3), or None when only gains were measured."""
+    equipment: Mapping[str, Equipment] = field(default_factory=dict)
 
     def name(self, node: int) -> str:
         return SERVER_NAME if node == ES else self.names[node]

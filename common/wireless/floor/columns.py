@@ -57,6 +57,10 @@ LONGITUDE = Column(
     _DEGREES | {"e": 1, "w": -1, "dege": 1, "degw": -1},
 )
 UNIT = Column("unit", "units")
+CPU = Column("cpu")
+# A bare "battery" is as likely to hold a type or a percentage.
+BATTERY_J = Column("battery_j", units={"j": 1, "kj": 1e3, "wh": 3600}, is_coarse=True)
+BATTERY_WH = Column("battery_wh", units={"wh": 1, "kwh": 1e3}, is_coarse=True)
 
 SENDER = _end("from", "from src source tx sender transmitter nodea node1")
 RECEIVER = _end("to", "to dst dest destination target rx receiver nodeb node2")

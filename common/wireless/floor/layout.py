@@ -1,5 +1,6 @@
-"""Read a layout file: the machines' names and positions."""
+"""Read a layout file: the machines' names, positions and equipment."""
 
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -8,9 +9,21 @@ from common.arrays import Matrix
 from common.errors import InputError, log
 from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain, tidy_name
-from common.tables.table import Table, open_table
-from common.wireless.floor import ES, SERVER_NAME, Floor
-from common.wireless.floor.columns import LATITUDE, LENGTHS_M, LONGITUDE, NAMES, UNIT, X, Y, Z
+from common.tables.table import NO_VALUE, Table, open_table
+from common.wireless.floor import ES, SERVER_NAME, Equipment, Floor
+from common.wireless.floor.columns import (
+    BATTERY_J,
+    BATTERY_WH,
+    CPU,
+    LATITUDE,
+    LENGTHS_M,
+    LONGITUDE,
+    NAMES,
+    UNIT,
+    X,
+    Y,
+    Z,
+)
 from common.wording import listed, name_hint
 
 _WANTED = "the columns name,x_m,y_m (or id, mac; x and y in mm, cm or ft; latitude, longitude)"
@@ -19,9 +32,13 @@ _USUAL_M, _POSSIBLE_M = (1, 2_000), (0.1, 20_000)
 
 
 def read_layout(
-    path: str, encoding: str | None = None, server: str = SERVER_NAME, or_es: bool = False
+    path: str,
+    encoding: str | None = None,
+    server: str = SERVER_NAME,
+    or_es: bool = False,
+    with_equipment: bool = True,
 ) -> Floor:
-    """Read names and positions. The ES is the row named `server` or, with `or_es`, ES."""
+    """The ES is the row named `server` or, with `or_es`, ES."""
     table = open_table("network.layout", path, encoding, _is_layout, _WANTED)
     server = tidy_name(server)
     has_xy = table.has(X) and table.has(Y)
@@ -30,7 +47,8 @@ def read_layout(
     # Of several columns that could name the nodes, the one that names the ES.
     has_server = (c for c in namers if any(tidy_name(row[c]) == server for row in table))
     namer = next(has_server, namers[0]) if namers[1:] else namers[0]
-    table.warn_of_ignored([namer, *axes, *unit])
+    fitted = table.take(CPU, BATTERY_J, BATTERY_WH) if with_equipment else []
+    table.warn_of_ignored([namer, *axes, *unit, *fitted])
     positions = _read_positions(table, namer, axes)
 
     if or_es and server not in positions and SERVER_NAME in positions:
@@ -42,7 +60,9 @@ def read_layout(
     position_m = np.array([*positions.values(), server_position], float)
     if not has_xy:
         position_m[:, :2] = _east_and_north_m(position_m[:, 0], position_m[:, 1])
-    floor = Floor(tuple(positions), position_m)
+    floor = Floor(
+        tuple(positions), position_m, _read_equipment(table, namer, server) if fitted else {}
+    )
     _check_extent(table.path, floor.names, position_m, has_xy)
     return floor
 
@@ -74,6 +94,33 @@ def _read_positions(table: Table, namer: Column, axes: list[Column]) -> dict[str
         if len(positions) > MAX_NODES + 1:
             raise table.error(f"over the limit of {MAX_NODES} nodes")
     return positions
+
+
+def _read_equipment(table: Table, namer: Column, server: str) -> dict[str, Equipment]:
+    if table.has(BATTERY_J) and table.has(BATTERY_WH):
+        raise InputError(f"{table.path} has both battery_j and battery_wh; keep one")
+    found: dict[str, Equipment] = {}
+    for row in table:
+        if (name := table.name(row[namer], namer)) != server:
+            cpu = row.get(CPU, "")
+            own = Equipment(None if cpu.casefold() in NO_VALUE else cpu, _battery_j(table, row))
+            if found.setdefault(name, own) != own:
+                raise table.error(f"{name!r} already has another cpu or battery")
+    return found
+
+
+def _battery_j(table: Table, row: dict[Column, str]) -> float | None:
+    column, size_j = (BATTERY_WH, 3600) if BATTERY_WH in row else (BATTERY_J, 1)
+    if not (cell := row.get(column, "")):
+        return None
+    if plain(cell) == "mains":
+        return math.inf
+    if not any(map(str.isdigit, cell)) or (amount := table.number(cell, column)) <= 0:
+        raise table.error(
+            f"{table.heading(column)} is {cell[:40]!r}; give a capacity above 0, or mains, "
+            "or leave it empty for battery.capacity_j"
+        )
+    return amount * size_j
 
 
 def _share_units(table: Table, axes: list[Column], row: dict[Column, str]) -> None:

@@ -1,10 +1,12 @@
 """Bring what an older release wrote up to date, in memory. No other code knows of formats."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from common.files import Row
 from common.wireless.site import FloorReader, read_files
 from server.records.upgrades import format1_floor
 
@@ -22,12 +24,27 @@ def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
         classifies = config["run"]["task"] == "classification"
         config["run"]["metrics"] = ["accuracy", "macro_f1"] if classifies else ["rmse"]
     if config["format_version"] <= 2:
-        config["origin"]["adds_up_moments"] = False
+        config["origin"] |= {"adds_up_moments": False, "counts_every_layer": False}
+    config["run"].setdefault("processors", {})
+    config["run"].setdefault("batteries", bool(config.get("battery", {}).get("capacity_j")))
     return config
 
 
 def floor_reader(config: Mapping[str, Any]) -> FloorReader:
-    return format1_floor.read_files if config["format_version"] == 1 else read_files
+    """Format 2 ignored a layout's cpu and battery_j."""
+    readers: dict[int, FloorReader] = {
+        1: format1_floor.read_files,
+        2: partial(read_files, with_equipment=False),
+    }
+    return readers.get(config["format_version"], read_files)
+
+
+def upgraded_rows(table: str, rows: list[Row]) -> list[Row]:
+    """Formats 1 and 2 charged nothing for waiting."""
+    if table in ("rounds", "nodes"):
+        for row in rows:
+            row.setdefault("idle_energy_j", 0)
+    return rows
 
 
 def upgraded_checkpoint(arrays: dict[str, Any]) -> dict[str, Any]:

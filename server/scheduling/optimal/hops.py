@@ -52,7 +52,7 @@ class Hops:
         tree: Indices | None = None,
     ) -> None:
         self.state, self.hop_s, self.weight = state, hop_s, weight
-        self.radio, self.cpu = settings.radio, settings.cpu
+        self.radio, self.cpus = settings.radio, state.cpus(settings.cpu)
         self.limit = limit
         child, relay, rest_gain = shortlist(state, hop_s, limit, tree)
         direct = (hop_s[:, ES] <= state.slot_s) & allowed

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from common.arrays import Indices
+from common.arrays import Indices, Vector
 from common.settings import Settings
 from common.wireless.plan import LEFT_OUT, ChannelState
 from server.scheduling.optimal.costs import Costs
@@ -15,7 +15,7 @@ from server.scheduling.optimal.split import Split
 
 EXACT = 1e-7
 """Energies this close are equal."""
-_LEAST_CHARGE = 0.01
+_LEAST_SHARE = 0.01
 
 
 class Problem:
@@ -25,8 +25,9 @@ class Problem:
         self.state, self.settings, options = state, settings, settings.scheduler
         self.hop_s = state.hop_s(settings.radio)
         # What a joule from each battery is worth, and what each node's turn is worth.
-        self._weight = np.maximum(state.charge, _LEAST_CHARGE) ** -options.battery_weight
-        self.value = (1 + state.idle_rounds) ** options.age_weight / self._weight
+        by_charge = np.maximum(state.charge, _LEAST_SHARE) ** -options.battery_weight
+        self._weight = by_charge * _relative_capacity(state) ** -options.battery_weight
+        self.value = (1 + state.idle_rounds) ** options.age_weight / by_charge
         self.weighted = bool(np.ptp(self.value) or np.ptp(self._weight))
         self.total = options.objective == "total"
 
@@ -66,6 +67,14 @@ class Problem:
             hops = self.hops(limit, tree.parent, self.total, self.weighted)
         costs, rebate_j = hops.relaxed(tree.price_w, tree)
         return _exceeds(costs, limit, tree.count, tree, enough_j + rebate_j)
+
+
+def _relative_capacity(state: ChannelState) -> Vector | float:
+    """To the largest battery's. Mains power counts as a hundred of those."""
+    if state.capacity_j is None or np.isinf(state.capacity_j).all():
+        return 1.0
+    largest_j = state.capacity_j[np.isfinite(state.capacity_j)].max()
+    return np.clip(state.capacity_j / largest_j, _LEAST_SHARE, 1 / _LEAST_SHARE)
 
 
 def _exceeds(costs: Costs, limit: int | None, count: int, like: Priced, aim: float) -> bool:

@@ -33,19 +33,36 @@ class Split(Hops):
     def relaxed(self, price_w: float, best: Priced) -> tuple[Costs, float]:
         """Each hop also carries its sender's computation, at the split of `best`."""
         costs, _ = super().relaxed(price_w, best)
-        nodes, quickest_s = self._reachable
-        now_j, count = self._compute_j(best.airtime_s), best.count
+        nodes, _ = self._reachable
+        now_j = self._compute_j(best.airtime_s)
         # What every tree pays alike would only blur the search.
-        own_j = (now_j - now_j[nodes].min()).clip(0) * (count < len(nodes))
-        rebate_j, slot_s = -np.inf, self.state.slot_s
-        # Another split helps those most who have the most cycles, or the fewest.
-        for who in (nodes[:count], nodes[-count:]):
-            split_s = min(max(self._split_s(price_w, who), quickest_s[count - 1]), slot_s)
-            rest_j = (self._compute_j(split_s) - own_j)[who].sum()
-            rebate_j = max(rebate_j, price_w * split_s - rest_j)
+        own_j = (now_j - now_j[nodes].min()).clip(0) * (best.count < len(nodes))
+        if best.count == len(nodes) or self.cpus.are_alike:
+            rebate_j = self._exact_rebate_j(price_w, best.count, own_j)
+        else:
+            rebate_j = self._tangent_rebate_j(price_w, best) - best.count * now_j[nodes].min()
         direct_j, arc_j = costs.direct + own_j, costs.arc + own_j[costs.child]
         costs = replace(costs, direct=direct_j, arc=arc_j, beyond=costs.beyond + own_j)
         return costs, float(rebate_j)
+
+    def _exact_rebate_j(self, price_w: float, count: int, own_j: Vector) -> float:
+        """Another split helps those most who have the most cycles, or the fewest."""
+        nodes, quickest_s = self._reachable
+        rebates_j = []
+        for who in (nodes[:count], nodes[-count:]):
+            split_s = max(self._split_s(price_w, who), quickest_s[count - 1])
+            split_s = min(split_s, self.state.slot_s)
+            rebates_j.append(price_w * split_s - (self._compute_j(split_s) - own_j)[who].sum())
+        return float(max(rebates_j))
+
+    def _tangent_rebate_j(self, price_w: float, best: Priced) -> float:
+        """Unlike processors have no such order, but each one's energy lies above its tangent."""
+        nodes, quickest_s = self._reachable
+        slopes_w, count = np.sort(self._slopes_w(best.airtime_s)[nodes]), best.count
+        shortest_s, longest_s = min(quickest_s[count - 1], best.airtime_s), self.state.slot_s
+        shorter_j = price_w * shortest_s + slopes_w[-count:].sum() * (best.airtime_s - shortest_s)
+        longer_j = price_w * longest_s - slopes_w[:count].sum() * (longest_s - best.airtime_s)
+        return float(max(shorter_j, longer_j))
 
     def _least(self, parent: Indices, links: Choice) -> Priced:
         who, slot_s = np.flatnonzero(parent != LEFT_OUT), self.state.slot_s
@@ -84,24 +101,29 @@ class Split(Hops):
         return replace(best, price_w=price_w)
 
     def _compute_j(self, uplink_s: float) -> Vector:
-        state, cpu = self.state, self.cpu
+        state, cpus = self.state, self.cpus
         hz = np.maximum(state.cycles / (state.window_s - uplink_s), state.least_hz)
-        return self.weight * state.cycles * (cpu.switched * hz**2 + cpu.steady_w / hz)
+        return self.weight * state.cycles * (cpus.switched * hz**2 + cpus.steady_w / hz)
+
+    def _slopes_w(self, uplink_s: float) -> Vector:
+        """What one more second of uplink costs each CPU. One at its least speed has time left."""
+        state, cpus = self.state, self.cpus
+        hz = state.cycles / (state.window_s - uplink_s)
+        each_w = (2 * cpus.switched * hz**3 - cpus.steady_w).clip(0) * (hz > state.least_hz)
+        return self.weight * each_w
 
     def _price_w(self, uplink_s: float, who: Indices) -> float:
-        """What one more second of uplink costs these CPUs. One at its least speed has time left."""
-        state, cpu = self.state, self.cpu
-        hz = state.cycles[who] / (state.window_s - uplink_s)
-        each_w = (2 * cpu.switched * hz**3 - cpu.steady_w).clip(0) * (hz > state.least_hz)
-        return float(self.weight[who] @ each_w)
+        return float(self._slopes_w(uplink_s)[who].sum())
 
     def _split_s(self, price_w: float, who: Indices) -> float:
-        """The longest uplink at which that is no more than the price. `who` rises in cycles."""
-        state, cpu = self.state, self.cpu
-        cycles, weight = state.cycles[who[::-1]], self.weight[who[::-1]]
-        # The time to compute if only the first so many had to hurry, and below which they do.
-        dynamic = 2 * cpu.switched * (weight * cycles**3).cumsum()
+        """The longest uplink at which that is no more than the price."""
+        state = self.state
         with np.errstate(divide="ignore", invalid="ignore"):
-            balanced_s = np.cbrt(dynamic / (price_w + cpu.steady_w * weight.cumsum()))
-            compute_s = np.minimum(np.where(dynamic, balanced_s, 0), cycles / state.least_hz)
+            unhurried_s = state.cycles / state.least_hz
+            who = who[np.argsort(-unhurried_s[who], kind="stable")]
+            cpus, weight = self.cpus[who], self.weight[who]
+            # The time to compute if only the first so many had to hurry, and below which they do.
+            dynamic = 2 * (cpus.switched * weight * state.cycles[who] ** 3).cumsum()
+            balanced_s = np.cbrt(dynamic / (price_w + (cpus.steady_w * weight).cumsum()))
+            compute_s = np.minimum(np.where(dynamic, balanced_s, 0), unhurried_s[who])
         return min(state.window_s - float(compute_s.max()), state.slot_s)

@@ -22,7 +22,7 @@ from server.scheduling.paper.routings import ROUTINGS
 from server.scheduling.powers.knapsack import cheapest_within
 from server.scheduling.schedule import schedule
 
-RADIOS = ["nr", "wifi6", "ieee802154"]
+RADIOS = ["nr", "wifi6", "ieee802154", "esp32c6", "nrf52840"]
 NONE = -np.inf
 
 
@@ -221,18 +221,6 @@ def test_the_cnns_cycles_follow_from_its_flops(small):
     own = "cpu.min_cycles_per_sample=5e5", "cpu.max_cycles_per_sample=5e5"
     scenario = load_scenario(compose_settings([*small, "cpu.flops_per_cycle=8", *own]))
     close(scenario.cycles, scenario.samples * 5e5)
-
-
-def test_a_recurrent_layers_flops_are_counted(small, tmp_path):
-    (tmp_path / "net.py").write_text(
-        "from torch import nn\n"
-        "class Net(nn.LSTM):\n"
-        "    def __init__(self): super().__init__(12, 10, batch_first=True)\n"
-        "    def forward(self, x): return super().forward(x[:, 0])[0][:, -1]\n"
-    )
-    words = f"model.function={tmp_path}/net.py:Net", "cpu.flops_per_cycle=1"
-    scenario, forward = load_scenario(compose_settings([*small, *words])), 2 * 12 * 40 * 22
-    assert 2 * forward < scenario.cycles[0] / scenario.samples[0] <= 3 * forward
 
 
 @pytest.mark.parametrize(

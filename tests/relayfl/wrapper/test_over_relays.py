@@ -31,7 +31,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import relayfl
 from common.learning.models.building import build_model
-from common.learning.models.trials import flops_per_sample
+from common.learning.models.trials import work_of
 from relayfl import InputError, OverRelays
 from relayfl.config.compose import compose_settings
 from relayfl.launch.runs import resume_run
@@ -41,6 +41,7 @@ from server.round.planning import plan_round
 from server.round.scenario import Scenario
 
 OPTIMAL = ["scheduler=optimal"]
+CLOCKED = ["cpu.flops_per_cycle=8", "cpu.min_hz=2e8", "cpu.idle_w=0.01"]
 TRUE_SIZE = ["uplink.payload_bits=model", "uplink.deadline_ms=2000", "round_deadline_s=auto"]
 STRATEGIES = {
     "FedAvg": FedAvg,
@@ -205,7 +206,7 @@ def test_forwarding_reaches_as_far_as_averaging_at_any_depth(wrapped):
     [
         ["scheduler=paper"],
         ["scheduler=optimal", "uplink.deadline_ms=0.04"],
-        ["scheduler=optimal", "+experiment=factory", "stragglers.guard_ms=40", "rounds=4"],
+        [*OPTIMAL, "+experiment=factory", *CLOCKED, "stragglers.guard_ms=40", "rounds=4"],
     ],
 )
 def test_plans_and_energies_equal_those_of_relayfl_run(overrides, play, wrapped, small):
@@ -223,7 +224,7 @@ def test_plans_and_energies_equal_those_of_relayfl_run(overrides, play, wrapped,
         }
 
     grid, rounds = Federation(6, reply), folder.settings.rounds
-    flops = flops_per_sample(model)
+    flops = work_of(model).flops
     _, run = wrapped(FedAvg(), [*small, *overrides], grid, rounds, arrays, flops_per_sample=flops)
     assert run.links == folder.rows("links") and run.nodes == folder.rows("nodes")
     for ours, theirs in zip(run.rounds, folder.rows("rounds"), strict=True):
@@ -537,10 +538,23 @@ def test_what_is_assumed_and_what_has_no_effect_is_said(wrapped, said):
         "network.candidates=99, train.learning_rate=1" in said()
         and "not network.nodes=20" in said()
     )
-    sentence = "3 epochs (train.epochs) at 3.64 kFLOP a sample, as for dense layers of 607 weights"
+    sentence = "3 epochs (train.epochs) at 3.64 kFLOP a sample in batches of 32"
     assert sentence in said() and sentence in report_on([guessed.folder], None).read_text()
-    _, stated = wrapped(FedAvg(), factory, rounds=1, flops_per_sample=6 * 607 * 10)
+    _, guessed = wrapped(FedAvg(), [*OPTIMAL, *CLOCKED], rounds=1)
+    _, stated = wrapped(FedAvg(), [*OPTIMAL, *CLOCKED], rounds=1, flops_per_sample=6 * 607 * 10)
     close(stated.rounds[0]["compute_energy_j"], 10 * guessed.rounds[0]["compute_energy_j"])
+
+
+def test_each_machine_of_a_layout_has_its_own_board_and_battery(wrapped, tmp_path):
+    rows = [f"m{n},{5 + n},3,{('pi4', 'pi5')[n % 2]},{('mains', 900)[n % 2]}" for n in range(NODES)]
+    (tmp_path / "floor.csv").write_text("\n".join(["name,x,y,cpu,battery_j", "ES,0,0,,", *rows]))
+    words = [*OPTIMAL, f"network.layout={tmp_path}/floor.csv", "train.batch_size=1"]
+    _, run = wrapped(FedAvg(), words, rounds=1)
+    pi4_j = 4.45 * (0.0059 + 607 / 13e6 + 6 * 607 / 33.5e9)
+    pi5_j = 9.7 * (0.0032 + 607 / 23.7e6 + 6 * 607 / 61e9)
+    expected_j = [3 * samples_of(n) * (pi4_j, pi5_j)[n % 2] for n in range(NODES)]
+    close([row["compute_energy_j"] for row in run.nodes], expected_j)
+    assert [row["charge"] < 1 for row in run.nodes] == [bool(n % 2) for n in range(NODES)]
 
 
 @pytest.mark.parametrize(

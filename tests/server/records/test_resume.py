@@ -95,6 +95,18 @@ def test_a_key_that_was_set_to_its_default_still_counts_after_resuming(tmp_path,
     close(spent_j, [row["compute_energy_j"] for row in expected])
 
 
+def test_a_released_factory_folder_keeps_its_processor(tmp_path, monkeypatch):
+    """And its count of FLOPs, and its layout, whose cpu and battery_j meant nothing."""
+    monkeypatch.chdir(ROOT)
+    fixture = ROOT / "tests/run_format_2_factory"
+    folder = play_locally(RunFolder(shutil.copytree(fixture / "run", tmp_path / "run")))
+    expected = parse_csv((fixture / "unbroken/nodes.csv").read_bytes(), ("node", "status"))
+    for column in ("compute_energy_j", "overhead_energy_j", "radio_energy_j", "charge"):
+        close([row[column] for row in folder.rows("nodes")], [row[column] for row in expected])
+    assert len(expected) == 9 and model_distance(folder, RunFolder(fixture / "unbroken")) < 1e-5
+    assert "none is empty" in report_on([folder.path], None).read_text()
+
+
 def test_following_a_table_gives_each_finished_row_once(small, tmp_path):
     folder = prepared(tmp_path / "run", *small)
     followed = folder.follow("links")

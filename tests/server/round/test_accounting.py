@@ -11,7 +11,7 @@ from server.round.scenario import load_scenario
 
 
 def test_a_round_that_goes_as_planned_costs_what_plan_says(play):
-    folder = play("radio=generic", "downlink.rate_bps_hz=2", "csi.pilots=5", "rounds=1")
+    folder = play("radio=generic", "cpu=pi4", "downlink.rate_bps_hz=2", "csi.pilots=5", "rounds=1")
     (row,) = folder.rows("rounds")
     report = plan_report(folder.scenario())
     report["transmit_energy_j"] = report["energy_j"]

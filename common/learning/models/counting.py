@@ -1,0 +1,95 @@
+"""Count the work in a pass of a model: its FLOPs, its feature maps and what it keeps in memory."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.flop_counter import FlopCounterMode, conv_flop_count
+
+_Shape = list[int]
+
+
+class Count(NamedTuple):
+    flops: int
+    """Of matrix products and convolutions."""
+    map_values: int
+    kept_bytes: int
+    """For the backward pass, beside the weights."""
+
+
+def count(module: nn.Module, run: Callable[[], object]) -> Count:
+    """`run` is a forward pass of the module, with or without a backward one."""
+    maps: list[int] = []
+
+    def convolution(inputs: _Shape, weight: _Shape, *options: Any, out_shape: _Shape) -> int:
+        maps.append(math.prod(out_shape))
+        return int(conv_flop_count(inputs, weight, out_shape, transposed=options[4]))
+
+    def backward(outputs: _Shape, inputs: _Shape, weight: _Shape, *options: Any, **_: Any) -> int:
+        """Each gradient costs what the forward pass did. PyTorch's own formula ignores groups."""
+        by_input, by_weight = options[-1][:2]
+        maps.append(by_input * math.prod(inputs))
+        each = conv_flop_count(inputs, weight, outputs, transposed=options[4])
+        return int(each * (by_input + by_weight))
+
+    aten = torch.ops.aten
+    formulas = {
+        aten.convolution: convolution,
+        aten._convolution: convolution,
+        aten.convolution_backward: backward,
+    }
+    counter = FlopCounterMode(display=False, custom_mapping=formulas)
+    with _unfused(), _no_fast_attention(), _kept_tensors(module) as kept, counter:
+        run()
+    return Count(counter.get_total_flops(), sum(maps), sum(kept.values()))
+
+
+def count_as_pytorch(module: nn.Module, run: Callable[[], object]) -> Count:
+    """For a run that began with this count, which is wrong for groups and for frozen attention."""
+    with _unfused(), FlopCounterMode(display=False) as counter:
+        run()
+    return Count(counter.get_total_flops(), 0, 0)
+
+
+@contextmanager
+def _unfused() -> Iterator[None]:
+    """The counter does not know the fused kernels of recurrent layers and attention."""
+    with (
+        torch.backends.mkldnn.flags(False, allow_tf32=None),
+        torch.backends.cudnn.flags(enabled=False),
+        sdpa_kernel(SDPBackend.MATH),
+    ):
+        yield
+
+
+@contextmanager
+def _no_fast_attention() -> Iterator[None]:
+    was_enabled = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(was_enabled)
+
+
+@contextmanager
+def _kept_tensors(module: nn.Module) -> Iterator[dict[int, int]]:
+    """The bytes of each block of memory that autograd holds on to."""
+    kept: dict[int, int] = {}
+    own = {_address(tensor) for tensor in (*module.parameters(), *module.buffers())}
+
+    def note(tensor: Tensor) -> Tensor:
+        if (address := _address(tensor)) and address not in own:
+            kept[address] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        yield kept
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0

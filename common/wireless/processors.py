@@ -1,0 +1,70 @@
+"""A processor answers for a workload: how long, how many joules, and does it fit in memory?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Indices, Vector
+from common.settings.hardware import Cpu
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a model asks of any processor."""
+
+    flops: float
+    map_values: float = 0
+    """The values that convolutions write. Both are for one sample, forward and back."""
+    weights: int = 0
+    """That each batch updates."""
+    fixed_bytes: float = 0
+    sample_bytes: float = 0
+
+    def memory_bytes(self, batch: int) -> float:
+        return self.fixed_bytes + batch * self.sample_bytes
+
+
+def batch_count(samples: Indices, size: int) -> Indices:
+    """A last batch of one sample joins the one before it."""
+    joined = (size > 1) & (samples > size) & (samples % size == 1)
+    return -(-samples // size) - joined
+
+
+def board_s(cpu: Cpu, work: Work, samples: Any, batches: Any) -> Any:
+    """A small batch is mostly a fixed time and the update; a thin convolution waits for memory."""
+    sample_s = work.flops / (cpu.flops_per_s or np.inf)
+    sample_s += work.map_values / (cpu.map_values_per_s or np.inf)
+    batch_s = cpu.batch_s + work.weights / (cpu.weights_per_s or np.inf)
+    return samples * sample_s + batches * batch_s
+
+
+@dataclass(frozen=True)
+class Processors:
+    """An entry for each node, of the `Cpu` attribute of the same name.
+
+    A measured processor has one speed. Its seconds are counted in cycles of a nominal `max_hz`.
+    """
+
+    max_hz: Vector
+    slowest_hz: Vector
+    thriftiest_hz: Vector
+    switched: Vector
+    steady_w: Vector
+    idle_w: Vector
+
+    @classmethod
+    def of(cls, cpus: Sequence[Cpu]) -> "Processors":
+        return cls(*(np.array([getattr(cpu, f.name) for cpu in cpus], float) for f in fields(cls)))
+
+    def __getitem__(self, nodes: Any) -> "Processors":
+        return Processors(*(values[nodes] for values in vars(self).values()))
+
+    @property
+    def are_alike(self) -> bool:
+        return all((values == values[:1]).all() for values in vars(self).values())
+
+    def energy_j(self, cycles: Vector, hz: Vector) -> Vector:
+        busy_s = np.divide(cycles, hz, out=np.zeros(len(hz)), where=cycles > 0)
+        return self.switched * cycles * hz**2 + self.steady_w * busy_s

@@ -1,0 +1,2 @@
+# The paper's processor: cycles for each sample, whatever the model. Its values are the defaults.
+name: paper

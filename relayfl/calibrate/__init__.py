@@ -1,0 +1,1 @@
+"""`relayfl calibrate`: measure the device that this runs on."""

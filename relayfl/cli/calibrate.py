@@ -1,0 +1,109 @@
+"""`relayfl calibrate`: write this device's `cpu=` file."""
+
+import json
+import shlex
+import time
+from typing import Annotated, Any
+
+import psutil
+import yaml
+from pydantic import Field
+
+from common.errors import InputError, log
+from common.files import Row, write_atomically
+from common.learning.data.machines.federation import agreed_here
+from common.settings import validated
+from common.settings.quantities import Maybe, NonNegative, Positive, checked
+from common.tables.column import plain
+from common.wording import si
+from relayfl.calibrate.meters import Meter, find_meter
+from relayfl.calibrate.timing import Trainer
+from relayfl.cli.jobs import Job
+from relayfl.config.compose import to_settings
+from relayfl.config.processors import built_in_processors
+from relayfl.terminal.console import say
+
+
+@checked
+class Request:
+    """The `calibrate` key."""
+
+    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,60}$")]
+    seconds: Annotated[Positive, Field(le=3600)]
+
+
+@checked
+class Known:
+    """The `cpu` keys that the user may give. The rest is what is measured."""
+
+    power_w: Maybe[Positive] = None
+    idle_w: Maybe[NonNegative] = None
+    memory_bytes: Maybe[Positive] = None
+
+
+def calibrate_job(values: dict[str, Any], job: Job) -> Row:
+    request = validated(Request, values.pop("calibrate"), "calibrate.")
+    given, cpu = job.given(), values.pop("cpu")
+    own = {name: cpu[name] for name in vars(Known()) if f"cpu.{name}" in given}
+    known = validated(Known, own, "cpu.")
+    if idle := [key for key in sorted(given) if key.startswith("cpu.") and key[4:] not in own]:
+        log.warning("No effect, as this device is measured: %s.", ", ".join(idle))
+    settings = to_settings(values, [key for key in given if not key.startswith("cpu.")])
+    path = job.folder / "cpu" / f"{request.name}.yaml"
+    if plain(request.name) in map(plain, built_in_processors()) or path.exists():
+        taken_by = path if path.exists() else "a built-in processor"
+        raise InputError(f"calibrate.name={request.name} is taken by {taken_by}; choose another")
+    trainer = Trainer(agreed_here(settings) if settings.data.on_nodes else settings)
+    draws_w, source = _draws_w(trainer, known, None if known.power_w else find_meter(), request)
+    say(f"Timing batches of {settings.train.batch_size} for {request.seconds:g} s.")
+    figures = trainer.speed(request.seconds) | draws_w
+    figures["memory_bytes"] = known.memory_bytes or psutil.virtual_memory().total
+    found = {"name": request.name} | {key: float(f"{v:.4g}") for key, v in figures.items()}
+
+    heading = (
+        f"# Timed by relayfl calibrate on the {trainer.device}, with batches of "
+        f"{settings.train.batch_size}, for one model.\n# The power is from {source}.\n"
+    )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, (heading + yaml.safe_dump(found, sort_keys=False)).encode())
+    except OSError as error:
+        raise InputError(f"out={job.folder}: cannot write there: {error.strerror}") from None
+    if settings.json:
+        print(json.dumps(found | {"file": str(path)}), flush=True)
+    elif not job.in_sweep:
+        size = settings.train.batch_size
+        batch_s = figures["batch_s"] + size * trainer.flops / figures["flops_per_s"]
+        batch_j = batch_s * figures["power_w"]
+        print(f"A batch of {size} takes {si(batch_s, 's')} and {si(batch_j, 'J')}. Wrote {path}")
+        print(f"To use it: --config-dir {shlex.quote(str(job.folder))} cpu={request.name}")
+    return found
+
+
+def _draws_w(
+    trainer: Trainer, known: Known, meter: Meter | None, request: Request
+) -> tuple[dict[str, float], str]:
+    """`power_w` and `idle_w`, and where they came from."""
+    power_w, idle_w, seconds = known.power_w, known.idle_w, request.seconds
+    if meter:
+        say(f"Reading {meter.name}, at rest and in training.")
+        if idle_w is None:
+            idle_w = meter.mean_w(lambda: time.sleep(seconds / 2))
+        power_w = meter.mean_w(lambda: trainer.keep_busy(seconds))
+        if not meter.is_whole_device:
+            log.warning("That leaves out the rest of the device. A meter's cpu.power_w has it all.")
+    if not power_w:
+        say(f"This system reports no power. Training for {seconds:g} s: read your meter now.")
+        trainer.keep_busy(seconds)
+        raise InputError(
+            "no power was measured, and none is guessed. Run this again with your meter's watts: "
+            "cpu.power_w=W in training, and cpu.idle_w=W at rest"
+        )
+    if idle_w is None:
+        log.warning("Without cpu.idle_w, waiting is charged nothing.")
+    if (idle_w or 0) > power_w:
+        raise InputError(
+            f"the draw at rest, {idle_w:.3g} W, exceeds the {power_w:.3g} W in training. Stop "
+            "other programs, or correct cpu.power_w and cpu.idle_w"
+        )
+    return {"power_w": power_w, "idle_w": idle_w or 0}, meter.name if meter else "the user's meter"

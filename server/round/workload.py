@@ -1,0 +1,144 @@
+"""What the nodes train and send, and how many cycles that takes on each one's processor."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Indices, Vector
+from common.errors import InputError, log
+from common.learning.data.sources import load_dataset, sample_counts
+from common.randomness import uniform
+from common.settings import Settings
+from common.settings.hardware import FORWARD_SHARE, Cpu
+from common.settings.learning import SCORING_BATCH
+from common.wireless.processors import Work, batch_count, board_s
+from common.wording import listed, si
+
+_OTHER_MODELS_FACTOR = 10.0
+"""The workload moves a board's FLOP/s by about this much."""
+
+
+@dataclass(frozen=True)
+class Workload:
+    samples: Indices
+    payload_bits: int
+    broadcast_bits: int
+    training: Work | None = None
+    scoring: Work | None = None
+    """Both are counted only if a processor needs them."""
+    least_samples: int = 1
+    """That the model can train on."""
+
+
+def follows_model(cpu: Cpu, settings: Settings) -> bool:
+    """Whether this processor's time depends on the model's work."""
+    if cpu.flops_per_s:
+        return True
+    if cpu == settings.cpu:
+        return settings.cycles_from_flops
+    return bool(cpu.flops_per_cycle) and not cpu.samples_per_s
+
+
+def own_workload(settings: Settings, names: tuple[str, ...], cpus: Sequence[Cpu]) -> Workload:
+    samples = sample_counts(settings, names)
+    bits, cpu = settings.uplink.payload_bits, settings.cpu
+    if cpu.flops_per_cycle and not cpu.samples_per_s and not settings.cycles_from_flops:
+        log.warning("Taking the cycles for a sample as given, and not from cpu.flops_per_cycle.")
+    needs_work = any(follows_model(each, settings) or each.memory_bytes for each in set(cpus))
+    in_doubt = 1 in samples and settings.model.function and settings.origin.screens_lone_samples
+    if bits != "model" and not needs_work and not in_doubt:
+        return Workload(samples, bits, bits)
+
+    from common.learning.models import building, trials  # only these need torch
+
+    model = building.build_model(settings, load_dataset(settings))
+    sent_bits = 8 * model.codec.encoded_bytes if bits == "model" else bits
+    broadcast_bits = 32 * model.codec.size if bits == "model" else bits
+    training = scoring = None
+    if needs_work:
+        training = trials.work_of(model)
+        if settings.data.on_nodes:
+            scoring = trials.work_of(model, backward=False)
+    least = 2 if in_doubt and not trials.trains_on_one_sample(model) else 1
+    return Workload(samples, sent_bits, broadcast_bits, training, scoring, least)
+
+
+def cycles_of(work: Workload, cpus: Sequence[Cpu], settings: Settings) -> tuple[Vector, Vector]:
+    """Each node's for a round's training, and for scoring its held-out samples."""
+    held_out = np.array([0 if m.problem else m.test for m in settings.machines] or [0] * len(cpus))
+    training, scoring = np.zeros((2, len(cpus)))
+    for cpu in set(cpus):
+        own = np.array([each == cpu for each in cpus])
+        cycles = _on_a_board if cpu.flops_per_s else _by_the_sample
+        training[own], scoring[own] = (each[own] for each in cycles(cpu, work, held_out, settings))
+    return training, scoring
+
+
+def _on_a_board(
+    cpu: Cpu, work: Workload, held_out: Indices, settings: Settings
+) -> tuple[Vector, Vector]:
+    assert work.training is not None
+    batches = batch_count(work.samples, settings.train.batch_size)
+    training_s = settings.train.epochs * board_s(cpu, work.training, work.samples, batches)
+    training_s += cpu.setup_s
+    scoring_s = board_s(cpu, work.scoring or Work(0), held_out, np.ceil(held_out / SCORING_BATCH))
+    return training_s * cpu.max_hz, scoring_s * cpu.max_hz
+
+
+def _by_the_sample(
+    cpu: Cpu, work: Workload, held_out: Indices, settings: Settings
+) -> tuple[Vector, Vector]:
+    """What the user measured comes before what follows from the model."""
+    each: Vector | float
+    forward_share = FORWARD_SHARE
+    if cpu.samples_per_s:
+        each = cpu.max_hz / cpu.samples_per_s
+    elif work.training and cpu.flops_per_cycle and follows_model(cpu, settings):
+        each = work.training.flops / cpu.flops_per_cycle
+        if work.scoring:
+            forward_share = work.scoring.flops / work.training.flops
+    else:
+        spread = uniform(settings.seed, "cycles", np.arange(len(work.samples)))
+        each = cpu.min_cycles_per_sample * (1 - spread) + cpu.max_cycles_per_sample * spread
+    training = np.asarray(settings.train.epochs * work.samples * each, float)
+    return training, forward_share * held_out * each
+
+
+def check_memory(
+    work: Workload, cpus: Sequence[Cpu], names: Sequence[str], settings: Settings
+) -> None:
+    if work.training is None:
+        return
+    batch = np.minimum(work.samples, settings.train.batch_size).tolist()
+    needed = [work.training.memory_bytes(size) for size in batch]
+    over = [n for n, cpu in enumerate(cpus) if needed[n] > (cpu.memory_bytes or np.inf)]
+    if over:
+        node = max(over, key=needed.__getitem__)
+        cpu = cpus[node]
+        assert cpu.memory_bytes is not None
+        fits_alone = work.training.memory_bytes(1) <= cpu.memory_bytes
+        cure = "Lower train.batch_size" if fits_alone else "Use a smaller model"
+        alike = listed(names[n] for n in over if cpus[n] == cpu)
+        raise InputError(
+            f"the model does not fit on {alike}: training in batches of {batch[node]} takes at "
+            f"least {si(needed[node], 'B')}, and cpu={cpu.name} has {si(cpu.memory_bytes, 'B')}. "
+            f"{cure}, or correct cpu.memory_bytes"
+        )
+
+
+def error_factors(work: Workload, cpus: Sequence[Cpu]) -> dict[str, float | None]:
+    """By processor: the factor within which its figures likely hold for this model, if known."""
+    factors: dict[str, float | None] = {}
+    for cpu in dict.fromkeys(cpus):
+        name = "your processor" if cpu.name == Cpu().name and cpu != Cpu() else cpu.name
+        factors[name] = cpu.error_factor
+        flops = work.training.flops if work.training else 0
+        if cpu.timed_flops and not math.isclose(flops, cpu.timed_flops, rel_tol=0.1):
+            factors[name] = max(cpu.error_factor or 1, _OTHER_MODELS_FACTOR)
+            log.warning(
+                f"cpu={cpu.name} was timed on a model of {si(cpu.timed_flops, 'FLOP')} a sample, "
+                f"and this one takes {si(flops, 'FLOP')}. Run relayfl calibrate again."
+            )
+    return factors
