@@ -32,7 +32,7 @@ class OverRelays(Strategy):
 
     `average`: whether relays average their groups; by default, where the strategy allows it.
     `weight_key`: the metric that weighs a reply; by default, the strategy's `weighted_by_key`.
-    `flops_per_sample`: of one training step, forward and back, for `cpu.flops_per_cycle`.
+    `flops_per_sample`: of one training step, forward and back, for a board such as `cpu=pi4`.
     `roll_call`: ask each node for its place, which needs `relayfl.name_mod` in the ClientApp.
     """
 

@@ -21,7 +21,7 @@ from server.round.workload import follows_model
 
 SAMPLES_KEY = "num-examples"
 _MOST_SAMPLES = 2**53
-_FLOPS_PER_MAP_VALUE = 500  # MobileNetV2 has 130, our CNN 270, and ResNet-18 2,400
+_FLOPS_PER_MAP_VALUE = 500  # MobileNetV2 has 130, our CNN 290, and ResNet-18 2,400
 
 
 class AppEstimate:
