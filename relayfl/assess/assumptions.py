@@ -56,8 +56,10 @@ def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, 
     yield "model", text, [*code, "compression.method", "train.epochs"]
     equipment = [scenario.site.floor.equipment.get(name, Equipment()) for name in scenario.names]
     if not settings.cpu.samples_per_s and not all(own.cpu for own in equipment):
-        text = "Training's time and energy are estimated. Name your board with cpu=, or measure it "
-        text += "with relayfl calibrate."
+        text = "Training's time and energy are estimated"
+        if factor := scenario.error_factors.get(settings.cpu.name):
+            text += f", likely within {factor:g}× for cpu={settings.cpu.name}"
+        text += ". Name your board with cpu=, or measure it with relayfl calibrate."
         names = (
             "name" if settings.cpu.flops_per_s else "max_hz flops_per_cycle static_w capacitance"
         )

@@ -223,8 +223,10 @@ def check_rounds(folder, after, victim):
         if row["round"] > after and (row["round"], row["node"]) not in scored:
             assert row["node"] == victim, row
             losers.add(victim)
+    # Scoring is a second exchange, and the victim may hold up only one of the two.
+    longest_s = REPLY_S + ROUND_SLACK_S + (CHILD_S if on_nodes else 0)
     for row in folder.rows("rounds")[after:]:
-        assert row["wall_s"] < REPLY_S + ROUND_SLACK_S, row
+        assert row["wall_s"] < longest_s, row
     return "its group lost" if losers - {victim} else "it alone lost" if losers else "nobody lost"
 
 

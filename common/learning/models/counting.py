@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode, conv_flop_count
 
+from common.errors import log
+
 _Shape = list[int]
 
 
@@ -41,11 +43,21 @@ def count(module: nn.Module, run: Callable[[], object]) -> Count:
         aten.convolution: convolution,
         aten._convolution: convolution,
         aten.convolution_backward: backward,
+        aten._trilinear: _trilinear,
     }
     counter = FlopCounterMode(display=False, custom_mapping=formulas)
-    with _unfused(), _no_fast_attention(), _kept_tensors(module) as kept, counter:
+    with _unfused(), _no_fast_attention(), counter:
         run()
-    return Count(counter.get_total_flops(), sum(maps), sum(kept.values()))
+    return Count(counter.get_total_flops(), sum(maps), _kept_bytes(module, run))
+
+
+def _trilinear(*arguments: Any, **_: Any) -> int:
+    """Of `nn.Bilinear` and its gradients: a multiply-add for each value of the joint shape."""
+    shapes = [list(shape) for shape in arguments[:3]]
+    for shape, new_axes in zip(shapes, arguments[3:6], strict=True):
+        for axis in sorted(new_axes):
+            shape.insert(axis, 1)
+    return 2 * math.prod(map(max, *shapes))
 
 
 def count_as_pytorch(module: nn.Module, run: Callable[[], object]) -> Count:
@@ -76,19 +88,23 @@ def _no_fast_attention() -> Iterator[None]:
         torch.backends.mha.set_fastpath_enabled(was_enabled)
 
 
-@contextmanager
-def _kept_tensors(module: nn.Module) -> Iterator[dict[int, int]]:
-    """The bytes of each block of memory that autograd holds on to."""
+def _kept_bytes(module: nn.Module, run: Callable[[], object]) -> int:
+    """Of the blocks of memory that autograd holds on to."""
     kept: dict[int, int] = {}
     own = {_address(tensor) for tensor in (*module.parameters(), *module.buffers())}
 
     def note(tensor: Tensor) -> Tensor:
         if (address := _address(tensor)) and address not in own:
             kept[address] = tensor.untyped_storage().nbytes()
-        return tensor
+        return tensor.detach()
 
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        yield kept
+    try:
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            run()
+    except RuntimeError as error:  # torch.func allows no such hook
+        log.warning("The memory that a batch takes was not counted: %s", error)
+        return 0
+    return sum(kept.values())
 
 
 def _address(tensor: Tensor) -> int:

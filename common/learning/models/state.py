@@ -171,7 +171,8 @@ def _generators(module: nn.Module) -> list[object]:
     for part in module.modules():
         held = list(vars(part).values())
         values += held
-        for each in (type(part).forward, *held):
+        forward = getattr(type(part), "forward", None)  # a TorchScript class has none
+        for each in (forward, *held):
             function = inspect.unwrap(each) if inspect.isfunction(each) else None
             home = getattr(function, "__globals__", {})
             if home and is_users(each.__code__.co_filename):

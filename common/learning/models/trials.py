@@ -116,7 +116,8 @@ def work_of(model: FlatModel, backward: bool = True) -> Work:
     if not backward:
         return Work(flops, found.map_values / samples)
     weights = model.codec.parameters
-    held_bytes = sum(t.nbytes for t in (*model.module.parameters(), *model.module.buffers()))
+    tensors = (*model.module.parameters(), *model.module.buffers())
+    held_bytes = sum(tensor.nbytes for tensor in tensors if tensor.layout == torch.strided)
     fixed_bytes = held_bytes + 4 * weights * settings.train.copies_of_weights
     return Work(flops, found.map_values / samples, weights, fixed_bytes, found.kept_bytes / samples)
 

@@ -47,9 +47,32 @@ def test_frozen_parts_pass_gradients_on_only_if_something_before_them_trains():
     assert counted(module, 3)[0] == 2 * (15 + 2 * 35 + 2 * 77 + 3 * 22)
 
 
+def test_a_bilinear_layer():
+    module = nn.Bilinear(3, 5, 7)
+    found = count(module, lambda: module(torch.ones(1, 3), torch.ones(1, 5)).sum().backward())
+    assert found.flops == 2 * 2 * 3 * 5 * 7
+
+
+def test_a_model_that_takes_gradients_itself_is_counted_but_for_its_memory(caplog):
+    module, slope = nn.Linear(3, 5), torch.func.grad(lambda x: x.sin().sum())
+    assert counted(module, 3, output=slope) == [2 * 2 * 15, 0, 0]
+    assert "was not counted" in caplog.text
+
+
 def test_memory_is_what_the_backward_pass_needs():
     module = nn.Sequential(nn.Linear(30, 50), nn.ReLU(), nn.Linear(50, 2))
     assert counted(module, 30)[2] == 4 * (30 + 50)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_scripted_model_is_counted_in_a_run(small, tmp_path):
+    (tmp_path / "net.py").write_text(
+        "import torch\nfrom torch import nn\n"
+        "def net(): return torch.jit.script(nn.Sequential(nn.Flatten(), nn.Linear(144, 10)))\n"
+    )
+    words = f"model.function={tmp_path}/net.py:net", "cpu.flops_per_cycle=1"
+    scenario = load_scenario(compose_settings([*small, *words]))
+    close(scenario.cycles / scenario.samples, 2 * 2 * 1440)
 
 
 def test_a_frozen_encoder_is_counted_in_a_run(small, tmp_path):
