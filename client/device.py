@@ -9,15 +9,25 @@ from functools import partial
 from pathlib import Path
 
 import grpc
+import numpy as np
 
 from client.device_link import UNLIMITED
 from client.node import take_part
 from client.training import workbench
 from common.errors import InputError, RunError, UpdateError, log
+from common.learning.compression import Codec
 from common.learning.data.machines.reading import Source, check_in
 from common.protocol.credentials import Credentials
 from common.protocol.memory import MemoryStore
-from common.protocol.messages import Order, Presence, Reply, pack, settings_from_json, unpack
+from common.protocol.messages import (
+    Order,
+    Presence,
+    Reply,
+    pack,
+    settings_from_json,
+    unpack,
+    weights_digest,
+)
 from common.protocol.profile import Profile
 from common.settings import Settings
 from common.settings.agreement import Member
@@ -35,6 +45,7 @@ class Device(DeviceServicer):
         self._presence, self._inbox, self._keys, self._state = presence, inbox, keys, state
         self._own = own
         self._said = ""
+        self._weights = b""
         self._busy = threading.Lock()
         self.has_moved = False
         """Whether the ES may know this node by an earlier address. A roll call mends that."""
@@ -47,10 +58,13 @@ class Device(DeviceServicer):
             raise RunError("it has restarted on another port")
         if order.settings.data.on_nodes and (not self._own or order.name != self._own.name):
             raise RunError(f"it has restarted without the data of {order.name}")
+        codec = workbench(order.settings_json)[0].codec
+        if not self._receive_model(order, codec):
+            return Reply(0, 0, lacks_model=True)
+        order = replace(order, weights=self._weights, change_to=None)
         if order.scoring:
             return take_part(order, tuple, self._own)
         store = MemoryStore(self._state / order.run_id)
-        codec = workbench(order.settings_json)[0].codec
         order = replace(order, memory=store.load(order.node, order.round))
         with self._inbox.opened(order, codec) as slot:
             gather = partial(self._inbox.gather, slot, order.gather_timeout_s)
@@ -68,6 +82,16 @@ class Device(DeviceServicer):
                 troubles.append(f"could not deliver to its relay: {error}")
             reply = replace(reply, updates=())
         return replace(reply, memory=b"", trouble="; ".join(troubles)[:2000])
+
+    def _receive_model(self, order: Order, codec: Codec) -> bool:
+        """Whether the node now holds, bit for bit, the model that the ES means."""
+        if order.change_to is None:
+            self._weights = order.weights
+            return True
+        if order.weights and len(self._weights) == 4 * codec.size:
+            change = codec.for_downlink().decode(order.weights)
+            self._weights = (np.frombuffer(self._weights, "<f4") + change).tobytes()
+        return weights_digest(self._weights) == order.change_to
 
     def get_ready(self, settings_json: str) -> Presence:
         settings = settings_from_json(settings_json)

@@ -1,13 +1,13 @@
 """Local training and scoring on one node's samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
 import torch
 
 from client.own_data import samples_for
-from common.arrays import Vector, Weights
+from common.arrays import Indices, Vector, Weights
 from common.errors import RunError
 from common.learning.cpu_speedups.stem import Gradients
 from common.learning.data.machines.reading import Source
@@ -50,20 +50,19 @@ def fit(
     model: FlatModel, received: Weights, samples: Samples, options: Train, round_: int, node: int
 ) -> tuple[Weights, float]:
     """The change of the weights, and the mean loss."""
+    total_loss, seen = torch.zeros((), device=model.device), 0
     inputs, labels = model.tensors_of(samples)
-    rng = generator(model.settings.seed, "batches", round_, node)
-    total_loss = torch.zeros((), device=model.device)
+    draw = batches_by_step if options.steps else batches_by_epoch
     with model.training(received, round_, node):
         step = _optimizer(model.trained, options)
-        for _ in range(options.epochs):
-            shuffled = torch.from_numpy(rng.permutation(len(labels)))
-            for batch in _batches(shuffled, options.batch_size):
-                loss, gradients = model.loss_and_gradients(inputs[batch], labels[batch])
-                with torch.no_grad():
-                    total_loss += loss * len(batch)
-                    step(gradients)
+        for batch in draw(len(samples), options, model.settings.seed, round_, node):
+            loss, gradients = model.loss_and_gradients(inputs[batch], labels[batch])
+            seen += len(batch)
+            with torch.no_grad():
+                total_loss += loss * len(batch)
+                step(gradients)
         change = model.read() - received
-    return change, float(total_loss) / (options.epochs * len(labels))
+    return change, float(total_loss) / seen
 
 
 def _optimizer(trained: list[torch.Tensor], options: Train) -> Callable[[Gradients], None]:
@@ -96,8 +95,31 @@ def _optimizer(trained: list[torch.Tensor], options: Train) -> Callable[[Gradien
     return step
 
 
-def _batches(shuffled: torch.Tensor, size: int) -> list[torch.Tensor]:
-    batches = list(shuffled.split(size))
-    if size > 1 and len(batches) > 1 and len(batches[-1]) == 1:  # BatchNorm needs two samples
-        batches[-2:] = [torch.cat(batches[-2:])]
-    return batches
+def batches_by_epoch(
+    count: int, options: Train, seed: int, round_: int, node: int
+) -> Iterator[torch.Tensor]:
+    rng, size = generator(seed, "batches", round_, node), options.batch_size
+    for _ in range(options.epochs):
+        batches = list(torch.from_numpy(rng.permutation(count)).split(size))
+        if size > 1 and len(batches) > 1 and len(batches[-1]) == 1:  # BatchNorm needs two samples
+            batches[-2:] = [torch.cat(batches[-2:])]
+        yield from batches
+
+
+def batches_by_step(
+    count: int, options: Train, seed: int, round_: int, node: int
+) -> Iterator[torch.Tensor]:
+    """One shuffled pass follows another, and each round has its own stretch of them."""
+    assert options.steps is not None
+    size = min(options.batch_size, count)
+
+    @lru_cache(maxsize=2)
+    def shuffled(number: int) -> Indices:
+        return generator(seed, "passes", node, number).permutation(count)
+
+    for step in range((round_ - 1) * options.steps, round_ * options.steps):
+        number, start = divmod(step * size, count)
+        batch = shuffled(number)[start : start + size]
+        if len(batch) < size:
+            batch = np.append(batch, shuffled(number + 1)[: size - len(batch)])
+        yield torch.from_numpy(batch)

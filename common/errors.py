@@ -20,6 +20,10 @@ class RunError(RuntimeError):
     """A run that started could not go on."""
 
 
+class TrainingError(RunError):
+    """The settings or the model ended the run, and the runtime is still sound."""
+
+
 class PlanError(RunError):
     """A plan breaks the physics: the deadline, the power cap or the tree."""
 

@@ -1,8 +1,9 @@
-"""Apply the round's mean change to the global model."""
+"""Apply the round's mean change to the global model, and encode that for the broadcast."""
 
 import numpy as np
 
 from common.arrays import Weights
+from common.learning.compression import Codec
 from common.settings import Server
 
 Moments = dict[str, np.ndarray]
@@ -32,3 +33,12 @@ def step(
         rate = (options.learning_rate or 0.01) * (1 - _BETA2**power) ** 0.5 / (1 - beta**power)
         own = rate * moments["first"] / (np.sqrt(moments["second"]) + _TAU)
     return weights + np.concatenate([own, change[parameters:]], dtype=np.float32), moments
+
+
+def encoded_step(
+    held: Weights, wanted: Weights, codec: Codec, rng: np.random.Generator
+) -> tuple[bytes, Weights, Weights]:
+    """The broadcast, the model that nodes make of it, and what it leaves for the next one."""
+    payload = codec.encode(wanted - held, rng)
+    reached = held + codec.decode(payload)
+    return payload, reached, wanted - reached

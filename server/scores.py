@@ -26,5 +26,6 @@ def read_sums(
         earlier = f"{delivery.troubles[node]}; and " if node in delivery.troubles else ""
         delivery.troubles[node] = f"{earlier}did not score the model: {why}"
     delivery.scored = sorted(answers.replies)
+    delivery.behind += answers.behind
     delivery.received_bytes += answers.received_bytes
     return sums

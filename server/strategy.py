@@ -1,6 +1,7 @@
 """The Flower strategy: measure the channel, plan, train, aggregate, evaluate, record."""
 
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from logging import INFO
@@ -12,17 +13,18 @@ from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from common.arrays import Indices
-from common.errors import RunError, UpdateError
+from common.arrays import Indices, Weights
+from common.errors import RunError, TrainingError, UpdateError
 from common.learning.average import PartialAverage
 from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
 from common.protocol.messages import Order, check_group, settings_to_json
+from common.randomness import generator
 from common.settings.agreement import Member
 from common.wireless.plan import ES, children_first, depths, gathered, subtrees
 from common.wording import counted
 from server.carriers.carrier import Answers, Carrier
-from server.optimizer import step
+from server.optimizer import encoded_step, step
 from server.records.checkpoint import Checkpoint
 from server.records.folder import RunFolder
 from server.records.recorder import Recorder
@@ -65,7 +67,8 @@ class RelayStrategy(Strategy):
         self.summary()
         arrays = ArrayRecord({"weights": Array(self.state.weights)})
         self.carrier.offline(grid)
-        with self.recorder:
+        with self.recorder, ExitStack() as stack:
+            stack.callback(self.driver.stop)
             for number in range(self.state.round + 1, self.settings.rounds + 1):
                 messages = self.configure_train(number, arrays, ConfigRecord(), grid)
                 replies = self.carrier.send_and_receive(messages, grid)
@@ -96,12 +99,8 @@ class RelayStrategy(Strategy):
         self._delivery = answers.delivery(served)
         self._stop_if_all_keep_failing(answers)
 
-        weights, moments = self.state.weights, self.state.moments
-        if (change := average.mean()) is not None:
-            options = self.settings.server
-            weights, moments = step(weights, change, moments, self.codec.parameters, options)
-        self.state = replace(self.state, weights=weights, moments=moments)
-        return ArrayRecord({"weights": Array(weights)}), None
+        self._step(server_round, average.mean())
+        return ArrayRecord({"weights": Array(self.state.weights)}), None
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -134,6 +133,26 @@ class RelayStrategy(Strategy):
     def summary(self) -> None:
         where = str(self.folder.path)  # as a literal, since Flower's log takes only Unicode
         log(INFO, "relayfl: scheduler %s, into %r", self.settings.scheduler.label, where)
+
+    def _step(self, number: int, change: Weights | None) -> None:
+        """The global model is the one that nodes hold. The ES keeps what is still unsent."""
+        held, moments = self.state.weights, dict(self.state.moments)
+        weights = held + moments.pop("unsent") if "unsent" in moments else held
+        if change is not None:
+            options = self.settings.server
+            weights, moments = step(weights, change, moments, self.codec.parameters, options)
+        if self.settings.compression.downlink != "none":
+            rng, codec = (
+                generator(self.settings.seed, "broadcast", number),
+                self.codec.for_downlink(),
+            )
+            try:
+                payload, weights, unsent = encoded_step(held, weights, codec, rng)
+            except UpdateError:
+                raise TrainingError("training diverged; lower the learning rates") from None
+            moments["unsent"] = unsent
+            self.carrier.model_changed(payload)
+        self.state = replace(self.state, weights=weights, moments=moments)
 
     def _call_roll(self, grid: Grid) -> None:
         was, self._offline = self._offline, set(self.carrier.offline(grid))
@@ -227,4 +246,4 @@ class RelayStrategy(Strategy):
             if not self._failed_rounds_left:
                 node, why = min(self._delivery.troubles.items())
                 first = f"{self.scenario.names[node]} {why}"
-                raise RunError(f"every participant failed in round {round_.number}. {first}")
+                raise TrainingError(f"every participant failed in round {round_.number}. {first}")

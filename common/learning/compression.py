@@ -1,7 +1,7 @@
 """Encode a model change as bytes. The size depends only on the model and the settings."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -28,6 +28,9 @@ class Codec:
     buffers: int
     precision: ClassVar[type] = np.float32
     """Of the changes that it takes and gives."""
+
+    def for_downlink(self) -> "Codec":
+        return replace(self, settings=replace(self.settings, method=self.settings.downlink))
 
     @property
     def size(self) -> int:

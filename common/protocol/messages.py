@@ -3,6 +3,7 @@
 On any carrier a message is a list of byte strings: a JSON header, then raw blobs.
 """
 
+import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, field
@@ -63,6 +64,8 @@ class Order:
     """Do not train: score the model, and reply with the sums in place of a change."""
     keys: dict[Node, Node] = field(default_factory=dict)
     """The number in a node's certificate, where that is not its place on the floor."""
+    change_to: str | None = None
+    """If set, `weights` is an encoded change, which leads to the model with this digest."""
 
     @property
     def settings(self) -> Settings:
@@ -91,6 +94,8 @@ class Reply:
     trouble: Annotated[str, Field(max_length=2000)] = ""
     memory: bytes = field(default=b"", repr=False)
     updates: tuple[Update, ...] = ()
+    lacks_model: bool | None = None
+    """The order had only a change, to a model that the node does not hold. It did nothing."""
 
 
 @checked
@@ -135,6 +140,10 @@ def unpack(kind: type, parts: Sequence[bytes], **changes: object) -> Any:
         raise UpdateError(f"malformed {kind.__name__}: {first['loc']}: {first['msg']}") from None
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise UpdateError(f"malformed {kind.__name__}: {error}") from None
+
+
+def weights_digest(weights: bytes) -> str:
+    return hashlib.sha256(weights).hexdigest()
 
 
 def settings_to_json(settings: Settings) -> str:

@@ -69,6 +69,7 @@ class Train:
     learning_rate: Positive = 0.01
     batch_size: Count = 32
     epochs: Count = 3
+    steps: Maybe[Count] = None
     proximal_mu: NonNegative = 0.0
     precision: Literal["fp32", "bf16"] = "fp32"
     device: Literal["auto", "cpu", "cuda"] = "auto"
@@ -85,9 +86,13 @@ class Train:
         return 2 + moments + bool(self.proximal_mu)
 
 
+Encoding = Literal["none", "fp16", "int8", "int4", "topk"]
+
+
 @checked
 class Compression:
-    method: Literal["none", "fp16", "int8", "int4", "topk"] = "none"
+    method: Encoding = "none"
+    downlink: Encoding = "none"
     topk_fraction: Share = 0.05
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from common.arrays import Indices, Vector
 from common.settings.hardware import Cpu
+from common.settings.learning import Train
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ def batch_count(samples: Indices, size: int) -> Indices:
     """A last batch of one sample joins the one before it."""
     joined = (size > 1) & (samples > size) & (samples % size == 1)
     return -(-samples // size) - joined
+
+
+def local_work(samples: Indices, options: Train) -> tuple[int, Indices, Indices]:
+    """A round's epochs or steps, and the samples and the batches that each node has in one."""
+    if options.steps:
+        return options.steps, np.minimum(samples, options.batch_size), np.minimum(samples, 1)
+    return options.epochs, samples, batch_count(samples, options.batch_size)
 
 
 def board_s(cpu: Cpu, work: Work, samples: Any, batches: Any) -> Any:

@@ -53,7 +53,8 @@ def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, 
     code = ["model.function"]
     if settings.data.name == "fashion_mnist":
         code.append("data.function")
-    yield "model", text, [*code, "compression.method", "train.epochs"]
+    work = "train.steps" if settings.train.steps else "train.epochs"
+    yield "model", text, [*code, "compression.method", work]
     equipment = [scenario.site.floor.equipment.get(name, Equipment()) for name in scenario.names]
     if not settings.cpu.samples_per_s and not all(own.cpu for own in equipment):
         text = "Training's time and energy are estimated"

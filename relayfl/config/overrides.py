@@ -31,9 +31,21 @@ _GROUPS = {
     "experiment": "+experiment",
 }
 _IDLE_GROUPS = ("data", "model", "train", "server", "runtime", "json", "draw", "round")
-_IDLE_KEYS = ("network.candidates", "network.selection", "target_accuracy", "report.tensorboard")
-_OF_ONE_COMMAND = ("assess.draws", "assess.rounds_per_day", "calibrate.name", "calibrate.seconds")
-_OPEN_KEYS = ("model.args.", "study.cases.", "hydra.")
+_IDLE_KEYS = (
+    "network.candidates",
+    "network.selection",
+    "target_accuracy",
+    "report.tensorboard",
+    "compression.downlink",
+)
+_OF_ONE_COMMAND = (
+    "assess.draws",
+    "assess.rounds_per_day",
+    "calibrate.name",
+    "calibrate.seconds",
+    "tune.minutes",
+)
+_OPEN_KEYS = ("model.args.", "study.cases.", "tune.search.", "hydra.")
 _HYDRAS_CALL = re.compile(r"(str|choice|range|sort|shuffle|tag)\(.*\)")
 # One option of a sweep: quoted, or up to a comma that is neither escaped nor interpolated.
 _OPTION = re.compile(
@@ -110,7 +122,7 @@ def expanded(path: str) -> str:
 
 def is_idle(key: str) -> bool:
     """Under `OverRelays`, where the app, its strategy and Flower's runtime decide instead."""
-    if key in ("train.epochs", "runtime.start_timeout_s"):
+    if key in ("train.epochs", "train.steps", "runtime.start_timeout_s"):
         return False
     return key in _IDLE_KEYS or key.partition(".")[0] in _IDLE_GROUPS
 

@@ -33,7 +33,7 @@ def _descend(case: Case, scenario: Scenario) -> list[Row]:
         heads.append(group_heads(round_))
 
     (mu, smooth) = problem.curvature()
-    steps = settings.train.epochs
+    steps = settings.train.steps or settings.train.epochs
     nu, steps_before = max(8 * smooth / mu, steps), np.arange(settings.rounds * steps)
     rates = (2 / (mu * (nu + steps_before))).reshape(-1, steps)
     descent = descend(problem, shares, participants, rates, seed)

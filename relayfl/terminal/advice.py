@@ -13,6 +13,7 @@ from common.files import Row
 from common.settings import Settings, flat
 from common.user_code.in_memory import is_in_memory
 from common.wireless.plan import ChannelState, ample_airtime_s
+from common.wireless.processors import local_work
 from common.wording import counted, listed, si
 from server.records.folder import RunFolder
 from server.round.planning import Round
@@ -107,11 +108,13 @@ def unfit_advice(scenario: Scenario) -> Iterator[str]:
             others_s + (scenario.cycles / scenario.processors.max_hz)[slow].max()
         )
         faster = "raise cpu.max_hz" if scenario.processors.switched[slow].all() else "a faster cpu"
+        key = "train.steps" if settings.train.steps else "train.epochs"
+        _, samples, _ = local_work(scenario.samples[slow], settings.train)
         yield (
             f"{listed(names[slow])} will never take part: "
             f"round_deadline_s={settings.round_s:g} is too short to train on up to "
-            f"{counted(int(scenario.samples[slow].max()), 'sample')}. "
-            f"Use round_deadline_s={needed_s:g}, or {faster}, or lower train.epochs."
+            f"{counted(int(samples.max()) * (settings.train.steps or 1), 'sample')}. "
+            f"Use round_deadline_s={needed_s:g}, or {faster}, or lower {key}."
         )
 
 

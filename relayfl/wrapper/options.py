@@ -20,7 +20,8 @@ def settings_for(overrides: Sequence[str], averaged: bool) -> Settings:
         settings = compose_settings(overrides)
     values = flat(settings)
     idle = [key for key in values if is_idle(key) and settings.was_set(key)]
-    if settings.has_board and "train.batch_size" in idle:  # a board's time depends on it
+    is_priced = settings.has_board or settings.train.steps
+    if is_priced and "train.batch_size" in idle:
         idle.remove("train.batch_size")
     if idle:
         named = ", ".join(f"{key}={values[key]}" for key in idle)

@@ -103,9 +103,12 @@ class AppEstimate:
                 "flops_per_sample= has no effect: it needs a board such as cpu=pi4, or "
                 "cpu.flops_per_cycle and no other setting for the cycles of a sample."
             )
-        epochs = counted(self._settings.train.epochs, "epoch")
+        train = self._settings.train
+        work = f"{counted(train.epochs, 'epoch')} (train.epochs)"
+        if train.steps:
+            work = f"{counted(train.steps, 'step')} of {train.batch_size} samples (train.steps)"
         each = "; or at ".join(dict.fromkeys(self._pace(cpu, flops) for cpu in kinds))
-        self._assume("computation", f"Training is charged as {epochs} (train.epochs) at {each}.")
+        self._assume("computation", f"Training is charged as {work} at {each}.")
         map_values = max(flops - FLOPS_PER_WEIGHT * weights, 0) / _FLOPS_PER_MAP_VALUE
         return Work(flops, map_values, weights, fixed_bytes=3 * 4 * weights)
 

@@ -27,12 +27,14 @@ class Answers:
     replies: dict[int, Reply] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
     received_bytes: int = 0
+    behind: list[int] = field(default_factory=list)
+    """The nodes that had to be sent the whole model, and not its change."""
 
     def delivery(self, served: list[int]) -> Delivery:
         conduct = {node: Conduct(r.packets, r.loss, r.heard) for node, r in self.replies.items()}
         troubles = {node: reply.trouble for node, reply in self.replies.items() if reply.trouble}
         troubles |= {node: f"dropped out: {why}" for node, why in self.failures.items()}
-        return Delivery(conduct, served, troubles, self.received_bytes)
+        return Delivery(conduct, served, troubles, self.received_bytes, behind=self.behind)
 
 
 class Carrier(Protocol):
@@ -46,6 +48,9 @@ class Carrier(Protocol):
 
     def offline(self, grid: Grid) -> Collection[int]:
         """The nodes that do not answer now. The first call waits for the runtime."""
+
+    def model_changed(self, change: bytes) -> None:
+        """With `compression.downlink`: what makes the last model into the next orders' one."""
 
     def begin(self, orders: Sequence[Order]) -> list[Message]:
         """The messages that begin a round. Each order comes after those of its children."""

@@ -53,6 +53,9 @@ class SimulationCarrier:
         self._idle = flower_ids
         return ()
 
+    def model_changed(self, change: bytes) -> None:
+        """A worker holds no node's model, so it gets the weights that the change leads to."""
+
     def begin(self, orders: Sequence[Order]) -> list[Message]:
         """The first bundles. `send_and_receive` makes the others, as SuperNodes fall idle."""
         self._open = {order.node: order for order in orders}

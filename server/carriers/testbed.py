@@ -9,12 +9,12 @@ from functools import partial
 from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
 
-from common.errors import RunError
+from common.errors import RunError, UpdateError
 from common.protocol.flower_records import to_content
-from common.protocol.messages import Order, pack
+from common.protocol.messages import Order, Reply, pack, unpack, weights_digest
 from common.settings import Settings
 from common.wireless.floor import ES
-from server.carriers.carrier import Answers, push, read_answers, within
+from server.carriers.carrier import Answers, parts_of, push, read_answers, within
 from server.carriers.roll import POLL_S, Roll, ask
 
 _UNNOTICED_STALL_S = 3.0
@@ -26,7 +26,11 @@ class DeviceCarrier:
         self._everyone = set(range(settings.network.nodes))
         unjoined = {node for node, member in enumerate(settings.machines) if not member.digest}
         self._awaited = self._everyone - unjoined
+        self._orders: dict[int, Order] = {}
         self._sent: dict[int, Message] = {}
+        self._missing: dict[int, bytes] = {}
+        """For the nodes that are known to hold a model: the change that they lack, if any."""
+        self._behind: list[int] = []
 
     @property
     def settings(self) -> Settings:
@@ -51,12 +55,29 @@ class DeviceCarrier:
         self._awaited = set()
         return silent
 
+    def model_changed(self, change: bytes) -> None:
+        self._missing = {node: change for node, lacked in self._missing.items() if not lacked}
+
     def begin(self, orders: Sequence[Order]) -> list[Message]:
-        self._sent = {order.node: self.address(order) for order in orders}
+        self._orders = {order.node: order for order in orders}
+        self._behind = [node for node in self._orders if node not in self._missing]
+        digest = weights_digest(orders[0].weights) if orders and self._missing else None
+        self._sent = {}
+        for node, order in self._orders.items():
+            if node in self._missing:
+                order = replace(order, weights=self._missing.pop(node), change_to=digest)
+            self._sent[node] = self.address(order)
         return list(self._sent.values())
 
     def answers(self, replies: Iterable[Message]) -> Answers:
-        return read_answers(self._sent, replies)
+        answers = read_answers(self._sent, replies)
+        for node in [node for node, reply in answers.replies.items() if reply.lacks_model]:
+            del answers.replies[node]
+            answers.failures[node] = "it says that it lacks the model that it was sent"
+        if self.settings.compression.downlink != "none":
+            self._missing |= dict.fromkeys(answers.replies, b"")
+            answers.behind = self._behind
+        return answers
 
     def address(self, order: Order) -> Message:
         presence = self._roll.presence
@@ -86,18 +107,37 @@ class DeviceCarrier:
                     replies.append(reply)
                     if reply.has_error():
                         struck_off.add(flower_id)
+                    elif again := self._with_whole_model(reply):
+                        (id_,) = ask(self._runtime, partial(push, grid, [again]))
+                        silent[id_] = again.metadata.dst_node_id
+                        deadline_s = max(deadline_s, time.monotonic() + again.metadata.ttl)
             stall_s, polled_s = max(stall_s, time.monotonic() - polled_s), time.monotonic()
-        self._spare_the_nodes(stall_s, batch, replies)
+        self._spare_the_nodes(stall_s, replies)
         struck_off.update(silent.values())
         self._roll.flower_id = {
             n: i for n, i in self._roll.flower_id.items() if i not in struck_off
         }
         return replies
 
-    def _spare_the_nodes(self, stall_s: float, sent: list[Message], replies: list[Message]) -> None:
+    def _with_whole_model(self, reply: Message) -> Message | None:
+        """The order again, once, if its node has restarted unnoticed and so lacks the model."""
+        for node, sent in self._sent.items():
+            is_its = sent.metadata.message_id == reply.metadata.reply_to_message_id
+            with suppress(UpdateError):  # `answers` reports that
+                if (
+                    is_its
+                    and node not in self._behind
+                    and unpack(Reply, parts_of(reply)).lacks_model
+                ):
+                    self._behind.append(node)
+                    self._sent[node] = self.address(self._orders[node])
+                    return self._sent[node]
+        return None
+
+    def _spare_the_nodes(self, stall_s: float, replies: list[Message]) -> None:
         """A round that lost updates while the ES itself stood still is not one to record."""
         if stall_s > max(_UNNOTICED_STALL_S, self._runtime.child_timeout_s / 2):
-            answers = read_answers(dict(enumerate(sent)), replies)
+            answers = read_answers(self._sent, replies)
             if answers.failures or any(reply.trouble for reply in answers.replies.values()):
                 raise RunError(
                     f"the SuperLink stood still for {stall_s:.0f} s, and updates were lost"

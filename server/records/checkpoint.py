@@ -48,5 +48,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
     arrays = upgraded_checkpoint(safetensors.numpy.load(path.read_bytes()))
     moments = {k.removeprefix("moment."): v for k, v in arrays.items() if "moment." in k}
     state = arrays["scheduler_state"].tobytes()
-    ledger = Ledger(arrays["spent_j"], arrays["last_round"], arrays["loss"], state)
+    ledger = Ledger(
+        arrays["spent_j"], arrays["last_round"], arrays["loss"], arrays["has_model"], state
+    )
     return Checkpoint(read_progress(path)["round"], arrays["weights"], moments, ledger)

@@ -38,6 +38,8 @@ def headers(scenario: Scenario, metrics: Sequence[str]) -> dict[str, list[str]]:
     if scenario.settings.report.compare:
         found["rounds"] += _COMPARED.split()
     found["rounds"] += [*metrics[1:], *_LAST.split()]
+    if scenario.settings.compression.downlink != "none":
+        found["rounds"].append("caught_up")
     if scenario.site.trace and scenario.site.trace.always.pdr is not None:
         found["links"].append("measured_pdr")
     if scenario.settings.data.on_nodes:

@@ -9,6 +9,7 @@ import numpy as np
 
 from common.arrays import Indices, Mask, Vector
 from common.wireless.plan import delivered, gathered, packet_count
+from server.round.downlink import broadcasts
 from server.round.overhead import Overhead, overhead
 from server.round.planning import Round
 from server.round.scoring_cost import ScoringCost, scoring_cost
@@ -43,6 +44,8 @@ class Delivery:
     troubles: dict[int, str] = field(default_factory=dict)
     received_bytes: int = 0
     scored: list[int] = field(default_factory=list)
+    behind: list[int] = field(default_factory=list)
+    """The nodes that lacked the last round's model."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,8 @@ class RoundResult:
     compute_j: Vector
     overhead: Overhead
     scoring: ScoringCost
+    has_model: Mask
+    """For each node of the floor: it trained or scored, and so holds the round's model."""
     present: Mask
     """For each node of the floor: it was a candidate, or it scored."""
     idle_j: Vector
@@ -111,7 +116,17 @@ def as_planned(round_: Round) -> Delivery:
     if round_.scenario.settings.stragglers.late == "drop":
         served &= ~round_.late
     scored = np.flatnonzero(round_.scenario.scoring_cycles)
-    return Delivery(conduct, nodes[served].tolist(), scored=scored.tolist())
+    return Delivery(conduct, nodes[served].tolist(), scored=scored.tolist(), behind=_new(round_))
+
+
+def _new(round_: Round) -> list[int]:
+    """The candidates that the round before did not draw, and that do not score."""
+    scenario = round_.scenario
+    has_all = scenario.settings.network.drawn == len(scenario.names)
+    if has_all or not scenario.catch_up_bits or round_.number == 1:
+        return []
+    before = scenario.measure(round_.number - 1).nodes
+    return [int(n) for n in np.setdiff1d(round_.nodes, before) if not scenario.scoring_cycles[n]]
 
 
 def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
@@ -129,10 +144,13 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
     relay = plan.parent.clip(0)
     send_j = share * bill.send_j
     listen_j = share * bill.listen_j * worked[relay]
-    scored = np.isin(np.arange(len(round_.scenario.names)), delivery.scored)
-    scoring = scoring_cost(round_, scored, worked)
+    floor = np.arange(len(round_.scenario.names))
+    scored = np.isin(floor, delivery.scored)
+    has_model = scored | np.isin(floor, nodes[worked])
+    sent = broadcasts(round_, has_model & np.isin(floor, delivery.behind))
+    scoring = scoring_cost(round_, sent, scored, worked)
     scoring_s = float(scoring.busy_s.max(initial=0))
-    extra = overhead(round_.scenario, round_.measurement, plan, worked, scoring_s)
+    extra = overhead(round_, sent, worked, scoring_s)
 
     present, busy_s = scored.copy(), scoring.busy_s.copy()
     present[nodes] = True
@@ -150,6 +168,7 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
         compute_j=worked * bill.compute_j,
         overhead=extra,
         scoring=scoring,
+        has_model=has_model,
         present=present,
         idle_j=round_.scenario.processors.idle_w * idle_s,
     )

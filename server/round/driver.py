@@ -51,12 +51,17 @@ class RoundDriver:
             self.round = plan_round(scenario, number, self.ledger, offline, drawn, planner)
         return self.round
 
+    def stop(self) -> None:
+        """Wait for the plan of a round that will not come."""
+        self._lookahead.stop()
+
     def close(self, delivery: Delivery) -> ClosedRound:
         round_, before = self.round, self.ledger
-        result = charge(round_, delivery)
+        behind = [*delivery.behind, *np.flatnonzero(~before.has_model).tolist()]
+        result = charge(round_, replace(delivery, behind=behind))
         losses = {node: conduct.loss for node, conduct in sorted(delivery.conduct.items())}
         served = {node: losses.get(node, before.loss[node]) for node in delivery.served}
-        self.ledger = before.after(round_.number, result.spent_j, served)
+        self.ledger = before.after(round_.number, result.spent_j, served, result.has_model)
         if round_.plan.scheduler_state is not None:
             self.ledger = replace(self.ledger, scheduler_state=round_.plan.scheduler_state)
 
@@ -81,6 +86,8 @@ class RoundDriver:
         }
         if round_.scenario.settings.data.on_nodes:
             totals["scoring_energy_j"] = float(result.scoring.total_j.sum())
+        if round_.scenario.settings.compression.downlink != "none":
+            totals["caught_up"] = int(result.has_model[sorted(set(behind))].sum())
         names = round_.scenario.names
         events = [f"{names[node]} {why}" for node, why in sorted(delivery.troubles.items())]
         if round_.plan.note:

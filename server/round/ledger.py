@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Indices, Vector
+from common.arrays import Indices, Mask, Vector
 
 
 @dataclass(frozen=True)
@@ -15,22 +15,31 @@ class Ledger:
     """The last round whose global model holds the node's update; 0 for none."""
     loss: Vector
     """The training loss that came with that update, or NaN."""
+    has_model: Mask
+    """The node heard the last round's broadcast."""
     scheduler_state: bytes = b""
 
     @classmethod
     def opened(cls, nodes: int) -> "Ledger":
-        return cls(np.zeros(nodes), np.zeros(nodes, np.intp), np.full(nodes, np.nan))
+        return cls(
+            spent_j=np.zeros(nodes),
+            last_round=np.zeros(nodes, np.intp),
+            loss=np.full(nodes, np.nan),
+            has_model=np.zeros(nodes, bool),
+        )
 
     def charge(self, capacity_j: Vector) -> Vector:
         """The fraction left in each battery."""
         return np.maximum(1 - self.spent_j / capacity_j, 0)
 
-    def after(self, round_: int, spent_j: Vector, served: Mapping[int, float]) -> "Ledger":
+    def after(
+        self, round_: int, spent_j: Vector, served: Mapping[int, float], has_model: Mask
+    ) -> "Ledger":
         """`served` has the training loss of each node whose update reached the ES."""
         last_round, loss = self.last_round.copy(), self.loss.copy()
         last_round[list(served)] = round_
         loss[list(served)] = list(served.values())
-        return Ledger(self.spent_j + spent_j, last_round, loss, self.scheduler_state)
+        return Ledger(self.spent_j + spent_j, last_round, loss, has_model, self.scheduler_state)
 
     def grown_to(self, nodes: int) -> "Ledger":
         """With new accounts for the nodes that have joined."""
@@ -39,6 +48,7 @@ class Ledger:
             np.append(self.spent_j, new.spent_j),
             np.append(self.last_round, new.last_round),
             np.append(self.loss, new.loss),
+            np.append(self.has_model, new.has_model),
             self.scheduler_state,
         )
 

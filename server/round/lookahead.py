@@ -40,6 +40,9 @@ class Lookahead:
             self._guess = _premises(number + 1, hoped, offline), begin(number + 1, hoped)
         return round_
 
+    def stop(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+
 
 def _premises(number: int, ledger: Ledger, offline: Collection[int]) -> object:
     return number, ledger.last_round.tobytes(), frozenset(offline)

@@ -61,6 +61,8 @@ class Scenario:
     least_samples: int = 1
     """That the model can train on."""
     broadcast_bits: int = 0
+    catch_up_bits: int = 0
+    """Of the whole model, if the broadcast is only its change."""
     sounder: Callable[[Site, Indices, int, Settings], Sounding] = sound
     """Scenarios that differ only in what they do with the channel can share its draws."""
 
@@ -229,4 +231,5 @@ def load_scenario(
         downlink_s=modem(settings.radio, work.broadcast_bits).broadcast_s(rate) if rate else 0.0,
         least_samples=work.least_samples,
         broadcast_bits=work.broadcast_bits,
+        catch_up_bits=work.catch_up_bits,
     )

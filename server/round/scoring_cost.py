@@ -1,10 +1,12 @@
 """What it costs the nodes to score the round's new model on their own held-out samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from common.arrays import Mask, Vector
+from server.round.downlink import Broadcast
 from server.round.planning import Round
 
 
@@ -22,10 +24,12 @@ class ScoringCost:
         return self.compute_j + self.listen_j
 
 
-def scoring_cost(round_: Round, scored: Mask, worked: Mask) -> ScoringCost:
+def scoring_cost(
+    round_: Round, sent: Sequence[Broadcast], scored: Mask, worked: Mask
+) -> ScoringCost:
     """A node scores at the clock at which it would train. `worked` is by candidate.
 
-    It hears one broadcast a round, which those that trained have paid for.
+    It hears the round's broadcasts, which those that trained have paid for.
     """
     scenario, plan, state = round_.scenario, round_.plan, round_.measurement.state
     cpus, radio = scenario.processors, scenario.settings.radio
@@ -38,9 +42,10 @@ def scoring_cost(round_: Round, scored: Mask, worked: Mask) -> ScoringCost:
 
     listens = scored & (not plan.ideal)
     listens[round_.nodes[worked]] = False
+    listening_s = sum(broadcast.needed_by * broadcast.seconds for broadcast in sent)
     return ScoringCost(
         scored=scored,
         compute_j=cpus.energy_j(cycles, hz),
-        listen_j=np.where(listens, scenario.downlink_s * radio.receive_circuit_w, 0.0),
+        listen_j=np.where(listens, listening_s * radio.receive_circuit_w, 0.0),
         busy_s=busy_s,
     )

@@ -13,7 +13,7 @@ from common.randomness import uniform
 from common.settings import Settings
 from common.settings.hardware import FORWARD_SHARE, Cpu
 from common.settings.learning import SCORING_BATCH
-from common.wireless.processors import Work, batch_count, board_s
+from common.wireless.processors import Work, board_s, local_work
 from common.wording import listed, si
 
 _OTHER_MODELS_FACTOR = 10.0
@@ -30,6 +30,8 @@ class Workload:
     """Both are counted only if a processor needs them."""
     least_samples: int = 1
     """That the model can train on."""
+    catch_up_bits: int = 0
+    """Of the whole model, if the broadcast is only its change."""
 
 
 def follows_model(cpu: Cpu, settings: Settings) -> bool:
@@ -46,6 +48,8 @@ def own_workload(settings: Settings, names: tuple[str, ...], cpus: Sequence[Cpu]
     bits, cpu = settings.uplink.payload_bits, settings.cpu
     if cpu.flops_per_cycle and not cpu.samples_per_s and not settings.cycles_from_flops:
         log.warning("Taking the cycles for a sample as given, and not from cpu.flops_per_cycle.")
+    if settings.train.steps and settings.was_set("train.epochs"):
+        log.warning("train.epochs has no effect beside train.steps; train.steps=null drops that.")
     needs_work = any(follows_model(each, settings) or each.memory_bytes for each in set(cpus))
     in_doubt = 1 in samples and settings.model.function and settings.origin.screens_lone_samples
     if bits != "model" and not needs_work and not in_doubt:
@@ -54,15 +58,21 @@ def own_workload(settings: Settings, names: tuple[str, ...], cpus: Sequence[Cpu]
     from common.learning.models import building, trials  # only these need torch
 
     model = building.build_model(settings, load_dataset(settings))
-    sent_bits = 8 * model.codec.encoded_bytes if bits == "model" else bits
-    broadcast_bits = 32 * model.codec.size if bits == "model" else bits
+    catch_up_bits = 0
+    if bits != "model":
+        sent_bits = broadcast_bits = bits
+    else:
+        sent_bits = 8 * model.codec.encoded_bytes
+        broadcast_bits = 8 * model.codec.for_downlink().encoded_bytes
+        if settings.compression.downlink != "none":
+            catch_up_bits = 32 * model.codec.size
     training = scoring = None
     if needs_work:
         training = trials.work_of(model)
         if settings.data.on_nodes:
             scoring = trials.work_of(model, backward=False)
     least = 2 if in_doubt and not trials.trains_on_one_sample(model) else 1
-    return Workload(samples, sent_bits, broadcast_bits, training, scoring, least)
+    return Workload(samples, sent_bits, broadcast_bits, training, scoring, least, catch_up_bits)
 
 
 def cycles_of(work: Workload, cpus: Sequence[Cpu], settings: Settings) -> tuple[Vector, Vector]:
@@ -80,8 +90,8 @@ def _on_a_board(
     cpu: Cpu, work: Workload, held_out: Indices, settings: Settings
 ) -> tuple[Vector, Vector]:
     assert work.training is not None
-    batches = batch_count(work.samples, settings.train.batch_size)
-    training_s = settings.train.epochs * board_s(cpu, work.training, work.samples, batches)
+    repeats, samples, batches = local_work(work.samples, settings.train)
+    training_s = repeats * board_s(cpu, work.training, samples, batches)
     training_s += cpu.setup_s
     scoring_s = board_s(cpu, work.scoring or Work(0), held_out, np.ceil(held_out / SCORING_BATCH))
     return training_s * cpu.max_hz, scoring_s * cpu.max_hz
@@ -102,7 +112,8 @@ def _by_the_sample(
     else:
         spread = uniform(settings.seed, "cycles", np.arange(len(work.samples)))
         each = cpu.min_cycles_per_sample * (1 - spread) + cpu.max_cycles_per_sample * spread
-    training = np.asarray(settings.train.epochs * work.samples * each, float)
+    repeats, samples, _ = local_work(work.samples, settings.train)
+    training = np.asarray(repeats * samples * each, float)
     return training, forward_share * held_out * each
 
 

@@ -133,3 +133,12 @@ def test_compose_gives_each_container_only_its_own_data(data, sources, tmp_path,
     Path("plant").rename("shared")
     with pytest.raises(InputError, match="other containers see shared/"):
         compose_file(None, ["shared"])
+
+
+def test_scoring_and_training_share_one_encoded_change(bench, sources, tmp_path):
+    orders, words = [], ("compression.downlink=int8", "rounds=3", "network.candidates=2")
+    folder = federate(bench, sources, *words, meddle=lambda o, work: orders.append(o) or work())
+    simulated = prepared(tmp_path / "sim", *WORDS, *words, f"data.folder={tmp_path}/plant")
+    assert model_distance(folder, play_locally(simulated)) == 0 and not events(folder)
+    later = [order for order in orders if order.round > 1]
+    assert later and all(o.change_to and bool(o.weights) == o.scoring for o in later)

@@ -175,7 +175,7 @@ def _generators(module: nn.Module) -> list[object]:
         for each in (forward, *held):
             function = inspect.unwrap(each) if inspect.isfunction(each) else None
             home = getattr(function, "__globals__", {})
-            if home and is_users(each.__code__.co_filename):
+            if home and inspect.isfunction(each) and is_users(each.__code__.co_filename):
                 values += [home[name] for name in sorted(home)]
             elif not isinstance(each, (nn.Module, Tensor, *GENERATORS)):  # such as a transform
                 values += getattr(each, "__dict__", {}).values()

@@ -48,9 +48,14 @@ def upgraded_rows(table: str, rows: list[Row]) -> list[Row]:
 
 
 def upgraded_checkpoint(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 kept no losses, and no scheduler's state."""
-    no_losses = np.full(len(arrays["spent_j"]), np.nan)
-    return {"loss": no_losses, "scheduler_state": np.zeros(0, np.uint8)} | arrays
+    """Format 1 kept no losses and no scheduler's state, and format 2 not who has the model."""
+    nodes = len(arrays["spent_j"])
+    missing = {
+        "loss": np.full(nodes, np.nan),
+        "scheduler_state": np.zeros(0, np.uint8),
+        "has_model": np.zeros(nodes, bool),
+    }
+    return missing | arrays
 
 
 def upgraded_study(record: dict[str, Any]) -> dict[str, Any]:
