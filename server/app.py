@@ -4,6 +4,8 @@ Before a run with `data.on_nodes`, the launcher has it ask the nodes about their
 """
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
@@ -27,20 +29,27 @@ app = ServerApp()
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     options = context.run_config
-    try:
+    with errors_written_to(path_in(options["error-file"])):
         if "answers-file" in options:
             roll = Roll(settings_from_json(str(options["settings"])))
             found = roll.gather(grid, int(options["count"]))
-            write_atomically(_path(options["answers-file"]), b"\n".join(pack(p)[0] for p in found))
+            answers = b"\n".join(pack(presence)[0] for presence in found)
+            write_atomically(path_in(options["answers-file"]), answers)
         else:
-            serve(grid, RunFolder(_path(options["folder"])), bool(options["testbed"]))
+            serve(grid, RunFolder(path_in(options["folder"])), bool(options["testbed"]))
+
+
+@contextmanager
+def errors_written_to(file: Path) -> Iterator[None]:
+    """The launcher reads the file. It may live elsewhere than the run, whose disk may be full."""
+    try:
+        yield
     except Exception as error:
-        # The launcher reads this. It may live elsewhere than the run, whose disk may be full.
-        _path(options["error-file"]).write_bytes(utf8(str(error) or type(error).__name__))
+        file.write_bytes(utf8(str(error) or type(error).__name__))
         raise
 
 
-def _path(option: object) -> Path:
+def path_in(option: object) -> Path:
     text = str(option)
     is_uri = text.startswith("file://")
     return Path(os.fsdecode(unquote_to_bytes(text.removeprefix("file://"))) if is_uri else text)

@@ -93,7 +93,7 @@ def page():
         page.on(
             "request",
             lambda r: (
-                re.fullmatch(r"file:.*/(report|assess)\.html", r.url) or problems.append(r.url)
+                re.fullmatch(r"file:.*/(report|assess|tune)\.html", r.url) or problems.append(r.url)
             ),
         )
         yield page

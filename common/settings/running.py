@@ -39,6 +39,8 @@ class Origin:
     agreement: Agreement | None = None
     processors: tuple[Cpu, ...] = ()
     """Those that the layout names, as their files were."""
+    validates: bool = False
+    """For `relayfl tune`: a part of the training data stands in for the test set."""
     # A run resumes under the rules that it began with, so an old folder may turn these off.
     converts_inputs: bool = True
     """PIL images become channels-first RGB or grey, and bytes that are no pixels stay unscaled."""

@@ -14,6 +14,7 @@ _HYDRA_COMMANDS = {
     "run": "train in Flower simulation",
     "plan": "schedule one round without training",
     "assess": "say whether relays would pay on your floor",
+    "tune": "find the settings that reach target_accuracy on the least energy",
     "calibrate": "time your model on this device, and write a cpu= file",
     "testbed": "train on Flower's deployment runtime",
     "study": "reproduce a result: study NAME, or study all",
@@ -37,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "relayfl",
         description="Relay-assisted federated learning over emulated factory wireless links.",
-        epilog="The first six take Hydra overrides (key=value), and -m to sweep.",
+        epilog="The first seven take Hydra overrides (key=value), and -m to sweep.",
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     add = commands.add_parser

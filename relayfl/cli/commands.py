@@ -30,6 +30,10 @@ def execute(arguments: Namespace, rest: list[str]) -> None:
             from relayfl.cli.calibrate import calibrate_job
 
             launch("calibrate", calibrate_job, rest)
+        case "tune":
+            from relayfl.cli.tune import launch_tune
+
+            launch_tune(rest)
         case "run":
             launch("run", partial(_train, "simulation", None), rest)
         case "testbed":

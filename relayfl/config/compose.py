@@ -32,7 +32,9 @@ from relayfl.config.processors import (
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
 # These hold defaults, and no choice of the user's.
-_ALWAYS_LOADED = "settings run plan assess calibrate study testbed channel/inf_dl scheduler/paper"
+_ALWAYS_LOADED = (
+    "settings run plan assess calibrate tune study testbed channel/inf_dl scheduler/paper"
+)
 
 # In a study's config, ${sized:500,2} is 500, or 2 with quick=true.
 OmegaConf.register_new_resolver(

@@ -3,6 +3,7 @@
 import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Protocol
 
 import psutil
 import tomli_w
@@ -144,22 +145,40 @@ def play(
     # As URIs, since Flower carries only Unicode and a path may have other bytes.
     config = {"folder": folder.path.as_uri(), "testbed": testbed, "error-file": error_file.as_uri()}
     job = submit(processes, "server.app:app", "client.app:app", config, flags, flwr)
-    runtime = folder.settings.runtime
+    watched = [job] if superlink is None else [job, superlink]
+    with RunProgress(folder) as progress:
+        reason = follow_job(processes, watched, error_file, folder.settings, progress)
+    if reason:
+        raise RunError(f"{reason}\nThe log is {processes.log}.{way_on(folder)}")
+
+
+class Progress(Protocol):
+    finished: bool
+
+    def refresh(self) -> bool:
+        """True if another round has ended."""
+
+
+def follow_job(
+    processes: Processes,
+    watched: Sequence[subprocess.Popen[bytes]],
+    error_file: Path,
+    settings: Settings,
+    progress: Progress,
+) -> str | None:
+    """Wait for a ServerApp. Returns why it stopped, if that was before it had finished."""
     # The ServerApp has deadlines of its own. This one is for when it is itself stuck.
-    candidates = folder.settings.network.drawn
+    runtime, candidates = settings.runtime, settings.network.drawn
     patience_s = 2 * runtime.start_timeout_s + (candidates + 1) * runtime.reply_timeout_s
 
     def has_ended() -> bool:
-        gone = job.poll() is not None or (superlink is not None and superlink.poll() is not None)
-        return gone or _has_text(error_file)
+        return any(process.poll() is not None for process in watched) or _has_text(error_file)
 
-    with RunProgress(folder) as progress:
-        while not progress.finished and not has_ended():
-            if not wait_until(lambda: progress.refresh() or has_ended(), patience_s, _POLL_S):
-                raise processes.failure(f"no round ended for {patience_s:g} s")
-        progress.refresh()
+    while not progress.finished and not has_ended():
+        if not wait_until(lambda: progress.refresh() or has_ended(), patience_s, _POLL_S):
+            raise processes.failure(f"no round ended for {patience_s:g} s")
+    progress.refresh()
     if progress.finished:
-        return
+        return None
     reason = error_file.read_text("utf-8") if error_file.exists() else ""
-    reason = reason or "Flower stopped before the last round"
-    raise RunError(f"{reason}\nThe log is {processes.log}.{way_on(folder)}")
+    return reason or "Flower stopped before the last round"

@@ -4,7 +4,7 @@ import json
 import math
 import secrets
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -99,22 +99,34 @@ def federation_flags(settings: Settings, parallel_jobs: int = 1) -> list[str]:
     return ["--federation-config", " ".join(f"{key}={value}" for key, value in config.items())]
 
 
+class Simulator:
+    """A SuperLink with Flower's simulation runtime. It starts up while the input is checked."""
+
+    def __init__(self, processes: Processes, parallel_jobs: int) -> None:
+        self.processes, self._parallel_jobs = processes, parallel_jobs
+        socket = processes.home / "forks"
+        self.superlink = SuperLink(processes, ["--insecure", "--simulation", "--forks-at", socket])
+        self.flwr = [*forks.interpreter(socket), "-c", FLWR_SCRIPT]
+        self.error_file = processes.home / "error.txt"
+
+    def connect(self, settings: Settings, log: Path) -> list[str]:
+        """Wait for it. Returns the flags for `flwr run`."""
+        self.processes.log_to(log)
+        flags = federation_flags(settings, self._parallel_jobs)
+        connect(self.processes, self.superlink.wait(settings.runtime.start_timeout_s))
+        return flags
+
+    def __call__(self, folder: RunFolder) -> None:
+        """Play a run."""
+        flags = self.connect(folder.settings, folder.path / "flower.log")
+        play(self.processes, folder, self.error_file, self.superlink.process, flags, flwr=self.flwr)
+
+
 @contextmanager
-def simulation(settings: Settings, parallel_jobs: int = 1) -> Iterator[Callable[[RunFolder], None]]:
-    """Gives what plays a run. Flower starts up meanwhile, so check the input inside."""
+def simulation(settings: Settings, parallel_jobs: int = 1) -> Iterator[Simulator]:
     with scratch_folder() as scratch:
         home, address = Path(scratch), settings.runtime.ray_address
         with Processes(home, home / "superlink.log", ray_environment(home, address)) as processes:
             if address:
                 processes.reach_directly(address)
-            socket = home / "forks"
-            superlink = SuperLink(processes, ["--insecure", "--simulation", "--forks-at", socket])
-
-            def simulate(folder: RunFolder) -> None:
-                processes.log_to(folder.path / "flower.log")
-                flags = federation_flags(folder.settings, parallel_jobs)
-                connect(processes, superlink.wait(settings.runtime.start_timeout_s))
-                flwr = [*forks.interpreter(socket), "-c", FLWR_SCRIPT]
-                play(processes, folder, home / "error.txt", superlink.process, flags, flwr=flwr)
-
-            yield simulate
+            yield Simulator(processes, parallel_jobs)

@@ -36,7 +36,7 @@ def _axis(title: str) -> Chart:
     return {"title": {"text": title, "standoff": 8}, "automargin": True} | ticks
 
 
-def _chart(title: str, traces: list[Chart], x_title: str, y_title: str, **layout: Any) -> Chart:
+def chart(title: str, traces: list[Chart], x_title: str, y_title: str, **layout: Any) -> Chart:
     axes = {
         "xaxis": _axis(x_title) | layout.pop("xaxis", {}),
         "yaxis": _axis(y_title) | layout.pop("yaxis", {}),
@@ -62,7 +62,7 @@ def _lines(title: str, series: Series, x_title: str, y_title: str, **layout: Any
         is_log = layout.get(name, {}).get("type") == "log"
         if is_log and values and 4 < max(values) / min(values) < 100:
             layout[name] = layout[name] | {"dtick": "D2"}  # 1, 2 and 5; all nine would collide
-    return _chart(title, traces, x_title, y_title, showlegend=len(traces) > 1, **layout)
+    return chart(title, traces, x_title, y_title, showlegend=len(traces) > 1, **layout)
 
 
 def _per_round(rounds: list[Row], column: str) -> Line:
@@ -118,7 +118,7 @@ def _energy_by_part(rounds: list[Row]) -> Chart:
     names = sorted(filter(means_j.get, means_j), key=means_j.__getitem__, reverse=True)
     bars = {"type": "bar", "x": names, "y": [means_j[name] for name in names]}
     style = {"text": [si(means_j[name], "J") for name in names], "marker": {"color": PALETTE[0]}}
-    return _chart("A round's energy by part", [bars | style], "", "mean energy (J)")
+    return chart("A round's energy by part", [bars | style], "", "mean energy (J)")
 
 
 def _worst_machines(folder: RunFolder) -> Chart:
@@ -151,7 +151,7 @@ def _node_charts(folder: RunFolder) -> list[Chart]:
             if any(stack.values())
         ]
         layout = {"barmode": "stack", "showlegend": True, "xaxis": {"type": "category"}}
-        return _chart(title, traces, "node", y_title, **layout)
+        return chart(title, traces, "node", y_title, **layout)
 
     charts = [
         bars("Radio energy per node", {"radio": spent_j["radio"]}, "sending and listening (J)"),
@@ -206,8 +206,8 @@ def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
         charts.append(_lines("Loss", losses, "round", f"test {names}"))
     counts = {label: _per_round(rounds, "participants") for label, rounds in tables.items()}
     charts.append(_lines("Participants", counts, "round", "nodes", yaxis=_FROM_ZERO))
-    for chart in charts:  # beside the plot, where there is room for many runs
-        chart["wide"] = {"legend": {"font": {"size": 11}}}
+    for each in charts:  # beside the plot, where there is room for many runs
+        each["wide"] = {"legend": {"font": {"size": 11}}}
     return charts
 
 

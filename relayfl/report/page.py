@@ -1,6 +1,6 @@
 """One HTML file that works offline: a run's report, or a comparison of runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -43,7 +43,11 @@ def write_run_report(folder: RunFolder) -> None:
 
 
 def write_report(folders: Sequence[RunFolder], output: Path) -> None:
-    content = _one_run(folders[0]) if len(folders) == 1 else _several_runs(folders)
+    write_page(_one_run(folders[0]) if len(folders) == 1 else _several_runs(folders), output)
+
+
+def write_page(content: Mapping[str, Any], output: Path) -> None:
+    content = {"floor": None, "tables": {}, "appendices": {}, **content}
     # They end in .md because a Flower app bundle leaves out .html and .js files.
     assets = files("relayfl.report")
     source = (assets / "page.html.md").read_text("utf-8")
@@ -57,14 +61,25 @@ def _flat(settings: Settings) -> dict[str, Any]:
     return {k: v for k, v in flat(settings).items() if k not in ("out", "json", "draw", "round")}
 
 
+def settings_shown(settings: Settings) -> list[tuple[str, Any, bool]]:
+    """Each key, its value, and whether that differs from the default."""
+    defaults = _flat(Settings())
+    return [(key, value, value != defaults[key]) for key, value in _flat(settings).items()]
+
+
 def _one_run(folder: RunFolder) -> dict[str, Any]:
     settings = folder.settings
-    defaults = _flat(Settings())
     events = folder.rows("events")
     floor = f"{counted(settings.network.nodes, 'node')}, {settings.channel.name}"
     title = f"{settings.scheduler.label} on {floor}"
     summary, facts = summarise(folder), folder.facts
-    notes = [facts["relaying"], *facts["assumptions"]] if folder.is_wrapped else []
+    notes = []
+    if folder.is_wrapped:
+        notes = [
+            "The relay hop was emulated at the server.",
+            facts["relaying"],
+            *facts["assumptions"],
+        ]
     return {
         "title": f"{facts['strategy']} with {title}" if folder.is_wrapped else title,
         "conclusion": conclusion(folder, summary),
@@ -73,13 +88,13 @@ def _one_run(folder: RunFolder) -> dict[str, Any]:
         "findings": findings(folder, summary),
         "floor": None if settings.scheduler.name == "ideal" else floor_data(folder),
         "charts": run_charts(folder),
-        "machines": _machine_scores(folder),
+        "tables": {"Each machine's score": _machine_scores(folder)},
         "events": events[:_MOST_EVENTS],
         "more_events": len(events[_MOST_EVENTS:]),
         "settings": [
-            (key, value, value != defaults[key])
-            for key, value in _flat(settings).items()
-            if not (folder.is_wrapped and is_idle(key))
+            shown
+            for shown in settings_shown(settings)
+            if not (folder.is_wrapped and is_idle(shown[0]))
         ],
     }
 
@@ -127,7 +142,6 @@ def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
         "unfinished": not all(folder.is_finished() for folder in folders),
         "runs": rows,
         "columns": columns_of(rows.values()),
-        "floor": None,
         "charts": comparison_charts(runs),
         "settings": [
             (key, value, value != defaults.get(key))

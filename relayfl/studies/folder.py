@@ -1,6 +1,5 @@
 """A study's folder keeps finished work, so it must know what that work was computed from."""
 
-import hashlib
 import json
 from dataclasses import asdict
 from pathlib import Path
@@ -10,29 +9,23 @@ import yaml
 
 from common.errors import InputError, log
 from common.files import write_atomically
-from common.learning.data.recordings import find_recordings
-from common.settings import Settings, flat, parse_settings, users_values
-from relayfl.config.overrides import FUNCTION_KEYS
+from common.settings import Settings, flat, parse_settings
+from relayfl.config.identity import input_digests, short_digest, with_effect
 from relayfl.studies.realism import STEPS
 from relayfl.studies.study import Study
 from server.records.upgrades import upgraded_study
 
 _ROOT = Path(__file__).resolve().parents[2]
 _CODE_BEHIND_RESULTS = ("common", "server", "client", "relay", "relayfl/studies")
-_KEYS_WITHOUT_EFFECT = ("out", "runtime", "report")
+
 _NO_SETTINGS = ("study", "inputs", "set", "processors")
 
 
 def identity(study: Study) -> dict[str, Any]:
     """The settings that results depend on, and the content of the user's files."""
     settings = study.settings
-    values = flat(settings)
-    names = [settings.network.layout, settings.channel.file]
-    names += [values[key].rpartition(":")[0] for key in FUNCTION_KEYS if values[key]]
-    if settings.data.name == "tables":
-        names += map(str, find_recordings(str(settings.data.folder)).values())
-    inputs = [_digest(Path(name).read_bytes()) for name in names if name and Path(name).is_file()]
-    found = {"study": asdict(study.design)} | _with_effect(settings) | {"inputs": inputs}
+    found = {"study": asdict(study.design)} | with_effect(settings)
+    found["inputs"] = input_digests(settings)
     if unseen := _set_to_defaults(study) | study.for_optimal:
         found["set"] = unseen
     if settings.origin.processors:
@@ -50,19 +43,15 @@ def _set_to_defaults(study: Study) -> dict[str, Any]:
     return {key: values[key] for key in keys if values[key] == defaults[key]}
 
 
-def _with_effect(settings: Settings) -> dict[str, Any]:
-    return {k: v for k, v in users_values(settings).items() if k not in _KEYS_WITHOUT_EFFECT}
-
-
 def _recorded(path: Path) -> dict[str, Any]:
     """A study's identity, with the defaults of keys that came after it was written."""
     record = upgraded_study(yaml.safe_load(path.read_bytes()))
     settings = parse_settings({k: v for k, v in record.items() if k not in _NO_SETTINGS})
-    return dict(record | _with_effect(settings))
+    return dict(record | with_effect(settings))
 
 
 def default_folder(study: Study) -> Path:
-    digest = _digest(json.dumps(identity(study)).encode())
+    digest = short_digest(json.dumps(identity(study)).encode())
     return Path("outputs/studies", f"{study.design.name}-{digest}").absolute()
 
 
@@ -71,7 +60,7 @@ def claim(study: Study) -> None:
     folder, ours = study.folder, identity(study)
     record, stamp = folder / "study.yaml", folder / "code.txt"
     sources = sorted(path for part in _CODE_BEHIND_RESULTS for path in (_ROOT / part).rglob("*.py"))
-    code = _digest(b"".join(path.read_bytes() for path in sources)).encode()
+    code = short_digest(b"".join(path.read_bytes() for path in sources)).encode()
     if not record.exists():
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(stamp, code)
@@ -87,7 +76,3 @@ def claim(study: Study) -> None:
             "Delete the folder to compute everything anew.",
             folder,
         )
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:8]

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -11,7 +11,7 @@ import numpy as np
 
 from common.arrays import Indices
 from common.errors import InputError, log
-from common.learning.data import image_folders
+from common.learning.data import image_folders, validation
 from common.learning.data.machines.made_up import made_up
 from common.learning.data.partition import partition, shard_sizes
 from common.learning.data.recordings import find_recordings
@@ -35,7 +35,15 @@ def load_dataset(settings: Settings) -> Dataset:
         return made_up(agreement, settings.data)
     origin, nodes, task = settings.origin, settings.network.nodes, settings.train.task
     reading = settings.file_encoding, origin.working_folder, origin.converts_inputs
-    key = settings.data, settings.seed, nodes, task, reading, origin.adds_up_moments
+    key = (
+        settings.data,
+        settings.seed,
+        nodes,
+        task,
+        reading,
+        origin.adds_up_moments,
+        origin.validates,
+    )
     data = _last_loaded.get(key)
     if data is None:
         forget_data()
@@ -87,7 +95,7 @@ def sample_counts(settings: Settings, names: Sequence[str]) -> Indices:
         return np.array([member.train for member in settings.machines])
     if files := recorded_names(settings):
         check_names(files, names, f"data.folder={data.folder} has a recording")
-    if files or data.function:
+    if files or data.function or settings.origin.validates:
         shard = load_dataset(settings).shard
         return np.array([len(shard(node, name)) for node, name in enumerate(names)])
     if data.name == "folders":
@@ -105,22 +113,34 @@ def _load(settings: Settings) -> Dataset:
     data, task = settings.data, TASKS.get(settings.train.task, CLASSIFICATION)
     match _kind(data):
         case "tables":
-            return read_windows(settings)
+            found = read_windows(settings)
+            return _by_machine(found, find_recordings(str(data.folder)), settings, in_time=True)
         case "folders":
-            return _from_folders(Path(str(data.folder)), data.image_size_px, task)
+            root = Path(str(data.folder))
+            found = _from_folders(root, data.image_size_px, task)
+            names = image_folders.machine_folders(root) if settings.origin.validates else ()
+            return _by_machine(found, names, settings)
         case "function":
             from common.learning.data.function import read_function  # this needs torch
 
             started_s = time.monotonic()
             train, test, task = read_function(settings)
             parts = [test, *as_list(train)]
-            found = digest(array for part in parts for array in (part.inputs, part.labels))
+            content = digest(array for part in parts for array in (part.inputs, part.labels))
             took_s = time.monotonic() - started_s
-            return replace(_dealt(train, test, task, settings), digest=found, reading_s=took_s)
+            return replace(_dealt(train, test, task, settings), digest=content, reading_s=took_s)
     return _dealt(*_standard(data), task, settings)
 
 
 _standard = lru_cache(maxsize=1)(read_standard)  # the same files serve every seed
+
+
+def _by_machine(
+    data: Dataset, names: Iterable[str], settings: Settings, in_time: bool = False
+) -> Dataset:
+    if not settings.origin.validates:
+        return data
+    return validation.from_each_node(data, enumerate(names), settings, in_time)
 
 
 def _dealt(
@@ -138,7 +158,8 @@ def _dealt(
                 f"{plugin(settings, 'data.function')} gives {len(train)} training sets "
                 f"for {nodes} nodes; without a floor's file, set network.nodes={len(train)}"
             )
-        return Dataset(test, classes, lambda node, _: train[node], task, lowest_label=lowest)
+        found = Dataset(test, classes, lambda node, _: train[node], task, lowest_label=lowest)
+        return _by_machine(found, [""] * nodes, settings)
     labels = train.labels
     if task is REGRESSION or labels.ndim > 1:
         if data.split != "iid":
@@ -146,7 +167,10 @@ def _dealt(
         labels = np.zeros(len(train), np.intp)
         data = replace(data, split="iid")
     shards = partition(labels, settings.seed, nodes, data)
-    return Dataset(test, classes, lambda node, _: train[shards[node]], task, lowest_label=lowest)
+    found = Dataset(test, classes, lambda node, _: train[shards[node]], task, lowest_label=lowest)
+    if settings.origin.validates:
+        return validation.from_pool(found, train, shards, settings)
+    return found
 
 
 def _from_folders(root: Path, size_px: int, task: Task) -> Dataset:

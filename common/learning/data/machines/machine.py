@@ -1,9 +1,11 @@
 """What every kind of machine data offers."""
 
 import hashlib
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from common.learning.data.samples import Samples
+from common.learning.data.validation import split_rows
 from common.protocol.profile import Profile
 from common.settings import Settings
 from common.settings.agreement import Agreement
@@ -14,6 +16,25 @@ class Machine(Protocol):
 
     def samples(self, agreement: Agreement) -> tuple[Samples, Samples]:
         """The training part and the held-out part, as agreed."""
+
+
+@dataclass(frozen=True)
+class Validating:
+    """A machine that holds out a part of its training samples, and leaves its test part alone."""
+
+    machine: Machine
+    settings: Settings
+    in_time: bool
+
+    def profile(self) -> Profile:
+        profile = self.machine.profile()
+        kept, held = split_rows(profile.member.train, self.settings, self.in_time)
+        return replace(profile, member=replace(profile.member, train=len(kept), test=len(held)))
+
+    def samples(self, agreement: Agreement) -> tuple[Samples, Samples]:
+        train, _ = self.machine.samples(agreement)
+        kept, held = split_rows(len(train), self.settings, self.in_time)
+        return train[kept], train[held]
 
 
 def size_key(name: str) -> str:

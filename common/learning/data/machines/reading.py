@@ -13,7 +13,7 @@ from common.learning.data import image_folders, recordings
 from common.learning.data.machines.agreeing import difference
 from common.learning.data.machines.arrays import ArrayMachine
 from common.learning.data.machines.discretion import discreetly
-from common.learning.data.machines.machine import Machine, size_key
+from common.learning.data.machines.machine import Machine, Validating, size_key
 from common.learning.data.machines.tables import (
     OPEN_END,
     TableMachine,
@@ -111,7 +111,8 @@ def own_samples(source: Source, settings: Settings) -> tuple[Samples, Samples]:
     """The training part and the held-out part, as they were when the machine joined the run."""
     agreement, member = settings.origin.agreement, _member(source, settings)
     assert agreement is not None
-    key = member.digest, settings.data, replace(agreement, machines=())
+    validation_seed = settings.seed if settings.origin.validates else None
+    key = member.digest, settings.data, replace(agreement, machines=()), validation_seed
     if source not in _held or _held[source][0] != key:
         readings = _readings(source, settings, member.sizes)
         machine = next((m for m in readings if m.profile().member.digest == member.digest), None)
@@ -130,6 +131,12 @@ def _member(source: Source, settings: Settings) -> Member:
 
 
 def _readings(source: Source, settings: Settings, sizes: Sizes | None) -> Iterator[Machine]:
+    for machine in _machines(source, settings, sizes):
+        in_time = isinstance(machine, TableMachine)
+        yield Validating(machine, settings, in_time) if settings.origin.validates else machine
+
+
+def _machines(source: Source, settings: Settings, sizes: Sizes | None) -> Iterator[Machine]:
     """With `sizes`, each way to take that many of today's samples."""
     path = Path(source.reference)
     if dealt := _DEALT.fullmatch(source.reference):

@@ -317,6 +317,6 @@ def test_the_report_shows_each_machine_with_the_worst_first(run, page):
     folder = run(*TASKS["regression"], ON_NODES)
     page.goto(report_on([folder.path], None).as_uri())
     worst_first = sorted(folder.rows("scores")[-3:], key=lambda row: -row["rmse"])
-    shown = [line.split("\t") for line in page.locator("#machines tr").all_inner_texts()[1:]]
+    shown = [line.split("\t") for line in page.locator(".titled tr").all_inner_texts()[1:]]
     assert shown == [[r["node"], str(r["samples"]), f"{r['rmse']:.4g}"] for r in worst_first]
     assert f"Worst machine    {shown[0][0]}: RMSE {shown[0][2]}" in describe(folder)

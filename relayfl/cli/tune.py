@@ -1,0 +1,108 @@
+"""`relayfl tune`: search, then print the recipe and write its file and its page."""
+
+import json
+import shlex
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Any
+
+from hydra.core.hydra_config import HydraConfig
+from pydantic import Field
+
+from common.errors import InputError
+from common.files import Row, utf8, write_atomically
+from common.settings import Settings, changed, flat, validated
+from common.settings.quantities import Positive, checked
+from relayfl.cli.jobs import Job, launch
+from relayfl.config.compose import to_settings
+from relayfl.tune.launcher import default_folder, search
+from relayfl.tune.page import write_tune_page
+from relayfl.tune.recipe import as_text, experiment_file, overrides
+from relayfl.tune.space import Recipe, search_space
+from relayfl.tune.verdict import Verdict
+
+_ONE_MACHINE = (
+    "tune plays many runs on one computer, and cannot use data that stays on separate machines. "
+    "Copy a sample of each machine's data into data.folder, and use the recipe on the testbed"
+)
+
+
+@checked
+class Request:
+    """The `tune` key."""
+
+    minutes: Annotated[Positive, Field(le=1e6)]
+    search: dict[str, Any]
+
+
+def launch_tune(words: list[str]) -> None:
+    if any(word.partition("=")[0] in ("--superlink", "--keys") for word in words):
+        raise InputError(_ONE_MACHINE)
+    launch("tune", _tune, words)
+
+
+def _tune(values: dict[str, Any], job: Job) -> Row:
+    request = validated(Request, values.pop("tune"), "tune.")
+    start = to_settings(values, job.given())
+    if start.data.on_nodes and not (start.data.folder or start.data.function):
+        raise InputError(f"data.on_nodes=true: {_ONE_MACHINE}")
+    if start.target_accuracy is None:
+        raise InputError("tune needs target_accuracy: an accuracy such as 0.75, or an RMSE")
+    fixed = job.given(skip=_built_in("experiment"))  # our presets' keys are no choice of the user's
+    space = search_space(start, fixed, request.search)
+    folder = job.folder if start.out or job.in_sweep else default_folder(space)
+    journal, task = search(space, request.minutes, folder, job.parallel)
+
+    verdict = Verdict(journal, start, task.headline)
+    recipe, findings = dict(verdict.recipe), verdict.findings()
+    is_usable = verdict.chosen.energy_j is not None
+    if is_usable and "rounds" not in fixed:  # those of `relayfl run` are fewer
+        recipe["rounds"] = start.rounds
+    if verdict.is_better:
+        findings = {"Overrides": as_text(recipe)} | findings
+    file = folder / "experiment" / "tuned.yaml"
+    file.unlink(missing_ok=True)  # of this search, when it had fewer minutes
+    if is_usable:
+        _write_experiment(file, start, recipe, job)
+        findings["To use it"] = (
+            f"relayfl run --config-dir {shlex.quote(str(folder))} +experiment=tuned"
+        )
+    page = write_tune_page(verdict, changed(start, recipe), findings, folder)
+
+    result = {
+        "overrides": overrides(recipe),
+        "energy_j": verdict.chosen.energy_j,
+        "baseline_energy_j": verdict.baseline.energy_j,
+        "improved": verdict.is_better,
+        **verdict.chosen.figures(),
+        **{f"baseline_{key}": value for key, value in verdict.baseline.figures().items()},
+        "trials": len(journal.trials),
+        "verdict": verdict.headline(),
+        "folder": str(folder),
+    }
+    if start.json:
+        print(json.dumps(result), flush=True)
+    elif not job.in_sweep:
+        print(verdict.headline())
+        for topic, text in (findings | {"Page": page}).items():
+            print(f"{topic:<14} {text}")
+    return result | {"overrides": as_text(recipe)}
+
+
+def _built_in(*groups: str) -> list[str]:
+    """The config files that come with relayfl, as `group/option`."""
+    found = (file for group in groups for file in (files("conf") / group).iterdir())
+    return [f"{Path(str(file)).parent.name}/{file.name.removesuffix('.yaml')}" for file in found]
+
+
+def _write_experiment(file: Path, start: Settings, recipe: Recipe, job: Job) -> None:
+    groups = ("channel", "radio", "cpu", "scheduler")
+    ours, choices = _built_in(*groups), HydraConfig.get().runtime.choices
+    options = {group: choices[group] for group in groups if f"{group}/{choices[group]}" in ours}
+    keys = job.given(skip=ours) & flat(start).keys()
+    keys -= {f"{group}.name" for group in options if group in job.given()}
+    if start.cpu.name != options.get("cpu"):  # the user's own speed has replaced the board
+        options.pop("cpu", None)
+    keys |= {"model.args" if key.startswith("model.args.") else key for key in recipe}
+    file.parent.mkdir(exist_ok=True)
+    write_atomically(file, utf8(experiment_file(changed(start, recipe), keys, options)))

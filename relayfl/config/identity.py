@@ -1,0 +1,30 @@
+"""What results depend on. A folder that keeps finished work records this."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+from common.learning.data.recordings import find_recordings
+from common.settings import Settings, flat, users_values
+from relayfl.config.overrides import FUNCTION_KEYS
+
+KEYS_WITHOUT_EFFECT = ("out", "runtime", "report")
+
+
+def with_effect(settings: Settings) -> dict[str, Any]:
+    return {k: v for k, v in users_values(settings).items() if k not in KEYS_WITHOUT_EFFECT}
+
+
+def input_digests(settings: Settings) -> list[str]:
+    """Of the user's floor, code and tables."""
+    values = flat(settings)
+    names = [settings.network.layout, settings.channel.file]
+    names += [values[key].rpartition(":")[0] for key in FUNCTION_KEYS if values[key]]
+    if settings.data.name == "tables":
+        names += map(str, find_recordings(str(settings.data.folder)).values())
+    files = [Path(name) for name in names if name and Path(name).is_file()]
+    return [short_digest(file.read_bytes()) for file in files]
+
+
+def short_digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:8]

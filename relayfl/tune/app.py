@@ -1,0 +1,64 @@
+"""The ServerApp that plays a whole search, so that Flower and its workers start only once."""
+
+import json
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+
+from common.blas import one_blas_thread
+from common.learning.task import TASKS
+from common.protocol.messages import settings_from_json
+from relayfl.tune.journal import Journal
+from relayfl.tune.progress import Reporter
+from relayfl.tune.runner import Runner
+from relayfl.tune.search import Search
+from relayfl.tune.space import Space
+from server.app import errors_written_to, path_in
+
+app = ServerApp()
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What the launcher leaves for the app, in a file beside which the app may write."""
+
+    settings_json: str
+    values: dict[str, list[Any]]
+    task: str
+    budget_s: float
+    folder: str
+    launched_s: float
+    """By `time.time`."""
+
+
+def progress_file(assignment_file: Path) -> Path:
+    return assignment_file.with_name("progress.jsonl")
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    with errors_written_to(path_in(context.run_config["error-file"])):
+        play(grid, path_in(context.run_config["assignment-file"]))
+
+
+@one_blas_thread()
+def play(grid: Grid, assignment_file: Path) -> None:
+    given = Assignment(**json.loads(assignment_file.read_bytes()))
+    start, folder = settings_from_json(given.settings_json), Path(given.folder)
+    journal = Journal.read(folder)
+    elapsed_s = journal.elapsed_s + time.time() - given.launched_s
+    reporter = Reporter(progress_file(assignment_file), elapsed_s)
+    Search(
+        space=Space(start, given.values),
+        metric=TASKS[given.task].headline,
+        budget_s=given.budget_s,
+        folder=folder,
+        journal=journal,
+        runner=Runner(grid, start, assignment_file.parent, reporter.tell),
+        reporter=reporter,
+    ).run()
+    reporter.tell(is_last=True)

@@ -1,0 +1,80 @@
+"""All that a search has found, in OUT/journal.json, from which it goes on after a stop."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from statistics import fmean
+from typing import Any, Literal
+
+from common.errors import InputError
+from common.files import write_atomically
+from common.settings import validated
+from relayfl.tune.space import Point, Recipe
+
+JOURNAL_FILE = "journal.json"
+Ending = Literal["target", "energy", "rounds", "clock", "failure"]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One run of a recipe on one seed."""
+
+    seed: int
+    ending: Ending
+    energy_j: float = 0
+    rounds: int = 0
+    best_score: float | None = None
+    wall_s: float = 0
+    problem: str = ""
+
+    @property
+    def reached(self) -> bool:
+        return self.ending == "target"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A recipe on the validation samples of up to three seeds."""
+
+    recipe: Recipe
+    point: Point | None
+    """None for the user's settings."""
+    attempts: list[Attempt]
+    is_best: bool
+    """It reached the target every time, on less energy than any trial before it."""
+    rank_j: float | None
+    """What a run would likely take to the target. It guides the search, and is never shown."""
+
+    @property
+    def mean_j(self) -> float:
+        return fmean(attempt.energy_j for attempt in self.attempts)
+
+    def spent_j(self, seeds: int) -> float:
+        """On the first seeds. The user's settings run on one, which stands for each."""
+        if seeds > len(self.attempts):
+            return seeds * self.mean_j
+        return sum(attempt.energy_j for attempt in self.attempts[:seeds])
+
+
+@dataclass
+class Journal:
+    identity: dict[str, Any]
+    elapsed_s: float = 0
+    trials: list[Trial] = field(default_factory=list)
+    attempts: dict[str, Attempt] = field(default_factory=dict)
+    """Those after the search, by name."""
+
+    @property
+    def best(self) -> Trial | None:
+        return next((trial for trial in reversed(self.trials) if trial.is_best), None)
+
+    def write(self, folder: Path) -> None:
+        write_atomically(folder / JOURNAL_FILE, json.dumps(asdict(self), indent=1).encode())
+
+    @classmethod
+    def read(cls, folder: Path) -> "Journal":
+        try:
+            journal: Journal = validated(cls, json.loads((folder / JOURNAL_FILE).read_bytes()))
+        except ValueError as error:
+            raise InputError(f"{folder / JOURNAL_FILE} is damaged: {error}") from None
+        return journal

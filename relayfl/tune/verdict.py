@@ -1,0 +1,181 @@
+"""What a search came to. Every figure here is from fresh seeds and the test set."""
+
+from dataclasses import dataclass
+from statistics import fmean
+
+from common.files import Row
+from common.learning.task import Metric
+from common.settings import Settings
+from common.wording import counted, si
+from relayfl.tune import stages
+from relayfl.tune.journal import Attempt, Journal
+from relayfl.tune.recipe import as_text
+from relayfl.tune.space import Recipe
+
+_NOTICEABLE = 1.15
+"""One run differs from the next by about this much."""
+
+
+def ending_of(attempt: Attempt, metric: Metric) -> str:
+    spent = f"{si(attempt.energy_j, 'J')} in {counted(attempt.rounds, 'round')}"
+    if attempt.reached:
+        return spent
+    if attempt.ending == "failure":
+        return f"failed ({attempt.problem})"
+    why = {"energy": "ended", "rounds": "out of rounds", "clock": "out of time"}[attempt.ending]
+    score = metric.shown({metric.column: attempt.best_score})
+    return f"{why} at {metric.label} {score}, after {spent}"
+
+
+@dataclass(frozen=True)
+class Side:
+    """The runs of the winner, or of the user's settings, by the name of their folder."""
+
+    runs: dict[str, Attempt]
+
+    @property
+    def reached(self) -> list[Attempt]:
+        return [run for run in self.runs.values() if run.reached]
+
+    @property
+    def energy_j(self) -> float | None:
+        """For each run that reached the target, with all that the others spent in vain."""
+        spent_j = sum(run.energy_j for run in self.runs.values())
+        return spent_j / len(self.reached) if self.reached else None
+
+    def figures(self) -> Row:
+        each_j = [run.energy_j for run in self.reached]
+        return {
+            "runs": len(self.runs),
+            "reached": len(each_j),
+            "least_energy_j": min(each_j, default=None),
+            "most_energy_j": max(each_j, default=None),
+        }
+
+    def told(self) -> str:
+        often = f"reached the target on {len(self.reached)} of {counted(len(self.runs), 'seed')}"
+        if late := sum(run.ending == "clock" for run in self.runs.values()):
+            often += f" ({late} ran out of time; raise tune.minutes)"
+        if self.energy_j is None:
+            spent_j = fmean(run.energy_j for run in self.runs.values())
+            return f"{often}, after {si(spent_j, 'J')} a run"
+        each_j = [run.energy_j for run in self.reached]
+        span = f"{si(min(each_j), 'J')} to {si(max(each_j), 'J')}"
+        if len(each_j) < len(self.runs):
+            span += " a run, and more for the misses"
+        rounds = fmean(run.rounds for run in self.reached)
+        return f"{si(self.energy_j, 'J')} ({span}) in {rounds:.0f} rounds; {often}"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    journal: Journal
+    start: Settings
+    metric: Metric
+
+    @property
+    def winner(self) -> Recipe:
+        """Of the search. The check may yet turn it down."""
+        return self.journal.best.recipe if self.journal.best else {}
+
+    @property
+    def baseline(self) -> Side:
+        return Side(stages.checks(self.journal, {}, self.start) if self.journal.best else {})
+
+    @property
+    def tuned(self) -> Side:
+        return Side(
+            stages.checks(self.journal, self.winner, self.start) if self.journal.best else {}
+        )
+
+    @property
+    def cheaper_seeds(self) -> int:
+        theirs = {run.seed: run for run in self.baseline.runs.values()}
+        return sum(
+            run.energy_j < theirs[run.seed].energy_j or not theirs[run.seed].reached
+            for run in self.tuned.reached
+        )
+
+    @property
+    def is_better(self) -> bool:
+        ours_j, theirs_j = self.tuned.energy_j, self.baseline.energy_j
+        if not self.winner or ours_j is None or 2 * self.cheaper_seeds <= len(self.tuned.runs):
+            return False
+        return theirs_j is None or ours_j < theirs_j
+
+    @property
+    def chosen(self) -> Side:
+        return self.tuned if self.is_better else self.baseline
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.winner if self.is_better else {}
+
+    def headline(self) -> str:
+        goal = f"{self.metric.label} {self.start.target_accuracy:g}"
+        ours, theirs = self.tuned, self.baseline
+        if self.journal.best is None:
+            return f"Nothing reached {goal} reliably. {self._nearest_miss()}"
+        if self.chosen.energy_j is None and not ours.reached:
+            return f"Nothing reached {goal} on the test set, though one did on validation samples."
+        if not self.winner:
+            return (
+                f"Nothing beat your settings in {counted(len(self.journal.trials) - 1, 'trial')}."
+            )
+        if not self.is_better:
+            return "Nothing beat your settings: the search's best did not hold up on fresh seeds."
+        assert ours.energy_j is not None
+        text = f"The recipe reaches {goal} on {si(ours.energy_j, 'J')}"
+        if theirs.energy_j is None:
+            text += ". Your settings did not reach it."
+        else:
+            factor = theirs.energy_j / ours.energy_j
+            text += f", {factor:.{1 + (factor < 2)}f}× less than your settings."
+        if misses := len(ours.runs) - len(ours.reached):
+            text += f" But it missed the target on {misses} of {len(ours.runs)} fresh seeds."
+        return text
+
+    def _nearest_miss(self) -> str:
+        attempts = [attempt for trial in self.journal.trials for attempt in trial.attempts]
+        scores = [attempt.best_score for attempt in attempts if attempt.best_score is not None]
+        if not scores:
+            return f"No run was scored. {next((a.problem for a in attempts if a.problem), '')}"
+        best = max(scores, key=lambda score: self.metric.sign * score)
+        trials = counted(len(self.journal.trials), "trial")
+        return (
+            f"The best validation {self.metric.label} in {trials} "
+            f"was {self.metric.shown({self.metric.column: best})}. "
+            "Ease target_accuracy, or raise tune.minutes or rounds."
+        )
+
+    def findings(self) -> dict[str, str]:
+        found = {}
+        if self.tuned.runs and self.winner:
+            found["Tuned" if self.is_better else "Search's best"] = self.tuned.told()
+        if self.baseline.runs:
+            found["Your settings"] = self.baseline.told()
+        if self.is_better:
+            found["Cheaper on"] = f"{self.cheaper_seeds} of {counted(len(self.tuned.runs), 'seed')}"
+        trials, minutes = len(self.journal.trials), self.journal.elapsed_s / 60
+        return found | {"Search": f"{counted(trials, 'trial')}; {minutes:.1f} minutes in all"}
+
+    def what_mattered(self) -> list[Row]:
+        """For each change, the energy without it over that with it. The greatest comes first."""
+        attempts, rows = self.journal.attempts, []
+        whole = attempts.get(stages.reversal_name(self.journal, self.recipe, {}))
+        for change in stages.changes(self.recipe):
+            without = attempts.get(stages.reversal_name(self.journal, self.recipe, change))
+            factor, text = 0.0, "not tried, for lack of time"
+            if whole and not whole.reached:
+                text = "not tried, as the recipe missed the target on this seed"
+            elif whole and without and without.reached:
+                factor = without.energy_j / whole.energy_j
+                text = f"{factor:.2f}× the energy"
+                if 1 / _NOTICEABLE < factor < _NOTICEABLE:
+                    text += ", which may be chance"
+            elif whole and without:
+                factor, text = float("inf"), ending_of(without, self.metric)
+                if without.ending == "energy":
+                    text = f"over {stages.REVERSAL_FACTOR}× the energy"
+            rows.append((factor, {"Change": as_text(change), "Without it": text}))
+        return [row for _, row in sorted(rows, key=lambda pair: -pair[0])]
