@@ -29,6 +29,7 @@ from server.round.planning import plan_round
 
 # All that a run can carry from round to round.
 STATEFUL = "compression.method=topk", "server.optimizer=adam", "battery.capacity_j=1"
+STATEFUL += ("compression.downlink=int8",)
 START_S, CHILD_S, REPLY_S = 90, 10, 25
 TIMEOUTS = f"runtime.start_timeout_s={START_S}", f"runtime.child_timeout_s={CHILD_S}"
 ROUND_SLACK_S = 3  # planning, evaluation and the record

@@ -13,7 +13,7 @@ from common.randomness import generator
 from common.settings import Settings
 
 _SHARE = 0.2
-_MOST_SCORED = 1500
+_MOST_SCORED = 1000
 
 
 def split_rows(count: int, settings: Settings, in_time: bool = False) -> tuple[Indices, Indices]:
