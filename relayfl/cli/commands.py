@@ -46,6 +46,10 @@ def execute(arguments: Namespace, rest: list[str]) -> None:
             from relayfl.launch.runs import resume_run
             from relayfl.terminal.summary import describe
 
+            if (arguments.folder / "journal.json").exists():
+                raise InputError(
+                    f"{arguments.folder} holds a search: repeat its relayfl tune command"
+                )
             print(describe(resume_run(arguments.folder, _remote(arguments))))
         case "report":
             from relayfl.report.page import report_on

@@ -15,9 +15,11 @@ from common.settings import Settings, changed, flat, validated
 from common.settings.quantities import Positive, checked
 from relayfl.cli.jobs import Job, launch
 from relayfl.config.compose import to_settings
+from relayfl.terminal.console import say
 from relayfl.tune.launcher import default_folder, search
 from relayfl.tune.page import write_tune_page
 from relayfl.tune.recipe import as_text, experiment_file, overrides
+from relayfl.tune.runs import caveats, folders_of
 from relayfl.tune.space import Recipe, search_space
 from relayfl.tune.verdict import Verdict
 
@@ -46,6 +48,8 @@ def _tune(values: dict[str, Any], job: Job) -> Row:
     start = to_settings(values, job.given())
     if start.data.on_nodes and not (start.data.folder or start.data.function):
         raise InputError(f"data.on_nodes=true: {_ONE_MACHINE}")
+    if start.data.on_nodes:
+        say("tune plays all machines on this computer, with the data that is here.")
     if start.target_accuracy is None:
         raise InputError("tune needs target_accuracy: an accuracy such as 0.75, or an RMSE")
     fixed = job.given(skip=_built_in("experiment"))  # our presets' keys are no choice of the user's
@@ -60,6 +64,7 @@ def _tune(values: dict[str, Any], job: Job) -> Row:
         recipe["rounds"] = start.rounds
     if verdict.is_better:
         findings = {"Overrides": as_text(recipe)} | findings
+    findings |= caveats(folders_of(verdict.chosen, folder))
     file = folder / "experiment" / "tuned.yaml"
     file.unlink(missing_ok=True)  # of this search, when it had fewer minutes
     if is_usable:

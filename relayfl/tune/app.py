@@ -2,9 +2,7 @@
 
 import json
 import time
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
@@ -12,31 +10,14 @@ from flwr.serverapp import Grid, ServerApp
 from common.blas import one_blas_thread
 from common.learning.task import TASKS
 from common.protocol.messages import settings_from_json
+from relayfl.tune.handover import Assignment, Reporter, progress_file
 from relayfl.tune.journal import Journal
-from relayfl.tune.progress import Reporter
 from relayfl.tune.runner import Runner
 from relayfl.tune.search import Search
 from relayfl.tune.space import Space
 from server.app import errors_written_to, path_in
 
 app = ServerApp()
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """What the launcher leaves for the app, in a file beside which the app may write."""
-
-    settings_json: str
-    values: dict[str, list[Any]]
-    task: str
-    budget_s: float
-    folder: str
-    launched_s: float
-    """By `time.time`."""
-
-
-def progress_file(assignment_file: Path) -> Path:
-    return assignment_file.with_name("progress.jsonl")
 
 
 @app.main()

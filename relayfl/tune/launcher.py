@@ -21,9 +21,8 @@ from relayfl.launch.flower import follow_job, submit
 from relayfl.launch.prepare import prepare
 from relayfl.launch.simulation import Simulator, check_cluster, simulation
 from relayfl.terminal.console import say
-from relayfl.tune.app import Assignment, progress_file
+from relayfl.tune.handover import Assignment, SearchProgress, progress_file
 from relayfl.tune.journal import JOURNAL_FILE, Journal
-from relayfl.tune.progress import SearchProgress
 from relayfl.tune.space import Space
 from server.round.scenario import load_scenario
 

@@ -11,7 +11,6 @@ from flwr.serverapp import Grid
 
 from common.errors import InputError, TrainingError
 from common.files import Row
-from common.learning.data.machines.reading import forget_samples
 from common.learning.task import Metric
 from common.settings import Settings, changed
 from relayfl.launch.prepare import prepare
@@ -98,7 +97,6 @@ class Runner:
         """A recipe that cannot be run is an attempt that failed. A runtime that fails raises."""
         started_s, path = time.monotonic(), keep_in or self.scratch / "trial"
         shutil.rmtree(path, ignore_errors=True)
-        forget_samples()
         run, problem = _Limited(path, limits, started_s, self.beat), ""
         try:
             settings = changed(self.start, changes | {"seed": seed, "report.compare": False})

@@ -9,8 +9,8 @@ from common.files import Row
 from common.learning.task import Metric
 from common.wording import counted, si
 from relayfl.tune import stages
+from relayfl.tune.handover import Reporter
 from relayfl.tune.journal import Attempt, Journal, Trial
-from relayfl.tune.progress import Reporter
 from relayfl.tune.proposals import next_point
 from relayfl.tune.recipe import as_text
 from relayfl.tune.runner import Limits, Runner, projected_j

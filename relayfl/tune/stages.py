@@ -51,4 +51,6 @@ def changes(recipe: Recipe) -> Iterator[Recipe]:
 
 
 def reversal_name(journal: Journal, recipe: Recipe, change: Recipe) -> str:
-    return f"{label(journal, recipe)} without {', '.join(change) or 'nothing'}"
+    if not change:
+        return f"{label(journal, recipe)} as it is"
+    return f"{label(journal, recipe)} without {', '.join(change)}"

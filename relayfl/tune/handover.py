@@ -1,11 +1,27 @@
-"""The search runs in Flower's ServerApp, and tells the launcher how it goes through a file."""
+"""The search runs in Flower's ServerApp. Its assignment and its progress pass through files."""
 
 import json
 import time
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from relayfl.terminal.console import progress_bar, say, shows_bars
+
+
+@dataclass(frozen=True)
+class Assignment:
+    settings_json: str
+    values: dict[str, list[Any]]
+    task: str
+    budget_s: float
+    folder: str
+    launched_s: float
+    """By `time.time`."""
+
+
+def progress_file(assignment_file: Path) -> Path:
+    return assignment_file.with_name("progress.jsonl")
 
 
 class Note(NamedTuple):
