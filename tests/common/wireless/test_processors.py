@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from torch import nn
 from torchvision import models
 
-from client.training import _batches
+from client.training import batches_by_epoch
 from common.errors import InputError
 from common.learning.models.counting import count
+from common.settings import Train
 from common.settings.hardware import Cpu
 from common.settings.quantities import watts
 from common.wireless.link import drawn_power_w
@@ -102,7 +103,8 @@ def test_a_pi_5_is_about_twice_as_fast_on_any_work():
 
 @given(st.integers(1, 200), st.integers(1, 40))
 def test_batches_are_counted_as_they_are_trained(samples, size):
-    assert batch_count(np.array([samples]), size) == len(_batches(torch.arange(samples), size))
+    batches = list(batches_by_epoch(samples, Train(batch_size=size, epochs=1), 0, 1, 0))
+    assert batch_count(np.array([samples]), size) == len(batches)
 
 
 def test_a_model_that_does_not_fit_is_refused_with_both_sizes(small):

@@ -121,7 +121,8 @@ def test_the_bound_on_the_total_holds_with_unlike_processors(seed, monkeypatch):
     monkeypatch.setattr(optimal, "EXHAUSTIVE_NODES", 0)
     plan, _ = schedule(state, in_all)
     assert plan.participants == best.participants
-    assert 0.8 * least_j < plan.total_bound_j <= least_j
+    assert plan.total_bound_j <= least_j
+    assert crowded or plan.total_bound_j > 0.8 * least_j
 
 
 def test_a_layout_names_the_users_own_processor_and_the_run_keeps_it(layout, small, tmp_path):

@@ -7,7 +7,7 @@ from server.round import lookahead
 from server.round.planning import plan_round
 
 
-class InTurn:
+class InTurn(lookahead.Lookahead):
     plan = staticmethod(plan_round)
 
 

@@ -11,7 +11,7 @@ from torch.nn import functional
 from common.learning.data.samples import Dataset, Samples
 from common.learning.models import building
 from common.learning.models.building import build_model
-from common.learning.models.trials import flops_per_sample
+from common.learning.models.trials import work_of
 from common.settings import Settings, changed
 from common.user_code.plugins import Plugin
 
@@ -189,7 +189,7 @@ def test_a_folded_block_runs_and_is_charged_the_flops_of_its_layers(monkeypatch)
     quick, plain = with_and_without_shortcuts(grey_net, GREY, monkeypatch)
     assert quick.module[:1](quick.tensors_of(GREY)[0]).shape == (20, 16, 8, 8)
     # Forward and back for the weights, and for the dense layer also back to its input.
-    assert flops_per_sample(quick) == 2 * (2 * 9 * 16 * 64) + 3 * (2 * 256 * 5)
+    assert work_of(quick).flops == 2 * (2 * 9 * 16 * 64) + 3 * (2 * 256 * 5)
     monkeypatch.setattr(nn.BatchNorm2d, "forward", None)
     quick.loss_and_gradients(*quick.tensors_of(GREY))
     with pytest.raises(TypeError):
