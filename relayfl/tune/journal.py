@@ -37,11 +37,10 @@ class Trial:
     """A recipe on the validation samples of up to three seeds."""
 
     recipe: Recipe
-    point: Point | None
-    """None for the user's settings."""
+    point: Point
     attempts: list[Attempt]
     is_best: bool
-    """It reached the target every time, on less energy than any trial before it."""
+    """It reached the target every time, on less energy than the best before it."""
     rank_j: float | None
     """What a run would likely take to the target. It guides the search, and is never shown."""
 
@@ -50,9 +49,7 @@ class Trial:
         return fmean(attempt.energy_j for attempt in self.attempts)
 
     def spent_j(self, seeds: int) -> float:
-        """On the first seeds. The user's settings run on one, which stands for each."""
-        if seeds > len(self.attempts):
-            return seeds * self.mean_j
+        """On the first seeds."""
         return sum(attempt.energy_j for attempt in self.attempts[:seeds])
 
 
@@ -60,9 +57,11 @@ class Trial:
 class Journal:
     identity: dict[str, Any]
     elapsed_s: float = 0
+    searched_s: float = 0
+    """The part of that time that trials took."""
     trials: list[Trial] = field(default_factory=list)
     attempts: dict[str, Attempt] = field(default_factory=dict)
-    """Those after the search, by name."""
+    """Those outside the trials, by name."""
 
     @property
     def best(self) -> Trial | None:

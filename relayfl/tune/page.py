@@ -37,7 +37,7 @@ def write_tune_page(verdict: Verdict, tuned: Settings, findings: Row, folder: Pa
     if runs:
         charts = [_curves(runs, verdict.metric, tuned.target_accuracy), _parts(runs), _times(runs)]
     trials = [
-        {"Trial": number, "Recipe": as_text(trial.recipe) or "your settings"}
+        {"Trial": number, "Recipe": as_text(trial.recipe)}
         | {"On each seed": "; ".join(ending_of(each, verdict.metric) for each in trial.attempts)}
         for number, trial in enumerate(verdict.journal.trials, 1)
     ]

@@ -30,7 +30,7 @@ class _Nearby(optuna.samplers.GPSampler):
 
 def next_point(space: Space, trials: Sequence[Trial]) -> Point | None:
     """None once every recipe seems to have been tried."""
-    tried = [trial.recipe for trial in trials]
+    tried = [{}, *(trial.recipe for trial in trials)]
     fresh = (point for point in _candidates(space, trials) if space.recipe(point) not in tried)
     return next(fresh, None)
 
@@ -41,7 +41,7 @@ def _candidates(space: Space, trials: Sequence[Trial]) -> Iterator[Point]:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     seed = int(generator(space.start.seed, "search", len(trials)).integers(2**31))
     whole = near = _region(space)
-    ranked = [(trial.rank_j or math.inf, trial.point) for trial in trials if trial.point]
+    ranked = [(trial.rank_j or math.inf, trial.point) for trial in trials]
     least_j, centre = min(ranked, key=lambda pair: pair[0], default=(math.inf, None))
     if least_j < math.inf:
         near = _region(space, centre)

@@ -5,12 +5,15 @@ import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from flwr.serverapp import Grid
 
 from common.errors import InputError, TrainingError
 from common.files import Row
+from common.learning.data.sources import load_dataset
+from common.learning.models.building import build_model
 from common.learning.task import Metric
 from common.settings import Settings, changed
 from relayfl.launch.prepare import prepare
@@ -92,6 +95,15 @@ class Runner:
     scratch: Path
     beat: Callable[[], None]
     """Called after each round."""
+
+    @cached_property
+    def scoring_s(self) -> float:
+        """What the test set takes in each round. It is timed on the untrained model."""
+        settings = load_scenario(self.start).settings
+        model = build_model(settings, load_dataset(settings))
+        started_s = time.monotonic()
+        model.sums(model.data.test, model.read())
+        return time.monotonic() - started_s
 
     def play(self, changes: Row, seed: int, limits: Limits, keep_in: Path | None = None) -> Attempt:
         """A recipe that cannot be run is an attempt that failed. A runtime that fails raises."""

@@ -1,4 +1,4 @@
-"""The search on validation samples; then the check on the test set, and which changes mattered."""
+"""The stages: the search on validation samples, what mattered, and the check on the test set."""
 
 import math
 from dataclasses import dataclass
@@ -19,8 +19,12 @@ from relayfl.tune.verdict import ending_of
 
 _BEHIND_FACTOR = 1.25
 """By how much a trial may trail the best on the seeds before its last."""
+_AHEAD_FACTOR = 0.95
+"""A smaller gain over three seeds is mostly luck."""
 _SHARE_OF_ROUNDS = 2 / 3
 """A trial must reach the target with rounds to spare, for the seeds that need more."""
+# Of the budget, however long the check takes.
+_SHARE_OF_TRIALS, _SHARE_OF_REVERSALS = 1 / 3, 1 / 8
 _LEAST_CHECK_S = 120
 
 
@@ -35,55 +39,88 @@ class Search:
     reporter: Reporter
 
     def run(self) -> None:
-        self._try_the_start()
-        while self._search_left_s() > 0:
-            if (point := next_point(self.space, self.journal.trials)) is None:
-                self.reporter.tell("Every recipe has been tried.")
-                break
-            self._race(point)
-        if best := self.journal.best:
-            self._check(best.recipe, stages.LEAST_FRESH_SEEDS, always=True)
-            self._reverse_each_change(best.recipe)
-            self._check(best.recipe, stages.FRESH_SEEDS, always=False)
+        seeds = stages.fresh_seeds(self.space.start)
+        self._check({}, seeds[0])  # it shows how long the other checks will take
+        self._search()
+        best = self.journal.best
+        if best:
+            self._reverse_each_change(best)
+        if best or self._start.reached:
+            for number, seed in enumerate(seeds):
+                if number >= stages.LEAST_FRESH_SEEDS and self._check_s([seed]) > self._left_s():
+                    break
+                for recipe in (best.recipe, {}) if best else ({},):
+                    self._check(recipe, seed)
         self._save()
+
+    @property
+    def _start(self) -> Attempt:
+        """The first run of the user's settings."""
+        seed = stages.fresh_seeds(self.space.start)[0]
+        return self.journal.attempts[stages.check_name(self.journal, {}, seed)]
 
     def _left_s(self) -> float:
         return self.budget_s - self.reporter.elapsed_s
 
+    def _check_s(self, seeds: list[int]) -> float:
+        """The time that the runs on these fresh seeds likely still need."""
+        sides: list[tuple[Recipe, float]] = [({}, self._start.wall_s)]
+        if best := self.journal.best:
+            scoring_s = self.runner.scoring_s
+            run_s = fmean(max(each.wall_s, each.rounds * scoring_s) for each in best.attempts)
+            sides.append((best.recipe, run_s))
+        return sum(
+            run_s
+            for recipe, run_s in sides
+            for seed in seeds
+            if stages.check_name(self.journal, recipe, seed) not in self.journal.attempts
+        )
+
     def _search_left_s(self) -> float:
-        """What follows the search gets the time that it likely needs, but not over half."""
-        if (best := self.journal.best) is None:
-            return self._left_s()
-        run_s = fmean(attempt.wall_s for attempt in best.attempts)
-        check_s = stages.FRESH_SEEDS * (run_s + self.journal.trials[0].attempts[0].wall_s)
-        reversals_s = run_s * (1 + 1.5 * len(list(stages.changes(best.recipe))))
-        return self._left_s() - min(check_s + reversals_s, self.budget_s / 2)
+        """The later stages get the time that they likely need, within the trials' own share."""
+        later_s, seeds = 0.0, stages.fresh_seeds(self.space.start)
+        if self.journal.best or self._start.reached:
+            later_s = self._check_s(seeds)
+        if best := self.journal.best:
+            run_s = fmean(attempt.wall_s for attempt in best.attempts)
+            later_s += run_s * (1 + 1.5 * len(list(stages.changes(best.recipe))))
+        own_s = _SHARE_OF_TRIALS * self.budget_s - self.journal.searched_s
+        return max(self._left_s() - later_s, own_s)
 
-    def _try_the_start(self) -> None:
-        """On one seed, since it may take as long as ten trials. More minutes give it a new try."""
-        limit_s = self.budget_s / 3
-        before = [trial.attempts[0] for trial in self.journal.trials if not trial.recipe]
-        if self.journal.best or (before and _stands(before[-1], limit_s)):
-            return
-        self.reporter.show("trying your settings")
-        attempt = self._validate({}, 0, Limits(seconds=limit_s))
-        self._add(Trial({}, None, [attempt], attempt.reached, None))
+    def _search(self) -> None:
+        while (left_s := self._search_left_s()) > 0:
+            began_s = self.reporter.elapsed_s
+            if (point := next_point(self.space, self.journal.trials)) is None:
+                self.reporter.tell("Every recipe has been tried.")
+                return
+            trial = self._race(point, began_s + left_s)
+            self.journal.searched_s += self.reporter.elapsed_s - began_s
+            if trial is None:
+                return
+            self._add(trial)
 
-    def _race(self, point: Point) -> None:
-        """Seed after seed, for as long as the recipe can still beat the best."""
+    def _race(self, point: Point, deadline_s: float) -> Trial | None:
+        """Seed after seed, while the recipe can still beat the best. None if time runs out."""
         recipe, best, attempts = self.space.recipe(point), self.journal.best, list[Attempt]()
         rounds = math.ceil(_SHARE_OF_ROUNDS * self.space.start.rounds)
         so_far = f"; the best so far takes {si(best.mean_j, 'J')}" if best else ""
         self.reporter.show(f"trial {len(self.journal.trials) + 1}{so_far}")
         for number in range(stages.SEARCH_SEEDS):
-            left_j = _allowance_j(best, number + 1) - sum(each.energy_j for each in attempts)
-            limits = Limits(left_j, self._search_left_s())
+            left_j = self._allowance_j(number + 1) - sum(each.energy_j for each in attempts)
+            limits = Limits(left_j, deadline_s - self.reporter.elapsed_s)
             attempts.append(attempt := self._validate(recipe | {"rounds": rounds}, number, limits))
             if attempt.ending == "clock":
-                return
+                return None
             if not (is_ahead := attempt.reached and attempt.energy_j < left_j):
                 break
-        self._add(Trial(recipe, point, attempts, is_ahead, self._rank_j(attempts, best)))
+        return Trial(recipe, point, attempts, is_ahead, self._rank_j(attempts, best))
+
+    def _allowance_j(self, seeds: int) -> float:
+        """What a trial may spend on its first seeds."""
+        if best := self.journal.best:
+            in_all_j = _AHEAD_FACTOR * best.spent_j(stages.SEARCH_SEEDS)
+            return min(_BEHIND_FACTOR * best.spent_j(seeds), in_all_j)
+        return _BEHIND_FACTOR * seeds * self._start.energy_j if self._start.reached else math.inf
 
     def _validate(self, changes: Row, number: int, limits: Limits) -> Attempt:
         seed = stages.seed_number(self.space.start, number)
@@ -96,7 +133,7 @@ class Search:
         if attempts[-1].ending == "failure" or attempts[-1].best_score is None:
             return None
         mean_j = fmean(projected_j(a.energy_j, a.best_score, self.metric, target) for a in attempts)
-        if best is None or not best.mean_j:
+        if best is None or not best.spent_j(1):
             return mean_j
         return mean_j * best.mean_j * len(attempts) / best.spent_j(len(attempts))
 
@@ -108,37 +145,20 @@ class Search:
             outcome = f"{si(trial.mean_j, 'J')}, the best so far"
         elif len(trial.attempts) > 1:
             outcome = f"no better, after {counted(len(trial.attempts), 'seed')}"
-        what = as_text(trial.recipe) or "your settings"
-        self.reporter.tell(f"trial {len(self.journal.trials)}: {outcome}: {what}")
+        self.reporter.tell(f"trial {len(self.journal.trials)}: {outcome}: {as_text(trial.recipe)}")
 
-    def _check(self, recipe: Recipe, seeds: int, always: bool) -> None:
-        """The winner and the user's settings, each on the same fresh seeds."""
-        limits, pair_s = Limits(seconds=max(self.budget_s / 4, _LEAST_CHECK_S)), 0.0
-        for seed in stages.fresh_seeds(self.space.start)[:seeds]:
-            pair = {stages.check_name(self.journal, own, seed): own for own in (recipe, {})}
-            for name, own in pair.items():
-                known = self.journal.attempts.get(name)
-                if not (known and _stands(known, limits.seconds)):
-                    if not always and name == next(iter(pair)) and pair_s > self._left_s():
-                        return
-                    self.reporter.show(f"checking on the test set: {name}")
-                    attempt = self.runner.play(own, seed, limits, self.folder / "runs" / name)
-                    self._keep(name, attempt)
-            pair_s = sum(self.journal.attempts[name].wall_s for name in pair)
-
-    def _reverse_each_change(self, recipe: Recipe) -> None:
+    def _reverse_each_change(self, best: Trial) -> None:
         """On a new seed, since the winner has been lucky on those of the search."""
-        most_j = math.inf
-        for change in ({}, *stages.changes(recipe)) if recipe else ():
-            name = stages.reversal_name(self.journal, recipe, change)
+        check_s = self._check_s(stages.fresh_seeds(self.space.start)[: stages.LEAST_FRESH_SEEDS])
+        own_s = max(self._left_s() - check_s, _SHARE_OF_REVERSALS * self.budget_s)
+        deadline_s, most_j = self.reporter.elapsed_s + own_s, math.inf
+        for change in ({}, *stages.changes(best.recipe)):
+            name = stages.reversal_name(self.journal, best.recipe, change)
             if name not in self.journal.attempts:
-                if self._left_s() <= 0:
-                    return
                 self.reporter.show(f"finding what mattered: {name}")
-                rest = {key: value for key, value in recipe.items() if key not in change}
-                attempt = self._validate(
-                    rest, stages.SEARCH_SEEDS, Limits(most_j, self._left_s(), is_patient=True)
-                )
+                rest = {key: value for key, value in best.recipe.items() if key not in change}
+                limits = Limits(most_j, deadline_s - self.reporter.elapsed_s, is_patient=True)
+                attempt = self._validate(rest, stages.SEARCH_SEEDS, limits)
                 if attempt.ending == "clock":
                     return
                 self._keep(name, attempt)
@@ -146,6 +166,15 @@ class Search:
                 if not self.journal.attempts[name].reached:
                     return
                 most_j = stages.REVERSAL_FACTOR * self.journal.attempts[name].energy_j
+
+    def _check(self, recipe: Recipe, seed: int) -> None:
+        """One run on the test set. With more minutes, one that ran out of time gets a new try."""
+        name = stages.check_name(self.journal, recipe, seed)
+        limit_s, known = max(self.budget_s / 4, _LEAST_CHECK_S), self.journal.attempts.get(name)
+        if known is None or (known.ending == "clock" and known.wall_s < limit_s):
+            self.reporter.show(f"on the test set: {name}")
+            path = self.folder / "runs" / name
+            self._keep(name, self.runner.play(recipe, seed, Limits(seconds=limit_s), path))
 
     def _keep(self, name: str, attempt: Attempt) -> None:
         self.journal.attempts[name] = attempt
@@ -155,15 +184,3 @@ class Search:
     def _save(self) -> None:
         self.journal.elapsed_s = self.reporter.elapsed_s
         self.journal.write(self.folder)
-
-
-def _allowance_j(best: Trial | None, seeds: int) -> float:
-    """What a trial may spend on its first seeds. It never gets more than the best took on all."""
-    if best is None:
-        return math.inf
-    return min(_BEHIND_FACTOR * best.spent_j(seeds), best.spent_j(stages.SEARCH_SEEDS))
-
-
-def _stands(attempt: Attempt, limit_s: float) -> bool:
-    """Whether it would end alike if it were run again."""
-    return attempt.ending != "clock" or attempt.wall_s >= limit_s

@@ -66,7 +66,7 @@ class Space:
         half = {"network.candidates": self.start.network.drawn / 2}
         adam = {"server.optimizer": "adam", "server.learning_rate": 0.005, "server.momentum": 0.7}
         momentum = {"server.optimizer": "momentum", "server.momentum": 0.5}
-        for steps, faster, more in ((2, 3, adam), (2, 5, momentum | half), (6, 12, half)):
+        for steps, faster, more in ((2, 5, momentum | half), (2, 3, adam), (6, 12, half)):
             rate = faster * 0.01 if self.start.train.optimizer == "sgd" else faster * 0.001
             yield self.nearest(lean | {"train.steps": steps, "train.learning_rate": rate} | more)
 

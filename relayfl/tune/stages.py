@@ -33,11 +33,12 @@ def check_name(journal: Journal, recipe: Recipe, seed: int) -> str:
 
 
 def checks(journal: Journal, recipe: Recipe, start: Settings) -> dict[str, Attempt]:
-    """Its runs on the test set, on the seeds that the user's settings have run on too."""
+    """Its runs on the test set, on the seeds that both the winner and the start have run on."""
+    sides = [{}, journal.best.recipe] if journal.best else [{}]
     found = {}
     for seed in fresh_seeds(start):
-        name = check_name(journal, recipe, seed)
-        if {name, check_name(journal, {}, seed)} <= journal.attempts.keys():
+        if all(check_name(journal, side, seed) in journal.attempts for side in sides):
+            name = check_name(journal, recipe, seed)
             found[name] = journal.attempts[name]
     return found
 

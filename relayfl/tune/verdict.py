@@ -80,13 +80,11 @@ class Verdict:
 
     @property
     def baseline(self) -> Side:
-        return Side(stages.checks(self.journal, {}, self.start) if self.journal.best else {})
+        return Side(stages.checks(self.journal, {}, self.start))
 
     @property
     def tuned(self) -> Side:
-        return Side(
-            stages.checks(self.journal, self.winner, self.start) if self.journal.best else {}
-        )
+        return Side(stages.checks(self.journal, self.winner, self.start) if self.winner else {})
 
     @property
     def cheaper_seeds(self) -> int:
@@ -114,13 +112,14 @@ class Verdict:
     def headline(self) -> str:
         goal = f"{self.metric.label} {self.start.target_accuracy:g}"
         ours, theirs = self.tuned, self.baseline
-        if self.journal.best is None:
+        if not (ours.reached or theirs.reached):
+            if self.winner:
+                return f"Nothing reached {goal} on the test set, only on validation samples."
             return f"Nothing reached {goal} reliably. {self._nearest_miss()}"
-        if self.chosen.energy_j is None and not ours.reached:
-            return f"Nothing reached {goal} on the test set, though one did on validation samples."
         if not self.winner:
+            more = "" if self.journal.trials[2:] else " Raise tune.minutes."
             return (
-                f"Nothing beat your settings in {counted(len(self.journal.trials) - 1, 'trial')}."
+                f"Nothing beat your settings in {counted(len(self.journal.trials), 'trial')}.{more}"
             )
         if not self.is_better:
             return "Nothing beat your settings: the search's best did not hold up on fresh seeds."
@@ -137,20 +136,21 @@ class Verdict:
 
     def _nearest_miss(self) -> str:
         attempts = [attempt for trial in self.journal.trials for attempt in trial.attempts]
+        attempts += self.baseline.runs.values()
         scores = [attempt.best_score for attempt in attempts if attempt.best_score is not None]
         if not scores:
             return f"No run was scored. {next((a.problem for a in attempts if a.problem), '')}"
         best = max(scores, key=lambda score: self.metric.sign * score)
         trials = counted(len(self.journal.trials), "trial")
         return (
-            f"The best validation {self.metric.label} in {trials} "
+            f"The best {self.metric.label} in {trials} and your settings "
             f"was {self.metric.shown({self.metric.column: best})}. "
             "Ease target_accuracy, or raise tune.minutes or rounds."
         )
 
     def findings(self) -> dict[str, str]:
         found = {}
-        if self.tuned.runs and self.winner:
+        if self.tuned.runs:
             found["Tuned" if self.is_better else "Search's best"] = self.tuned.told()
         if self.baseline.runs:
             found["Your settings"] = self.baseline.told()

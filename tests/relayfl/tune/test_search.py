@@ -30,6 +30,7 @@ class World:
     elapsed_s: float = 0
     played: list = field(default_factory=list)
     stop_after: float = math.inf
+    scoring_s: float = 0
 
     def play(self, changes, seed, limits, keep_in=None):
         if len(self.played) >= self.stop_after:
@@ -82,11 +83,17 @@ def test_it_chooses_on_validation_and_reports_only_fresh_seeds_on_the_test_set(t
 def test_no_trial_spends_more_than_the_best_so_far(tmp_path):
     trials = searched(by_batch(of16=100, of8=110, of4=90, of64=5000), tmp_path).journal.trials
     best_j = 3000
-    for trial in trials[1:]:
+    for trial in trials:
         spent_j = sum(attempt.energy_j for attempt in trial.attempts)
         assert spent_j <= best_j
         best_j = spent_j if trial.is_best else best_j
-    assert best_j == 270 and len(trials) == 5
+    assert best_j == 270 and len(trials) == 4
+
+
+def test_the_trials_keep_their_share_when_the_check_is_slow(tmp_path):
+    world = by_batch(of16=100, of8=90, of4=80, of64=70)
+    world.scoring_s = 100
+    assert len(searched(world, tmp_path, budget_s=90).journal.trials) == 2
 
 
 def test_a_reliable_recipe_beats_a_lucky_one(tmp_path):
@@ -104,8 +111,12 @@ def test_a_trial_must_have_rounds_to_spare(tmp_path):
     ("cost", "words", "has_energy"),
     [
         (lambda s: math.inf, "Nothing reached accuracy 0.75 reliably", False),
-        (lambda s: 900 if s.train.batch_size == 32 else 999, "Nothing beat your settings in", True),
-        (lambda s: s.train.batch_size ** (1 if s.origin.validates else -1), "not hold up", True),
+        (
+            lambda s: 900 if s.train.batch_size == 32 else 2000,
+            "Nothing beat your settings in",
+            True,
+        ),
+        (lambda s: 10 if s.origin.validates else 900 / s.train.batch_size, "not hold up", True),
         (
             lambda s: s.train.batch_size if s.origin.validates else math.inf,
             "on the test set",
