@@ -16,8 +16,8 @@ export RAY_USAGE_STATS_ENABLED := 0
 run: install  ## Train; pass overrides as ARGS="rounds=5"
 	$(BIN)/relayfl run $(ARGS)
 
-test: dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+test: dev  ## Three workers on two cores, since the testbed's tests mostly wait
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check .
