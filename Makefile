@@ -11,7 +11,7 @@ export FLWR_TELEMETRY_ENABLED := 0
 export FLWR_DISABLE_UPDATE_CHECK := 1
 export RAY_USAGE_STATS_ENABLED := 0
 
-.PHONY: run test lint install dev test-faults test-docker proto
+.PHONY: run test lint install dev test-studies test-faults test-docker proto
 
 run: install  ## Train; pass overrides as ARGS="rounds=5"
 	$(BIN)/relayfl run $(ARGS)
@@ -24,6 +24,9 @@ lint: dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-studies: dev  ## Every study at its smallest
+	out=$$(mktemp -d) && $(BIN)/relayfl study all quick=true "out=$$out" && rm -r "$$out"
 
 test-faults: dev  ## Takes over an hour; see docs/testbed.md
 	FAULTS=$(FAULTS) SEED=$(SEED) $(BIN)/python -m pytest -s tests/by_hand/fault_campaign.py $(ARGS)

@@ -105,7 +105,9 @@ def _write_experiment(file: Path, start: Settings, recipe: Recipe, job: Job) -> 
     ours, choices = _built_in(*groups), HydraConfig.get().runtime.choices
     options = {group: choices[group] for group in groups if f"{group}/{choices[group]}" in ours}
     keys = job.given(skip=ours) & flat(start).keys()
-    keys -= {f"{group}.name" for group in options if group in job.given()}
+    for group, option in options.items():  # the option brings its name along
+        if option.startswith(flat(start).get(f"{group}.name", "")):
+            keys.discard(f"{group}.name")
     if start.cpu.name != options.get("cpu"):  # the user's own speed has replaced the board
         options.pop("cpu", None)
     keys |= {"model.args" if key.startswith("model.args.") else key for key in recipe}

@@ -55,8 +55,9 @@ def given_keys(config_name: str, overrides: Sequence[str], skip: Collection[str]
     found: set[str] = set()
     for override in OverridesParser.create().parse_overrides(list(overrides)):
         found |= _dotted(override.key_or_group, override.value())
-        if override.key_or_group == "cpu" and isinstance(override.value(), str):
-            found.add("cpu.name")
+        is_group = override.key_or_group in ("cpu", "channel", "scheduler")
+        if is_group and isinstance(override.value(), str):
+            found.add(f"{override.key_or_group}.name")
     loader = GlobalHydra.instance().config_loader()
     skipped = {*skip, *_ALWAYS_LOADED.split(), *(f"cpu/{name}" for name in built_in_processors())}
     sources = [source for source in loader.get_sources() if source.available()]
@@ -65,7 +66,7 @@ def given_keys(config_name: str, overrides: Sequence[str], skip: Collection[str]
         if path not in skipped and not path.startswith("hydra/"):
             config = next(s for s in sources if s.is_config(path)).load_config(path).config
             found |= _dotted(default.package or "", OmegaConf.to_container(config))
-    return found | {f"{group}.name" for group in ("channel", "scheduler") if group in found}
+    return found
 
 
 def _dotted(key: str, value: object) -> set[str]:

@@ -27,6 +27,11 @@ def test_each_way_to_set_a_key_is_recorded(word):
     assert not compose_settings([]).was_set(key)
 
 
+def test_a_groups_other_keys_do_not_set_its_name():
+    assert not compose_settings(["+experiment=factory"]).was_set("channel.name")
+    assert not compose_settings(["scheduler={power:exact}"]).was_set("scheduler.name")
+
+
 def test_stated_cycles_count_even_at_their_defaults(small, tmp_path):
     exact = load_scenario(compose_settings([*small, *CYCLES, "cpu.max_cycles_per_sample=2e4"]))
     near = load_scenario(compose_settings([*small, *CYCLES, "cpu.max_cycles_per_sample=2.0001e4"]))
