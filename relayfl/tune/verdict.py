@@ -32,6 +32,7 @@ class Side:
     """The runs of the winner, or of the user's settings, by the name of their folder."""
 
     runs: dict[str, Attempt]
+    is_baseline: bool = False
 
     @property
     def reached(self) -> list[Attempt]:
@@ -40,7 +41,10 @@ class Side:
     @property
     def energy_j(self) -> float | None:
         """For each run that reached the target, with all that the others spent in vain."""
-        spent_j = sum(run.energy_j for run in self.runs.values())
+        runs = list(self.runs.values())
+        if self.is_baseline:  # a slow computer must not make the gain look larger
+            runs = [run for run in runs if run.ending != "clock"]
+        spent_j = sum(run.energy_j for run in runs)
         return spent_j / len(self.reached) if self.reached else None
 
     def figures(self) -> Row:
@@ -61,7 +65,7 @@ class Side:
             return f"{often}, after {si(spent_j, 'J')} a run"
         each_j = [run.energy_j for run in self.reached]
         span = f"{si(min(each_j), 'J')} to {si(max(each_j), 'J')}"
-        if len(each_j) < len(self.runs):
+        if len(each_j) + late < len(self.runs):
             span += " a run, and more for the misses"
         rounds = fmean(run.rounds for run in self.reached)
         return f"{si(self.energy_j, 'J')} ({span}) in {rounds:.0f} rounds; {often}"
@@ -80,7 +84,7 @@ class Verdict:
 
     @property
     def baseline(self) -> Side:
-        return Side(stages.checks(self.journal, {}, self.start))
+        return Side(stages.checks(self.journal, {}, self.start), is_baseline=True)
 
     @property
     def tuned(self) -> Side:
@@ -90,7 +94,8 @@ class Verdict:
     def cheaper_seeds(self) -> int:
         theirs = {run.seed: run for run in self.baseline.runs.values()}
         return sum(
-            run.energy_j < theirs[run.seed].energy_j or not theirs[run.seed].reached
+            run.energy_j < theirs[run.seed].energy_j
+            or theirs[run.seed].ending in ("rounds", "failure")
             for run in self.tuned.reached
         )
 
@@ -126,7 +131,7 @@ class Verdict:
         assert ours.energy_j is not None
         text = f"The recipe reaches {goal} on {si(ours.energy_j, 'J')}"
         if theirs.energy_j is None:
-            text += ". Your settings did not reach it."
+            text += ". Your settings did not reach it within their rounds and time."
         else:
             factor = theirs.energy_j / ours.energy_j
             text += f", {factor:.{1 + (factor < 2)}f}× less than your settings."

@@ -16,7 +16,7 @@ from relayfl.tune.journal import Attempt, Journal
 from relayfl.tune.proposals import next_point
 from relayfl.tune.search import Search
 from relayfl.tune.space import Space, search_space
-from relayfl.tune.verdict import Verdict
+from relayfl.tune.verdict import Side, Verdict
 
 START = compose_settings(["+experiment=factory", "target_accuracy=0.75", "rounds=150"])
 BATCHES = Space(START, {"train.batch_size": [4, 8, 16, 64]})
@@ -135,6 +135,11 @@ def test_a_miss_on_a_fresh_seed_is_told_and_paid_for(tmp_path):
     verdict = searched(world, tmp_path)
     close(verdict.chosen.energy_j, (4 * 100 + 1e4) / 4)
     assert "missed the target on 1 of 5" in verdict.headline()
+
+
+def test_running_out_of_time_never_makes_the_gain_larger():
+    runs = {"done": Attempt(4, "target", 100), "slow": Attempt(5, "clock", 90)}
+    assert (Side(runs, is_baseline=True).energy_j, Side(runs).energy_j) == (100, 190)
 
 
 def test_it_goes_on_after_a_stop_as_it_would_have_without(tmp_path):
