@@ -3,7 +3,8 @@
 import csv
 import io
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,25 @@ from common.errors import InputError
 Row = dict[str, Any]
 # Spreadsheets run a cell that starts with one of these. The quote is here to keep it reversible.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_LOCK_TIMEOUT_S = 15
+
+
+@contextmanager
+def locked(folder: Path, holder: str) -> Iterator[None]:
+    """The system releases the lock if its holder dies."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / ".lock", timeout=_LOCK_TIMEOUT_S)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder} is in use by {holder} that is still going") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write there: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def write_atomically(path: Path, content: bytes) -> None:

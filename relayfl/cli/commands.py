@@ -45,8 +45,9 @@ def execute(arguments: Namespace, rest: list[str]) -> None:
         case "resume":
             from relayfl.launch.runs import resume_run
             from relayfl.terminal.summary import describe
+            from relayfl.tune.journal import JOURNAL_FILE
 
-            if (arguments.folder / "journal.json").exists():
+            if (arguments.folder / JOURNAL_FILE).exists():
                 raise InputError(
                     f"{arguments.folder} holds a search: repeat its relayfl tune command"
                 )

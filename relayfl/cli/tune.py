@@ -2,25 +2,23 @@
 
 import json
 import shlex
-from importlib.resources import files
-from pathlib import Path
 from typing import Annotated, Any
 
 from hydra.core.hydra_config import HydraConfig
 from pydantic import Field
 
 from common.errors import InputError
-from common.files import Row, utf8, write_atomically
-from common.settings import Settings, changed, flat, validated
+from common.files import Row
+from common.settings import changed, validated
 from common.settings.quantities import Positive, checked
 from relayfl.cli.jobs import Job, launch
 from relayfl.config.compose import to_settings
 from relayfl.terminal.console import say
 from relayfl.tune.launcher import default_folder, search
 from relayfl.tune.page import write_tune_page
-from relayfl.tune.recipe import as_text, experiment_file, overrides
+from relayfl.tune.recipe import as_text, built_in, overrides, write_experiment
 from relayfl.tune.runs import caveats, folders_of
-from relayfl.tune.space import Recipe, search_space
+from relayfl.tune.space import search_space
 from relayfl.tune.verdict import Verdict
 
 _ONE_MACHINE = (
@@ -52,7 +50,7 @@ def _tune(values: dict[str, Any], job: Job) -> Row:
         say("tune plays all machines on this computer, with the data that is here.")
     if start.target_accuracy is None:
         raise InputError("tune needs target_accuracy: an accuracy such as 0.75, or an RMSE")
-    fixed = job.given(skip=_built_in("experiment"))  # our presets' keys are no choice of the user's
+    fixed = job.given(skip=built_in("experiment"))  # our presets' keys are no choice of the user's
     space = search_space(start, fixed, request.search)
     folder = job.folder if start.out or job.in_sweep else default_folder(space)
     journal, task = search(space, request.minutes, folder, job.parallel)
@@ -68,7 +66,7 @@ def _tune(values: dict[str, Any], job: Job) -> Row:
     file = folder / "experiment" / "tuned.yaml"
     file.unlink(missing_ok=True)  # of this search, when it had fewer minutes
     if is_usable:
-        _write_experiment(file, start, recipe, job)
+        write_experiment(file, start, recipe, HydraConfig.get().runtime.choices, job.given)
         findings["To use it"] = (
             f"relayfl run --config-dir {shlex.quote(str(folder))} +experiment=tuned"
         )
@@ -92,24 +90,3 @@ def _tune(values: dict[str, Any], job: Job) -> Row:
         for topic, text in (findings | {"Page": page}).items():
             print(f"{topic:<14} {text}")
     return result | {"overrides": as_text(recipe)}
-
-
-def _built_in(*groups: str) -> list[str]:
-    """The config files that come with relayfl, as `group/option`."""
-    found = (file for group in groups for file in (files("conf") / group).iterdir())
-    return [f"{Path(str(file)).parent.name}/{file.name.removesuffix('.yaml')}" for file in found]
-
-
-def _write_experiment(file: Path, start: Settings, recipe: Recipe, job: Job) -> None:
-    groups = ("channel", "radio", "cpu", "scheduler")
-    ours, choices = _built_in(*groups), HydraConfig.get().runtime.choices
-    options = {group: choices[group] for group in groups if f"{group}/{choices[group]}" in ours}
-    keys = job.given(skip=ours) & flat(start).keys()
-    for group, option in options.items():  # the option brings its name along
-        if option.startswith(flat(start).get(f"{group}.name", "")):
-            keys.discard(f"{group}.name")
-    if start.cpu.name != options.get("cpu"):  # the user's own speed has replaced the board
-        options.pop("cpu", None)
-    keys |= {"model.args" if key.startswith("model.args.") else key for key in recipe}
-    file.parent.mkdir(exist_ok=True)
-    write_atomically(file, utf8(experiment_file(changed(start, recipe), keys, options)))

@@ -84,9 +84,9 @@ def _literal(key: str, value: str) -> str:
     if value in ("", "null"):
         return value
     if _exists(key, value):
-        # These would mean "unset", and ${ an interpolation.
+        # These would mean "unset".
         prefix = "./" if value in ("none", "None", "all", "???") else ""
-        return quoted(prefix + re.sub(r"(\\*)\$\{", r"\1\1\\${", value))
+        return quoted(prefix + uninterpolated(value))
     parsed = _parsed(value)
     is_hydras = value.lower() == "null" or (isinstance(parsed, str) and "\\" in value)
     return value if is_hydras or (parsed is not None and value[0] in "'\"") else quoted(value)
@@ -103,6 +103,11 @@ def _parsed(value: str) -> object:
         return OverridesParser.create().parse_overrides([f"key={value}"])[0].value()
     except HydraException:
         return None
+
+
+def uninterpolated(text: str) -> str:
+    """Hydra would take a ${ for an interpolation."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 def quoted(text: str) -> str:

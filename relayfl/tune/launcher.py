@@ -9,9 +9,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from common.errors import InputError, RunError
+from common.files import locked
 from common.learning.data.sources import load_dataset
 from common.learning.task import Task
 from common.protocol.messages import settings_to_json
@@ -79,15 +78,7 @@ def claimed(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
     is_begun = (folder / JOURNAL_FILE).exists()
     if not is_begun and (taken := [name for name in _OURS if os.path.lexists(folder / name)]):
         raise InputError(f"out={folder} already has a {taken[0]}; choose another folder")
-    lock = FileLock(folder / ".lock", timeout=15)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"{folder} is in use by a search that is still going") from None
-    except OSError as error:
-        raise InputError(f"out={folder}: cannot write there: {error.strerror}") from None
-    try:
+    with locked(folder, "a search"):  # this makes the folder
         journal = Journal.read(folder) if is_begun else Journal(identity)
         if other := [key for key in identity if identity[key] != journal.identity.get(key)]:
             raise InputError(
@@ -98,8 +89,6 @@ def claimed(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
         so_far = f", going on after {journal.elapsed_s / 60:.1f} min" if is_begun else ""
         say(f"Searching in {folder}{so_far}")
         yield
-    finally:
-        lock.release()
 
 
 def _play(simulator: Simulator, settings: Settings, assignment: Assignment) -> None:

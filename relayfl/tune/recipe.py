@@ -1,18 +1,21 @@
 """A recipe as overrides, and as an experiment file that needs no others."""
 
 import json
-import re
 import shlex
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import yaml
 
-from common.settings import Settings
-from relayfl.config.overrides import quoted
+from common.files import utf8, write_atomically
+from common.settings import Settings, changed, flat
+from relayfl.config.overrides import quoted, uninterpolated
 from relayfl.tune.space import Recipe, value_of
 
 _OF_THE_COMMAND = ("out", "json", "draw", "round")
+_GROUPS = ("channel", "radio", "cpu", "scheduler")
 
 
 def overrides(recipe: Recipe) -> list[str]:
@@ -39,6 +42,33 @@ def _word(value: Any) -> str:
     return value if is_plain else quoted(value)
 
 
+def built_in(*groups: str) -> list[str]:
+    """The config files that come with relayfl, as `group/option`."""
+    found = (file for group in groups for file in (files("conf") / group).iterdir())
+    return [f"{Path(str(file)).parent.name}/{file.name.removesuffix('.yaml')}" for file in found]
+
+
+def write_experiment(
+    file: Path,
+    start: Settings,
+    recipe: Recipe,
+    choices: Mapping[str, str],
+    given: Callable[[list[str]], set[str]],
+) -> None:
+    """`choices` are Hydra's for each group. `given` has the keys set outside some config files."""
+    ours = built_in(*_GROUPS)
+    options = {group: choices[group] for group in _GROUPS if f"{group}/{choices[group]}" in ours}
+    keys = given(ours) & flat(start).keys()
+    for group, option in options.items():  # the option brings its name along
+        if option.startswith(flat(start).get(f"{group}.name", "")):
+            keys.discard(f"{group}.name")
+    if start.cpu.name != options.get("cpu"):  # the user's own speed has replaced the board
+        options.pop("cpu", None)
+    keys |= {"model.args" if key.startswith("model.args.") else key for key in recipe}
+    file.parent.mkdir(exist_ok=True)
+    write_atomically(file, utf8(experiment_file(changed(start, recipe), keys, options)))
+
+
 def experiment_file(tuned: Settings, keys: Collection[str], groups: Mapping[str, str]) -> str:
     """`groups` are the built-in options that were chosen, and `keys` all else that was set.
 
@@ -56,9 +86,8 @@ def experiment_file(tuned: Settings, keys: Collection[str], groups: Mapping[str,
 
 
 def _literal(value: Any) -> Any:
-    """Hydra would take a ${ for an interpolation."""
     if isinstance(value, list | tuple):
         return list(map(_literal, value))
     if isinstance(value, dict):
         return {key: _literal(each) for key, each in value.items()}
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+    return uninterpolated(value) if isinstance(value, str) else value

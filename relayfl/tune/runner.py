@@ -59,15 +59,18 @@ class _Limited(RunFolder):
 
     def is_last(self, row: Row) -> bool:
         if row["round"] > self.rounds and not self.ending:
-            self.rounds = row["round"]
-            self.energy_j += total_energy_j(row)
-            metric = self.task.headline
-            scores = [self.best_score, row[metric.column]]
-            known = [score for score in scores if score is not None and math.isfinite(score)]
-            self.best_score = max(known, key=lambda score: metric.sign * score, default=None)
-            self.ending = self._ending(row)
-            self._beat()
+            self._count(row)
         return self.ending is not None
+
+    def _count(self, row: Row) -> None:
+        self.rounds = row["round"]
+        self.energy_j += total_energy_j(row)
+        metric = self.task.headline
+        scores = [self.best_score, row[metric.column]]
+        known = [score for score in scores if score is not None and math.isfinite(score)]
+        self.best_score = max(known, key=lambda score: metric.sign * score, default=None)
+        self.ending = self._ending(row)
+        self._beat()
 
     def _ending(self, row: Row) -> Ending | None:
         metric, target = self.task.headline, self.settings.target_accuracy

@@ -24,8 +24,10 @@ _AHEAD_FACTOR = 0.95
 _SHARE_OF_ROUNDS = 2 / 3
 """A trial must reach the target with rounds to spare, for the seeds that need more."""
 # Of the budget, however long the check takes.
-_SHARE_OF_TRIALS, _SHARE_OF_REVERSALS = 1 / 3, 1 / 8
-_LEAST_CHECK_S = 120
+_SHARE_OF_TRIALS, _SHARE_OF_REVERSALS = 1 / 4, 1 / 10
+_LEAST_CHECK_S = 60
+_SPARE_FACTOR = 1.2
+"""Some seeds take more rounds than others."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Search:
             scoring_s = self.runner.scoring_s
             run_s = fmean(max(each.wall_s, each.rounds * scoring_s) for each in best.attempts)
             sides.append((best.recipe, run_s))
-        return sum(
+        return _SPARE_FACTOR * sum(
             run_s
             for recipe, run_s in sides
             for seed in seeds
@@ -149,7 +151,7 @@ class Search:
 
     def _reverse_each_change(self, best: Trial) -> None:
         """On a new seed, since the winner has been lucky on those of the search."""
-        check_s = self._check_s(stages.fresh_seeds(self.space.start)[: stages.LEAST_FRESH_SEEDS])
+        check_s = self._check_s(stages.fresh_seeds(self.space.start))
         own_s = max(self._left_s() - check_s, _SHARE_OF_REVERSALS * self.budget_s)
         deadline_s, most_j = self.reporter.elapsed_s + own_s, math.inf
         for change in ({}, *stages.changes(best.recipe)):
@@ -170,7 +172,8 @@ class Search:
     def _check(self, recipe: Recipe, seed: int) -> None:
         """One run on the test set. With more minutes, one that ran out of time gets a new try."""
         name = stages.check_name(self.journal, recipe, seed)
-        limit_s, known = max(self.budget_s / 4, _LEAST_CHECK_S), self.journal.attempts.get(name)
+        limit_s = max(min(self.budget_s / 3, self._left_s()), _LEAST_CHECK_S)
+        known = self.journal.attempts.get(name)
         if known is None or (known.ending == "clock" and known.wall_s < limit_s):
             self.reporter.show(f"on the test set: {name}")
             path = self.folder / "runs" / name

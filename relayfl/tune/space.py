@@ -25,6 +25,7 @@ _LEVERS: dict[str, list[Any]] = {
     "compression.downlink": ["none", "int8", "int4", "topk"],
     "compression.topk_fraction": [0.005, 0.01, 0.02, 0.05],
 }
+_OUR_KEYS = (*_LEVERS, "network.candidates")
 _RATES_OF_LOCAL_ADAM = [0.0003, 0.0005, 0.001, 0.002, 0.003, 0.005, 0.01, 0.02, 0.03]
 _RATES_OF_SERVER_MOMENTUM = [0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0]
 _SHARES_OF_NODES = (0.15, 0.25, 0.35, 0.5, 0.75, 1)
@@ -57,7 +58,10 @@ class Space:
         return {key: own for key, own in chosen.items() if own != value_of(self.start, key)}
 
     def leads(self) -> Iterator[Point]:
-        """Where the search begins: a few small batches, and a server that makes up for them."""
+        """Where the search begins: a few small batches, and a server that makes up for them.
+
+        The first comes again with lower values of the keys that the user added, such as a width.
+        """
         lean = {
             "train.batch_size": 16,
             "compression.method": "int4",
@@ -66,7 +70,12 @@ class Space:
         half = {"network.candidates": self.start.network.drawn / 2}
         adam = {"server.optimizer": "adam", "server.learning_rate": 0.005, "server.momentum": 0.7}
         momentum = {"server.optimizer": "momentum", "server.momentum": 0.5}
-        for steps, faster, more in ((2, 5, momentum | half), (2, 3, adam), (6, 12, half)):
+        added = {key: each for key, each in self.values.items() if key not in _OUR_KEYS}
+        lowest = {key: each[0] for key, each in added.items()}
+        middle = {key: each[(len(each) - 1) // 2] for key, each in added.items()}
+        firsts: list[dict[str, Any]] = [momentum | half | own for own in ({}, middle, lowest)]
+        guesses = [*((2, 5, first) for first in firsts), (2, 3, adam), (6, 12, half)]
+        for steps, faster, more in guesses:
             rate = faster * 0.01 if self.start.train.optimizer == "sgd" else faster * 0.001
             yield self.nearest(lean | {"train.steps": steps, "train.learning_rate": rate} | more)
 

@@ -7,7 +7,7 @@ from relayfl.tune.journal import Attempt, Journal
 from relayfl.tune.space import Recipe
 
 SEARCH_SEEDS = 3
-LEAST_FRESH_SEEDS, FRESH_SEEDS = 3, 5
+LEAST_FRESH_SEEDS, FRESH_SEEDS = 2, 5
 REVERSAL_FACTOR = 2
 """A run with one change taken back ends once it has spent this many times the winner's energy."""
 

@@ -65,7 +65,8 @@ class Side:
             return f"{often}, after {si(spent_j, 'J')} a run"
         each_j = [run.energy_j for run in self.reached]
         span = f"{si(min(each_j), 'J')} to {si(max(each_j), 'J')}"
-        if len(each_j) + late < len(self.runs):
+        charged = len(self.runs) - late if self.is_baseline else len(self.runs)
+        if len(each_j) < charged:
             span += " a run, and more for the misses"
         rounds = fmean(run.rounds for run in self.reached)
         return f"{si(self.energy_j, 'J')} ({span}) in {rounds:.0f} rounds; {often}"

@@ -121,18 +121,19 @@ class DeviceCarrier:
 
     def _with_whole_model(self, reply: Message) -> Message | None:
         """The order again, once, if its node has restarted unnoticed and so lacks the model."""
-        for node, sent in self._sent.items():
-            is_its = sent.metadata.message_id == reply.metadata.reply_to_message_id
-            with suppress(UpdateError):  # `answers` reports that
-                if (
-                    is_its
-                    and node not in self._behind
-                    and unpack(Reply, parts_of(reply)).lacks_model
-                ):
-                    self._behind.append(node)
-                    self._sent[node] = self.address(self._orders[node])
-                    return self._sent[node]
-        return None
+        nodes = {sent.metadata.message_id: node for node, sent in self._sent.items()}
+        node = nodes.get(reply.metadata.reply_to_message_id)
+        if node is None or node in self._behind:
+            return None
+        try:
+            lacks_model = unpack(Reply, parts_of(reply)).lacks_model
+        except UpdateError:  # `answers` reports that
+            return None
+        if not lacks_model:
+            return None
+        self._behind.append(node)
+        self._sent[node] = self.address(self._orders[node])
+        return self._sent[node]
 
     def _spare_the_nodes(self, stall_s: float, replies: list[Message]) -> None:
         """A round that lost updates while the ES itself stood still is not one to record."""

@@ -4,13 +4,11 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from common import files
 from common.errors import InputError
@@ -31,7 +29,6 @@ WRAPPED = "flower_app"
 """The runtime of a folder that `OverRelays` wrote, with someone else's model and metrics."""
 _INPUTS = {"network.layout": "layout", "channel.file": "links"}
 _TABLES = (*COLUMNS, "scores")
-_LOCK_TIMEOUT_S = 15
 
 
 class RunFolder:
@@ -156,23 +153,14 @@ class RunFolder:
         """Those that grow with each round."""
         return _TABLES if self.settings.data.on_nodes else tuple(COLUMNS)
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Hold this while playing the run. The system releases it if the holder dies."""
+    def locked(self) -> AbstractContextManager[None]:
+        """Hold this while playing the run."""
         if self.is_wrapped:
             raise InputError(
                 f"{self.path} was written by relayfl.OverRelays and cannot be resumed: the model's "
                 "code and the strategy's state are the app's. Run the app again, from model.npz"
             )
-        lock = FileLock(self.path / ".lock", timeout=_LOCK_TIMEOUT_S)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(f"{self.path} is in use by a run that is still going") from None
-        try:
-            yield
-        finally:
-            lock.release()
+        return files.locked(self.path, "a run")
 
     def last_round(self) -> int:
         return read_progress(self._checkpoint)["round"]

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pytest
 from helpers import close
@@ -93,7 +93,27 @@ def test_no_trial_spends_more_than_the_best_so_far(tmp_path):
 def test_the_trials_keep_their_share_when_the_check_is_slow(tmp_path):
     world = by_batch(of16=100, of8=90, of4=80, of64=70)
     world.scoring_s = 100
-    assert len(searched(world, tmp_path, budget_s=90).journal.trials) == 2
+    assert len(searched(world, tmp_path, budget_s=120).journal.trials) == 2
+
+
+def test_a_slow_check_takes_fewer_seeds_and_keeps_to_the_time(tmp_path):
+    class Slow(World):
+        def play(self, changes, seed, limits, keep_in=None):
+            attempt = super().play(changes, seed, limits, keep_in)
+            wall_s = 5 if keep_in is None else 80 if changes else 200
+            self.elapsed_s += wall_s - 5
+            return replace(attempt, wall_s=wall_s)
+
+    world = Slow(lambda s: 100 if s.train.steps else 1000, scoring_s=8)
+    verdict = searched(world, tmp_path, search_space(START, [], {}))
+    assert world.elapsed_s <= 900 and verdict.is_better and len(verdict.tuned.runs) == 2
+
+
+def test_added_keys_are_lowered_in_the_first_trials():
+    space = search_space(START, [], {"model": {"conv1": [4, 8, 16], "hidden": [32, 64]}})
+    recipes = [space.recipe(point) for point in space.leads()][:3]
+    widths = [(each.get("model.conv1"), each.get("model.hidden")) for each in recipes]
+    assert widths == [(None, None), (8, 32), (4, 32)]
 
 
 def test_a_reliable_recipe_beats_a_lucky_one(tmp_path):
@@ -140,6 +160,8 @@ def test_a_miss_on_a_fresh_seed_is_told_and_paid_for(tmp_path):
 def test_running_out_of_time_never_makes_the_gain_larger():
     runs = {"done": Attempt(4, "target", 100), "slow": Attempt(5, "clock", 90)}
     assert (Side(runs, is_baseline=True).energy_j, Side(runs).energy_j) == (100, 190)
+    assert "more for the misses" in Side(runs).told()
+    assert "more for the misses" not in Side(runs, is_baseline=True).told()
 
 
 def test_it_goes_on_after_a_stop_as_it_would_have_without(tmp_path):

@@ -131,7 +131,7 @@ def test_folders_that_cannot_be_used_say_why(play, small, monkeypatch):
     folder = play()
     with pytest.raises(InputError, match="never overwritten"):
         prepared(folder.path, *small)
-    monkeypatch.setattr(run_folder, "_LOCK_TIMEOUT_S", 0.1)
+    monkeypatch.setattr("common.files._LOCK_TIMEOUT_S", 0.1)
     with folder.locked(), pytest.raises(InputError, match="still going"):
         play_locally(RunFolder(folder.path))
     (folder.path / "links.csv").write_text("round\n")
