@@ -55,7 +55,7 @@ def run(
         parcel = Parcel(Path(scratch))
         references = {key: parcel.reference(name) for key, name in names.items()}
         words = [f"{key}={quoted(reference)}" for key, reference in references.items()]
-        if is_set_for_each_node(train):
+        if is_set_for_each_node(train, test):
             words.append(f"network.nodes={len(train)}")
         words += [overrides] if isinstance(overrides, str) else overrides
         with own_packages():

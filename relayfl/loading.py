@@ -10,8 +10,12 @@ import numpy as np
 
 from common.errors import InputError
 from common.files import Row
+from common.learning.data.sources import forget_data
 from common.settings import Settings
+from common.user_code.modules import undone_afterwards
+from common.user_code.plugins import load_once
 from relayfl.config.overrides import expanded
+from relayfl.shadowing import own_packages
 from server.records.folder import RunFolder
 
 
@@ -29,6 +33,21 @@ class Run:
     floor: list[Row] = field(repr=False)
     settings: Settings = field(repr=False)
     scores: list[Row] = field(repr=False, default_factory=list)
+    baselines: list[Row] = field(repr=False, default_factory=list)
+
+    def predict(self, file: str | PathLike[str]) -> list[Row]:
+        """For a run on tables: a row for each window of a recording, as `relayfl predict` writes.
+
+        It runs the run's `model.function`, if that is set.
+        """
+        with own_packages(), undone_afterwards():
+            from relayfl.predicting import predict  # only this needs torch
+
+            try:
+                return predict(RunFolder(self.folder), self.model, Path(expanded(str(Path(file)))))
+            finally:
+                forget_data()
+                load_once.cache_clear()
 
 
 def load(folder: str | PathLike[str]) -> Run:
@@ -37,7 +56,7 @@ def load(folder: str | PathLike[str]) -> Run:
     settings = run.settings
     tables = {name: run.rows(name) for name in (*run.tables, "floor")}
     model = _model_of(run) if tables["rounds"] else {}
-    return Run(run.path, model=model, settings=settings, **tables)
+    return Run(run.path, model=model, settings=settings, baselines=run.baselines(), **tables)
 
 
 def _model_of(run: RunFolder) -> dict[str, Any]:

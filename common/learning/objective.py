@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from common.errors import InputError, log
 from common.learning.data.samples import Dataset
-from common.learning.task import CLASSIFICATION
+from common.learning.task import CLASSIFICATION, TRIVIAL
 from common.settings import Settings
 from common.user_code.plugins import plugin
 from common.user_code.seeding import seeded
@@ -24,8 +24,21 @@ class Misfit(ValueError):
 
 
 class _Classes:
-    def __init__(self, data: Dataset) -> None:
-        self._classes = data.classes
+    def __init__(self, data: Dataset, balance: float) -> None:
+        self._classes, self._commonest = data.classes, data.balance.commonest
+        counts = torch.tensor(data.balance.train, dtype=torch.float32)
+        shares = torch.where(counts > 0, counts / counts.max(), 1)
+        self._offsets = balance * shares.log() if balance else None
+
+    def logits(self, output: Tensor) -> Tensor:
+        """With `train.balance`, the classes' shares are added, so the model need not learn them.
+
+        Its own answers then favour rare classes (logit adjustment, Menon et al., 2021).
+        """
+        if self._offsets is None:
+            return output
+        offsets = functional.pad(self._offsets, (0, output.shape[1] - self._classes))
+        return output + offsets.to(output.device)
 
     def wanted(self, targets: Tensor) -> tuple[int, ...]:
         return len(targets), self._classes
@@ -38,7 +51,7 @@ class _Classes:
         return targets
 
     def loss(self, output: Tensor, targets: Tensor) -> Tensor:
-        return functional.cross_entropy(output, targets)
+        return functional.cross_entropy(self.logits(output), targets)
 
     def tally(self, output: Tensor, targets: Tensor) -> Tensor:
         """For each class: how often it was rightly answered, answered, and true."""
@@ -51,10 +64,16 @@ class _Classes:
         f1 = (2 * right / (answered + true))[answered + true > 0]
         return {"accuracy": float(right.sum() / true.sum()), "macro_f1": float(f1.mean())}
 
+    def trivial_tally(self, tally: Tensor) -> Tensor:
+        """Of always answering the class that is commonest in training."""
+        true = tally.view(3, -1)[2]
+        is_answer = torch.arange(len(true)) == self._commonest
+        return torch.stack([true * is_answer, true.sum() * is_answer, true])
+
 
 class _Values:
     def __init__(self, data: Dataset) -> None:
-        self._scale = data.target_scale
+        self._scale, self._mean = data.target_scale, torch.tensor(data.mean_target)
 
     def wanted(self, targets: Tensor) -> tuple[int, ...]:
         return tuple(targets.shape)
@@ -72,8 +91,14 @@ class _Values:
         return functional.mse_loss(output, targets)
 
     def tally(self, output: Tensor, targets: Tensor) -> Tensor:
+        """The summed squared error, the count, and the summed squared error of the mean."""
         squares = (output.double() - targets).square()
-        return torch.tensor([float(squares.sum()), squares.numel()], dtype=torch.float64)
+        from_mean = targets.reshape(len(targets), -1) - self._mean.flatten().to(targets.device)
+        sums = [float(squares.sum()), squares.numel(), float(from_mean.square().sum())]
+        return torch.tensor(sums, dtype=torch.float64)
+
+    def trivial_tally(self, tally: Tensor) -> Tensor:
+        return tally[[2, 1]]
 
     def scores(self, tally: Tensor) -> dict[str, float]:
         return {"rmse": self._scale * math.sqrt(tally[0] / tally[1])}
@@ -92,7 +117,8 @@ def choose_device(settings: Settings) -> torch.device:
 
 class Objective:
     def __init__(self, settings: Settings, data: Dataset) -> None:
-        self._kind = _Classes(data) if data.task is CLASSIFICATION else _Values(data)
+        self._balance = settings.train.balance
+        self._kind = _Classes(data, self._balance) if data.task is CLASSIFICATION else _Values(data)
         self._plugin = plugin(settings, "train.loss")
         self.device = choose_device(settings)
         self._own: Any = None
@@ -108,7 +134,7 @@ class Objective:
 
     @property
     def is_cross_entropy(self) -> bool:
-        return isinstance(self._kind, _Classes) and self._own is None
+        return isinstance(self._kind, _Classes) and self._own is None and not self._balance
 
     def loss(self, outputs: object, targets: Tensor) -> Tensor:
         """The batch's mean. The user's own loss gets all that the model returned."""
@@ -131,7 +157,17 @@ class Objective:
         return self._kind.tally(output, self._kind.aligned(targets, output))
 
     def scores(self, tally: Tensor) -> dict[str, float]:
-        return self._kind.scores(tally)
+        """The model's metrics, and those of the trivial answer."""
+        trivial = self._kind.scores(self._kind.trivial_tally(tally))
+        return self._kind.scores(tally) | {TRIVIAL + name: own for name, own in trivial.items()}
+
+    def answers(self, outputs: object, targets: Tensor) -> Tensor:
+        """A row for each sample: its values, or its class and that class's probability."""
+        output = self._main(outputs, targets).float()
+        if not isinstance(self._kind, _Classes):
+            return output.reshape(len(targets), -1)
+        best = output[:, : self._kind.wanted(targets)[1]].argmax(1, keepdim=True)
+        return torch.hstack([best, self._kind.logits(output).softmax(1).gather(1, best)])
 
     def _main(self, outputs: object, targets: Tensor) -> Tensor:
         """Of several outputs, the one named as the answer, or the only one of the right shape."""

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+TRIVIAL = "trivial_"
+"""Before a metric's column: its value for the commonest class, or for the mean."""
 _DIVERGED_FACTOR = 20
 
 

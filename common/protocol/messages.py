@@ -155,7 +155,7 @@ def settings_from_json(text: str) -> Settings:
     values = json.loads(text)
     if values.get("origin", {}).get("format_version") == 2:  # from an older ES
         del values["origin"]["format_version"]
-        values["origin"]["adds_up_moments"] = False
+        values["origin"]["reads_exports"] = False
     return parse_settings(values)
 
 

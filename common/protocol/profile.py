@@ -1,10 +1,11 @@
 """All that a machine tells the ES about its data. docs/your-plant.md lists it for users."""
 
-from typing import Any, Self
+from dataclasses import field
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from common.settings.agreement import Form, Label, Member
 from common.settings.quantities import Whole, checked, refuse
@@ -34,10 +35,17 @@ class Moments:
         return Moments(count, self.mean + step * share, squares)
 
     @property
+    def varies(self) -> bool:
+        return self._spread > 1e-9 * abs(self.mean)
+
+    @property
     def std(self) -> float:
         """1 if the numbers do not vary."""
-        std = float(np.sqrt(max(self.squares, 0) / max(self.count, 1)))
-        return std if std > 1e-9 * abs(self.mean) else 1.0
+        return self._spread if self.varies else 1.0
+
+    @property
+    def _spread(self) -> float:
+        return float(np.sqrt(max(self.squares, 0) / max(self.count, 1)))
 
 
 @checked
@@ -48,17 +56,26 @@ class Profile:
     form: Form | None = None
     values: tuple[Label, ...] | None = None
     """The target's distinct values, if they may be classes."""
+    train_counts: tuple[Whole, ...] = ()
+    test_counts: tuple[Whole, ...] = ()
+    """The samples with each of those values."""
     columns: tuple[Moments, ...] = ()
+    categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     target: Moments | None = None
     """Of the training part, as are the columns'."""
     ignored: tuple[str, ...] = ()
     """Those of `data.ignore` that it has."""
+    clock: str = ""
+    """The column that gives its rows their order."""
+    notes: tuple[Annotated[str, Field(max_length=5000)], ...] = ()
+    """What it has left out or assumed."""
 
     @model_validator(mode="after")
     def _fits_its_form(self) -> Self:
         if self.form:
             kind = str if self.form.target == "names" else float
             values_fit = all(isinstance(value, kind) for value in self.values or ())
-            fits = values_fit and len(self.columns) == len(self.form.columns)
+            counts_fit = len(self.train_counts) == len(self.test_counts) == len(self.values or ())
+            fits = values_fit and counts_fit and len(self.columns) == len(self.form.columns)
             refuse({"its values or its sums do not fit its form": not fits})
         return self

@@ -107,6 +107,9 @@ class Settings:
             "train.momentum is for train.optimizer=sgd": (
                 self.train.momentum and self.train.optimizer != "sgd"
             ),
+            "train.balance is for the built-in loss, not train.loss; set train.balance=0": (
+                self.train.balance and self.train.loss
+            ),
             "csi.pilot_energy needs csi.pilots": self.csi.pilot_energy and not self.csi.pilots,
             "scheduler.battery_weight needs battery.capacity_j": (
                 scheduler.battery_weight and not (self.battery.capacity_j or self.network.layout)
@@ -166,9 +169,8 @@ def unset(settings: Settings, keys: Collection[str]) -> Settings:
 def users_values(settings: Settings) -> dict[str, Any]:
     """The settings that users set, as plain, nested values."""
     values = {key: value for key, value in asdict(settings).items() if key != "origin"}
-    for group, key in (("data", "ignore"), ("radio", "rates"), ("network", "relays")):
-        if values[group][key] is not None:
-            values[group][key] = list(values[group][key])
+    for group in (values["data"], values["radio"], values["network"]):
+        group |= {key: list(value) for key, value in group.items() if isinstance(value, tuple)}
     return values
 
 

@@ -25,12 +25,22 @@ class Form:
         "float32"
     )
     from_pil: bool = False
+    units: tuple[str, ...] = ()
+    """Of the columns, where their cells state one."""
 
     @model_validator(mode="after")
     def _is_small(self) -> Self:
         size = max(math.prod(self.shape), math.prod(self.target_shape))
         refuse({f"a sample has over {_MOST_VALUES:,} values": size > _MOST_VALUES})
         return self
+
+
+@checked
+class Scale:
+    """A machine's own, by column. The fleet's stands in for what it lacks."""
+
+    mean: dict[str, float] = field(default_factory=dict)
+    std: dict[str, float] = field(default_factory=dict)
 
 
 @checked
@@ -48,6 +58,10 @@ class Member:
     """Of those samples. Empty until the machine has joined."""
     problem: Annotated[str, Field(max_length=1000)] = ""
     """Why it sits out."""
+    across_gaps: Whole = 0
+    """Windows that would span a gap in time."""
+    scale: Scale = field(default_factory=Scale)
+    """With `data.scaling=machine`, to predict with."""
 
 
 @checked
@@ -62,3 +76,8 @@ class Agreement:
     target_std: float = 1.0
     machines: tuple[Member, ...] = ()
     """In the floor's order."""
+    categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """Each of a column's values is an input, after those of the numbers."""
+    train_counts: tuple[Whole, ...] = ()
+    test_counts: tuple[Whole, ...] = ()
+    """The samples of each class."""

@@ -35,6 +35,18 @@ class Data:
     ignore: Annotated[tuple[str, ...], Several] = ()
     window: Annotated[Count, Field(le=100_000)] = 1
     test_fraction: Annotated[Share, Field(lt=1)] = 0.2
+    test_machines: Annotated[tuple[str, ...], Several] = ()
+    machine_column: str | None = None
+    time_column: str | None = None
+    columns: Annotated[tuple[str, ...], Several] = ()
+    missing: Annotated[tuple[str, ...], Several] = ()
+    scaling: Literal["fleet", "machine"] = "fleet"
+
+    @property
+    def keys_for_tables(self) -> list[str]:
+        """Those that are set, and mean nothing for other data."""
+        keys = ("test_machines", "machine_column", "time_column", "columns", "missing", "scaling")
+        return [f"data.{key}" for key in keys if getattr(self, key) != getattr(Data, key)]
 
     def conflicts(self) -> dict[str, object]:
         tables = self.name == "tables"
@@ -51,6 +63,10 @@ class Data:
             "data.window and data.test_fraction need data.name=tables": (
                 (self.window, self.test_fraction) != (1, Data().test_fraction) and not is_own
             ),
+            f"{' and '.join(self.keys_for_tables)}: only for data.name=tables": (
+                self.keys_for_tables and not is_own
+            ),
+            "data.columns has a name twice": len(set(self.columns)) < len(self.columns),
         }
 
 
@@ -78,6 +94,7 @@ class Train:
     optimizer: Literal["sgd", "adam"] = "sgd"
     momentum: BelowOne = 0.0
     weight_decay: NonNegative = 0.0
+    balance: Annotated[NonNegative, Field(le=1)] = 0.0
 
     @property
     def copies_of_weights(self) -> int:

@@ -23,6 +23,7 @@ class Runtime:
 class Report:
     compare: bool = True
     tensorboard: bool = False
+    baselines: bool = False
 
 
 @checked
@@ -50,5 +51,5 @@ class Origin:
     """A node with one sample is not scheduled if the model cannot train on that."""
     counts_every_layer: bool = True
     """FLOPs are right for grouped convolutions and for frozen attention."""
-    adds_up_moments: bool = True
-    """Tables are scaled by each machine's sums. Pooling their rows rounds differently."""
+    reads_exports: bool = True
+    """Else tables are read as format 2 did, and scaled by pooled rows, which rounds differently."""

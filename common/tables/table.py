@@ -19,9 +19,13 @@ _LONGEST_HEADER = 100_000
 _REMEMBERED_NUMBERS = 100_000
 _SPACES = " "
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
-_SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-"})
+SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-"})
 _QUANTITY = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?)(\D*)")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class NoHeader(InputError):
+    """No line of the file fits as the header."""
 
 
 def open_table(
@@ -38,9 +42,9 @@ def open_table(
                 likeliest = table
     if not found:
         if likeliest is None:
-            raise InputError(f"{path}, line 1: no header, and nothing else; wanted are {wanted}")
+            raise NoHeader(f"{path}, line 1: no header, and nothing else; wanted are {wanted}")
         seen = listed((repr(cell[:40]) for cell in likeliest.header), 20)
-        raise likeliest.error(f"no header with {wanted}. The header found is {seen}")
+        raise NoHeader(likeliest.error(f"no header with {wanted}. The header found is {seen}"))
     for other in found[1:]:
         log.warning("Reading %s, and ignoring %s.", found[0].path, other.path)
     return found[0]
@@ -78,11 +82,12 @@ class Table:
     ) -> None:
         """`span` and `line` place the header in the text. `shown` is it and the next lines."""
         self.path, self.line = path, line
-        self._text, self._span, self._header_line, self._delimiter = text, span, line, delimiter
+        self._text, self._span, self._header_line, self.delimiter = text, span, line, delimiter
         if delimiter == _SPACES:  # such as "# name X (mm)"
             shown = [re.sub(r"^\s*[#%]+|(?<=\S)\s(?=[(\[])", "", shown[0]), *shown[1:]]
         rows = [[cell.strip() for cell in next(_split([each], delimiter))] for each in shown]
-        self.header, self.below = rows[0], rows[1:]
+        self.first, self.below = rows[0], rows[1:]
+        self.header = list(self.first)
         while self.header and not self.header[-1]:
             self.header.pop()
         self._plain = [plain(cell) for cell in self.header]
@@ -105,6 +110,11 @@ class Table:
         """The text's length if its last line has no end, and so may be half written; else 0."""
         return 0 if self._text.endswith("\n") else len(self._text)
 
+    def put_below(self, header: Sequence[str]) -> None:
+        """The line that was taken for the header is the first row."""
+        self.header, self._span = list(header), (self._span[0], self._span[0])
+        self._header_line -= 1
+
     def cut_at(self, length: int | None) -> None:
         self._text = self._text[:length]
 
@@ -117,7 +127,7 @@ class Table:
     def has(self, *columns: Column) -> bool:
         """Whether any of these is in the header."""
         # Split at spaces, a title such as "RSSI from TX to RX" has the right words too.
-        if self._delimiter == _SPACES and not any(len(r) == len(self.header) for r in self.below):
+        if self.delimiter == _SPACES and not any(len(r) == len(self.header) for r in self.below):
             return False
         return any(heading in column.headings for column in columns for heading in self._plain)
 
@@ -148,9 +158,9 @@ class Table:
     def cells(self, width: int | None = None) -> Iterator[list[str]]:
         """Each row with `width` cells, less empty rows, comments and repeats of the header."""
         width = width or len(self.header)
-        spaced = self._delimiter == _SPACES
+        spaced = self.delimiter == _SPACES
         lines = (line[0] for line in _LINE.finditer(self._text, self._span[1]))
-        reader = _split(lines, self._delimiter)
+        reader = _split(lines, self.delimiter)
         try:
             for cells in reader:
                 self.line = self._header_line + reader.line_num  # type: ignore[attr-defined]
@@ -220,7 +230,7 @@ class Table:
         """In the column's own unit. The cell may state another."""
         if (value := self._numbers.get((cell, column))) is not None:
             return value
-        if not (found := _QUANTITY.fullmatch(cell.translate(_SIGNS))):
+        if not (found := _QUANTITY.fullmatch(cell.translate(SIGNS))):
             raise self._no_number(cell, column)
         text = found[1]
         unit = found[2] and plain(found[2])
@@ -274,5 +284,5 @@ class Table:
 
 
 def is_number(cell: str) -> bool:
-    found = _QUANTITY.fullmatch(cell.translate(_SIGNS))
+    found = _QUANTITY.fullmatch(cell.translate(SIGNS))
     return bool(found and not found[2])

@@ -49,6 +49,10 @@ def _parser() -> argparse.ArgumentParser:
     report = add("report", help="write an HTML report on runs or a sweep")
     report.add_argument("folders", nargs="+", type=_path, metavar="DIR")
     report.add_argument("-o", "--output", type=_path, help="the HTML file to write")
+    predict = add("predict", help="apply a run's model to a recording")
+    predict.add_argument("folder", type=_path, metavar="RUN")
+    predict.add_argument("file", type=_path, metavar="FILE", help="a table, or a folder of them")
+    predict.add_argument("-o", "--output", type=_path, help="the CSV file (default: stdout)")
     resume = add("resume", help="go on with a run that was interrupted")
     resume.add_argument("folder", type=_path, metavar="DIR")
     for command in (hydra["testbed"], resume):

@@ -1,13 +1,16 @@
 """What each command does. Imports are local, so that `plan` does not pay for the others."""
 
 import json
+import sys
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from common.errors import InputError
-from common.files import Row, write_atomically
+from common.files import Row, columns_of, csv_bytes, write_atomically
+from common.learning.task import TRIVIAL
+from common.wording import counted
 from relayfl.cli.jobs import Job, launch
 from relayfl.config.compose import to_settings
 from relayfl.terminal.console import say
@@ -56,8 +59,27 @@ def execute(arguments: Namespace, rest: list[str]) -> None:
             from relayfl.report.page import report_on
 
             print(report_on(arguments.folders, arguments.output))
+        case "predict":
+            _predict(arguments.folder, arguments.file, arguments.output)
         case _:
             _testbed_role(arguments)
+
+
+def _predict(folder: Path, file: Path, output: Path | None) -> None:
+    from relayfl.loading import load
+
+    if output and output.exists() and file.exists() and output.samefile(file):
+        raise InputError(f"-o {output} would overwrite the recording")
+    rows = load(folder).predict(file)
+    content = csv_bytes(columns_of(rows), rows, header=True)
+    if output is None:
+        sys.stdout.buffer.write(content)
+        return
+    try:
+        write_atomically(output, content)
+    except OSError as error:
+        raise InputError(f"-o {output}: cannot write there: {error.strerror}") from None
+    say(f"Wrote {counted(len(rows), 'row')} to {output}")
 
 
 def _plan(values: dict[str, Any], job: Job) -> Row:
@@ -92,7 +114,12 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
         print(describe(folder))
         return {}
     summary = summarise(folder)
-    keys = [*(metric.column for metric in folder.task.metrics), *_SWEEP_COLUMNS.split()]
+    metrics = [metric.column for metric in folder.task.metrics]
+    keys = [*metrics, *_SWEEP_COLUMNS.split(), *(TRIVIAL + metric for metric in metrics)]
+    for row in folder.baselines():
+        baseline = {f"{row['name']}_{metric}": row[metric] for metric in metrics}
+        summary |= baseline
+        keys += baseline
     if summary["idle_energy_j"]:
         keys.append("idle_energy_j")
     if settings.data.on_nodes:

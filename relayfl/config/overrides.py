@@ -21,8 +21,14 @@ FUNCTION_KEYS = (
 )
 PATH_KEYS = ("network.layout", "channel.file", "data.folder", "out", "draw", *FUNCTION_KEYS)
 _TYPED_PATHS = (*PATH_KEYS, "hydra.run.dir", "hydra.sweep.dir")
-_NAME_KEYS = ("channel.server", "data.target")
-_NAME_LISTS = ("data.ignore", "network.relays")
+_NAME_KEYS = ("channel.server", "data.target", "data.machine_column", "data.time_column")
+_NAME_LISTS = (
+    "data.ignore",
+    "data.columns",
+    "data.missing",
+    "data.test_machines",
+    "network.relays",
+)
 _GROUPS = {
     "radio": "radio",
     "cpu": "cpu",
@@ -36,6 +42,7 @@ _IDLE_KEYS = (
     "network.selection",
     "target_accuracy",
     "report.tensorboard",
+    "report.baselines",
     "compression.downlink",
 )
 _OF_ONE_COMMAND = (

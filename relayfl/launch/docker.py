@@ -7,12 +7,12 @@ from typing import Any
 
 import yaml
 
-from common.errors import InputError
-from common.learning.data.machines.federation import local_sources
+from common.errors import InputError, log
+from common.learning.data.image_folders import machine_folders
 from common.learning.data.machines.reading import Source, split_function
-from common.learning.data.recordings import is_table
+from common.learning.data.recordings.names import find_recordings, holds_tables, is_surely_table
 from common.protocol.credentials import identity
-from common.settings import Settings, changed
+from common.wording import listed
 from relayfl.launch.testbed import MAX_TESTBED_NODES
 
 _SUPERLINK, _RELAY_PORT = "superlink:8000", 9100
@@ -41,10 +41,11 @@ def compose_file(nodes: int | None, data: Sequence[str] = ()) -> str:
 def _sources(data: Sequence[str]) -> list[Source]:
     sources = [Source.given(reference) for reference in data]
     if len(sources) == 1 and (folder := Path(sources[0].reference)).is_dir():
-        kind = "tables" if any(map(is_table, folder.rglob("*"))) else "folders"
-        sources = local_sources(
-            changed(Settings(), {"data.name": kind, "data.folder": str(folder)})
-        )
+        paths = find_recordings(str(folder)) if holds_tables(folder) else machine_folders(folder)
+        sure = {name: path for name, path in paths.items() if is_surely_table(path)}
+        if sure and (others := [path.name for path in paths.values() if path not in sure.values()]):
+            log.warning("Passed over %s; to make it a node, list each file.", listed(others))
+        sources = [Source(name, str(path)) for name, path in (sure or paths).items()]
     if len(sources) > MAX_TESTBED_NODES:
         raise InputError(f"--data has {len(sources)} machines; the limit is {MAX_TESTBED_NODES}")
     names = [source.name for source in sources]

@@ -9,7 +9,7 @@ from common.errors import InputError, log
 from common.learning.data.sources import check_repeatable, load_dataset
 from common.learning.task import CLASSIFICATION
 from common.settings import changed
-from relayfl.terminal.advice import warn_of_absences
+from relayfl.terminal.advice import class_advice, warn_of_absences
 from server.records.folder import RunFolder
 from server.round.planning import plan_round
 from server.round.scenario import Scenario
@@ -43,6 +43,11 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
             f"network.candidates: {candidates} updates of {4 * codec.size / 1e6:.1f} MB are over "
             f"the limit of {MAX_ROUND_BYTES // 10**9} GB a round"
         )
+    if settings.report.baselines and runtime == "testbed" and settings.data.on_nodes:
+        raise InputError("report.baselines needs all data on one computer; use relayfl run")
+    cautions = [] if settings.origin.validates else list(class_advice(data.balance, settings))
+    for caution in cautions:
+        log.warning(caution)
     first = plan_round(scenario, 1)  # also tries out the user's scheduler
     warn_of_absences(first, settings.rounds)
     versions = (found.version for found in distributions(name="relayfl"))
@@ -54,6 +59,10 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
         "task": data.task.name,
         "metrics": [metric.column for metric in data.task.metrics],
         "initial_loss": model.scores(data.test[:_FIRST_LOOK], model.read())["loss"],
+        "trivial_answer": data.balance.names[data.balance.commonest]
+        if data.balance.names
+        else None,
+        "cautions": cautions,
     }
     digests = {"origin.data_digest": data.digest, "origin.model_digest": model.state.digest()}
     scenario = replace(scenario, settings=changed(settings, digests))

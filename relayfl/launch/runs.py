@@ -46,7 +46,7 @@ def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFo
         finished = folder.is_finished()
     if finished:
         say("This run has already finished.")
-        write_run_report(folder)
+        _conclude(folder)
         return folder
     if keys := objects_in_memory(settings):
         raise InputError(
@@ -91,8 +91,18 @@ def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
         raise
     folder = RunFolder(folder.path)  # machines may have joined
     names = [row["name"] for row in folder.rows("floor")[:-1]]
+    names = [name for name in names if name not in folder.settings.data.test_machines]
     for advice in absence_advice(names, folder.rows("nodes")):
         log.warning(advice)
     warn_of_poor_links(folder.rows("links"))
-    write_run_report(folder)
+    _conclude(folder)
     return folder
+
+
+def _conclude(folder: RunFolder) -> None:
+    is_trained = any(row["participants"] for row in folder.rows("rounds"))
+    if folder.settings.report.baselines and is_trained and not folder.baselines():
+        from relayfl.launch.baselines import write_baselines  # this needs torch
+
+        write_baselines(folder)
+    write_run_report(folder)

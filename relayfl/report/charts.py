@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from common.files import Row
-from common.learning.task import Metric
+from common.learning.task import TRIVIAL, Metric
 from common.wording import si
 from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
 from relayfl.terminal.summary import COMPARED, latest_scores
@@ -93,10 +93,12 @@ def run_charts(folder: RunFolder) -> list[Chart]:
     if any(row["planned"] != row["participants"] for row in rounds):
         counts["planned"] = "planned"
 
-    charts = [
-        _lines(metric.title, {"": _per_round(rounds, metric.column)}, "round", metric.axis)
-        for metric in folder.task.metrics
-    ]
+    charts = []
+    for metric in folder.task.metrics:
+        scores = {"the model": _per_round(rounds, metric.column)}
+        if rounds and TRIVIAL + metric.column in rounds[0]:
+            scores["the trivial answer"] = _per_round(rounds, TRIVIAL + metric.column)
+        charts.append(_lines(metric.title, scores, "round", metric.axis))
     if folder.settings.data.on_nodes:
         charts.append(_worst_machines(folder))
     if not folder.is_wrapped:

@@ -10,10 +10,12 @@ from plotly.offline import get_plotlyjs
 
 from common.errors import InputError
 from common.files import Row, columns_of, utf8, write_atomically
+from common.learning.task import TRIVIAL
 from common.settings import Settings, flat
 from common.wording import counted, si
 from relayfl.config.overrides import is_idle
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
+from relayfl.terminal.comparison import has_trivial, shortfall
 from relayfl.terminal.summary import conclusion, findings, latest_scores, summarise
 from server.records.folder import RunFolder
 from server.round.accounting import ENERGIES, total_energy_j
@@ -104,6 +106,9 @@ def _machine_scores(folder: RunFolder) -> list[Row]:
     rows = []
     for row in latest_scores(folder):
         scores = {metric.title: metric.shown(row) for metric in folder.task.metrics}
+        metric = folder.task.headline
+        if (trivial := row.get(TRIVIAL + metric.column)) is not None:
+            scores[f"Trivial {metric.label}"] = metric.shown({metric.column: trivial})
         rows.append({"Machine": row["node"], "Held-out samples": row["samples"]} | scores)
     scored = {row["Machine"] for row in rows}
     for member in folder.settings.machines:
@@ -180,6 +185,14 @@ def _figures(folder: RunFolder, summary: Row) -> dict[str, Any]:
         return {"rounds done": 0}
     figures = {"rounds done": summary["rounds"]}
     figures |= {metric.label: metric.shown(summary) for metric in folder.task.metrics}
+    if not summary["participants"]:
+        figures["note"] = "nothing was trained"
+    if has_trivial(folder, summary):
+        for metric in folder.task.metrics:
+            trivial = {metric.column: summary[TRIVIAL + metric.column]}
+            figures[f"trivial {metric.label}"] = metric.shown(trivial)
+        if sentence := shortfall(folder, summary):
+            figures["note"] = sentence
     if "scored_machines" in summary:
         figures["machines scored"] = summary["scored_machines"]
     if summary["diverged"]:

@@ -1,4 +1,4 @@
-"""What to do when a plan leaves nodes out or leans on poor links, or a run stops."""
+"""What to do when a test set misleads, a plan leaves nodes out, or a run stops."""
 
 import math
 import shlex
@@ -10,6 +10,7 @@ import numpy as np
 
 from common.errors import log
 from common.files import Row
+from common.learning.data.samples import ClassBalance
 from common.settings import Settings, flat
 from common.user_code.in_memory import is_in_memory
 from common.wireless.plan import ChannelState, ample_airtime_s
@@ -46,6 +47,21 @@ def warn_of_absences(round_: Round, rounds: int = 1) -> None:
         log.warning(advice)
 
 
+def class_advice(balance: ClassBalance, settings: Settings) -> Iterator[str]:
+    """On classes that only one of the training and the test set has."""
+    counts = list(zip(balance.names, balance.train, balance.test, strict=True))
+    cure = ""
+    if settings.data.name == "tables" or settings.data.target:
+        cure = " Choose other test rows with data.test_machines or data.test_fraction."
+    if unseen := {name: test for name, train, test in counts if test and not train}:
+        yield (
+            f"Training never sees the class {listed(unseen)}, which {sum(unseen.values()):,} of "
+            f"{counted(sum(balance.test), 'test sample')} have.{cure}"
+        )
+    if untested := [name for name, train, test in counts if train and not test]:
+        yield f"No test sample has the class {listed(untested)}, so the scores omit it.{cure}"
+
+
 def sufficient_deadline_s(scenario: Scenario, number: int) -> float:
     """An uplink deadline within which this round's scheduler admits everyone it can reach."""
     measurement, settings = scenario.measure(number), scenario.settings
@@ -80,7 +96,8 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
     return (
         f"uplink.deadline_ms={settings.uplink.fixed_s * 1e3:g} admits nobody with updates of "
         f"{si(state.payload_bits, 'bit')}. To admit every reachable node up to round {last}, use "
-        f"uplink.deadline_ms={needed_ms:g}{also}"
+        f"uplink.deadline_ms={needed_ms:g}{also}. "
+        "Or let each round take what it needs: uplink.deadline_ms=auto round_deadline_s=auto"
     )
 
 
@@ -94,7 +111,7 @@ def unfit_advice(scenario: Scenario) -> Iterator[str]:
     """On the nodes that can take part in no round, whatever the channel."""
     settings, unfit, names = scenario.settings, scenario.unfit(), np.array(scenario.names)
     may_join = [member.name for member in settings.machines if not member.digest]
-    too_few = unfit["too_few_samples"] & ~np.isin(names, may_join)
+    too_few = unfit["too_few_samples"] & ~np.isin(names, [*may_join, *settings.data.test_machines])
     if (empty := too_few & (scenario.samples == 0)).any():
         yield f"{listed(names[empty])} will never take part, having no samples to train on."
     if (single := too_few & ~empty).any():

@@ -8,7 +8,9 @@ from statistics import fmean
 import numpy as np
 
 from common.files import Row
+from common.learning.task import TRIVIAL
 from common.wording import counted, listed, si
+from relayfl.terminal.comparison import comparisons, has_trivial, shortfall, trivial_answer
 from server.records.folder import RunFolder
 from server.round.accounting import ENERGIES, total_energy_j
 from server.round.ledger import jain_index
@@ -23,9 +25,13 @@ def summarise(folder: RunFolder) -> Row:
         return {"rounds": 0}
     columns = {column: [row[column] for row in rounds] for column in rounds[0]}
     summary: Row = {"rounds": len(rounds)}
-    for metric in folder.task.metrics:  # an app may leave rounds out
-        given = (value for value in reversed(columns.pop(metric.column, [])) if value is not None)
-        summary[metric.column] = next(given, math.nan)
+    is_trained = any(columns["participants"])
+    for metric in folder.task.metrics:
+        for column in {metric.column} | ({TRIVIAL + metric.column} & columns.keys()):
+            given = [value for value in columns.pop(column, []) if value is not None]
+            summary[column] = given[-1] if given else math.nan  # a round may have no score
+            if not is_trained:  # an untrained model's score is no result
+                summary[column] = None
     summary["diverged"] = folder.has_diverged(rounds[-1])
     for column, values in columns.items():
         if column.endswith("participants") or column in ("relays", "planned"):
@@ -85,7 +91,7 @@ def _scores(folder: RunFolder, summary: Row) -> dict[str, str]:
     rounds, scores = folder.rows("rounds")[: summary["rounds"]], {}
     for metric in folder.task.metrics:
         seen = [row["round"] for row in rounds if row.get(metric.column) is not None]
-        if seen:
+        if seen and summary["participants"]:
             when = f" (round {seen[-1]})" if seen[-1] < len(rounds) else ""
             scores[metric.label] = metric.shown(summary) + when
     return scores
@@ -93,7 +99,9 @@ def _scores(folder: RunFolder, summary: Row) -> dict[str, str]:
 
 def latest_scores(folder: RunFolder) -> list[Row]:
     """Each machine's own, in the last round that has any. The worst comes first."""
-    rows = folder.rows("scores") if folder.settings.data.on_nodes else []
+    has_scores = folder.settings.data.on_nodes
+    is_trained = has_scores and any(row["participants"] for row in folder.rows("rounds"))
+    rows = folder.rows("scores") if is_trained else []
     latest = [row for row in rows if row["round"] == rows[-1]["round"]]
     return sorted(
         latest, key=lambda row: folder.task.headline.sign * row[folder.task.headline.column]
@@ -111,7 +119,7 @@ def conclusion(folder: RunFolder, summary: Row) -> str:
     rounds, spent_j = counted(summary["rounds"], "round"), total_energy_j(summary)
     headline = next(iter(_scores(folder, summary).items()), None)
     if not summary["participants"]:
-        outcome = f"In {rounds}, no update reached the ES, and the nodes spent"
+        outcome = f"Nothing was trained. In {rounds}, no update reached the ES, and the nodes spent"
     elif summary["diverged"]:
         outcome = f"Training diverged within {rounds}, in which the nodes spent"
     elif headline:
@@ -122,6 +130,9 @@ def conclusion(folder: RunFolder, summary: Row) -> str:
     parts = sorted(((summary[column], name) for column, name in ENERGIES.items()), reverse=True)
     shares = ", ".join(f"{_share(part / spent_j)} on {name}" for part, name in parts if part)
     text = f"{outcome} {si(spent_j, 'J')} in all" + (f": {shares}." if shares else ".")
+    if has_trivial(folder, summary):
+        beside = f"For comparison, {trivial_answer(folder, summary)}."
+        text = f"{shortfall(folder, summary)} {text} {beside}".strip()
     if summary["participants"] and summary["payload_bits"] != summary["update_bits"]:
         charged, true = (si(summary[key], "bit") for key in ("payload_bits", "update_bits"))
         text += f" That charges {charged} for an update of {true}."
@@ -152,8 +163,13 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
         done += "; training has diverged, so lower train.learning_rate"
     if headline := next(iter(found), None):
         found[headline] += f" after {done}"
-    else:
+    elif summary["participants"]:
         found["Rounds"] = done
+    else:
+        found["Result"] = f"nothing was trained: no update reached the ES in {done}"
+    found |= comparisons(folder, summary)
+    if cautions := folder.facts.get("cautions"):
+        found["Caution"] = " ".join(cautions)
     if "scored_machines" in summary:
         held_out = counted(summary["scored_samples"], "held-out sample")
         found["Scored on"] = f"{_coverage(folder, summary)}, with {held_out}"

@@ -10,7 +10,7 @@ from flwr.serverapp import Grid
 
 from common.errors import RunError, UpdateError
 from common.learning.data.machines.federation import place_of, with_member
-from common.learning.data.machines.reading import is_machine_name
+from common.learning.data.recordings.names import is_machine_name
 from common.protocol.credentials import identity
 from common.protocol.flower_records import to_content
 from common.protocol.messages import Presence, settings_to_json, unpack

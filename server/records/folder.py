@@ -27,6 +27,7 @@ from server.round.scenario import Scenario, load_scenario
 
 WRAPPED = "flower_app"
 """The runtime of a folder that `OverRelays` wrote, with someone else's model and metrics."""
+BASELINES_FILE, SCALING_FILE = "baselines.csv", "scaling.csv"
 _INPUTS = {"network.layout": "layout", "channel.file": "links"}
 _TABLES = (*COLUMNS, "scores")
 
@@ -39,7 +40,7 @@ class RunFolder:
 
     @staticmethod
     def check_free(path: Path, resumable: bool = True) -> None:
-        ours = "config.yaml model.pt model.npz floor.csv scaling.csv report.html"
+        ours = "config.yaml model.pt model.npz floor.csv scaling.csv baselines.csv report.html"
         for name in (*ours.split(), "checkpoint.safetensors", *(f"{n}.csv" for n in _TABLES)):
             if os.path.lexists(path / name):
                 way_on = ", or go on with `relayfl resume`" if resumable else ""
@@ -66,7 +67,7 @@ class RunFolder:
                     (path / "inputs").mkdir(exist_ok=True)
                     shutil.copyfile(source, path / "inputs" / name)
             if scaling:
-                write_csv(path / "scaling.csv", scaling)
+                write_csv(path / SCALING_FILE, scaling)
             folder.describe(scenario, {"id": secrets.token_hex(8), **facts}, list(scenario.samples))
         except OSError as error:
             raise InputError(f"out={path}: cannot write there: {error.strerror}") from None
@@ -174,6 +175,15 @@ class RunFolder:
         if self._is_rewritten(name):
             return path.read_bytes()[start:]
         return files.read_up_to(path, start, read_progress(self._checkpoint).get(f"{name}_bytes"))
+
+    def baselines(self) -> list[Row]:
+        """With `report.baselines`. Those of fewer rounds than the run now has do not count."""
+        path = self.path / BASELINES_FILE
+        try:
+            rows = files.parse_csv(path.read_bytes(), TEXT_COLUMNS) if path.exists() else []
+            return [row for row in rows if row["round"] == self.last_round()]
+        except (OSError, ValueError, TypeError, LookupError) as error:
+            raise InputError(f"{path} was edited: {error}") from None
 
     def rows(self, name: str) -> list[Row]:
         """Of a CSV file's finished rounds, even while the run is writing the next."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from common.files import Row
+from common.learning.task import TRIVIAL
 from common.settings import Scheduler
 from server.round.accounting import RoundResult
 from server.round.driver import ClosedRound
@@ -42,9 +43,11 @@ def headers(scenario: Scenario, metrics: Sequence[str]) -> dict[str, list[str]]:
         found["rounds"].append("caught_up")
     if scenario.site.trace and scenario.site.trace.always.pdr is not None:
         found["links"].append("measured_pdr")
+    trivial = [TRIVIAL + metric for metric in metrics]
     if scenario.settings.data.on_nodes:
         found["rounds"] += _SCORED.split()
-        found["scores"] = ["round", "node", "samples", *metrics, "loss", "energy_j"]
+        found["scores"] = ["round", "node", "samples", *metrics, "loss", "energy_j", *trivial]
+    found["rounds"] += trivial
     return found
 
 

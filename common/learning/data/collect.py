@@ -27,18 +27,34 @@ def collect(given: object, settings: Settings) -> tuple[Samples | list[Samples],
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise Unusable(f"it returned {_described(given)}, not (train, test)")
     train, test = given
-    if is_set_for_each_node(train):
+    if is_set_for_each_node(train, test):
         return [_samples(part, settings) for part in train], _samples(test, settings)
     return _samples(train, settings), _samples(test, settings)
 
 
-def is_set_for_each_node(train: object) -> bool:
+def is_set_for_each_node(train: object, test: object) -> bool:
     if not isinstance(train, list | tuple) or not train:
         return False
     first = train[0]
     if isinstance(first, list):  # a set of samples, or one sample
         return not first or all(isinstance(each, tuple | Mapping) for each in first[:2])
-    return hasattr(first, "__len__") and not isinstance(first, (tuple, Mapping, str, *_ARRAYS))
+    if isinstance(first, tuple):
+        return _are_pairs_of_sets(train, test)
+    return hasattr(first, "__len__") and not isinstance(first, (Mapping, str, *_ARRAYS))
+
+
+def _is_pair_of_arrays(given: Any) -> bool:
+    is_pair = isinstance(given, tuple) and len(given) == 2
+    return is_pair and all(isinstance(part, _ARRAYS) and part.ndim for part in given)
+
+
+def _are_pairs_of_sets(pairs: Sequence[Any], test: Any) -> bool:
+    """Or else of samples, such as sequences with a label for each step."""
+    if not all(_is_pair_of_arrays(pair) and len(pair[0]) == len(pair[1]) for pair in pairs):
+        return False
+    if _is_pair_of_arrays(test):
+        return bool(pairs[0][0].ndim == test[0].ndim)
+    return len({len(inputs) for inputs, _ in pairs}) > 1
 
 
 def _described(value: object) -> str:
@@ -94,7 +110,7 @@ def _keys(sample: Mapping[str, Any], settings: Settings) -> tuple[list[str], lis
     label = [data.target] if data.target else [k for k in keys if str(k).lower() in _LABEL_KEYS]
     rest = [key for key in keys if key not in label]
     inputs = [key for key in rest if str(key).lower() in _INPUT_KEYS]
-    are_columns = all(isinstance(sample[key], int | float | np.number) for key in rest)
+    are_columns = all(_is_one_number(sample[key]) for key in rest)
     inputs = rest if len(rest) == 1 or are_columns else inputs
     unlabelled = len(keys) == 1 or settings.train.task == "reconstruction"
     if label[1:] or not (label or unlabelled) or not inputs or (inputs[1:] and not are_columns):
@@ -106,6 +122,12 @@ def _keys(sample: Mapping[str, Any], settings: Settings) -> tuple[list[str], lis
         label_name = listed(label) or "none"
         log.warning("A sample's input is %s; its label is %s.", listed(inputs, 20), label_name)
     return inputs, label
+
+
+def _is_one_number(value: object) -> bool:
+    if isinstance(value, _ARRAYS):
+        return value.ndim == 0
+    return isinstance(value, int | float | np.number | np.bool_)
 
 
 def _array(value: object, settings: Settings) -> NDArray[Any]:

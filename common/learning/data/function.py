@@ -16,6 +16,7 @@ from common.learning.data.samples import (
     as_list,
     is_one_hot,
     no_labels,
+    warn_of_many_classes,
 )
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
 from common.settings import Settings
@@ -112,6 +113,8 @@ def _likely_task(labels: NDArray[Any]) -> Task:
     if not width:
         return RECONSTRUCTION
     if is_one_hot(labels) or labels.dtype.kind != "f":
+        if width == 1 and labels.dtype.kind in "iu":
+            warn_of_many_classes(len(np.unique(labels)))
         return CLASSIFICATION
     values = np.unique(labels)
     counts_up = np.array_equal(values, np.arange(len(values)) + (values[0] == 1))

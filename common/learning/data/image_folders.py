@@ -42,6 +42,17 @@ def images_in(folder: Path) -> list[Path]:
     return paths
 
 
+def training_paths(root: Path, classes: list[str]) -> dict[Path, int]:
+    """Of all machines."""
+    return {
+        path: classes.index(path.parent.name)
+        for path in sorted(root.glob("[!.]*/*/[!.]*"))
+        if path.suffix.lower() in _SUFFIXES
+        and path.parent.name in classes
+        and path.parent.parent.name != TEST
+    }
+
+
 def class_names(root: Path) -> list[str]:
     return sorted({path.parent.name for path in image_paths(root, TEST)})
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from common.errors import log
 from common.files import Row
 from common.learning.task import CLASSIFICATION, Task
 
@@ -37,6 +38,26 @@ class Samples:
 
 
 @dataclass(frozen=True)
+class ClassBalance:
+    """The classes, and how many samples of each there are."""
+
+    names: tuple[str, ...] = ()
+    train: tuple[int, ...] = ()
+    test: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, train: NDArray[Any], test: NDArray[Any], names: Iterable[object]) -> "ClassBalance":
+        """From class numbers."""
+        texts = tuple(map(str, names))
+        counts = (np.bincount(each, minlength=len(texts)).tolist() for each in (train, test))
+        return cls(texts, *map(tuple, counts))
+
+    @property
+    def commonest(self) -> int:
+        return int(np.argmax(self.train))
+
+
+@dataclass(frozen=True)
 class Dataset:
     test: Samples
     classes: int
@@ -52,6 +73,19 @@ class Dataset:
     """What a user of the trained model needs: each column's mean and spread, and the classes."""
     lowest_label: int = 0
     reading_s: float = 0
+    balance: ClassBalance = field(default_factory=ClassBalance)
+    mean_target: NDArray[Any] = field(default_factory=lambda: np.zeros(()))
+    """Over the training samples, as the model sees them. It is the trivial answer."""
+    own_tests: dict[str, slice] = field(default_factory=dict)
+    """Each machine's part of `test`, if they hold out their own."""
+
+
+def warn_of_many_classes(count: int) -> None:
+    if count > FEW_CLASSES:
+        log.warning(
+            f"The labels are {count:,} different integers, each taken as a class. If they are a "
+            "quantity, set train.task=regression; train.task=classification ends this warning."
+        )
 
 
 def as_list(train: Samples | list[Samples]) -> list[Samples]:

@@ -14,15 +14,16 @@ from common.errors import InputError, log
 from common.learning.data import image_folders, validation
 from common.learning.data.machines.made_up import made_up
 from common.learning.data.partition import partition, shard_sizes
-from common.learning.data.recordings import find_recordings
-from common.learning.data.samples import Dataset, Samples, as_list, digest
+from common.learning.data.recordings.folder import forget_files
+from common.learning.data.samples import ClassBalance, Dataset, Samples, as_list, digest
+from common.learning.data.shared_tables import check_names, machine_names, read_windows
 from common.learning.data.standard import read_standard
-from common.learning.data.windows import check_names, read_windows
-from common.learning.task import CLASSIFICATION, REGRESSION, TASKS, Task
+from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
 from common.settings import Data, Settings
 from common.user_code.plugins import plugin
 
 _WORTH_REPEATING_S = 3
+_IMAGES_FOR_A_MEAN = 500
 _last_loaded: dict[object, Dataset] = {}
 
 
@@ -41,12 +42,12 @@ def load_dataset(settings: Settings) -> Dataset:
         nodes,
         task,
         reading,
-        origin.adds_up_moments,
+        origin.reads_exports,
         origin.validates,
     )
     data = _last_loaded.get(key)
     if data is None:
-        forget_data()
+        _last_loaded.clear()
         data = _last_loaded[key] = _load(settings)
     if settings.origin.data_digest not in (None, data.digest):
         raise _changed(settings)
@@ -78,14 +79,14 @@ def _changed(settings: Settings) -> InputError:
 def forget_data() -> None:
     """The user's files may have changed."""
     _last_loaded.clear()
+    forget_files()
 
 
 def recorded_names(settings: Settings) -> tuple[str, ...] | None:
     """The machines, if the data names them."""
     if settings.machines:
         return tuple(member.name for member in settings.machines)
-    data = settings.data
-    return tuple(find_recordings(str(data.folder))) if _kind(data) == "tables" else None
+    return machine_names(settings) if _kind(settings.data) == "tables" else None
 
 
 def sample_counts(settings: Settings, names: Sequence[str]) -> Indices:
@@ -114,7 +115,7 @@ def _load(settings: Settings) -> Dataset:
     match _kind(data):
         case "tables":
             found = read_windows(settings)
-            return _by_machine(found, find_recordings(str(data.folder)), settings, in_time=True)
+            return _by_machine(found, machine_names(settings), settings, in_time=True)
         case "folders":
             root = Path(str(data.folder))
             found = _from_folders(root, data.image_size_px, task)
@@ -159,6 +160,7 @@ def _dealt(
                 f"for {nodes} nodes; without a floor's file, set network.nodes={len(train)}"
             )
         found = Dataset(test, classes, lambda node, _: train[node], task, lowest_label=lowest)
+        found = _with_trivial_answer(found, [(part, np.arange(len(part))) for part in train])
         return _by_machine(found, [""] * nodes, settings)
     labels = train.labels
     if task is REGRESSION or labels.ndim > 1:
@@ -168,9 +170,28 @@ def _dealt(
         data = replace(data, split="iid")
     shards = partition(labels, settings.seed, nodes, data)
     found = Dataset(test, classes, lambda node, _: train[shards[node]], task, lowest_label=lowest)
+    found = _with_trivial_answer(found, [(train, np.concatenate(shards))])
     if settings.origin.validates:
         return validation.from_pool(found, train, shards, settings)
     return found
+
+
+def _with_trivial_answer(data: Dataset, parts: Sequence[tuple[Samples, Indices]]) -> Dataset:
+    """`parts` are sets, each with those of its samples that nodes train on."""
+    if data.task is CLASSIFICATION:
+        labels = np.concatenate([part.labels[rows] for part, rows in parts])
+        return replace(data, balance=ClassBalance.of(labels, data.test.labels, range(data.classes)))
+    total, count = np.zeros(()), 0
+    for part, rows in parts:
+        is_unpaired = data.task is RECONSTRUCTION and part.labels.shape != part.inputs.shape
+        targets = (part.inputs if is_unpaired else part.labels)[np.unique(rows)]
+        are_pixels = data.task is RECONSTRUCTION and targets.dtype == np.uint8
+        total = total + targets.real.sum(axis=0, dtype=float) / (255 if are_pixels else 1)
+        count += len(targets)
+    mean = total / count
+    if data.task is RECONSTRUCTION and data.test.from_pil:  # the model may see other axes
+        mean = mean.mean()
+    return replace(data, mean_target=np.asarray(mean))
 
 
 def _from_folders(root: Path, size_px: int, task: Task) -> Dataset:
@@ -182,4 +203,11 @@ def _from_folders(root: Path, size_px: int, task: Task) -> Dataset:
         return image_folders.read_images(labelled, size_px)
 
     outputs = len(classes) if task is CLASSIFICATION else 1
-    return Dataset(read(image_folders.TEST), outputs, lambda _, name: read(name), task)
+    found = Dataset(read(image_folders.TEST), outputs, lambda _, name: read(name), task)
+    labelled = image_folders.training_paths(root, classes)
+    if task is CLASSIFICATION:
+        labels = np.array(list(labelled.values()), int)
+        return replace(found, balance=ClassBalance.of(labels, found.test.labels, classes))
+    some = dict(list(labelled.items())[:: len(labelled) // _IMAGES_FOR_A_MEAN + 1])
+    images = image_folders.read_images(some, size_px)
+    return _with_trivial_answer(found, [(images, np.arange(len(images)))])

@@ -43,7 +43,9 @@ def from_each_node(
 
     held = [part(node, name, 1) for node, name in nodes]
     shard = partial(part, which=0)
-    return replace(data, shard=shard, test=_scored([each for each in held if len(each)]))
+    return replace(
+        data, shard=shard, test=_scored([each for each in held if len(each)]), own_tests={}
+    )
 
 
 def from_pool(data: Dataset, pool: Samples, shards: list[Indices], settings: Settings) -> Dataset:

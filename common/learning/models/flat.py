@@ -1,7 +1,7 @@
 """A module as nodes train it and the ES scores it. `building.build_model` makes one."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -140,6 +140,18 @@ class FlatModel:
                 tallies.append(self.objective.tally(outputs, targets))
                 loss += float(self.objective.loss(outputs, targets)) * len(targets)
         return np.append([len(test), loss], torch.stack(tallies).sum(0).cpu().numpy())
+
+    @torch.no_grad()
+    def answers(self, samples: Samples, state: Mapping[str, Tensor]) -> NDArray[Any]:
+        """As `Objective.answers`, with the weights of a state dict."""
+        found = []
+        with self.session("evaluation"):
+            self.module.load_state_dict(state)
+            self.module.eval()
+            for start in range(0, len(samples), SCORING_BATCH):
+                inputs, targets = self.tensors_of(samples[start : start + SCORING_BATCH])
+                found.append(self.objective.answers(self.module(inputs), targets))
+        return torch.cat(found).cpu().numpy()
 
     def saved(self) -> bytes:
         """The state dict's tensors, as `torch.save` writes them."""

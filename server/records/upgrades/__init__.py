@@ -24,7 +24,8 @@ def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
         classifies = config["run"]["task"] == "classification"
         config["run"]["metrics"] = ["accuracy", "macro_f1"] if classifies else ["rmse"]
     if config["format_version"] <= 2:
-        config["origin"] |= {"adds_up_moments": False, "counts_every_layer": False}
+        config["origin"] |= {"reads_exports": False, "counts_every_layer": False}
+    config["origin"].pop("adds_up_moments", None)
     config["run"].setdefault("processors", {})
     config["run"].setdefault("batteries", bool(config.get("battery", {}).get("capacity_j")))
     return config

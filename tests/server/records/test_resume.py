@@ -81,7 +81,7 @@ def test_a_folder_of_tables_resumes_on_the_samples_that_it_began_with(tmp_path, 
     fixture = ROOT / "tests/run_format_2_tables"
     folder = RunFolder(shutil.copytree(fixture / "run", tmp_path / "run"))
     with pytest.raises(InputError, match="not what this run began with"):
-        load_dataset(changed(folder.settings, {"origin.adds_up_moments": True}))
+        load_dataset(changed(folder.settings, {"origin.reads_exports": True}))
     assert model_distance(play_locally(folder), RunFolder(fixture / "unbroken")) < 1e-5
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from common.learning.data.machines.machine import fewest_summed
+from common.learning.data.machines.machine import counts_of, fewest_summed
 from common.learning.data.samples import FEW_CLASSES, Samples, digest, is_one_hot, no_labels
 from common.learning.task import CLASSIFICATION, REGRESSION
 from common.protocol.profile import Moments, Profile
@@ -35,7 +35,14 @@ class ArrayMachine:
             distinct = np.unique(self._class_of(labels)) if form.target != "numbers" else labels
             values = self._possible_classes(form, np.unique(distinct))
         member = Member(self.name, len(train), len(test), 0, self.sizes, content)
-        return Profile(member, form, values, target=self._target_moments(form))
+        return Profile(
+            member,
+            form,
+            values,
+            train_counts=counts_of(self._class_of(train.labels), values),
+            test_counts=counts_of(self._class_of(test.labels), values),
+            target=self._target_moments(form),
+        )
 
     def samples(self, agreement: Agreement) -> tuple[Samples, Samples]:
         return self._as_agreed(self.train, agreement), self._as_agreed(self.test, agreement)
@@ -66,12 +73,13 @@ class ArrayMachine:
         return None
 
     def _target_moments(self, form: Form) -> Moments | None:
-        """They tell the ES how large an untrained model's loss is."""
+        """They tell the ES how large an untrained model's loss is, and the trivial answer."""
         task = self.settings.train.task
         if form.target == "numbers" or (form.target == "integers" and task == REGRESSION.name):
             values = self.train.labels
-        elif form.dtype == "float32" and (form.target == "none" or task == "reconstruction"):
-            values = self.train.inputs
+        elif form.target == "none" or task == "reconstruction":
+            values = self.train.inputs[: _SUMMED_VALUES // int(np.prod(form.shape)) + 3]
+            values = values / 255 if form.dtype == "uint8" else values
         else:
             return None
         fewest = fewest_summed(self.settings)

@@ -23,10 +23,15 @@ def discreetly() -> Iterator[None]:
         raise RunError(_without_samples(error)[:1000]) from None
 
 
+def unquoted(message: str) -> str:
+    """Our messages give data only between quotes."""
+    return re.sub(r"""(?<!\w)b?['"].*['"]""", "…", message, flags=re.DOTALL)
+
+
 def _without_samples(error: Exception) -> str:
     if isinstance(error, UserCodeError):
         return f"{error.without_text} {_WITHHELD}"
-    if isinstance(error, InputError | Unusable):  # our messages give data only between quotes
-        return re.sub(r"""(?<!\w)b?['"].*['"]""", "…", str(error), flags=re.DOTALL)
+    if isinstance(error, InputError | Unusable):
+        return unquoted(str(error))
     frame = extract_tb(error.__traceback__)[-1]
     return f"{type(error).__name__} in {Path(frame.filename).name}, line {frame.lineno} {_WITHHELD}"

@@ -7,10 +7,13 @@ from pathlib import Path
 
 from common.errors import InputError, UpdateError, log
 from common.learning.data import image_folders
-from common.learning.data.machines.agreeing import agree, say_what_was_agreed
+from common.learning.data.machines.agreeing import agree
 from common.learning.data.machines.reading import Source, check_in
-from common.learning.data.recordings import find_recordings
-from common.learning.data.windows import check_names
+from common.learning.data.machines.telling import say_what_was_agreed
+from common.learning.data.recordings import NoRecording, Recording, Size
+from common.learning.data.recordings.folder import by_machine, read_one
+from common.learning.data.recordings.names import files_in, find_recordings, is_surely_table
+from common.learning.data.shared_tables import check_names
 from common.protocol.profile import Profile
 from common.settings import Settings
 from common.settings.agreement import Member
@@ -47,7 +50,7 @@ def local_sources(settings: Settings) -> list[Source]:
         if (root / image_folders.TEST).is_dir():
             log.warning("Each machine holds out its own images, so %s/test is not used.", root)
     else:
-        paths = find_recordings(data.folder)
+        paths = _tables_by_machine(root, settings)
         for name in names:  # a floor may name a folder, whose tables are then one machine's
             inside = [file for file in paths if file.startswith(f"{name}/") and file not in names]
             if inside and name not in paths:
@@ -56,6 +59,25 @@ def local_sources(settings: Settings) -> list[Source]:
     if settings.machines:  # a file that came later is for a new run
         paths = {name: path for name, path in paths.items() if name in names}
     return [Source(name, str(path)) for name, path in paths.items()]
+
+
+def _tables_by_machine(root: Path, settings: Settings) -> dict[str, Path]:
+    """A machine's file, or the whole folder if it has rows in several."""
+    files, recordings, paths = find_recordings(str(root)), list[Recording](), {}
+    for name, path in files.items():
+        try:
+            recordings += read_one(name, path, settings, Size())
+        except InputError as error:
+            if is_surely_table(path) or not isinstance(error, NoRecording):
+                paths[name] = path  # its node will say why it sits out
+    for name, own in by_machine(recordings, settings.data).items():
+        paths[name] = files[own[0].file] if len(own) == 1 else root
+    if not paths:
+        return files
+    used = {files[each.file] for each in recordings} | set(paths.values())
+    if others := [path.name for path in files_in(root) if path not in used]:
+        log.warning("%s: passed over, as no recording.", listed(others, 20))
+    return {name: paths[name] for name in sorted(paths, key=natural)}
 
 
 def agreed_here(settings: Settings) -> Settings:
@@ -78,7 +100,7 @@ def agreed(settings: Settings, profiles: Sequence[Profile], absent: Sequence[str
     names = floor_names(settings) or (*sorted(owners, key=natural), *absent)
     check_names(owners, names, "there is data of")
     agreement = agree(profiles, settings)
-    say_what_was_agreed(agreement, settings.data, "machine")
+    say_what_was_agreed(agreement, profiles, settings.data)
     members = {member.name: member for member in agreement.machines}
     for member in members.values():
         if member.problem:

@@ -1,14 +1,16 @@
 """What every kind of machine data offers."""
 
-import hashlib
+from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
 
 from common.learning.data.samples import Samples
 from common.learning.data.validation import split_rows
 from common.protocol.profile import Profile
 from common.settings import Settings
-from common.settings.agreement import Agreement
+from common.settings.agreement import Agreement, Label
 
 
 class Machine(Protocol):
@@ -37,9 +39,12 @@ class Validating:
         return train[kept], train[held]
 
 
-def size_key(name: str) -> str:
-    """For `Member.sizes`. The name of a file stays on its machine."""
-    return hashlib.sha256(name.encode(errors="surrogateescape")).hexdigest()[:12]
+def counts_of(labels: NDArray[Any], values: tuple[Label, ...] | None) -> tuple[int, ...]:
+    """How often each of the values is a label."""
+    if not values:
+        return ()
+    counts = Counter(labels.tolist())
+    return tuple(counts[value] for value in values)
 
 
 def fewest_summed(settings: Settings) -> int:

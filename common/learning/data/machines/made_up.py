@@ -3,7 +3,8 @@
 import numpy as np
 
 from common.learning.data.machines import agreeing
-from common.learning.data.samples import Dataset, Samples, no_labels
+from common.learning.data.machines.scaling_file import scaling_rows, shown
+from common.learning.data.samples import ClassBalance, Dataset, Samples, no_labels
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS
 from common.randomness import generator
 from common.settings import Data
@@ -42,5 +43,11 @@ def made_up(agreement: Agreement, data: Data) -> Dataset:
         shard=lambda node, name: test[:0],
         task=task,
         target_scale=agreeing.target_scale(agreement),
-        scaling=agreeing.scaling_rows(agreement, data),
+        scaling=scaling_rows(agreement, data),
+        balance=ClassBalance(
+            tuple(str(shown(name)) for name in agreement.classes),
+            agreement.train_counts or (0,) * len(agreement.classes),
+            agreement.test_counts or (0,) * len(agreement.classes),
+        ),
+        mean_target=np.array(0.0 if form.kind == "tables" else agreement.target_mean),
     )

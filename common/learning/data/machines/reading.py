@@ -7,20 +7,24 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 from common.errors import InputError, RunError
-from common.learning.data import image_folders, recordings
-from common.learning.data.machines.agreeing import difference
+from common.learning.data import image_folders
+from common.learning.data.machines.agreeing import misfit
 from common.learning.data.machines.arrays import ArrayMachine
-from common.learning.data.machines.discretion import discreetly
-from common.learning.data.machines.machine import Machine, Validating, size_key
-from common.learning.data.machines.tables import (
-    OPEN_END,
-    TableMachine,
-    check_window_size,
-    without_half_a_class,
+from common.learning.data.machines.discretion import discreetly, unquoted
+from common.learning.data.machines.machine import Machine, Validating
+from common.learning.data.machines.tables import OPEN_END, TableMachine, without_half_a_class
+from common.learning.data.recordings import FOLDER_LABEL, Size
+from common.learning.data.recordings.folder import by_machine, names_machines, read_recordings
+from common.learning.data.recordings.names import (
+    find_recordings,
+    holds_tables,
+    is_machine_name,
+    without_suffix,
 )
-from common.learning.data.recordings import Size
+from common.learning.data.recordings.windows import hashed
 from common.learning.data.samples import Samples
 from common.learning.data.sources import load_dataset
 from common.protocol.profile import Profile
@@ -28,9 +32,7 @@ from common.settings import Settings
 from common.settings.agreement import Member
 from common.settings.running import Origin
 from common.tables.column import tidy_name
-from common.tables.table import MAX_NAME_LENGTH
 from common.user_code.plugins import Plugin
-from common.wireless.floor import SERVER_NAME
 
 _DEALT = re.compile(r"@(\d+)/(\d+)")
 _CHANGED = (
@@ -63,7 +65,7 @@ class Source:
         if path.suffix == ".py" and not function:
             raise InputError(f"--data {reference}: write it as path/to/file.py:name")
         if name is None:
-            name = path.stem if function else recordings.without_suffix(path.name)
+            name = path.stem if function else without_suffix(path.name)
         name = tidy_name(name)
         if not is_machine_name(name):
             raise InputError(f"{name!r} cannot be a machine's name; give another with --name")
@@ -74,10 +76,6 @@ def split_function(reference: str) -> tuple[str, str]:
     """The path, and the function's name if there is one."""
     file, _, name = reference.rpartition(":")
     return (file, name) if file.endswith(".py") else (reference, "")
-
-
-def is_machine_name(name: str) -> bool:
-    return 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and name != SERVER_NAME
 
 
 _held: dict[Source, tuple[object, tuple[Samples, Samples]]] = {}
@@ -96,8 +94,7 @@ def check_in(source: Source, settings: Settings) -> Profile:
             profile = machine.profile()
             if agreement is None:
                 return profile
-            assert profile.form is not None
-            if problem := difference(profile.form, agreement.form):
+            if problem := misfit(profile, agreement):
                 raise RunError(problem)
             member = profile.member
             train, test = map(len, machine.samples(agreement))
@@ -148,38 +145,48 @@ def _machines(source: Source, settings: Settings, sizes: Sizes | None) -> Iterat
         yield _images(source.name, path, settings, sizes, by_time=True)
         yield _images(source.name, path, settings, sizes, by_time=False)
     else:
-        # By their length in characters too, in case the last row was only half written.
-        yield _tables(source.name, path, settings, sizes, by_characters=False)
-        yield _tables(source.name, path, settings, sizes, by_characters=True)
+        yield _tables(source.name, path, settings, sizes)
+        yield _tables(source.name, path, settings, sizes, "characters")  # a half-written row
+        yield _tables(source.name, path, settings, sizes, "last rows")  # the newest come first
 
 
 def _holds_images(folder: Path, settings: Settings) -> bool:
-    has_tables = any(map(recordings.is_table, folder.rglob("*")))
-    return settings.data.name == "folders" or not (has_tables or settings.data.name == "tables")
+    kind = settings.data.name
+    return kind == "folders" or not (kind == "tables" or holds_tables(folder))
 
 
 def _tables(
-    name: str, path: Path, settings: Settings, sizes: Sizes | None, by_characters: bool
+    name: str,
+    path: Path,
+    settings: Settings,
+    sizes: Sizes | None,
+    by: Literal["rows", "characters", "last rows"] = "rows",
 ) -> Machine:
-    paths = recordings.find_recordings(str(path), "data") if path.is_dir() else {"": path}
-    files = dict.fromkeys(paths, Size())
+    """Of a fleet's files, a node takes the machine of its own name, or else all."""
+    data, wanted = settings.data, None
+    files = find_recordings(str(path), "data") if path.is_dir() else {"": path}
     if sizes is not None:
-        keys = {file: size_key(file) for file in paths if size_key(file) in sizes}
-        files = {
-            file: Size(sizes[key], sizes.get(key + OPEN_END) if by_characters else None)
-            for file, key in keys.items()
-        }
-    by_path = {paths[file]: size for file, size in files.items()}
-    sensors, found = recordings.read_recordings(by_path, settings.data, settings.file_encoding)
-    check_window_size(found, settings.data)
-    filled = {
-        file: without_half_a_class(recording)
-        for file, recording in zip(files, found, strict=True)
-        if len(recording.target)
-    }
-    if not filled:
+        files = {file: own for file, own in files.items() if hashed(file) in sizes}
+        wanted = {}
+        for file in files:
+            characters = sizes.get(hashed(file) + OPEN_END) if by == "characters" else None
+            wanted[file] = Size(sizes[hashed(file)], characters, by == "last rows")
+    reading = read_recordings(path, files, settings, wanted)
+    recordings = reading.recordings
+    if not recordings:
         raise RunError(_CHANGED if sizes else "its data has no rows")
-    return TableMachine(name, sensors, filled, settings)
+    notes = [
+        f"a file was {note}" if note.startswith("passed over,") else unquoted(note)[:1000]
+        for own in reading.notes.values()
+        for note in own
+    ]
+    if names_machines(recordings, data) or (data.target == FOLDER_LABEL and path.is_dir()):
+        machines = by_machine(recordings, data)
+        recordings = machines.get(name, recordings)
+        if name not in machines and len(machines) > 1:
+            notes.append(f"its data holds {len(machines)} machines, which count as this one")
+    recordings = [without_half_a_class(recording) for recording in recordings]
+    return TableMachine(name, recordings, settings, tuple(dict.fromkeys(notes)))
 
 
 def _images(
@@ -195,11 +202,11 @@ def _images(
     for label, paths in by_class.items():
         if by_time:
             paths.sort(key=lambda path: path.stat().st_mtime_ns)
-        paths = sorted(paths if sizes is None else paths[: sizes.get(size_key(label), 0)])
+        paths = sorted(paths if sizes is None else paths[: sizes.get(hashed(label), 0)])
         cut = max(1, len(paths) - math.ceil(settings.data.test_fraction * len(paths) - 1e-9))
         train |= dict.fromkeys(paths[:cut], label)
         test |= dict.fromkeys(paths[cut:], label)
-        counts[size_key(label)] = len(paths)
+        counts[hashed(label)] = len(paths)
     if not train:
         raise RunError(_CHANGED)
     samples = image_folders.read_images(train | test, settings.data.image_size_px)

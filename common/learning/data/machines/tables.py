@@ -1,26 +1,25 @@
-"""A machine's recordings: cut each into windows, and hold out its end."""
+"""A machine's recordings: what it reports of them, and their training and held-out windows."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from common.arrays import Mask
+from common.arrays import Mask, Matrix
 from common.errors import InputError
-from common.learning.data.machines.machine import fewest_summed, size_key
-from common.learning.data.recordings import Recording
+from common.learning.data.machines.machine import counts_of, fewest_summed
+from common.learning.data.recordings import Recording, windows
+from common.learning.data.recordings.windows import class_numbers, hashed, named, start_rows
 from common.learning.data.samples import FEW_CLASSES, Samples, digest, joined, no_labels
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION
 from common.protocol.profile import Moments, Profile
-from common.settings import Data, Settings
-from common.settings.agreement import Agreement, Form, Label, Member
+from common.settings import Settings
+from common.settings.agreement import Agreement, Form, Label, Member, Scale
 from common.tables.column import places_of
 
-MAX_WINDOW_BYTES = 2_000_000_000
 OPEN_END = " characters"
 """After a file's key in `Member.sizes`, if its last line had no end."""
 
@@ -28,92 +27,155 @@ OPEN_END = " characters"
 @dataclass(frozen=True)
 class TableMachine:
     name: str
-    sensors: Sequence[str]
-    recordings: Mapping[str, Recording]
-    """By file name. Each has rows."""
+    recordings: Sequence[Recording]
+    """Each has rows."""
     settings: Settings
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def sensors(self) -> list[str]:
+        """The columns that hold numbers in any of its files."""
+        found = list(self.recordings[0].numbers)
+        for recording in self.recordings[1:]:
+            found += [name for name in recording.numbers if not places_of(name, found)]
+        return found
 
     def profile(self) -> Profile:
         data, fewest = self.settings.data, fewest_summed(self.settings)
-        seen = self.training_rows()
-        is_named = seen.labels.dtype.kind == "U"
+        seen, is_named = self.training_rows(), self.recordings[0].has_names
         form = Form(
             kind="tables",
             shape=(len(self.sensors), data.window),
             target="names" if is_named else "numbers",
             columns=tuple(self.sensors),
+            units=tuple(map(self._unit, self.sensors)),
         )
+        member, train, test = self._member_and_labels()
+        values = self._possible_classes(is_named)
         return Profile(
-            member=self._member(),
+            member=member,
             form=form,
-            values=self._possible_classes(is_named),
+            values=values,
+            train_counts=counts_of(train, values),
+            test_counts=counts_of(test, values),
             columns=tuple(Moments.of(column, fewest) for column in seen.inputs.T),
+            categories=self._categories(),
             target=None if is_named else Moments.of(seen.labels, fewest),
-            ignored=tuple(sorted({n for each in self.recordings.values() for n in each.ignored})),
+            ignored=tuple(sorted({n for each in self.recordings for n in each.facts.ignored})),
+            clock=self.recordings[0].facts.clock,
+            notes=self.notes,
         )
 
     def samples(self, agreement: Agreement) -> tuple[Samples, Samples]:
-        train, test = [], []
-        for recording, rows in zip(self.recordings.values(), self.scaled(agreement), strict=True):
+        parts: tuple[list[Samples], list[Samples]] = [], []
+        window = self.settings.data.window
+        for recording, rows in zip(self.recordings, self.scaled(agreement), strict=True):
             labelled = self._labelled(recording)
             if agreement.task == CLASSIFICATION.name:
-                labelled = np.isin(recording.target, agreement.classes)
-            cut, window = self._cut(recording), self.settings.data.window
-            train.append(_windows(rows[:cut], labelled[:cut], window))
-            test.append(_windows(rows[cut:], labelled[cut:], window))
-        return joined(train), joined(test)
+                labelled = rows.labels >= 0
+            for part, span in zip(parts, self._spans(recording), strict=True):
+                inputs = rows.inputs[span]
+                usable = windows.complete_windows(inputs, window) & labelled[span][window - 1 :]
+                usable &= windows.unbroken_windows(recording.stretch[span], window)
+                own = Samples(windows.windows_of(inputs, window), rows.labels[span][window - 1 :])
+                part.append(own if usable.all() else own[usable])
+        return joined(parts[0]), joined(parts[1])
 
     def training_rows(self) -> Samples:
-        each = self.recordings.values()
-        return joined([Samples(one.readings, one.target)[: self._cut(one)] for one in each])
+        each = self.recordings
+        return joined([Samples(self._readings(r), r.target)[self._spans(r)[0]] for r in each])
 
     def scaled(self, agreement: Agreement) -> Iterator[Samples]:
         """Each recording's rows, with the columns in the agreed order."""
-        order = [places_of(name, self.sensors)[0] for name in agreement.form.columns]
-        for recording in self.recordings.values():
-            readings = (recording.readings.take(order, axis=1) - agreement.mean) / agreement.std
-            labels = no_labels(len(readings))
+        data = self.settings.data
+        windows.check_window_size(sum(map(len, self.recordings)), agreement.form.shape[0], data)
+        for recording in self.recordings:
+            labels = no_labels(len(recording))
             if agreement.task == CLASSIFICATION.name:
-                labels = np.searchsorted(agreement.classes, recording.target)
+                labels = class_numbers(recording.target, agreement.classes)
             elif agreement.task == REGRESSION.name:
                 labels = (recording.target - agreement.target_mean) / agreement.target_std
                 labels = labels.astype(np.float32)
-            yield Samples(readings.astype(np.float32), labels)
+            yield Samples(windows.scaled_rows(recording, agreement, self._scale, data), labels)
 
-    def _cut(self, recording: Recording) -> int:
-        rows = len(recording.target)
-        return rows - math.ceil(self.settings.data.test_fraction * rows - 1e-9)
+    def _readings(self, recording: Recording) -> Matrix:
+        return windows.readings_of(recording, self.sensors)
+
+    def _spans(self, recording: Recording) -> tuple[slice, slice]:
+        """The rows to train on, and those to test on."""
+        data, rows = self.settings.data, len(recording)
+        if self.name in data.test_machines:
+            untested = start_rows(recording, data) if data.scaling == "machine" else 0
+            return slice(0), slice(untested, rows)
+        cut = rows if data.test_machines else rows - start_rows(recording, data)
+        return slice(cut), slice(cut, rows)
+
+    @cached_property
+    def _scale(self) -> Scale:
+        """With machines held out, all are scaled by their start, so that they look alike."""
+        data = self.settings.data
+        if data.scaling == "fleet":
+            return Scale()
+        rows = self.training_rows().inputs
+        if data.test_machines:
+            rows = np.concatenate(
+                [self._readings(r)[: start_rows(r, data)] for r in self.recordings]
+            )
+        return windows.scale_of(rows, self.sensors, fewest_summed(self.settings))
+
+    def _unit(self, column: str) -> str:
+        units = sorted({named(each.facts.units, column, "") for each in self.recordings} - {""})
+        if units[1:]:
+            raise InputError(f"{self.name}: its files give {column} in {units[0]} and {units[1]}")
+        return units[0] if units else ""
+
+    def _categories(self) -> dict[str, tuple[str, ...]]:
+        """Those that all its files have, with the values of their training rows."""
+        found = {}
+        for name in self.recordings[0].categories:
+            columns = [named(each.categories, name) for each in self.recordings]
+            if all(cells is not None for cells in columns):
+                pairs = zip(self.recordings, columns, strict=True)
+                texts = {text for r, cells in pairs for text in cells[self._spans(r)[0]].tolist()}
+                levels = {windows.level_of(text, self.settings.data) for text in texts if text}
+                found[name] = tuple(sorted(levels))
+        return found
 
     def _labelled(self, recording: Recording) -> Mask:
         return _is_given(recording.target) | (self.settings.train.task == RECONSTRUCTION.name)
 
-    def _member(self) -> Member:
-        window, by_name = self.settings.data.window, np.argsort(self.sensors)
-        train = test = left_out = 0
-        content = [np.sort(self.sensors)]
-        for recording in self.recordings.values():
-            readings, labelled, cut = (
-                recording.readings,
-                self._labelled(recording),
-                self._cut(recording),
-            )
-            before = _whole_windows(readings[:cut], labelled[:cut], window)
-            after = _whole_windows(readings[cut:], labelled[cut:], window)
-            train += int(before.sum())
-            test += int(after.sum())
-            left_out += int((~before).sum() + (~after).sum())
-            content += [readings[:, by_name], recording.target]
-        sizes = {}
-        for name, recording in self.recordings.items():
-            sizes[size_key(name)] = recording.size.rows or 0
-            if recording.size.characters:
-                sizes[size_key(name) + OPEN_END] = recording.size.characters
-        return Member(self.name, train, test, left_out, sizes, digest(content))
+    def _member_and_labels(self) -> tuple[Member, NDArray[Any], NDArray[Any]]:
+        """With the labels of its training windows, and of its held-out ones."""
+        data, window = self.settings.data, self.settings.data.window
+        labels: tuple[list[NDArray[Any]], list[NDArray[Any]]] = [], []
+        left_out = across_gaps = 0
+        content, sizes = [np.array(sorted(self.sensors))], {}
+        for recording in self.recordings:
+            readings, labelled = self._readings(recording), self._labelled(recording)
+            for part, span in zip(labels, self._spans(recording), strict=True):
+                unbroken = windows.unbroken_windows(recording.stretch[span], window)
+                whole = windows.complete_windows(readings[span], window)
+                whole &= labelled[span][window - 1 :]
+                part.append(recording.target[span][window - 1 :][unbroken & whole])
+                left_out += int((unbroken & ~whole).sum())
+                across_gaps += int((~unbroken).sum())
+            content += [readings[:, np.argsort(self.sensors)], recording.target, recording.stretch]
+            content += [
+                np.array(cells.tolist()) for _, cells in sorted(recording.categories.items())
+            ]
+            size = recording.facts.size
+            sizes[hashed(recording.file)] = size.rows or 0
+            if size.characters:
+                sizes[hashed(recording.file) + OPEN_END] = size.characters
+        train, test = map(np.concatenate, labels)
+        member = Member(self.name, len(train), len(test), left_out, sizes, digest(content))
+        scale = Scale() if data.test_machines else self._scale  # a start is found again in a file
+        return replace(member, across_gaps=across_gaps, scale=scale), train, test
 
     def _possible_classes(self, is_named: bool) -> tuple[Label, ...] | None:
         """A node keeps its target's values to itself unless they may be classes."""
         data, task = self.settings.data, self.settings.train.task
-        target = np.concatenate([each.target for each in self.recordings.values()])
+        target = np.concatenate([each.target for each in self.recordings])
         values = np.unique(target[_is_given(target)])
         are_classes = is_named or task == CLASSIFICATION.name
         are_few = len(values) <= FEW_CLASSES
@@ -133,38 +195,12 @@ class TableMachine:
 def without_half_a_class(recording: Recording) -> Recording:
     """A logger may be in mid-line, and the "ho" of "hot" must not become a class."""
     target = recording.target
-    if recording.size.characters and target.dtype.kind == "U":
+    if recording.facts.size.characters and recording.has_names:
         others = set(target[:-1].tolist())
         if target[-1] not in others and any(name.startswith(target[-1]) for name in others):
             return replace(recording, target=np.append(target[:-1], ""))
     return recording
 
 
-def check_window_size(recordings: Sequence[Recording], data: Data) -> None:
-    size = sum(4 * each.readings.size * data.window for each in recordings)
-    if size > MAX_WINDOW_BYTES:
-        raise InputError(
-            f"data.window={data.window}: the windows take {size / 1e9:.1f} GB, "
-            f"over the limit of {MAX_WINDOW_BYTES // 10**9} GB"
-        )
-
-
 def _is_given(target: NDArray[Any]) -> Mask:
     return target != "" if target.dtype.kind == "U" else ~np.isnan(target)
-
-
-def _whole_windows(readings: NDArray[Any], labelled: Mask, window: int) -> Mask:
-    """For each window: whether it has every reading, and a label in its last row."""
-    if len(readings) < window:
-        return np.zeros(0, bool)
-    complete = sliding_window_view(~np.isnan(readings).any(axis=1), window).all(axis=1)
-    return complete & labelled[window - 1 :]
-
-
-def _windows(rows: Samples, labelled: Mask, window: int) -> Samples:
-    """Shape (windows, sensors, rows), labelled by their last row."""
-    if len(rows) < window:
-        return Samples(np.zeros((0, rows.inputs.shape[1], window), np.float32), rows.labels[:0])
-    windows = Samples(sliding_window_view(rows.inputs, window, axis=0), rows.labels[window - 1 :])
-    whole = _whole_windows(rows.inputs, labelled, window)
-    return windows if whole.all() else windows[whole]

@@ -1,93 +1,48 @@
-"""A table of sensor readings for each machine: find the files, and read their columns."""
+"""Tables as format 2 read them, so that its runs resume on the samples that they began with."""
 
 import math
 import re
 from array import array
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from common.arrays import Matrix
 from common.errors import InputError
+from common.learning.data.recordings import FileFacts, Recording, Size
+from common.learning.data.recordings.names import find_recordings, is_surely_table
 from common.settings import Data
-from common.settings.wireless import MAX_NODES
-from common.tables.column import Column, places_of, plain, tidy_name
+from common.tables.column import Column, places_of, plain
 from common.tables.table import NO_VALUE, Table, is_number, open_table
-from common.wireless.floor import SERVER_NAME, natural
 from common.wireless.floor.columns import DATE, TIME
 
-_SUFFIX = re.compile(r"\.(csv|tsv|xlsx)(\.gz)?$", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?")
 _ROWS_LOOKED_AT = 1000
 _ROW_NUMBERS = ("", "index", "unnamed0")
 
 
-class Size(NamedTuple):
-    """How much of a file to read. None is all."""
-
-    rows: int | None = None
-    """With that of the units."""
-    characters: int | None = None
+def find_files(data: Data) -> dict[str, Path]:
+    """Each is a machine."""
+    files = find_recordings(str(data.folder))
+    return {name: path for name, path in files.items() if is_surely_table(path)}
 
 
-@dataclass(frozen=True)
-class Recording:
-    readings: Matrix
-    """Shape (rows, sensors); NaN where a value is missing."""
-    target: NDArray[Any]
-    """A value for each row: numbers with NaN, or names with "" where one is missing."""
-    size: Size
-    """What was read. It has `characters` only if the last line has no end."""
-    ignored: frozenset[str] = frozenset()
-    """Those of `data.ignore` that the file has."""
-
-
-def is_table(path: Path) -> bool:
-    return bool(_SUFFIX.search(path.name))
-
-
-def without_suffix(name: str) -> str:
-    return tidy_name(_SUFFIX.sub("", name))
-
-
-def find_recordings(folder: str, key: str = "data.folder") -> dict[str, Path]:
-    """By the machine's name, which is the file's path below `folder` without its suffix."""
-    root, found = Path(folder), dict[str, Path]()
-    for path in root.rglob("*"):
-        parts = path.relative_to(root).parts
-        if is_table(path) and not any(part.startswith((".", "~$", "__")) for part in parts):
-            name = without_suffix("/".join(parts))
-            if name == SERVER_NAME or found.setdefault(name, path) != path:
-                raise InputError(f"{path}: the name {name!r} is taken; rename the file")
-    if not 0 < len(found) <= MAX_NODES:
-        raise InputError(
-            f"{key}={folder} holds {len(found)} .csv, .tsv or .xlsx files; "
-            f"wanted is one for each machine, up to {MAX_NODES}"
-        )
-    return {name: found[name] for name in sorted(found, key=natural)}
-
-
-def read_recordings(
-    files: Mapping[Path, Size], data: Data, encoding: str | None
-) -> tuple[list[str], list[Recording]]:
-    """The sensors' headings, as the first file with rows has them, and each file's rows."""
+def read_files(data: Data, encoding: str | None) -> dict[str, list[Recording]]:
+    """By machine. The sensors are those of the first file with rows."""
     sensors: list[str] = []
-    recordings, named_target = [], False
-    for path, (size, characters) in files.items():
+    recordings, named_target = {}, False
+    for machine, path in find_files(data).items():
         table = _open(path, data, encoding)
-        table.cut_at(characters)
-        head = list(islice(islice(table.cells(), size), _ROWS_LOOKED_AT))
+        head = list(islice(table.cells(), _ROWS_LOOKED_AT))
         target = _place(table, data.target) if data.target else None
         ignored = {name: _place(table, name) for name in data.ignore}
         own = _sensors(table, head, {target, *ignored.values()})
         if not sensors and head:
             sensors = own
-            named_target = target is not None and _holds_names(table, size, head, target)
+            named_target = target is not None and _holds_names(table, head, target)
             if not sensors:
                 raise table.error("no column of numbers is left to learn from")
         if extra := [name for name in own if plain(name) not in map(plain, sensors)]:
@@ -95,16 +50,16 @@ def read_recordings(
                 f"{path} has the column {extra[0]!r}, which the first file lacks or "
                 f"leaves empty; add it to data.ignore"
             )
-        rows = islice(table.cells(), size)
-        recording = _read(table, rows, sensors if head else [], target, named_target)
+        recording = _read(table, table.cells(), sensors if head else [], target, named_target)
         found = frozenset(name for name, place in ignored.items() if place is not None)
-        recordings.append(replace(recording, ignored=found))
-    return sensors, recordings
+        if len(recording):
+            recordings[machine] = [replace(recording, facts=FileFacts(Size(), found))]
+    return recordings
 
 
-def _holds_names(table: Table, size: int | None, head: list[list[str]], place: int) -> bool:
+def _holds_names(table: Table, head: list[list[str]], place: int) -> bool:
     if math.isnan(_numeric_share(head, place)):  # the labels begin later
-        given = (row for row in islice(table.cells(), size) if row[place])
+        given = (row for row in table.cells() if row[place])
         head = list(islice(given, _ROWS_LOOKED_AT))
     return _numeric_share(head, place) < 0.5
 
@@ -119,7 +74,7 @@ def _open(path: Path, data: Data, encoding: str | None) -> Table:
         return as_wide and has_numbers and not any(map(is_number, table.header))
 
     wanted = f"the column data.target={data.target}" if data.target else "names above numbers"
-    return open_table("data" if data.on_nodes else "data.folder", str(path), encoding, fits, wanted)
+    return open_table("data.folder", str(path), encoding, fits, wanted)
 
 
 def _place(table: Table, name: str) -> int | None:
@@ -180,4 +135,5 @@ def _read(
         else:
             values.append(0 if target is None else number(cell, target_column))
     matrix = np.asarray(readings).reshape(len(values), len(sensors))
-    return Recording(matrix, np.array(values), Size(size, table.open_end or None))
+    numbers, stretch = dict(zip(sensors, matrix.T, strict=True)), np.zeros(len(values), int)
+    return Recording(numbers, {}, np.array(values), stretch, stretch, FileFacts(Size()))

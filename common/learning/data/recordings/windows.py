@@ -1,0 +1,107 @@
+"""A recording's rows as a model sees them: scaled as agreed, and cut into windows."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from common.arrays import Indices, Mask, Matrix, Vector
+from common.errors import InputError
+from common.learning.data.recordings import SWITCHES, Recording
+from common.protocol.profile import Moments
+from common.settings import Data
+from common.settings.agreement import Agreement, Label, Scale
+from common.tables.column import places_of
+
+MAX_WINDOW_BYTES = 2_000_000_000
+
+
+def named(values: Mapping[str, Any], name: str, default: Any = None) -> Any:
+    """Headings match apart from case and punctuation."""
+    if name in values:
+        return values[name]
+    headings = list(values)
+    return next((values[headings[place]] for place in places_of(name, headings)), default)
+
+
+def readings_of(recording: Recording, columns: Sequence[str]) -> Matrix:
+    """Shape (rows, columns). A column that the file lacks is missing in every row."""
+    readings = np.empty((len(recording), len(columns)))
+    for place, name in enumerate(columns):
+        readings[:, place] = named(recording.numbers, name, np.nan)
+    return readings
+
+
+def start_rows(recording: Recording, data: Data) -> int:
+    """Those that scale a machine which the model does not know."""
+    return math.ceil(data.test_fraction * len(recording) - 1e-9)
+
+
+def scale_of(readings: Matrix, columns: Sequence[str], fewest: int = 1) -> Scale:
+    """Where these rows tell nothing of a column, the fleet's figure will stand in."""
+    moments = {name: Moments.of(own, fewest) for name, own in zip(columns, readings.T, strict=True)}
+    return Scale(
+        mean={name: own.mean for name, own in moments.items() if own.count},
+        std={name: own.std for name, own in moments.items() if own.varies},
+    )
+
+
+def hashed(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:12]
+
+
+def level_of(text: str, data: Data) -> str:
+    """A category's value, as the ES gets it. From a node, that is only a hash."""
+    return hashed(text.casefold()) if data.on_nodes else text.casefold()
+
+
+def scaled_rows(recording: Recording, agreement: Agreement, own: Scale, data: Data) -> NDArray[Any]:
+    """Shape (rows, inputs): the standardised numbers, then a 0 or 1 for each category's value."""
+    columns = agreement.form.columns
+    mean = [named(own.mean, *pair) for pair in zip(columns, agreement.mean, strict=True)]
+    std = [named(own.std, *pair) for pair in zip(columns, agreement.std, strict=True)]
+    parts = [((readings_of(recording, columns) - mean) / std).astype(np.float32)]
+    for name, levels in agreement.categories.items():
+        cells = named(recording.categories, name, np.full(len(recording), "")).tolist()
+        level = {text: level_of(text, data) for text in set(cells)}
+        parts.append(np.array([level[text] for text in cells])[:, None] == np.array(levels))
+    return np.hstack(parts, dtype=np.float32)
+
+
+def class_numbers(labels: NDArray[Any], classes: Sequence[Label]) -> Indices:
+    """-1 for a label that is none of the classes."""
+    numbers = {str(name).casefold(): number for number, name in enumerate(classes)}
+    numbers |= {word: numbers[str(n)] for word, n in SWITCHES.items() if n in classes}
+    exact = {name: number for number, name in enumerate(classes)}
+    values, codes = np.unique(labels, return_inverse=True)
+    found = [exact.get(each, numbers.get(str(each).casefold(), -1)) for each in values.tolist()]
+    return np.array(found, np.intp)[codes]
+
+
+def complete_windows(readings: Matrix, window: int) -> Mask:
+    """For each window: whether it has every reading."""
+    holes: Vector = np.append(0, np.cumsum(np.isnan(readings).any(axis=1)))
+    return holes[window:] == holes[: max(len(holes) - window, 0)]
+
+
+def unbroken_windows(stretch: Indices, window: int) -> Mask:
+    return stretch[window - 1 :] == stretch[: max(len(stretch) - window + 1, 0)]
+
+
+def windows_of(rows: NDArray[Any], window: int) -> NDArray[Any]:
+    """Shape (windows, inputs, rows), as a view."""
+    if len(rows) < window:
+        return np.zeros((0, rows.shape[1], window), np.float32)
+    return sliding_window_view(rows, window, axis=0)
+
+
+def check_window_size(rows: int, inputs: int, data: Data) -> None:
+    if (size := 4 * rows * inputs * data.window) > MAX_WINDOW_BYTES:
+        raise InputError(
+            f"data.window={data.window}: the windows take {size / 1e9:.1f} GB, "
+            f"over the limit of {MAX_WINDOW_BYTES // 10**9} GB"
+        )
