@@ -145,13 +145,14 @@ def break_again_and_again(plant, words, targets, faults, seed):
         time.sleep(rng.uniform(0, 4))
         role, victim, name = break_testbed(plant, folder, rng, target, how, moment)
         struck_s = time.monotonic()
-        if how == SIGSTOP:
-            thaw(victim, rng.uniform(2, 1.5 * REPLY_S), plant.supervise)
+        frozen_s = rng.uniform(2, 1.5 * REPLY_S) if how == SIGSTOP else 0
+        if frozen_s:
+            thaw(victim, frozen_s, plant.supervise)
             struck_s = time.monotonic()
         # The next two rounds may have begun before the fault.
         after = folder.last_round() + 2
         last, resumes = await_full_round(plant, folder, after, role == "superlink")
-        lost = check_rounds(folder, checked, role)
+        lost = check_rounds(folder, checked, role, frozen_s if role == "superlink" else 0)
         checked, outcome = last, "resumed" if resumes else lost
         when = f"in mid-{moment}" if moment else "at random"
         back = f"all in after {time.monotonic() - struck_s:.0f} s"
@@ -210,8 +211,11 @@ def await_full_round(plant, folder, after, may_resume):
     raise AssertionError(f"the victim was not back after {RETURN_S} s")
 
 
-def check_rounds(folder, after, victim):
-    """Only the victim and its children may lose a round; says which of them did."""
+def check_rounds(folder, after, victim, es_frozen_s=0):
+    """Only the victim and its children may lose a round; says which of them did.
+
+    No deadline can hold while the ES itself is frozen, so that time is not counted.
+    """
     parents = {(row["round"], row["node"]): row["parent"] for row in folder.rows("links")}
     losers, on_nodes = set(), folder.settings.data.on_nodes
     for row in folder.rows("nodes"):
@@ -227,7 +231,7 @@ def check_rounds(folder, after, victim):
     # Scoring is a second exchange, and the victim may hold up only one of the two.
     longest_s = REPLY_S + ROUND_SLACK_S + (CHILD_S if on_nodes else 0)
     for row in folder.rows("rounds")[after:]:
-        assert row["wall_s"] < longest_s, row
+        assert row["wall_s"] - es_frozen_s < longest_s, row
     return "its group lost" if losers - {victim} else "it alone lost" if losers else "nobody lost"
 
 
