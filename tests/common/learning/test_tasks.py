@@ -177,8 +177,8 @@ def test_windows_never_straddle_the_split_and_scaling_knows_only_the_training_pa
     ("words", "column", "worst", "best"),
     [
         ("data.target=state data.ignore=[step,life]", "macro_f1", 0.9, 1),
-        ("data.target=life data.ignore=step", "rmse", 8, 0.1),  # its spread is 80
-        ("data.ignore=step,life", "rmse", 0.2, 0),
+        ("data.target=life data.ignore=step,state", "rmse", 8, 0.1),  # its spread is 80
+        ("data.ignore=step,life,state", "rmse", 0.2, 0),
     ],
 )
 def test_tables_train_with_the_built_in_model(words, column, worst, best, plant, tmp_path):
@@ -202,8 +202,10 @@ def test_a_recording_is_read_as_tolerantly_as_a_layout(plant, tmp_path, caplog):
     path.write_text(path.read_text() + "\nTotal;1;2;3;")
     with pytest.raises(InputError, match="line 204: 'Total' looks like"):
         tables(*words, "seed=3")
-    (tmp_path / "plant/hall/fan.csv").write_text("life;flow\n1;1 200,5\n2;1 300,5\n")
-    with pytest.raises(InputError, match="remove thousands separators"):
+    path.write_text("life;step;flow\n1;1;1 200,5\n2;2;1 300,5\n")
+    with pytest.raises(
+        InputError, match=r"pump 2: .* no numbers in 'Current \(A\)'.* extra 'flow'"
+    ):
         tables(*words, "seed=4")
 
 
@@ -220,7 +222,7 @@ def test_a_layout_places_the_recordings_and_a_machine_without_one_sits_out(plant
 @pytest.mark.parametrize(
     ("words", "complaint"),
     [
-        ("data.target=lifes", "no header with the column data.target=lifes.* 'life', 'state'"),
+        ("data.target=lifes", "no header with the column data.target=lifes.* 'life'.* 'state'"),
         ("data.ignore=stepp", "did you mean 'step'"),
         ("data.window=50", "no whole window .* held-out part"),
         ("data.target=state train.task=regression", "holds text"),

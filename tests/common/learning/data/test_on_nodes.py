@@ -86,8 +86,9 @@ def test_the_model_and_the_metrics_are_those_of_one_test_set(words, run):
 
 def test_classes_that_machines_spell_differently_get_a_warning(files, run, caplog):
     write_rows(files["mill"], [row | {"fault": row["fault"].title()} for row in rows_of("mill")])
-    run(*TASKS["classification"], ON_NODES, "rounds=1")
+    folder = run(*TASKS["classification"], ON_NODES, "rounds=1")
     assert "The classes Fine, Hot, fine, hot differ only in case" in caplog.text
+    assert folder.settings.origin.agreement.classes == ("Jam", "fine", "hot")
 
 
 def test_a_class_of_one_machine_counts_and_the_run_stops_at_its_target(run):
@@ -108,7 +109,7 @@ def test_a_class_of_one_machine_counts_and_the_run_stops_at_its_target(run):
             "holds numbers, and the others' holds names",
         ),
         (lambda row: row | {"fault": f"{MARK} at {row['time']}"}, "it has no classes"),
-        (lambda row: row | {"flow": f"{MARK} l"} if row["time"] == 50 else row, "line 52: flow is"),
+        (lambda row: row | {"flow": f"{MARK} l", "Flow": 1}, "its columns differ"),
         (lambda row: {MARK: row["flow"], "x": 1}, "no header with the column data.target=fault"),
     ],
 )
@@ -318,5 +319,7 @@ def test_the_report_shows_each_machine_with_the_worst_first(run, page):
     page.goto(report_on([folder.path], None).as_uri())
     worst_first = sorted(folder.rows("scores")[-3:], key=lambda row: -row["rmse"])
     shown = [line.split("\t") for line in page.locator(".titled tr").all_inner_texts()[1:]]
-    assert shown == [[r["node"], str(r["samples"]), f"{r['rmse']:.4g}"] for r in worst_first]
+    scores = [[f"{r[column]:.4g}" for column in ("rmse", "trivial_rmse")] for r in worst_first]
+    assert [line[2:] for line in shown] == scores
+    assert [line[:2] for line in shown] == [[r["node"], str(r["samples"])] for r in worst_first]
     assert f"Worst machine    {shown[0][0]}: RMSE {shown[0][2]}" in describe(folder)
