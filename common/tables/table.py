@@ -1,6 +1,7 @@
 """Read a table the way people, loggers and spreadsheets save it."""
 
 import csv
+import io
 import itertools
 import re
 import unicodedata
@@ -17,6 +18,7 @@ NO_VALUE = frozenset(("", "none", "null", "nan", "na", "n/a", "#n/a", "-", "–"
 _TITLE_LINES = 50
 _LONGEST_HEADER = 100_000
 _REMEMBERED_NUMBERS = 100_000
+_PIECE = 100_000
 _SPACES = " "
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-"})
@@ -60,6 +62,14 @@ def _guesses(path: str, text: str) -> Iterator["Table"]:
             for delimiter in delimiters if index < _TITLE_LINES else ():
                 shown = [head[each] for each in filled[place : place + 3]]
                 yield Table(path, text, lines[index].span(), index + 1, delimiter, shown)
+
+
+def _pieces(text: str, start: int) -> Iterator[str]:
+    """Of whole lines. StringIO splits them quickly, but takes four bytes for a character."""
+    while start < len(text):
+        end = text.find("\n", start + _PIECE) + 1 or len(text)
+        yield text[start:end]
+        start = end
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -159,7 +169,7 @@ class Table:
         """Each row with `width` cells, less empty rows, comments and repeats of the header."""
         width = width or len(self.header)
         spaced = self.delimiter == _SPACES
-        lines = (line[0] for line in _LINE.finditer(self._text, self._span[1]))
+        lines = itertools.chain.from_iterable(map(io.StringIO, _pieces(self._text, self._span[1])))
         reader = _split(lines, self.delimiter)
         try:
             for cells in reader:

@@ -136,7 +136,9 @@ def _readings(sheet: Sheet, name: str) -> Vector:
     if count := numbers.unread.total():
         share = count / len(sheet)
         cure = ", so consider data.ignore" if share > _NOTICEABLY_MISSING else ""
-        note = f"{name} is missing in {count:,} of {counted(len(sheet), 'row')} ({share:.0%}){cure}"
+        note = f"{name} is missing in {count:,} of {counted(len(sheet), 'row')}"
+        if share >= 0.01:
+            note += f" ({share:.0%}){cure}"
         texts = [repr(text[:40]) for text, _ in numbers.unread.most_common() if text]
         sheet.notes.append(f"{note}: {listed(texts, 4)}" if texts else note)
     if codes := likely_codes(numbers.values):

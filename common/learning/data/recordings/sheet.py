@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -116,10 +116,11 @@ def _cells(table: Table, size: Size) -> Texts:
     """Shape (rows, columns). NumPy's strings take a quarter of the memory of Python's."""
     width = len(table.header)
     rows = islice(table.cells(), None if size.from_end else size.rows)
-    parts: list[Texts] = [np.zeros((0, width), _TEXT)]
-    while part := list(islice(rows, _CELLS_AT_ONCE // width + 1)):
+    flat = chain.from_iterable(rows)
+    parts: list[Texts] = [np.zeros(0, _TEXT)]
+    while part := list(islice(flat, _CELLS_AT_ONCE)):
         parts.append(np.array(part, _TEXT))
-    cells = np.concatenate(parts)
+    cells = np.concatenate(parts).reshape(-1, width)
     return cells[-size.rows :] if size.from_end and size.rows else cells
 
 
