@@ -12,7 +12,7 @@ from common.files import Row
 from common.learning.data.sources import recorded_names
 from common.settings import changed, unset
 from common.settings.wireless import MAX_CANDIDATES
-from common.wireless.floor import ES, Floor, numbered
+from common.wireless.floor import ES, SERVER_NAME, Floor, numbered
 from common.wireless.floor.readings import MIN_GAIN_DB
 from common.wireless.floor.trace import Snapshot, Trace
 from common.wireless.plan import LEFT_OUT, depths
@@ -105,6 +105,9 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
         pdr = measurement.pdr
         if pdr is not None and not planned.ideal and np.isfinite(pdr[index, parent]):
             rows[node]["measured_pdr"] = float(pdr[index, parent])
+    if len(servers := settings.channel.servers) > 1:
+        for row, via in zip(rows, scenario.site.via(settings), strict=True):
+            row["access_point"] = servers[via]
     is_equipped = scenario.site.floor.equipment or scenario.processors.idle_w.any()
     if is_equipped:
         compute_j = result.scoring.compute_j.copy()
@@ -133,6 +136,8 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
 def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
     def line(node: Row) -> Row:
         cells = {"node": node["name"], "status": node["status"], "parent": node["parent"]}
+        if node["parent"] == SERVER_NAME:
+            cells["parent"] = node.get("access_point", SERVER_NAME)
         if node["power_w"]:
             cells |= {"gain": f"{node['gain_db']:.1f} dB", "power": si(node["power_w"], "W")}
             cells |= {"airtime": si(node["airtime_s"], "s"), "energy": si(node["energy_j"], "J")}

@@ -104,6 +104,12 @@ class Settings:
             f"scheduler=ris needs a modelled channel, not channel={self.channel.name}": (
                 self.channel.from_file and scheduler.name == "ris"
             ),
+            "several access points in channel.server need network.layout or channel.file": (
+                self.channel.servers[1:] and not (self.network.layout or self.channel.file)
+            ),
+            "network.walls needs positions: give network.layout": (
+                self.network.walls and self.channel.from_file and not self.network.layout
+            ),
             "train.momentum is for train.optimizer=sgd": (
                 self.train.momentum and self.train.optimizer != "sgd"
             ),
@@ -169,7 +175,7 @@ def unset(settings: Settings, keys: Collection[str]) -> Settings:
 def users_values(settings: Settings) -> dict[str, Any]:
     """The settings that users set, as plain, nested values."""
     values = {key: value for key, value in asdict(settings).items() if key != "origin"}
-    for group in (values["data"], values["radio"], values["network"]):
+    for group in (values["data"], values["radio"], values["network"], values["channel"]):
         group |= {key: list(value) for key, value in group.items() if isinstance(value, tuple)}
     return values
 

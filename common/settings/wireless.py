@@ -1,5 +1,6 @@
 """The floor, its channel, and what a round asks of them."""
 
+from dataclasses import field
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -33,6 +34,10 @@ class Network:
     width_m: Positive = 100.0
     selection: str = "random"
     relays: Maybe[Annotated[tuple[str, ...], Several]] = None
+    walls: Maybe[str] = None
+    columns: dict[Literal["name", "x", "y", "z", "storey"], str] | None = field(
+        default=None, hash=False
+    )
 
     @property
     def drawn(self) -> int:
@@ -46,6 +51,7 @@ class Network:
             f"network.selection={self.selection} needs network.candidates, the number to select": (
                 self.selection in SELECTIONS[1:] and not self.candidates
             ),
+            "network.columns needs network.layout": self.columns and not self.layout,
         }
 
 
@@ -57,12 +63,22 @@ class Channel:
     rician_k_db: Decibel = 7.0
     correlation: Annotated[NonNegative, Field(le=0.99)] = 0.0
     file: Maybe[str] = None
-    server: str = "ES"
+    server: str | Annotated[tuple[str, ...], Field(min_length=1, max_length=100)] = "ES"
     tx_power_dbm: Maybe[Decibel] = None
     min_pdr: Annotated[NonNegative, Field(le=1)] = 0.0
     shadowing_correlation_m: Maybe[Annotated[Positive, Field(ge=0.01)]] = None
     delay_spread_ns: Maybe[Annotated[Positive, Field(le=10_000)]] = None
     hall: Hall = "inf_dl"
+    columns: dict[Literal["from", "to", "rssi", "gain", "loss", "pdr", "x", "y"], str] | None = (
+        field(default=None, hash=False)
+    )
+
+    @property
+    def servers(self) -> tuple[str, ...]:
+        """The access points. The first stands for the ES."""
+        if isinstance(self.server, str):
+            return (self.server,)
+        return tuple(sorted(dict.fromkeys(self.server), key=lambda name: name != "ES"))
 
     @property
     def from_file(self) -> bool:
@@ -73,6 +89,10 @@ class Channel:
             f"channel={self.name} needs channel.file": self.from_file and not self.file,
             "channel.file is only read with channel=measured, or with channel=survey, which fills "
             "in the links that it lacks": self.file and not self.from_file,
+            "channel.columns needs channel.file": self.columns and not self.file,
+            "channel.columns names more than one of rssi, gain and loss": (
+                len({"rssi", "gain", "loss"}.intersection(self.columns or ())) > 1
+            ),
             "channel.min_pdr needs channel=measured or survey": self.min_pdr and not self.from_file,
             f"channel.hall is for channel=survey; use channel={self.hall}": (
                 self.hall != Channel().hall and self.name != "survey"

@@ -5,10 +5,11 @@ import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from common.errors import InputError, log
-from common.tables.column import Column, plain, tidy_name
+from common.tables.column import Column, places_of, plain, tidy_name, words
 from common.tables.text import read_sheets
 from common.wording import listed
 
@@ -31,11 +32,16 @@ class NoHeader(InputError):
 
 
 def open_table(
-    key: str, path: str, encoding: str | None, fits: Callable[["Table"], object], wanted: str
+    key: str,
+    path: str,
+    encoding: str | None,
+    fits: Callable[["Table"], object],
+    wanted: str,
+    marks_percent: bool = True,
 ) -> "Table":
     """The table below the first header that `fits`; `wanted` says in words which would."""
     found, likeliest = [], None
-    for label, text in read_sheets(key, path, encoding, MAX_FILE_BYTES).items():
+    for label, text in read_sheets(key, path, encoding, MAX_FILE_BYTES, marks_percent).items():
         for table in _guesses(label, text):
             if fits(table):
                 found.append(table)
@@ -140,6 +146,24 @@ class Table:
         if self.delimiter == _SPACES and not any(len(r) == len(self.header) for r in self.below):
             return False
         return any(heading in column.headings for column in columns for heading in self._plain)
+
+    def assign(self, headings: Mapping[Any, str], columns: Mapping[str, Sequence[Column]]) -> bool:
+        """Take each heading for the first of its key's columns, and no other heading for any.
+
+        False if the header lacks one.
+        """
+        places = {key: places_of(heading, self.header) for key, heading in headings.items()}
+        if not all(places.values()):
+            return False
+        taken = {
+            heading for key in places for column in columns[key] for heading in column.headings
+        }
+        self._plain = ["" if heading in taken else heading for heading in self._plain]
+        for key, (place, *_) in places.items():
+            column, last = columns[key][0], "".join(words(self.header[place])[1:][-1:])
+            unit = last if last in column.units else ""
+            self._plain[place] = next(h for h, (_, own) in column.headings.items() if own == unit)
+        return True
 
     def take(self, *columns: Column) -> list[Column]:
         """Those that the header has. Rows will hold their cells."""

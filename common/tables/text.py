@@ -21,11 +21,17 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SHEET_ROWS = 2**20  # the format's own limit
+_LITERAL = re.compile(r'"[^"]*"|\\.')  # in a number's format, such a % is only shown
 _FIXED_FORMAT = re.compile(r"(0{1,20})(?:\.(0{1,20}))?")
 
 
-def read_sheets(key: str, path: str, encoding: str | None, most_bytes: int) -> dict[str, str]:
-    """Each sheet's text, by the name that messages give it. A text file is one sheet."""
+def read_sheets(
+    key: str, path: str, encoding: str | None, most_bytes: int, marks_percent: bool = True
+) -> dict[str, str]:
+    """Each sheet's text, by the name that messages give it. A text file is one sheet.
+
+    Without `marks_percent`, a cell that shows 95% is 0.95, as run folders up to format 2 had it.
+    """
     try:
         with Path(path).open("rb") as file:
             content = file.read(most_bytes + 1)
@@ -39,7 +45,7 @@ def read_sheets(key: str, path: str, encoding: str | None, most_bytes: int) -> d
         raise too_large
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         try:
-            return _workbook(path, content, most_bytes, too_large)
+            return _workbook(path, content, most_bytes, too_large, marks_percent)
         except InputError:
             raise
         except Exception as error:  # openpyxl lets through whatever its parsers raise
@@ -70,7 +76,9 @@ def _decode(path: str, content: bytes, encoding: str | None) -> str:
     return _decode(path, content, "cp1252")
 
 
-def _workbook(path: str, content: bytes, room: int, too_large: InputError) -> dict[str, str]:
+def _workbook(
+    path: str, content: bytes, room: int, too_large: InputError, marks_percent: bool
+) -> dict[str, str]:
     """The visible sheets as CSV, a line for each row."""
     import openpyxl
 
@@ -82,18 +90,18 @@ def _workbook(path: str, content: bytes, room: int, too_large: InputError) -> di
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         for sheet in book.worksheets:
             if sheet.sheet_state == "visible":
-                text = _sheet_text(sheet, room, too_large)
+                text = _sheet_text(sheet, room, too_large, marks_percent)
                 sheets[f"{path}, sheet {sheet.title!r}"] = text
                 room -= len(text)
     return sheets
 
 
-def _sheet_text(sheet: Any, room: int, too_large: InputError) -> str:
+def _sheet_text(sheet: Any, room: int, too_large: InputError, marks_percent: bool) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     sheet.reset_dimensions()  # the declared size may be far too large, or too small
     for number, row in enumerate(sheet.iter_rows()):
-        cells = [_shown(cell) if cell.value is not None else "" for cell in row]
+        cells = [_shown(cell, marks_percent) if cell.value is not None else "" for cell in row]
         # A few bytes of a workbook can repeat a long text, or span thousands of columns.
         room -= sum(map(len, cells)) + 10 * cells.count("") + 1
         if room < 0 or number > _SHEET_ROWS:
@@ -102,9 +110,15 @@ def _sheet_text(sheet: Any, room: int, too_large: InputError) -> str:
     return text.getvalue()
 
 
-def _shown(cell: Any) -> str:
+def _shown(cell: Any, marks_percent: bool) -> str:
     """As the sheet shows it where that loses nothing, since 2.10 or 007 may be a name."""
     value = cell.value
+    if (
+        marks_percent
+        and type(value) in (int, float)
+        and "%" in _LITERAL.sub("", cell.number_format)
+    ):
+        return f"{100 * value:.12g}%"
     if type(value) in (int, float) and (fixed := _FIXED_FORMAT.fullmatch(cell.number_format)):
         shown = f"{value:0{len(fixed[0])}.{len(fixed[2] or '')}f}"
         if float(shown) == value:

@@ -5,20 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from common.arrays import Indices
 from common.errors import InputError, log
-from common.settings import Channel, Settings, flat
-from common.wireless.channel.pathloss import between_machines, clutter_height_m
-from common.wireless.channel.survey import PartialSurvey, fit_survey
-from common.wireless.floor import ES, USUAL_HEIGHTS, Floor, at_usual_heights, random_floor
+from common.settings import Settings, flat
+from common.wireless.channel.propagation import large_scale
+from common.wireless.channel.survey import PartialSurvey, Whole, fit_survey
+from common.wireless.floor import Floor, random_floor
 from common.wireless.floor.layout import extent, read_layout
 from common.wireless.floor.trace import Trace, read_trace
-from common.wording import counted, likeliest, listed, name_hint
+from common.wireless.floor.walls import read_walls
+from common.wireless.placing import whole_of, wired_nodes, with_heights
+from common.wording import counted, listed
 
 _OF_THE_HALL = ("network.length_m", "network.width_m")
 _OF_PATH_LOSS = ("channel.carrier_ghz", "channel.shadowing_db", "channel.shadowing_correlation_m")
 _OF_FADING = ("channel.rician_k_db", "channel.correlation", "channel.delay_spread_ns")
 _OF_FILES = ("channel.server",)
 _OF_LINKS = ("channel.tx_power_dbm",)
+_VAST = 30
+"""Walls that span this many times the machines' floor may be in another unit."""
 FloorReader = Callable[[Settings], tuple[Floor | None, Trace | None]]
 
 
@@ -30,31 +35,42 @@ class Site:
     trace: Trace | None = None
     survey: PartialSurvey | None = None
     """What the trace was completed from."""
+    whole: Whole | None = None
+    """What the trace was taken from."""
+    offset_db: float = 0
+    """Added to every gain, to see what an answer turns on."""
+
+    def via(self, settings: Settings) -> Indices:
+        """For each machine, its place in `channel.server`."""
+        nodes = np.arange(len(self.floor.names))
+        if self.trace is None and self.floor.access_points:
+            return large_scale(settings.seed, nodes, self.floor, settings.channel, False).via
+        return 0 * nodes if self.trace is None or self.trace.via is None else self.trace.via
 
     def redrawn(self, seed: int) -> "Site":
         return replace(self, trace=self.survey.completed(seed)) if self.survey else self
 
 
-def read_floor(settings: Settings, with_equipment: bool = True) -> Floor | None:
+def read_floor(settings: Settings, as_format2: bool = False) -> Floor | None:
     layout, channel = settings.network.layout, settings.channel
     if not layout:
         return None
-    encoding = settings.file_encoding
-    return read_layout(layout, encoding, channel.server, channel.from_file, with_equipment)
+    encoding, headings = settings.file_encoding, settings.network.columns
+    return read_layout(
+        layout, encoding, channel.servers[0], channel.from_file, as_format2, headings
+    )
 
 
-def read_files(
-    settings: Settings, with_equipment: bool = True
-) -> tuple[Floor | None, Trace | None]:
+def read_files(settings: Settings, as_format2: bool = False) -> tuple[Floor | None, Trace | None]:
     """The layout and the measured links, where the settings name them."""
     channel, encoding = settings.channel, settings.file_encoding
     idle, why = idle_keys(settings)
     if ignored := [f"{key}={flat(settings)[key]}" for key in idle if settings.was_set(key)]:
         log.warning("No effect %s: %s.", why, ", ".join(ignored))
-    placed = read_floor(settings, with_equipment)
+    placed = read_floor(settings, as_format2)
     if not channel.from_file:
         return placed, None
-    return placed, read_trace(channel, encoding, placed.names if placed else ())
+    return placed, read_trace(channel, encoding, placed.names if placed else (), as_format2)
 
 
 def load_site(
@@ -64,73 +80,72 @@ def load_site(
     layout, channel = settings.network.layout, settings.channel
     placed, trace = read(settings)
     if trace is None:
-        network = replace(settings.network, nodes=len(names)) if names else settings.network
-        floor = placed or random_floor(settings.seed, network)
-        floor = replace(floor, names=names) if names and not placed else floor
-        site = Site(_with_heights(floor, channel, layout))
+        site = Site(_modelled(placed, names, settings))
     else:
-        site = Site(_placed(trace, placed, settings), trace)
+        whole = whole_of(trace, placed and _with_walls(placed, settings), settings)
+        roles = whole.machines, whole.wired
+        site = Site(whole.floor.of(*roles), trace.through_best(*roles), whole=whole)
+        if channel.name == "measured" and settings.network.walls:
+            log.warning(
+                "Walls change no link of channel=measured; channel=survey predicts with them."
+            )
         if channel.name == "survey":
             site = surveyed(site, settings).redrawn(settings.seed)
         if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
             log.warning("%s has %d rounds, and starts over after them.", channel.file, last)
-    if layout or trace or names:
+    if layout or trace or names or site.floor.walls:
         log.info(understood(site, settings))
     if site.survey:
         log.info(site.survey.account)
     return site
 
 
-def surveyed(site: Site, settings: Settings) -> Site:
-    """With a fit to its measured links. The site must have positions."""
-    channel = settings.channel
-    floor = _with_heights(site.floor, replace(channel, name=channel.hall), settings.network.layout)
-    assert site.trace is not None and floor.position_m is not None
-    return Site(floor, site.trace, fit_survey(site.trace, floor.position_m, channel))
-
-
-def _with_heights(floor: Floor, channel: Channel, layout: str | None) -> Floor:
-    if not (clutter_m := clutter_height_m(channel)) or floor.position_m is None:
-        return floor
-    if not floor.position_m[:, 2].any():
-        if layout:
-            log.warning("%s has no heights: taking %s.", layout, USUAL_HEIGHTS)
-        return replace(floor, position_m=at_usual_heights(floor.position_m))
-    if (es_m := floor.position_m[ES, 2]) <= clutter_m:
-        raise InputError(
-            f"channel={channel.name} is for an ES above the clutter, at {clutter_m:g} m, and "
-            f"{layout} has it at {es_m:g} m; use channel={between_machines(channel).name}"
-        )
+def _modelled(placed: Floor | None, names: tuple[str, ...] | None, settings: Settings) -> Floor:
+    if placed is None:
+        network = replace(settings.network, nodes=len(names)) if names else settings.network
+        placed = random_floor(settings.seed, network)
+        placed = replace(placed, names=names or placed.names)
+    wired = wired_nodes(placed.names, settings)
+    floor = with_heights(placed, settings.channel, settings.network.layout, wired)
+    floor = _with_walls(floor, settings).of(np.setdiff1d(range(len(floor.names)), wired), wired)
+    if not floor.names:
+        raise InputError(f"{settings.network.layout} has no node besides those of channel.server")
+    if settings.scheduler.name == "ris" and (floor.has_obstacles or floor.access_points):
+        raise InputError("scheduler=ris is for one open hall, with one access point")
     return floor
 
 
-def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:
-    """The trace's nodes, at the layout's positions."""
-    if placed is None or placed.position_m is None:
-        return Floor(trace.names, None)
-    layout, file = settings.network.layout, settings.channel.file
-    snapshots = (trace.always, *trace.by_round.values())
-    ends = np.concatenate([end for links in snapshots for end in (links.sender, links.receiver)])
-    unlinked = [trace.names[node] for node in np.setdiff1d(range(len(trace.names)), ends)]
-    row = {name: node for node, name in enumerate(placed.names)}
-    unplaced = [name for name in trace.names if name not in row]
-    if unplaced and settings.channel.name == "survey":
-        lacking, hint = listed(map(repr, unplaced)), name_hint(unplaced[0], placed.names)
-        raise InputError(f"{layout} has no position for {lacking} of {file}; {hint}")
-    if unlinked and unplaced:
-        other = likeliest(unplaced[0], unlinked, 0)
-        raise InputError(
-            f"{unplaced[0]!r} is only in {file}, and {other!r} only in {layout}. "
-            "Both must use the same names"
+def _with_walls(floor: Floor, settings: Settings) -> Floor:
+    if not (path := settings.network.walls):
+        return floor
+    walls, points_m = read_walls(path, settings.file_encoding), floor.places[:, :2]
+    ends_m = walls.ends_m.reshape(-1, 2)
+    if floor.storey is None and len(set(walls.storey[~np.isnan(walls.storey)])) > 1:
+        raise InputError(f"{path} has several storeys, so the layout needs a storey column too")
+    if floor.storey is None:
+        walls = replace(walls, storey=np.full(len(walls.storey), np.nan))
+    is_aside = (ends_m.min(axis=0) > points_m.max(axis=0)) | (
+        ends_m.max(axis=0) < points_m.min(axis=0)
+    )
+    is_vast = np.ptp(ends_m, axis=0).max() > _VAST * np.ptp(points_m, axis=0).max() > 0
+    if is_aside.any() or is_vast:
+        log.warning(
+            f"The walls of {path} span {extent(ends_m)}, and the machines {extent(points_m)}, "
+            "which does not fit. Both need the same unit and origin."
         )
-    if unlinked and settings.channel.name == "measured":
-        cure = "channel=survey would predict them"
-        log.warning("%s has no link for %s: unreachable. %s.", file, listed(unlinked), cure)
-    if unplaced:
-        log.warning("%s lacks %s, so pictures show no positions.", layout, listed(unplaced))
-        return Floor(trace.names, None, placed.equipment)
-    position_m = placed.position_m[[*(row[name] for name in trace.names), ES]]
-    return Floor(trace.names, position_m, placed.equipment)
+    return replace(floor, walls=walls)
+
+
+def surveyed(site: Site, settings: Settings) -> Site:
+    """With a fit to its measured links. The site must have positions."""
+    assert site.trace is not None
+    channel, nodes = settings.channel, np.arange(len(site.floor.names))
+    whole = site.whole or Whole(site.floor, site.trace, nodes, nodes[:0])
+    count, hall = len(whole.floor.names), replace(channel, name=channel.hall)
+    raised = np.arange(count - whole.trace.access_points, count)
+    whole = replace(whole, floor=with_heights(whole.floor, hall, settings.network.layout, raised))
+    floor = whole.floor.of(whole.machines, whole.wired)
+    return Site(floor, site.trace, fit_survey(whole, channel), whole)
 
 
 def understood(site: Site, settings: Settings) -> str:
@@ -141,15 +156,22 @@ def understood(site: Site, settings: Settings) -> str:
     floor = "without positions" if position_m is None else f"on {extent(position_m)}"
     if not (site.trace or settings.network.layout):
         floor = f"at random places {floor}"
+    if site.floor.storey is not None and (storeys := len(set(site.floor.storey))) > 1:
+        floor += f" and {storeys} storeys"
+    if site.floor.walls:
+        floor += f", with {counted(len(site.floor.walls.storey), 'wall')}"
+    server, *wired = map(repr, settings.channel.servers)
+    if wired:
+        server += f", wired to {listed(wired)}"
     pairs = count * (count + 1) // 2
     if site.survey:
-        known = int(np.triu(site.survey.measured, 1).sum())
+        known = site.survey.known_links()
         links = f"{counted(known, 'measured link')}, and {pairs - known:,} drawn"
     elif site.trace:
         links = counted(site.trace.link_count(), "measured link")
     else:
         links = f"{counted(pairs, 'link')} from {settings.channel.name}"
-    return f"Understood: {machines} {floor}; the ES is {settings.channel.server!r}; {links}."
+    return f"Understood: {machines} {floor}; the ES is {server}; {links}."
 
 
 def idle_keys(settings: Settings) -> tuple[tuple[str, ...], str]:

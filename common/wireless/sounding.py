@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -39,6 +40,8 @@ def sound_direct(site: Site, round_: int, settings: Settings) -> Sounding:
 def _sound(site: Site, nodes: Indices, round_: int, settings: Settings, among: bool) -> Sounding:
     csi, estimated_round = settings.csi, round_ - settings.csi.age_rounds
     channel = (_modelled if site.trace is None else _measured)(site, nodes, settings, among)
+    if site.offset_db:
+        channel = partial(_offset, channel, 10 ** (site.offset_db / 10))
     mean, response = channel(round_)
     true_gain = np.abs(response) ** 2
     usual = mean[:, ES] if site.trace is None else site.trace.mean_direct_gain[nodes]
@@ -59,6 +62,11 @@ Response = Callable[[int], tuple[Matrix, Complex]]
 """For a round, each link's mean gain β and complex response h."""
 
 
+def _offset(channel: Response, factor: float, round_: int) -> tuple[Matrix, Complex]:
+    mean, response = channel(round_)
+    return factor * mean, np.sqrt(factor) * response
+
+
 def _measured(site: Site, nodes: Indices, settings: Settings, among: bool) -> Response:
     def response(round_: int) -> tuple[Matrix, Complex]:
         assert site.trace is not None
@@ -72,7 +80,7 @@ def _measured(site: Site, nodes: Indices, settings: Settings, among: bool) -> Re
 def _modelled(site: Site, nodes: Indices, settings: Settings, among: bool) -> Response:
     position_m, seed, channel = site.floor.position_m, settings.seed, settings.channel
     assert position_m is not None
-    links = large_scale(seed, nodes, position_m, channel, among)
+    links = large_scale(seed, nodes, site.floor, channel, among)
 
     def response(round_: int) -> tuple[Matrix, Complex]:
         fade = fading(seed, links.link, links.los, round_, channel, settings.radio.bandwidth_hz)

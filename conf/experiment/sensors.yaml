@@ -4,6 +4,6 @@ defaults:
   - override /scheduler: optimal  # the paper's SPCA would take longer than the training
 rounds: 160
 data: {name: tables, window: 16}
-train: {steps: 10, learning_rate: 0.05, balance: 0.5}
-server: {optimizer: adam, learning_rate: 0.01}
+train: {steps: 10, learning_rate: 0.02, balance: 0.5}
+server: {optimizer: adam, learning_rate: 0.02}
 report: {compare: false}

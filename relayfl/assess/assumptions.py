@@ -33,6 +33,8 @@ def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, 
     if not (settings.network.layout or channel.from_file):
         text = "The machines and the ES stand at random places."
         yield "floor", text, _keys("network", "layout nodes length_m width_m")
+    if settings.network.layout and not (settings.network.walls or channel.name == "measured"):
+        yield "walls", "The floor is one open hall.", ["network.walls"]
     if not channel.from_file:
         text = "No link was measured: all come from a model of a typical hall."
         names = "file name carrier_ghz shadowing_correlation_m delay_spread_ns correlation"

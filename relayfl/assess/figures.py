@@ -1,11 +1,11 @@
 """From the draws' outcomes to figures with intervals, and to the verdict."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from common.arrays import Mask, Vector
+from common.arrays import Indices, Mask, Vector
 from common.files import Row
 from relayfl.assess.options import DrawMeans, Option
 from server.round.scenario import Scenario
@@ -16,8 +16,11 @@ RULE = (
     "One option beats another on a draw if it reaches more machines; or as many, with "
     f"{LESS_ENERGY:.0%} less energy for each update or {LONGER_LIFE:.0%} more battery life. A "
     "machine is reached if at least half its updates arrive. Relays are worth it if they beat one "
-    "hop on two draws in three, and are not if they do on at most one in three."
+    "hop on two draws in three, and are not if they do on at most one in three. The "
+    "recommendation is the first option, from the left, that reaches as many machines as any other "
+    "on at least half the draws, and that relays do not beat on two in three."
 )
+_USUALLY = 1 / 3
 
 
 def interval(values: Vector) -> dict[str, float]:
@@ -71,10 +74,19 @@ def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str
     columns = {"served": draws.served, "total_j": draws.energy_j["total"]}
     columns |= {k: getattr(each, k) for k in ("duration_s", "radio_j", "compute_j", "idle_j")}
     shares = dict(zip(names, each.served.T, strict=True))
+    drawn = dict(zip(names, each.drawn.sum(axis=0), strict=True))
+    spot, links = None if option.spot is None else option.spot.tolist(), _usual_links(each.parent)
+    relay_count = len(names if option.relays is None else option.relays)
     return {
         "title": option.title,
         "relays": None if option.relays is None else list(option.relays),
-        "es_m": None if option.es_m is None else option.es_m.tolist(),
+        "es_m": None if spot is None or option.keeps_es else spot[:3],
+        "access_point_m": spot[:3] if spot and option.keeps_es else None,
+        "storey": spot[3] if spot and scenario.site.floor.storey is not None else None,
+        "new_access_points": int(option.keeps_es),
+        "relay_count": relay_count,
+        "usual_links": [[names[one], names[other]] for one, other in links],
+        "left_out": [name for name, share in shares.items() if 2 * share.sum() < drawn[name]],
         **{name: interval(values) for name, values in columns.items()},
         "battery_days": interval(1 / draws.worst_drain) if drains else None,
         "sleep_share": share_of_a_day(scenario.settings.radio.sleep_w),
@@ -85,15 +97,44 @@ def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str
     }
 
 
-def comparison(draws: Mapping[str, Draws]) -> dict[str, Any]:
-    relays, one_hop = draws["relays"], draws["one_hop"]
-    share = float(relays.beats(one_hop).mean())
+def _usual_links(parent: Indices) -> list[tuple[int, int]]:
+    """From each machine that often sends through a relay to its commonest one."""
+    links = []
+    for node, own in enumerate(parent.T):
+        if np.mean(own >= 0) >= _USUALLY:
+            links.append((node, int(np.bincount(own[own >= 0]).argmax())))
+    return links
+
+
+class Answer(NamedTuple):
+    recommendation: str
+    """The name of an option."""
+    verdict: str
+    """On relays against one hop, with the ES where it is."""
+
+
+def answer(draws: Mapping[str, Draws]) -> Answer:
+    """The options come from the simplest to relays everywhere."""
+    relays = draws["relays"]
+    share = float(relays.beats(draws["one_hop"]).mean())
     verdict = "not_worth_it" if 1 - share >= CLEAR else "unclear"
     if share >= CLEAR:
         verdict = "relays"
+
+    def serves_the_floor(own: Draws) -> bool:
+        is_outreached = any(np.mean(other.reached > own.reached) > 0.5 for other in draws.values())
+        return not is_outreached and relays.beats(own).mean() < CLEAR
+
+    fitting = (name for name, own in draws.items() if serves_the_floor(own))
+    widest = max(draws, key=lambda name: draws[name].reached.mean())
+    return Answer(next(fitting, widest), verdict)
+
+
+def comparison(draws: Mapping[str, Draws]) -> dict[str, Any]:
+    relays, one_hop = draws["relays"], draws["one_hop"]
     others = {name: own for name, own in draws.items() if name != "relays"}
     return {
-        "verdict": verdict,
+        **answer(draws)._asdict(),
         "saving": {kind: interval(relays.saving(one_hop, kind)) for kind in relays.energy_j},
         "relays_against": {
             name: {

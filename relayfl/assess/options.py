@@ -1,23 +1,29 @@
 """The options that are compared, and what each gives on one draw of the floor."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from common.arrays import Indices, Matrix, Vector
+from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Settings
-from common.wireless.channel.survey import Predictor
-from common.wireless.floor import ES, Floor
+from common.wireless.floor import ES
 from common.wireless.floor.trace import Snapshot, Trace
+from common.wireless.plan import LEFT_OUT
 from common.wireless.site import Site
 from common.wireless.sounding import Sounding, sound, sound_direct
 from server.round.accounting import charge
-from server.round.planning import plan_round
+from server.round.planning import Round, plan_round
 from server.round.scenario import Scenario
 
 _SMALL_FLOOR = 25
 _APART = 1024  # rounds, so that their fading is unrelated
+
+
+class SpotPredictor(Protocol):
+    def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
+        """From each machine to an access point at each of these places."""
 
 
 @dataclass(frozen=True)
@@ -25,8 +31,10 @@ class Option:
     title: str
     relays: tuple[str, ...] | None
     """Who may relay; None is everyone."""
-    es_m: Vector | None = None
-    """A new place for the ES, with one hop."""
+    spot: Vector | None = None
+    """The place of a new access point, with one hop."""
+    keeps_es: bool = False
+    """Else the ES moves to that place."""
 
 
 class DrawMeans(NamedTuple):
@@ -43,6 +51,8 @@ class DrawMeans(NamedTuple):
     """The uplink, pilots, reports and the downlink."""
     compute_j: float
     idle_j: float
+    parent: Indices
+    """Each machine's in the first round."""
 
 
 def rounds_per_draw(scenario: Scenario) -> int:
@@ -55,7 +65,11 @@ def rounds_per_draw(scenario: Scenario) -> int:
 
 
 def play_draw(
-    scenario: Scenario, options: list[Option], predictor: Predictor | None, draw: int
+    scenario: Scenario,
+    options: Sequence[Option],
+    predictor: SpotPredictor | None,
+    draw: int,
+    most_rounds: int = 4,
 ) -> list[DrawMeans]:
     """The machines and their data stay; all that is unknown of the channel is drawn anew."""
     seed = (scenario.settings.seed + draw) % 2**63
@@ -69,29 +83,48 @@ def play_draw(
 
     first, apart = (1, 1) if site.trace else (scenario.settings.csi.age_rounds + _APART, _APART)
     count, outcomes = rounds_per_draw(scenario), []
-    numbers = [first + apart * (count * draw + each) for each in range(count)]
+    numbers = [first + apart * (count * draw + each) for each in range(min(count, most_rounds))]
     for option in options:
         network = replace(scenario.settings.network, relays=option.relays)
         own = replace(scenario, settings=replace(scenario.settings, seed=seed, network=network))
-        if option.es_m is None:
+        if option.spot is None:
             own = replace(own, site=site, sounder=shared)
         else:
             assert predictor is not None
-            own = replace(own, site=_moved(site, option.es_m, predictor, seed), sounder=_direct)
-        rounds = [_play(own, number) for number in numbers]
-        outcomes.append(DrawMeans(*(np.mean(each, axis=0) for each in zip(*rounds, strict=True))))
+            own = replace(own, site=_with_spot(site, option, predictor, seed), sounder=_direct)
+        rounds = [_figures(plan_round(own, number)) for number in numbers]
+        means = DrawMeans(*(np.mean(each, axis=0) for each in zip(*rounds, strict=True)))
+        outcomes.append(means._replace(parent=rounds[0].parent))
     return outcomes
 
 
-def _moved(site: Site, es_m: Vector, predictor: Predictor, seed: int) -> Site:
-    names, position_m = site.floor.names, site.floor.position_m
-    assert position_m is not None
-    floor = Floor(names, np.vstack([position_m[:ES], es_m]))
+def _with_spot(site: Site, option: Option, predictor: SpotPredictor, seed: int) -> Site:
+    floor, spot = site.floor, option.spot
+    assert spot is not None
+    if option.keeps_es:
+        floor = replace(floor, access_points={**floor.access_points, "": spot})
+    else:
+        floor = floor.at(floor.names, np.vstack([floor.places[:ES], spot]))
     if site.trace is None:
-        return Site(floor)
-    gain = 10 ** (predictor.to_spots_db(seed, es_m[None])[:, 0] / 10)
-    direct = Snapshot(np.arange(len(names)), np.full(len(names), ES), gain)
-    return Site(floor, Trace(names, direct, {}))
+        return Site(floor, offset_db=site.offset_db)
+    gain = 10 ** (predictor.to_spots_db(seed, spot[None])[:, 0] / 10)
+    nodes = np.arange(len(gain))
+    links, by_round = Snapshot(nodes, np.full(len(gain), ES), gain), {}
+    if option.keeps_es:
+        stay = site.trace.mean_direct_gain >= gain
+        links = _of(site.trace.always, stay).and_also(
+            nodes[~stay], links.receiver[~stay], gain[~stay]
+        )
+        by_round = {number: _of(own, stay) for number, own in site.trace.by_round.items()}
+    return Site(floor, Trace(floor.names, links, by_round), offset_db=site.offset_db)
+
+
+def _of(links: Snapshot, machines: Mask) -> Snapshot:
+    """Those between the ES and the machines of this mask."""
+    ends = np.array([links.sender, links.receiver]) % (len(machines) + 1)
+    own = (ends.max(axis=0) == len(machines)) & np.append(machines, False)[ends.min(axis=0)]
+    pdr = None if links.pdr is None else links.pdr[own]
+    return Snapshot(links.sender[own], links.receiver[own], links.gain[own], pdr)
 
 
 def _direct(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
@@ -107,9 +140,8 @@ def _direct(site: Site, nodes: Indices, round_: int, settings: Settings) -> Soun
     )
 
 
-def _play(scenario: Scenario, number: int) -> DrawMeans:
-    round_ = plan_round(scenario, number)
-    result = charge(round_)
+def _figures(round_: Round) -> DrawMeans:
+    scenario, result = round_.scenario, charge(round_)
     overhead, energies_j = result.overhead, result.energies_j
     drawn, served = np.zeros((2, len(scenario.names)))
     drawn[[*round_.nodes, *round_.measurement.sitting_out]] = 1
@@ -118,6 +150,9 @@ def _play(scenario: Scenario, number: int) -> DrawMeans:
     awake_j[round_.nodes] -= scenario.settings.radio.sleep_w * overhead.duration_s
     awake_j -= result.present * scenario.processors.idle_w * overhead.duration_s
     uplink_j = energies_j["transmit_energy_j"]
+    parent = np.full(len(scenario.names), LEFT_OUT)
+    for candidate in np.flatnonzero(round_.plan.taking_part).tolist():
+        parent[round_.nodes[candidate]] = round_.parent_node(candidate)
     return DrawMeans(
         drawn=drawn,
         served=served,
@@ -127,4 +162,5 @@ def _play(scenario: Scenario, number: int) -> DrawMeans:
         radio_j=uplink_j + energies_j["overhead_energy_j"] - overhead.sleep_j,
         compute_j=energies_j["compute_energy_j"],
         idle_j=overhead.sleep_j + energies_j["idle_energy_j"],
+        parent=parent,
     )

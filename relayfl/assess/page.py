@@ -37,11 +37,11 @@ def assess_page(result: Mapping[str, Any], floor: Floor) -> str:
     source = (files("relayfl.assess") / "page.html.md").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.globals |= {"percent": "{:.0%}".format, "span": sentences.span, "grade": _grade}
-    headline, _, reason = result["sentences"][0].partition(". ")
+    environment.globals |= {"devices": sentences.devices}
     return environment.from_string(source).render(
         result,
-        headline=f"{headline}.",
-        reason=reason,
+        in_short=sentences.IN_SHORT,
+        verdicts=sentences.VERDICTS,
         rows=rows,
         rule=RULE,
         grades=_GRADES,
@@ -60,8 +60,17 @@ class _Drawing:
     def __init__(self, floor: Floor) -> None:
         self.placed, self._names = floor.position_m is not None, floor.names
         self._points = plan_view(floor)
-        self._low = self._points.min(axis=0)
-        sides = np.ptp(self._points, axis=0)
+        self._access = floor.access_places[1:, :2] if self.placed else np.zeros((0, 2))
+        self._walls = floor.walls
+        self.has_storeys = floor.storey is not None and bool(np.ptp(floor.storey))
+        shown = np.vstack([self._points, self._access])
+        if floor.walls:  # but not those far from every machine
+            reach_m = 0.25 * np.ptp(shown, axis=0).max()
+            ends_m = floor.walls.ends_m.reshape(-1, 2)
+            near = ends_m.clip(shown.min(axis=0) - reach_m, shown.max(axis=0) + reach_m)
+            shown = np.vstack([shown, near])
+        self._low = shown.min(axis=0)
+        sides = np.ptp(shown, axis=0)
         self._scale = (_WIDTH - 2 * _MARGIN) / max(sides.max(), 1e-9)
         self.wide = bool(sides[0] > 2.2 * sides[1])
         # A wide floor has the page to itself, and the others half of it.
@@ -81,6 +90,21 @@ class _Drawing:
     @property
     def es(self) -> tuple[int, int]:
         return self.at(self._points[ES])
+
+    def access_points(self) -> list[tuple[int, int]]:
+        return [self.at(point) for point in self._access]
+
+    def walls(self) -> str:
+        """As an SVG path. An opening is no wall."""
+        if self._walls is None:
+            return ""
+        is_solid = self._walls.fixed_db + self._walls.db_per_ghz > 0
+        ends = self._walls.ends_m[is_solid]
+        return "".join("M{} {}L{} {}".format(*self.at(one), *self.at(other)) for one, other in ends)
+
+    def links(self, pairs: list[list[str]]) -> str:
+        place = {name: (x, y) for name, x, y in self.machines()}
+        return "".join("M{} {}L{} {}".format(*place[one], *place[other]) for one, other in pairs)
 
     def machines(self) -> Iterator[tuple[str, int, int]]:
         for name, point in zip(self._names, self._points, strict=False):

@@ -1,7 +1,7 @@
 """Quick looks at many draws of the floor, by airtime at full power and without fading.
 
-They only propose a place for the ES, a few relays and links to measure. The proposals are then
-planned in full on other draws, so that choosing them does not flatter them.
+They only propose places for an access point, a few relays and links to measure. The proposals are
+then planned in full on other draws, so that choosing them does not flatter them.
 """
 
 from collections import Counter
@@ -10,13 +10,16 @@ from dataclasses import replace
 import numpy as np
 
 from common.arrays import Matrix, Vector
-from common.wireless.channel.survey import FromHall, Predictor
+from common.wireless.channel.survey import FromHall
+from common.wireless.floor import Floor
 from common.wireless.link import Links
 from common.wireless.modem import modem
 from common.wireless.plan import ES, quickest_paths
+from relayfl.assess.options import SpotPredictor
 from server.round.scenario import Scenario
 
 _SPOTS, _SPOT_DRAWS = 120, 40
+_CLEAR_OF_WALLS_M = 0.2
 _DRAWS, _LINKS_IN_ALL = (40, 240), 600_000
 _RELAY_DRAWS = 60
 _ENOUGH = 0.9  # of what all relays would save
@@ -36,22 +39,48 @@ def _airtime_s(scenario: Scenario, gain_db: Matrix) -> Matrix:
     return np.where(hop_s <= (uplink.fixed_s or np.inf), hop_s, np.inf)
 
 
-def best_spot_m(scenario: Scenario, predictor: Predictor) -> Vector:
-    """On a grid at the ES's height: the place that serves most machines, and then the soonest."""
-    position_m = scenario.site.floor.position_m
-    assert position_m is not None
-    low_m, sides_m = position_m.min(axis=0), np.ptp(position_m[:, :2], axis=0)
-    step_m = max(np.sqrt(sides_m.prod() / _SPOTS), sides_m.max() / _SPOTS, 0.1)
+def best_spots(scenario: Scenario, predictor: SpotPredictor) -> tuple[Vector, Vector]:
+    """For the ES alone, and for an access point beside those that there are."""
+    spots, seeds = _grid(scenario.site.floor), _seeds(scenario, _SPOT_DRAWS)
+    gain_db = np.array([predictor.to_spots_db(seed, spots) for seed in seeds])
+    if scenario.site.trace:
+        traces = [scenario.site.redrawn(seed).trace for seed in seeds]
+        with np.errstate(divide="ignore"):
+            now_db = 10 * np.log10([trace.mean_direct_gain for trace in traces if trace])
+    else:  # other seeds, or each spot would share its shadowing with the ES
+        access = scenario.site.floor.access_places
+        now_db = np.array([predictor.to_spots_db(s, access).max(axis=1) for s in seeds[::-1]])
+    either_db = np.maximum(gain_db, now_db[..., None])
+    return spots[_best(scenario, gain_db)], spots[_best(scenario, either_db)]
+
+
+def _grid(floor: Floor) -> Matrix:
+    """On each storey, as high above it as the ES is. No spot is inside a wall."""
+    places = floor.places
+    storeys = np.unique(places[:, 3])
+    count = max(_SPOTS // len(storeys), 9)
+    low_m, sides_m = places[:, :2].min(axis=0), np.ptp(places[:, :2], axis=0)
+    step_m = max(np.sqrt(sides_m.prod() / count), sides_m.max() / count, 0.1)
     counts = np.round(sides_m / step_m).astype(int) // 2 * 2 + 1  # odd, for the very middle
     axes = [low_m[n] + sides_m[n] * (np.arange(counts[n]) + 0.5) / counts[n] for n in range(2)]
-    spots_m = np.stack(np.meshgrid(*axes, position_m[ES, 2]), axis=-1).reshape(-1, 3).round(1)
-    gain_db = np.array([predictor.to_spots_db(s, spots_m) for s in _seeds(scenario, _SPOT_DRAWS)])
+    ground_m = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2).round(1)
+    if floor.walls:  # a link would pass that wall for free, on both sides
+        is_clear = floor.walls.distance_m(ground_m) > _CLEAR_OF_WALLS_M
+        ground_m = ground_m[is_clear] if is_clear.any() else ground_m + _CLEAR_OF_WALLS_M
+    lowest_m = {storey: places[places[:, 3] == storey, 2].min() for storey in storeys}
+    above_m = places[ES, 2] - lowest_m[places[ES, 3]]
+    levels = [(round(lowest_m[storey] + above_m, 1), storey) for storey in storeys]
+    return np.array([(*ground, *level) for level in levels for ground in ground_m])
+
+
+def _best(scenario: Scenario, gain_db: Matrix) -> int:
+    """Of gains by draw, machine and spot: the spot that serves most, and then the soonest."""
     elapsed_s = np.sort(_airtime_s(scenario, gain_db), axis=1).cumsum(axis=1)
     fits = np.isfinite(elapsed_s) & (elapsed_s <= (scenario.settings.uplink.fixed_s or np.inf))
     served = fits.sum(axis=1).mean(axis=0)
     slot_s = (np.where(fits, elapsed_s, 0)).max(axis=1)
     weakest_db = gain_db.min(axis=1).mean(axis=0)
-    return spots_m[np.lexsort((-weakest_db, np.median(slot_s, axis=0), -served))[0]]
+    return int(np.lexsort((-weakest_db, np.median(slot_s, axis=0), -served))[0])
 
 
 class Scout:
@@ -62,7 +91,7 @@ class Scout:
             if site.trace is None and site.floor.position_m is not None:
                 # Independent shadowing is ten times quicker to draw, and each link's is the same.
                 channel = replace(scenario.settings.channel, shadowing_correlation_m=None)
-                hall = FromHall(site.floor.position_m, channel)
+                hall = FromHall(site.floor, channel)
                 gain_db = np.array([hall.gains_db(seed) for seed in seeds])
             else:
                 traces = (site.redrawn(seed).trace for seed in seeds[: None if site.survey else 1])

@@ -1,17 +1,27 @@
-"""The verdict in plain words."""
+"""The answer in plain words: a headline, a few lines for the terminal, and details for the page."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 from common.wording import counted, listed, si
-from relayfl.assess.figures import CLEAR, DAY_S
+from relayfl.assess.figures import DAY_S
+from relayfl.assess.turning import STEPS_DB
+from relayfl.assess.variants import TOPICS
 
 Interval = Mapping[str, float]
-_HEADLINES = {
-    "relays": "Relays are worth it here.",
-    "not_worth_it": "Relays are not worth it here.",
-    "unclear": "It is too close to call whether relays pay here.",
+Result = Mapping[str, Any]
+IN_SHORT = {
+    "one_hop": "one hop",
+    "moved_es": "the moved ES",
+    "another_access_point": "another access point",
+    "few_relays": "a few relays",
+    "relays": "relays",
+}
+VERDICTS = {
+    "relays": "relays pay",
+    "unclear": "relays may pay",
+    "not_worth_it": "relays do not pay",
 }
 
 
@@ -45,25 +55,89 @@ def _less_or_more(saving: Interval) -> str:
     return ranged(turned, percent, " more")
 
 
-def sentences(result: Mapping[str, Any]) -> Iterator[str]:
-    options, against = result["options"], result["relays_against"]
+def _place(option: Result) -> str:
+    x_m, y_m, _ = option["es_m"] or option["access_point_m"]
+    storey = "" if option["storey"] is None else f" on storey {option['storey']:g}"
+    return f"x = {x_m:g} m, y = {y_m:g} m{storey}"
+
+
+def _advice(result: Result) -> str:
+    name, verdict = result["recommendation"], result["verdict"]
+    option = result["options"][name]
+    if result["made_up"]:
+        return (
+            "This floor is made up: give yours with network.layout. "
+            f"On this one, {VERDICTS[verdict]} against one hop."
+        )
+    if name == "one_hop":
+        if verdict == "unclear":
+            return "Start with one hop: it is too close to call whether relays pay."
+        return "Keep one hop: relays are not worth it here."
+    if name == "moved_es":
+        return f"Move the ES to {_place(option)}; if it must stay, {VERDICTS[verdict]}."
+    if name == "another_access_point":
+        return f"Add an access point at {_place(option)}; without it, {VERDICTS[verdict]}."
+    who = listed(option["relays"]) if name == "few_relays" else "every machine"
+    if verdict == "relays":
+        return f"Relays are worth it here: let {who} relay."
+    return f"Let {who} relay, though the gain is not sure."
+
+
+def headline(result: Result) -> list[str]:
+    """Its sentences: what to do, and whether that can be relied on."""
+    parts = [_advice(result)]
+    life = result["options"][result["recommendation"]]["battery_days"]
+    if life and life["value"] < 1:
+        hours = number(24 * life["value"])
+        parts.insert(0, f"First find more power: a battery would last only {hours} hours.")
+    if result["made_up"]:
+        return parts
+    if result["turns_on"]:
+        parts.append(f"This turns on {TOPICS[result['turns_on'][0]]}: find that out first.")
+    elif result["variants"]:
+        parts.append("This holds under each assumption that was varied.")
+    return parts
+
+
+def sentences(result: Result) -> Iterator[str]:
+    """Without ranges. Each can be understood alone."""
+    options = result["options"]
+    yield " ".join(headline(result))
+    shown = [name for name in options if name in ("one_hop", "relays") or not result["made_up"]]
+    served = (f"{number(options[name]['served']['value'])} with {IN_SHORT[name]}" for name in shown)
+    machines = counted(len(options["one_hop"]["machines"]), "machine")
+    yield f"Of {machines}, a round serves {listed(served)}."
+    margins = [f"{db} dB {way}" for way, db in result["margin_db"].items() if db is not None]
+    if margins:
+        yield f"The answer would turn if all links were about {' or '.join(margins)}."
+    else:
+        yield f"The answer stays if all links are up to {STEPS_DB[-1]} dB weaker or stronger."
+    if result["made_up"]:
+        return
+    if others := result["turns_on"][1:]:
+        yield f"It also turns on {listed(TOPICS[topic] for topic in others)}."
+    if left_out := options[result["recommendation"]]["left_out"]:
+        yield f"Even so, most rounds would go without {listed(left_out)}."
+    if links := result["links_to_measure"]:
+        named = listed((f"{one} to {other}" for one, other in links), len(links))
+        yield f"To narrow the answer, measure {named}."
+
+
+def devices(option: Result) -> str:
+    """What must be bought or set up."""
+    if option["new_access_points"]:
+        return "1 access point, wired"
+    return counted(option["relay_count"], "relay") if option["relay_count"] else "none"
+
+
+def details(result: Result) -> Iterator[str]:
+    options, draws = result["options"], result["draws"]
     one_hop, relays = options["one_hop"], options["relays"]
-    won = against["one_hop"]["share_of_draws_won"]
-    yield (
-        f"{_HEADLINES[result['verdict']]} They beat one hop on {round(won * result['draws'])} of "
-        f"{result['draws']} draws of this floor."
-    )
-    yield (
-        f"Of {counted(len(one_hop['machines']), 'machine')}, one hop serves "
-        f"{ranged(one_hop['served'])} in a round, and relays serve {ranged(relays['served'])}."
-    )
-    if never := [name for name in one_hop["never_served"] if name not in relays["never_served"]]:
-        yield f"Only relays ever serve {listed(never)}."
-    if relays["never_served"]:
-        yield f"Even relays never serve {listed(relays['never_served'])}."
+    won = round(result["relays_against"]["one_hop"]["share_of_draws_won"] * draws)
+    yield f"With the ES where it is, relays beat one hop on {won} of {draws} draws of this floor."
     if relays["served"]["high"]:
         yield (
-            f"For each update that arrives, relays take {_less_or_more(result['saving']['total'])} "
+            f"For each update that arrives, they take {_less_or_more(result['saving']['total'])} "
             f"energy in all, and {_less_or_more(result['saving']['radio'])} for the radio."
         )
     if one_hop["battery_days"] and relays["battery_days"]:
@@ -84,38 +158,8 @@ def sentences(result: Mapping[str, Any]) -> Iterator[str]:
                 f"{option['title']}: a round takes {si(duration_s, 's')}, so that many do not fit "
                 "in a day."
             )
-    yield from _alternatives(result)
-
-
-def _alternatives(result: Mapping[str, Any]) -> Iterator[str]:
-    options, against = result["options"], result["relays_against"]
-    if moved := options.get("moved_es"):
-        place = "Moving the ES to x = {:g} m, y = {:g} m".format(*moved["es_m"])
-        won = against["moved_es"]["share_of_draws_won"]
-        if result["verdict"] == "not_worth_it":
-            ending = ""
-        elif won >= CLEAR:
-            ending = ", and relays still do better"
-        elif 1 - won >= CLEAR:
-            ending = ", and then relays are not needed"
-        else:
-            ending = ", which may do as well as relays"
-        yield f"{place} serves {ranged(moved['served'])} with one hop{ending}."
-    else:
-        yield "Moving the ES was not tried: that needs every position, from network.layout."
-    few = options.get("few_relays")
-    if few and (result["verdict"] != "not_worth_it" or result["own_relays"]):
-        names = listed(few["relays"]) or "no machine"
-        lead = f"Equip {names} first: with no other relay"
-        if result["own_relays"]:
-            lead = f"With {names} as relays"
-        yield (
-            f"{lead}, {ranged(few['served'])} are served; letting all relay would take "
-            f"{_less_or_more(against['few_relays']['saving'])} energy for each update."
-        )
-    if links := result["links_to_measure"]:
-        named = listed((f"{one} to {other}" for one, other in links), len(links))
-        yield f"To narrow the answer, measure {named}."
+    if "another_access_point" not in options:
+        yield "No other place for an access point was tried: that needs network.layout."
 
 
 seconds, joules = partial(si, unit="s"), partial(si, unit="J")

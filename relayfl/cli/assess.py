@@ -1,9 +1,9 @@
 """`relayfl assess`: print the verdict and write the page."""
 
 import json
-import textwrap
-from importlib.resources import files
 from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
 
 from common.errors import InputError
 from common.files import Row, utf8, write_atomically
@@ -12,11 +12,10 @@ from common.wireless.site import idle_keys
 from relayfl.assess.assessment import Question, assess
 from relayfl.assess.page import assess_page
 from relayfl.cli.jobs import Job, launch
-from relayfl.config.compose import to_settings
+from relayfl.config.compose import built_in, to_settings
 from server.round.scenario import load_scenario
 
 _EXPERIMENT = "+experiment="
-_CONF = files("conf")
 
 
 def launch_assess(words: list[str]) -> None:
@@ -34,10 +33,12 @@ def _assess(values: dict[str, Any], job: Job) -> Row:
         raise InputError(
             "assess tries one hop by itself: choose a scheduler that relays, with max_hops above 1"
         )
-    own = job.given(skip=_presets())
+    own = job.given(
+        skip=["experiment/factory", *built_in("radio", "scheduler")]
+    )  # those are assumed
     # The user is warned only of their own keys that have no effect.
     idle = list(idle_keys(settings)[0])
-    if settings.network.layout or settings.channel.from_file:
+    if settings.network.layout or settings.channel.from_file or settings.data.name == "tables":
         idle.append("network.nodes")
     settings = unset(settings, [key for key in idle if key not in own])
     path = job.folder / "assess.html"
@@ -47,22 +48,19 @@ def _assess(values: dict[str, Any], job: Job) -> Row:
         raise InputError(f"out={job.folder}: cannot write there: {error.strerror}") from None
 
     scenario = load_scenario(settings)
-    result = assess(scenario, question, own, job.workers(settings))
+    result = assess(
+        scenario, question, own, job.workers(settings), HydraConfig.get().runtime.choices["radio"]
+    )
     result["page"] = str(path)
     write_atomically(path, utf8(assess_page(result, scenario.site.floor)))
     write_atomically(path.with_suffix(".json"), json.dumps(result).encode())
     if settings.json:
         print(json.dumps(result), flush=True)
     elif not job.in_sweep:
-        for sentence in result["sentences"]:
-            print(textwrap.fill(sentence, 80, subsequent_indent="  ", break_on_hyphens=False))
-        assumed = ", ".join(each["topic"] for each in result["assumptions"]) or "nothing"
-        print(f"\nBrackets hold nine draws in ten.\nAssumed: {assumed}.\nPage: {path}")
+        print(*result["sentences"], f"Ranges, pictures and assumptions: {path}", sep="\n")
     served = {f"{name}_served": each["served"]["value"] for name, each in result["options"].items()}
-    return {"verdict": result["verdict"], "saving": result["saving"]["total"]["value"]} | served
-
-
-def _presets() -> list[str]:
-    """Our own config files, whose values are assumptions."""
-    ours = [(group, path) for group in ("radio", "scheduler") for path in (_CONF / group).iterdir()]
-    return ["experiment/factory", *(f"{g}/{path.name.removesuffix('.yaml')}" for g, path in ours)]
+    row = {"verdict": result["verdict"], "saving": result["saving"]["total"]["value"]} | served
+    return row | {
+        "recommendation": result["recommendation"],
+        "turns_on": " ".join(result["turns_on"]),
+    }

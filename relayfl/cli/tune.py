@@ -12,11 +12,11 @@ from common.files import Row
 from common.settings import changed, validated
 from common.settings.quantities import Positive, checked
 from relayfl.cli.jobs import Job, launch
-from relayfl.config.compose import to_settings
+from relayfl.config.compose import built_in, to_settings
 from relayfl.terminal.console import say
 from relayfl.tune.launcher import default_folder, search
 from relayfl.tune.page import write_tune_page
-from relayfl.tune.recipe import as_text, built_in, overrides, write_experiment
+from relayfl.tune.recipe import as_text, overrides, write_experiment
 from relayfl.tune.runs import caveats, folders_of
 from relayfl.tune.space import search_space
 from relayfl.tune.verdict import Verdict

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
 
@@ -67,6 +68,15 @@ def given_keys(config_name: str, overrides: Sequence[str], skip: Collection[str]
             config = next(s for s in sources if s.is_config(path)).load_config(path).config
             found |= _dotted(default.package or "", OmegaConf.to_container(config))
     return found
+
+
+def built_in(*groups: str) -> list[str]:
+    """The config files that come with relayfl, as `group/option`."""
+    return [
+        f"{group}/{file.name.removesuffix('.yaml')}"
+        for group in groups
+        for file in (files("conf") / group).iterdir()
+    ]
 
 
 def _dotted(key: str, value: object) -> set[str]:

@@ -18,7 +18,7 @@ def with_effect(settings: Settings) -> dict[str, Any]:
 def input_digests(settings: Settings) -> list[str]:
     """Of the user's floor, code and tables."""
     values = flat(settings)
-    names = [settings.network.layout, settings.channel.file]
+    names = [settings.network.layout, settings.channel.file, settings.network.walls]
     names += [values[key].rpartition(":")[0] for key in FUNCTION_KEYS if values[key]]
     if settings.data.name == "tables":
         names += map(str, find_recordings(str(settings.data.folder)).values())

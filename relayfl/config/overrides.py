@@ -19,7 +19,15 @@ FUNCTION_KEYS = (
     "train.loss",
     "network.selection",
 )
-PATH_KEYS = ("network.layout", "channel.file", "data.folder", "out", "draw", *FUNCTION_KEYS)
+PATH_KEYS = (
+    "network.layout",
+    "network.walls",
+    "channel.file",
+    "data.folder",
+    "out",
+    "draw",
+    *FUNCTION_KEYS,
+)
 _TYPED_PATHS = (*PATH_KEYS, "hydra.run.dir", "hydra.sweep.dir")
 _NAME_KEYS = ("channel.server", "data.target", "data.machine_column", "data.time_column")
 _NAME_LISTS = (
@@ -29,6 +37,7 @@ _NAME_LISTS = (
     "data.test_machines",
     "network.relays",
 )
+_HEADINGS = ("network.columns", "channel.columns")
 _GROUPS = {
     "radio": "radio",
     "cpu": "cpu",
@@ -65,7 +74,12 @@ def protected(word: str, sweeping: bool = False) -> str:
     key, equals, value = word.partition("=")
     if key in ("+cpu", "cpu.name") and equals and not value.startswith("{"):
         return f"cpu={value}"  # a name alone would only relabel the processor
-    if key.lstrip("+") in _NAME_LISTS and value not in ("null", "[]", ""):
+    if key.lstrip("+") in _HEADINGS and value[:1] + value[-1:] == "{}":
+        pairs = (option.partition(":") for option in _options(value[1:-1]))
+        named = (f"{name.strip()}:{_literal(key, own.strip())}" for name, _, own in pairs)
+        return f"{key.lstrip('+')}={{{','.join(named)}}}"
+    is_server_list = key.lstrip("+") == "channel.server" and value[:1] + value[-1:] == "[]"
+    if (key.lstrip("+") in _NAME_LISTS or is_server_list) and value not in ("null", "[]", ""):
         if sweeping and _parsed(value) is not None:
             return word
         names = _options(value[1:-1] if value[0] + value[-1] == "[]" else value)

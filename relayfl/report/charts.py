@@ -228,6 +228,12 @@ def floor_data(folder: RunFolder) -> dict[str, Any]:
         "names": [_text(row["name"]) for row in floor],
         "points": points,
         "placed": placed,
+        # Where each node's link to the ES ends, if that is another access point.
+        "access": {
+            node: [at["access_x_m"], at["access_y_m"]]
+            for node, at in enumerate(floor)
+            if at.get("access_x_m") is not None
+        },
         "colours": ROLE_COLOURS,
         "deadline_ms": float(f"{folder.settings.uplink.fixed_s * 1e3:.9g}"),
         "rounds": [rounds[number] for number in range(1, folder.last_round() + 1)],

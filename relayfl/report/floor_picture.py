@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
@@ -43,11 +44,21 @@ def floor_figure(scenario: Scenario, report: dict[str, Any]) -> Figure:
     role |= {name: "direct" if to == SERVER_NAME else "child" for name, to in parent.items()}
     role |= dict.fromkeys(parent.values(), "relay") | {SERVER_NAME: "ES"}
 
-    figure, axes = _frame(points)
+    ends = {name: place[to] for name, to in parent.items()}
+    access = points[-1:] if floor.position_m is None else floor.access_places[:, :2]
+    for name, via in zip(floor.names, scenario.site.via(scenario.settings), strict=True):
+        if parent.get(name) == SERVER_NAME and via < len(access):
+            ends[name] = access[via]
+
+    figure, axes = _frame(np.vstack([points, access]))
+    if floor.walls:
+        axes.add_collection(LineCollection(list(floor.walls.ends_m), color="0.6", lw=2, zorder=0))
+    if len(access) > 1:
+        axes.scatter(access[1:, 0], access[1:, 1], 260, ROLE_COLOURS["ES"], marker="*", zorder=2)
     for name, to in parent.items():
         colour = ROLE_COLOURS[role[name]]
         width = 2.0 if role[name] == "relay" else 0.8
-        axes.plot(*zip(place[name], place[to], strict=True), color=colour, lw=width, zorder=1)
+        axes.plot(*zip(place[name], ends[name], strict=True), color=colour, lw=width, zorder=1)
         if role[name] == role[to]:  # between two relays, only an arrow shows who sends
             arrow = {"arrowstyle": "-|>", "color": colour, "lw": 0, "mutation_scale": 16}
             tip = 0.4 * place[name] + 0.6 * place[to]

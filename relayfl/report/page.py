@@ -124,8 +124,8 @@ def _machine_scores(folder: RunFolder) -> list[Row]:
 def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
     flats = [_flat(folder.settings) for folder in folders]
     for values, folder in zip(flats, folders, strict=True):
-        for group, key in (("network", "layout"), ("channel", "file")):  # not the run's own copy
-            values[f"{group}.{key}"] = folder.config[group][key]
+        for group, key in (("network", "layout"), ("channel", "file"), ("network", "walls")):
+            values[f"{group}.{key}"] = folder.config[group].get(key)  # not the run's own copy
     if any(folder.is_wrapped for folder in folders):
         for values, folder in zip(flats, folders, strict=True):
             values["strategy"] = folder.facts.get("strategy", "relayfl")

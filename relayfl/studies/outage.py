@@ -83,6 +83,7 @@ def _check(study: Study) -> None:
     settings = study.settings
     unsupported = {
         "network.layout": settings.network.layout,
+        "network.walls": settings.network.walls,
         "network.candidates": settings.network.candidates,
         "channel=measured": settings.channel.name == "measured",
         "uplink.deadline_ms=auto": not settings.uplink.fixed_s,

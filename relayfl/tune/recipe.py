@@ -3,7 +3,6 @@
 import json
 import shlex
 from collections.abc import Callable, Collection, Mapping
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import yaml
 
 from common.files import utf8, write_atomically
 from common.settings import Settings, changed, flat
+from relayfl.config.compose import built_in
 from relayfl.config.overrides import quoted, uninterpolated
 from relayfl.tune.space import Recipe, value_of
 
@@ -40,12 +40,6 @@ def _word(value: Any) -> str:
         return json.dumps(value)
     is_plain = value.isidentifier() and value.lower() not in ("null", "true", "false", "inf", "nan")
     return value if is_plain else quoted(value)
-
-
-def built_in(*groups: str) -> list[str]:
-    """The config files that come with relayfl, as `group/option`."""
-    found = (file for group in groups for file in (files("conf") / group).iterdir())
-    return [f"{Path(str(file)).parent.name}/{file.name.removesuffix('.yaml')}" for file in found]
 
 
 def write_experiment(

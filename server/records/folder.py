@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ from server.round.scenario import Scenario, load_scenario
 WRAPPED = "flower_app"
 """The runtime of a folder that `OverRelays` wrote, with someone else's model and metrics."""
 BASELINES_FILE, SCALING_FILE = "baselines.csv", "scaling.csv"
-_INPUTS = {"network.layout": "layout", "channel.file": "links"}
+_INPUTS = {"network.layout": "layout", "channel.file": "links", "network.walls": "walls"}
 _TABLES = (*COLUMNS, "scores")
 
 
@@ -61,9 +62,8 @@ class RunFolder:
             for name, header in headers(scenario, facts["metrics"] if is_own else []).items():
                 with (path / f"{name}.csv").open("xb") as file:  # two runs may race for the folder
                     file.write(files.csv_bytes(header, [], header=True))
-            sources = (settings.network.layout, settings.channel.file)
-            for name, source in zip(_INPUTS.values(), sources, strict=True):
-                if source:
+            for key, name in _INPUTS.items():
+                if source := attrgetter(key)(settings):
                     (path / "inputs").mkdir(exist_ok=True)
                     shutil.copyfile(source, path / "inputs" / name)
             if scaling:
@@ -84,6 +84,11 @@ class RunFolder:
             {"name": name, "samples": count} | dict(zip(axes, place, strict=False))
             for name, count, place in zip(names, (*samples, 0), places, strict=True)
         ]
+        if len(servers := scenario.settings.channel.servers) > 1:
+            for row, via in zip(rows, scenario.site.via(scenario.settings), strict=False):
+                row["access_point"] = servers[via]
+                if floor.position_m is not None:
+                    row["access_x_m"], row["access_y_m"] = floor.access_places[via, :2]
         write_csv(self.path / "floor.csv", rows)
         equipment = {"processors": scenario.error_factors, "batteries": scenario.has_batteries}
         write_config(self.path, scenario.settings, {**facts, **equipment})

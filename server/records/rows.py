@@ -29,7 +29,7 @@ COLUMNS = {
 }
 _LAST = "duration_s idle_energy_j"
 _SCORED = "scored_machines scored_samples scoring_energy_j"
-TEXT_COLUMNS = ("node", "parent", "status", "message", "name")
+TEXT_COLUMNS = ("node", "parent", "status", "message", "name", "access_point")
 _COMPARED = "one_hop_participants one_hop_energy_j optimal_participants optimal_energy_j"
 
 

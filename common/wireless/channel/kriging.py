@@ -1,8 +1,9 @@
 """Predict a floor's links from some that were measured: a Gaussian process on links, in dB.
 
 A gain is the sum of a line in log distance, shadowing with the covariance of `field.py`, a term
-for each end, and noise. How these share the variance, and the shadowing's range, are averaged over
-a grid by how well each explains the data. So a few links give wide draws, not a confident fit.
+for each end, and noise, less a fitted multiple of what its walls should take. How these share the
+variance, and the shadowing's range, are averaged over a grid by how well each explains the data.
+So a few links give wide draws, not a confident fit.
 """
 
 import itertools
@@ -17,12 +18,15 @@ from common.arrays import Indices, Matrix, Vector
 from common.randomness import generator, normal, uniform
 from common.settings import Channel
 from common.wireless.channel.pathloss import MIN_DISTANCE_M, between_machines, mean_loss_db
+from common.wireless.floor import Floor
+from common.wireless.floor.obstacles import obstruction_db
 
 WEIGHED_LINKS = 400
 """At most this many weigh the grid and give the errors; draws are conditional on all."""
 # The priors. The spread σ is about 6 dB, on the strength of three links. In units of σ: how far
 # the level, the slope for each decade, and the ES's own antenna may be from the hall's.
 _SPREAD_DB, _STRENGTH, _TREND = 6.0, 3, np.array([5, 1.5, 0.7])
+_WALLS_DOUBT = 0.4  # as a share of their loss
 _RANGES = np.geomspace(0.01, 0.64, 7)  # of the floor's length
 _NOISE_SHARES, _END_SHARES = (0.03, 0.1, 0.25, 0.5, 0.8), (0, 0.25, 0.6)
 _INDEPENDENT = 0.25  # the prior chance that distance says all
@@ -54,23 +58,27 @@ class Fit:
 
 
 class Kriging:
-    """`position_m` has the ES last. Links are the pairs (`one`, `other`), with one < other."""
+    """Links are the pairs (`one`, `other`) of the floor's places, with one < other.
+
+    The last `access_points` of its nodes are mounted as the ES is.
+    """
 
     def __init__(
         self,
-        position_m: Matrix,
+        floor: Floor,
         one: Indices,
         other: Indices,
         gain_db: Vector,
         hall: Channel,
         by_distance: bool = False,
+        access_points: int = 0,
     ) -> None:
-        self._position_m, self._one, self._other, self._hall = position_m, one, other, hall
-        self._es = len(position_m) - 1
-        self._distance_m = _distances_m(position_m)
+        self._floor, self._one, self._other, self._hall = floor, one, other, hall
+        self._es = len(floor.names) - access_points
+        self._distance_m = _distances_m(floor.places[:, :3])
         self._middle = float(_decades(self._distance_m[one, other]).mean())
         self._prior_db = self._prior_line()
-        self._features, prior_db = self._trend(position_m, one, other)
+        self._features, prior_db = self._trend(floor.places, one, other)
         self._residual_db = gain_db - prior_db
         length_m = max(float(self._distance_m.max()), MIN_DISTANCE_M)
         grid = itertools.product(_RANGES * length_m, _NOISE_SHARES, _END_SHARES)
@@ -87,8 +95,9 @@ class Kriging:
         middle, near, far = -mean_loss_db(around_m, 0, 0, between_machines(self._hall))
         return np.array([middle, 2 * (far - near)])
 
-    def _trend(self, position_m: Matrix, one: Indices, other: Indices) -> tuple[Matrix, Vector]:
+    def _trend(self, places: Matrix, one: Indices, other: Indices) -> tuple[Matrix, Vector]:
         """Each link's features, and its prior mean. Every place from the ES on is an ES."""
+        position_m = places[:, :3]
         offset_m, to_es = position_m[one] - position_m[other], other >= self._es
         decades = _decades(np.linalg.norm(offset_m, axis=1)) - self._middle
         prior_db = self._prior_db[0] + self._prior_db[1] * decades
@@ -97,7 +106,12 @@ class Kriging:
         low_db = mean_loss_db(ground_m, height_m, rise_m, between_machines(self._hall))
         # What an ES above the clutter gains.
         prior_db[to_es] += low_db - mean_loss_db(ground_m, height_m, rise_m, self._hall)
-        return np.c_[np.ones(len(one)), decades, to_es] * _TREND, prior_db
+        features = np.c_[np.ones(len(one)), decades, to_es] * _TREND
+        if not self._floor.has_obstacles:
+            return features, prior_db
+        walls, carrier_ghz = self._floor.walls, self._hall.carrier_ghz
+        behind_db = obstruction_db(places, places, walls, carrier_ghz)[one, other]
+        return np.c_[features, behind_db * _WALLS_DOUBT / _SPREAD_DB], prior_db - behind_db
 
     def _covariances(self, shapes: list[Shape], links: Any) -> Any:
         a, b, features = self._one[links], self._other[links], self._features[links]
@@ -146,7 +160,7 @@ class Kriging:
     def fit(self) -> Fit:
         likeliest = 0 if self._weights[0] >= 0.5 else 1 + int(self._weights[1:].argmax())
         trend = self._features.T @ self._solved(likeliest)[1]
-        level_db, slope_db = self._prior_db + (trend * _TREND)[:2]
+        level_db, slope_db = self._prior_db + trend[:2] * _TREND[:2]
         log_ranges = np.log([shape.range_m for shape in self._shapes[1:]])
         return Fit(
             float(-slope_db / 10),
@@ -157,12 +171,13 @@ class Kriging:
         )
 
     def gains_db(self, seed: int) -> Matrix:
-        return self._draw(seed, self._position_m)[: self._es]
+        return self._draw(seed, self._floor.places)[:-1]
 
-    def to_spots_db(self, seed: int, spots_m: Matrix) -> Matrix:
-        return self._draw(seed, np.r_[self._position_m, spots_m])[: self._es, self._es + 1 :]
+    def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
+        nodes = len(self._floor.names)
+        return self._draw(seed, np.r_[self._floor.places, spots])[:nodes, nodes + 1 :]
 
-    def _draw(self, seed: int, position_m: Matrix) -> Matrix:
+    def _draw(self, seed: int, where: Matrix) -> Matrix:
         """A draw from the prior, corrected by kriging what it misses the measurements by."""
         chance, spread_chance = uniform(seed, "survey fit", np.arange(2))
         index = int(np.searchsorted(np.cumsum(self._weights)[:-1], chance))
@@ -171,15 +186,15 @@ class Kriging:
         squares = _STRENGTH * _SPREAD_DB**2 + weights @ self._residual_db
         spread_db = np.sqrt(squares / special.chdtri(_STRENGTH + len(weights), spread_chance))
 
-        places = np.arange(len(position_m))
-        rho = np.exp(-_distances_m(position_m) / shape.range_m)
+        places = np.arange(len(where))
+        rho = np.exp(-_distances_m(where[:, :3]) / shape.range_m)
         scale, root = np.hypot(1, rho), np.linalg.cholesky(rho + 1e-8 * np.eye(len(rho)))
         shadowing, noise = (normal(seed, f"survey {n}", places[:, None], places) for n in range(2))
         half = np.sqrt(shape.shadowing) * (root @ shadowing @ root.T) / scale
         half += np.sqrt(shape.noise) * noise
         half += np.sqrt(shape.ends) * normal(seed, "survey ends", places)
         gain_db = spread_db * (half + half.T) / np.sqrt(2)
-        trend = spread_db * normal(seed, "survey trend", np.arange(len(_TREND)))
+        trend = spread_db * normal(seed, "survey trend", np.arange(self._features.shape[1]))
 
         missed_db = self._residual_db - gain_db[self._one, self._other] - self._features @ trend
         weights = linalg.cho_solve(factor, missed_db)
@@ -191,7 +206,7 @@ class Kriging:
         gain_db += shape.ends / 2 * np.add.outer(end_weights, end_weights)
 
         one, other = np.triu_indices(len(places), 1)
-        features, prior_db = self._trend(position_m, one, other)
+        features, prior_db = self._trend(where, one, other)
         gain_db[one, other] += prior_db + features @ (trend + self._features.T @ weights)
         gain_db[other, one] = gain_db[one, other]
         return np.minimum(gain_db, _MOST_DB)

@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from common.arrays import Complex, Indices, Mask, Matrix, Vector
 from common.randomness import Purpose, complex_normal, normal, uniform
 from common.settings import Channel
+from common.settings.wireless import MAX_NODES
 from common.wireless.channel import pathloss
 from common.wireless.channel.field import link_field
-from common.wireless.floor import ES
+from common.wireless.floor import ES, Floor
+from common.wireless.floor.obstacles import Walls, obstruction_db
 
 _FORGOTTEN = 0.01
 _BLOCK = 16_384  # values drawn at a time
@@ -95,6 +97,8 @@ class LargeScale:
     link: Indices
     gain: Vector
     los: Mask
+    via: Indices
+    """Each node's best access point, which it keeps. The ES's own is 0."""
 
     def matrix(self, values: Any) -> Any:
         """From row to column, with the ES last; without `among`, that is the only column."""
@@ -107,27 +111,47 @@ class LargeScale:
 
 
 def large_scale(
-    seed: int, nodes: Indices, position_m: Matrix, channel: Channel, among: bool = True
+    seed: int, nodes: Indices, floor: Floor, channel: Channel, among: bool = True
 ) -> LargeScale:
     """The links from `nodes` to the ES and, with `among`, to each other."""
-    who, where = nodes.astype(np.intp).tobytes(), position_m.astype(float).tobytes()
-    return _large_scale(seed, who, where, channel, among)
+    who, where = nodes.astype(np.intp).tobytes(), floor.places[nodes].tobytes()
+    return _large_scale(
+        seed, who, where, floor.access_places.tobytes(), floor.walls, channel, among
+    )
 
 
 @lru_cache(maxsize=2)  # most runs have the same candidates in every round
-def _large_scale(seed: int, who: bytes, where: bytes, channel: Channel, among: bool) -> LargeScale:
+def _large_scale(
+    seed: int,
+    who: bytes,
+    where: bytes,
+    ends: bytes,
+    walls: Walls | None,
+    channel: Channel,
+    among: bool,
+) -> LargeScale:
     nodes = np.frombuffer(who, np.intp)
-    position_m = np.frombuffer(where).reshape(-1, 3)
-    nodes_m = position_m[nodes]
+    places, access = (np.frombuffer(each).reshape(-1, 4) for each in (where, ends))
+    nodes_m = places[:, :3].copy()
     low = pathloss.between_machines(channel)
     one, other = np.triu_indices(len(nodes) * among, 1)
     link = link_id(nodes[one], nodes[other])
     draws = consistent_draws(seed, nodes_m, nodes_m, low) if len(one) else None
     own = None if draws is None else draws[:, one, other]
     gain, los = mean_gain(seed, link, nodes_m[one] - nodes_m[other], low, draws=own)
-    direct, seen = gains_to(seed, nodes, nodes_m, ES, position_m[ES], channel)
-    link = np.append(link, link_id(nodes, ES))
-    return LargeScale(among, one, other, link, np.append(gain, direct), np.append(los, seen))
+    if len(one) and (walls or np.ptp(places[:, 3])):
+        gain *= 10 ** (-obstruction_db(places, places, walls, channel.carrier_ghz)[one, other] / 10)
+
+    numbers = np.array([ES, *range(MAX_NODES + 1, MAX_NODES + len(access))])  # which no node has
+    pairs = zip(numbers.tolist(), access[:, :3], strict=True)
+    each = [gains_to(seed, nodes, nodes_m, number, end_m, channel) for number, end_m in pairs]
+    direct, seen = np.array([own for own, _ in each]), np.array([own for _, own in each])
+    direct *= 10 ** (-obstruction_db(access, places, walls, channel.carrier_ghz) / 10)
+    via = direct.argmax(axis=0)
+    best = via, np.arange(len(nodes))
+    link = np.append(link, link_id(nodes, numbers[via]))
+    gain, los = np.append(gain, direct[best]), np.append(los, seen[best])
+    return LargeScale(among, one, other, link, gain, los, via)
 
 
 def fading(

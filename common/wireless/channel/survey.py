@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from common.arrays import Mask, Matrix, Vector
+from common.arrays import Indices, Mask, Matrix, Vector
 from common.errors import InputError
 from common.settings import Channel
 from common.wireless.channel.pathloss import MIN_DISTANCE_M
 from common.wireless.channel.propagation import large_scale, link_id, mean_gain
-from common.wireless.floor import ES
-from common.wireless.floor.trace import Snapshot, Trace
+from common.wireless.floor import ES, Floor, numbered
+from common.wireless.floor.obstacles import Walls, obstruction_db
+from common.wireless.floor.trace import Trace
 from common.wording import counted
 
 if TYPE_CHECKING:
@@ -28,49 +29,69 @@ class Predictor(Protocol):
     def gains_db(self, seed: int) -> Matrix:
         """To each machine, and last to the ES."""
 
-    def to_spots_db(self, seed: int, spots_m: Matrix) -> Matrix:
-        """To an ES at each of these places."""
+    def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
+        """To an access point at each of these places, which have a storey as their last column."""
 
 
 @dataclass(frozen=True)
 class FromHall:
-    position_m: Matrix
+    floor: Floor
     channel: Channel
 
     def gains_db(self, seed: int) -> Matrix:
-        nodes = np.arange(len(self.position_m) - 1)
-        links = large_scale(seed, nodes, self.position_m, self.channel)
+        links = large_scale(seed, np.arange(len(self.floor.names)), self.floor, self.channel)
         return np.asarray(links.matrix(10 * np.log10(links.gain)))
 
-    def to_spots_db(self, seed: int, spots_m: Matrix) -> Matrix:
-        nodes_m = self.position_m[:ES, None]
+    def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
+        places, channel = self.floor.places[:ES], self.channel
+        nodes_m = places[:, None, :3]
         link = link_id(np.arange(len(nodes_m))[:, None], ES)
-        gain, _ = mean_gain(seed, link, nodes_m - spots_m, self.channel, height_m=nodes_m[..., 2])
-        return 10 * np.log10(gain)
+        gain, _ = mean_gain(seed, link, nodes_m - spots[:, :3], channel, height_m=nodes_m[..., 2])
+        behind_db = obstruction_db(places, spots, self.floor.walls, channel.carrier_ghz)
+        return 10 * np.log10(gain) - behind_db
+
+
+@dataclass(frozen=True)
+class Whole:
+    """All that a link file measured. Its nodes may include access points, and a walk's places."""
+
+    floor: Floor
+    trace: Trace
+    machines: Indices
+    wired: Indices
 
 
 @dataclass(frozen=True)
 class PartialSurvey:
-    trace: Trace
-    """As measured."""
+    whole: Whole
     measured: Mask
-    """For each machine's link to each machine, and last to the ES: in either direction."""
+    """For each of its nodes' links to each other, and last to the ES: in either direction."""
     predictor: Predictor
     fit: "Fit | None"
     account: str
     """Of the fit, for the user."""
 
+    def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
+        return self.predictor.to_spots_db(seed, spots)[self.whole.machines]
+
+    def known_links(self) -> int:
+        """Among the machines, and from each to any of the ES's access points."""
+        machines = self.whole.machines
+        among = np.triu(self.measured[np.ix_(machines, machines)], 1).sum()
+        return int(
+            among
+            + self.measured[np.ix_(machines, np.append(self.whole.wired, ES))].any(axis=1).sum()
+        )
+
     def completed(self, seed: int) -> Trace:
         one, other = np.nonzero(np.triu(~self.measured, 1))
         gain = 10 ** (self.predictor.gains_db(seed)[one, other] / 10)
-        known = self.trace.always
-        pdr = None if known.pdr is None else np.append(known.pdr, np.full(len(one), np.nan))
-        sender, receiver = np.append(known.sender, one), np.append(known.receiver, other)
-        links = Snapshot(sender, receiver, np.append(known.gain, gain), pdr)
-        return replace(self.trace, always=links)
+        trace = replace(self.whole.trace, always=self.whole.trace.always.and_also(one, other, gain))
+        return trace.through_best(self.whole.machines, self.whole.wired)
 
 
-def fit_survey(trace: Trace, position_m: Matrix, channel: Channel) -> PartialSurvey:
+def fit_survey(whole: Whole, channel: Channel) -> PartialSurvey:
+    floor, trace = whole.floor, whole.trace
     if (machines := len(trace.names)) > MAX_MACHINES:
         raise InputError(f"{machines} machines are over a survey's limit of {MAX_MACHINES}")
     gain_db = _pair_gains_db(trace)
@@ -81,7 +102,10 @@ def fit_survey(trace: Trace, position_m: Matrix, channel: Channel) -> PartialSur
         )
     hall = replace(channel, name=channel.hall)
     measured = ~np.isnan(gain_db[:ES])
-    return PartialSurvey(trace, measured, *_fitted(gain_db.tobytes(), position_m.tobytes(), hall))
+    fitted = _fitted(
+        gain_db.tobytes(), floor.places.tobytes(), floor.walls, trace.access_points, hall
+    )
+    return PartialSurvey(whole, measured, *fitted)
 
 
 def _pair_gains_db(trace: Trace) -> Matrix:
@@ -98,21 +122,31 @@ def _pair_gains_db(trace: Trace) -> Matrix:
 
 
 @lru_cache(maxsize=2)  # a study loads the same files for every seed
-def _fitted(gains: bytes, positions: bytes, hall: Channel) -> tuple[Predictor, "Fit | None", str]:
+def _fitted(
+    gains: bytes, where: bytes, walls: Walls | None, access_points: int, hall: Channel
+) -> tuple[Predictor, "Fit | None", str]:
     from common.wireless.channel.kriging import Kriging  # `plan` starts without scipy where it can
 
-    position_m = np.frombuffer(positions).reshape(-1, 3)
+    places = np.frombuffer(where).reshape(-1, 4)
+    position_m = places[:, :3]
+    floor = Floor(numbered(len(places) - 1), position_m, storey=places[:, 3], walls=walls)
     matrix_db = np.frombuffer(gains).reshape(len(position_m), -1)
     one, other = np.nonzero(np.triu(~np.isnan(matrix_db), 1))
     heard = int(np.isfinite(gain_db := matrix_db[one, other]).sum())
     if heard < _LEAST_FOR_A_LINE:
         account = f"Too few links to fit anything ({heard} of the {_LEAST_FOR_A_LINE} needed): the "
         account += f"others come from the hall, channel.hall={hall.name}"
-        return FromHall(position_m, hall), None, f"{account} at {hall.carrier_ghz:g} GHz."
+        return FromHall(floor, hall), None, f"{account} at {hall.carrier_ghz:g} GHz."
 
     distance_m = np.linalg.norm(position_m[one] - position_m[other], axis=1)
     by_distance = heard < _LEAST_FOR_KRIGING
-    kriging = Kriging(position_m, one, other, _uncensored(gain_db, distance_m), hall, by_distance)
+    features = np.c_[np.ones(len(one)), np.log10(np.maximum(distance_m, MIN_DISTANCE_M))]
+    if floor.has_obstacles:
+        features = np.c_[
+            features, obstruction_db(places, places, walls, hall.carrier_ghz)[one, other]
+        ]
+    gain_db = _uncensored(gain_db, features)
+    kriging = Kriging(floor, one, other, gain_db, hall, by_distance, access_points)
     fit = kriging.fit
     line = f"path loss exponent {fit.exponent:.2f}, shadowing {fit.shadowing_db:.1f} dB"
     error = f"Cross-validated error {fit.error_db:.1f} dB"
@@ -120,27 +154,27 @@ def _fitted(gains: bytes, positions: bytes, hall: Channel) -> tuple[Predictor, "
         account = f"Too few links to fit the shadowing's range ({heard} of the {_LEAST_FOR_KRIGING}"
         account += f" needed): the others come from distance alone, with {line}. {error}."
     else:
+        basis = "distance and walls" if floor.has_obstacles else "distance"
         reach = f"range {fit.range_m:.3g} m" if fit.range_m else "no range found"
         account = (
             f"Fit to {counted(len(one), 'link')}: {line}, {reach}. "
-            f"{error}; {fit.distance_error_db:.1f} dB from distance alone."
+            f"{error}; {fit.distance_error_db:.1f} dB from {basis} alone."
         )
-    if (other == len(position_m) - 1).all():
+    if (other >= len(floor.names) - access_points).all():
         account += " All were to the ES, so links between machines are less sure than that."
     return kriging, fit, account
 
 
-def _uncensored(gain_db: Vector, distance_m: Vector) -> Vector:
+def _uncensored(gain_db: Vector, features: Matrix) -> Vector:
     """A dead link is somewhere below the weakest one heard; leaving it out would flatter the fit.
 
-    It gets its mean there under a line in log distance, by expectation-maximisation.
+    It gets its mean there under a line in the features, by expectation-maximisation.
     """
     from scipy.special import erfcx
 
     dead = np.isinf(gain_db)
     weakest_db = gain_db[~dead].min()
     filled_db, hidden = np.where(dead, weakest_db, gain_db), 0.0
-    features = np.c_[np.ones(len(dead)), np.log10(np.maximum(distance_m, MIN_DISTANCE_M))]
     for _ in range(20 if dead.any() else 0):
         line_db = features @ np.linalg.lstsq(features, filled_db)[0]
         spread_db = max(np.sqrt(np.mean((filled_db - line_db) ** 2) + hidden), 1)

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Matrix
+from common.arrays import Indices, Matrix, Vector
 from common.randomness import uniform
 from common.settings import Network
+from common.wireless.floor.obstacles import Walls
 
 SERVER_NAME = "ES"
 ES = -1
@@ -35,9 +36,43 @@ class Floor:
     position_m: Matrix | None
     """Shape (nodes + 1, 3), or None when only gains were measured."""
     equipment: Mapping[str, Equipment] = field(default_factory=dict)
+    storey: Vector | None = None
+    """Of each position, if the layout says."""
+    walls: Walls | None = None
+    access_points: Mapping[str, Vector] = field(default_factory=dict)
+    """The places of those beside the ES's own. They are wired to it."""
 
     def name(self, node: int) -> str:
         return SERVER_NAME if node == ES else self.names[node]
+
+    @property
+    def places(self) -> Matrix:
+        """Shape (nodes + 1, 4): each position and its storey."""
+        assert self.position_m is not None
+        storey = np.zeros(len(self.position_m)) if self.storey is None else self.storey
+        return np.c_[self.position_m, storey]
+
+    @property
+    def access_places(self) -> Matrix:
+        """The ES's first."""
+        return np.vstack([self.places[ES], *self.access_points.values()])
+
+    @property
+    def has_obstacles(self) -> bool:
+        return self.walls is not None or (self.storey is not None and bool(np.ptp(self.storey)))
+
+    def at(self, names: tuple[str, ...], places: Matrix) -> "Floor":
+        storey = places[:, 3] if self.storey is not None else None
+        return replace(self, names=names, position_m=places[:, :3].copy(), storey=storey)
+
+    def of(self, machines: Indices, wired: Indices) -> "Floor":
+        """With only these nodes as machines, and the `wired` ones as access points."""
+        names = tuple(self.names[node] for node in machines)
+        if self.position_m is None:
+            return replace(self, names=names)
+        places = self.places
+        access_points = {self.names[node]: places[node] for node in wired}
+        return replace(self.at(names, places[[*machines, ES]]), access_points=access_points)
 
 
 def random_position_m(seed: ArrayLike, node: ArrayLike, network: Network) -> Matrix:
@@ -47,10 +82,10 @@ def random_position_m(seed: ArrayLike, node: ArrayLike, network: Network) -> Mat
     return np.stack([x_m, y_m, np.zeros_like(x_m)], axis=-1)
 
 
-def at_usual_heights(position_m: Matrix) -> Matrix:
-    """Under a raised ES, which is the last of the places (..., n + 1, 3)."""
+def at_usual_heights(position_m: Matrix, raised: Indices | int = ES) -> Matrix:
+    """Under raised access points. The ES is the last of the places (..., n + 1, 3)."""
     raised_m = position_m.copy()
-    raised_m[..., 2], raised_m[..., ES, 2] = MACHINE_HEIGHT_M, ES_HEIGHT_M
+    raised_m[..., 2], raised_m[..., raised, 2] = MACHINE_HEIGHT_M, ES_HEIGHT_M
     return raised_m
 
 

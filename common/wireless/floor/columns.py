@@ -56,6 +56,16 @@ LONGITUDE = Column(
     _joined("_ gps", "longitude lon long lng"),
     _DEGREES | {"e": 1, "w": -1, "dege": 1, "degw": -1},
 )
+STOREY = Column("storey", _joined("storey story floor level", "_ no nr number id") + " etage")
+WALL_ENDS = [
+    Column(
+        f"{axis}{end}_m", f"{axis}{end} {_joined(words, axis)} {_joined(axis, words)}", LENGTHS_M
+    )
+    for end, words in ((1, "start from"), (2, "end to"))
+    for axis in "xy"
+]
+MATERIAL = Column("material", "material type walltype")
+WALL_LOSS = Column("loss_db", "loss attenuation", {"db": 1})
 UNIT = Column("unit", "units")
 CPU = Column("cpu")
 # A bare "battery" is as likely to hold a type or a percentage.
@@ -88,3 +98,16 @@ OCCASIONS = (
     Column("sample", _joined("sample seq sequence packet transaction trial", "_ id no number")),
 )
 """Columns that tell one link's measurements apart."""
+
+OF_A_LAYOUT = {"name": NAMES, "x": (X,), "y": (Y,), "z": (Z,), "storey": (STOREY,)}
+OF_LINKS = {
+    "from": (SENDER,),
+    "to": (RECEIVER,),
+    "rssi": (RSSI, GAIN, LOSS),
+    "gain": (GAIN, LOSS, RSSI),
+    "loss": (LOSS, GAIN, RSSI),
+    "pdr": (PDR,),
+    "x": (X,),
+    "y": (Y,),
+}
+"""For each key of `network.columns` and `channel.columns`: its column, then its rivals."""

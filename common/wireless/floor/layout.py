@@ -1,7 +1,9 @@
 """Read a layout file: the machines' names, positions and equipment."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from common.arrays import Matrix
 from common.errors import InputError, log
 from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain, tidy_name
-from common.tables.table import NO_VALUE, Table, open_table
+from common.tables.table import NO_VALUE, Table, is_number, open_table
 from common.wireless.floor import ES, SERVER_NAME, Equipment, Floor
 from common.wireless.floor.columns import (
     BATTERY_J,
@@ -19,6 +21,8 @@ from common.wireless.floor.columns import (
     LENGTHS_M,
     LONGITUDE,
     NAMES,
+    OF_A_LAYOUT,
+    STOREY,
     UNIT,
     X,
     Y,
@@ -26,7 +30,12 @@ from common.wireless.floor.columns import (
 )
 from common.wording import listed, name_hint
 
-_WANTED = "the columns name,x_m,y_m (or id, mac; x and y in mm, cm or ft; latitude, longitude)"
+_WANTED = (
+    "the columns name,x_m,y_m (or id, mac; x and y in mm, cm or ft; latitude, longitude). "
+    "Name others with 'network.columns={name: A, x: B, y: C}'"
+)
+STOREY_HEIGHT_M = 4.0
+"""Assumed, where a layout has storeys but no heights."""
 # The length of a floor that is taken in silence, and of one that is taken at all.
 _USUAL_M, _POSSIBLE_M = (1, 2_000), (0.1, 20_000)
 
@@ -36,10 +45,21 @@ def read_layout(
     encoding: str | None = None,
     server: str = SERVER_NAME,
     or_es: bool = False,
-    with_equipment: bool = True,
+    as_format2: bool = False,
+    headings: Mapping[Any, str] | None = None,
 ) -> Floor:
-    """The ES is the row named `server` or, with `or_es`, ES."""
-    table = open_table("network.layout", path, encoding, _is_layout, _WANTED)
+    """The ES is the row named `server` or, with `or_es`, ES. Then it may also stand alone.
+
+    Format 2 read no equipment and no storeys. `headings` is `network.columns`.
+    """
+
+    def fits(table: Table) -> bool:
+        return table.assign(headings or {}, OF_A_LAYOUT) and _is_layout(table)
+
+    wanted = (
+        f"{listed(headings.values())} of network.columns, and {_WANTED}" if headings else _WANTED
+    )
+    table = open_table("network.layout", path, encoding, fits, wanted)
     server = tidy_name(server)
     has_xy = table.has(X) and table.has(Y)
     axes = table.take(*((X, Y) if has_xy else (LONGITUDE, LATITUDE)), Z)
@@ -47,15 +67,18 @@ def read_layout(
     # Of several columns that could name the nodes, the one that names the ES.
     has_server = (c for c in namers if any(tidy_name(row[c]) == server for row in table))
     namer = next(has_server, namers[0]) if namers[1:] else namers[0]
-    fitted = table.take(CPU, BATTERY_J, BATTERY_WH) if with_equipment else []
-    table.warn_of_ignored([namer, *axes, *unit, *fitted])
+    fitted = table.take(CPU, BATTERY_J, BATTERY_WH) if not as_format2 else []
+    storeys = table.take(STOREY) if not as_format2 else []
+    if storeys and not any(is_number(row[STOREY]) for row in table):  # such as the hall's name
+        storeys = []
+    table.warn_of_ignored([namer, *axes, *unit, *fitted, *storeys])
     positions = _read_positions(table, namer, axes)
 
     if or_es and server not in positions and SERVER_NAME in positions:
         server = SERVER_NAME
     check_server(f"{table.path}, lines 1-{table.line}: no row", server, positions)
     server_position = positions.pop(server)
-    if not positions:
+    if not positions and not or_es:
         raise table.error(f"no node besides the {SERVER_NAME}")
     position_m = np.array([*positions.values(), server_position], float)
     if not has_xy:
@@ -63,8 +86,22 @@ def read_layout(
     floor = Floor(
         tuple(positions), position_m, _read_equipment(table, namer, server) if fitted else {}
     )
-    _check_extent(table.path, floor.names, position_m, has_xy)
+    if storeys:
+        by_name = {table.name(row[namer], namer): storey_of(table, row[STOREY]) for row in table}
+        storey = np.array([by_name[name] for name in (*positions, server)])
+        floor = replace(floor, storey=storey)
+        if Z not in axes and np.ptp(storey):
+            log.info("%s has no heights: taking %g m for a storey.", path, STOREY_HEIGHT_M)
+            position_m[:, 2] = STOREY_HEIGHT_M * (storey - storey.min())
+    if positions:
+        _check_extent(table.path, floor.names, position_m, has_xy)
     return floor
+
+
+def storey_of(table: Table, cell: str) -> float:
+    if (storey := table.number(cell, STOREY)) % 1 or abs(storey) > 200:
+        raise table.error(f"{table.heading(STOREY)} is {cell}, and no storey's number; rename it")
+    return storey
 
 
 def _is_layout(table: Table) -> bool:
@@ -76,7 +113,7 @@ def _read_positions(table: Table, namer: Column, axes: list[Column]) -> dict[str
     positions: dict[str, list[float]] = {}
     for row in table:
         if not positions:  # the file has now said all that it will of its units
-            _share_units(table, axes, row)
+            share_units(table, [axis for axis in axes if axis in (X, Y, Z)], row)
         name = table.name(row[namer], namer)
         if row.get(Z) == "":
             raise table.error(
@@ -123,13 +160,13 @@ def _battery_j(table: Table, row: dict[Column, str]) -> float | None:
     return amount * size_j
 
 
-def _share_units(table: Table, axes: list[Column], row: dict[Column, str]) -> None:
+def share_units(table: Table, axes: Sequence[Column], row: dict[Column, str]) -> None:
     """An axis without a unit takes that of x or y, and otherwise metres."""
     if plain(row.get(UNIT, "")) in LENGTHS_M:
         return
-    bare = [a for a in axes if a in (X, Y, Z) and a not in table.units and row[a][-1:].isdigit()]
+    bare = [a for a in axes if a not in table.units and row[a][-1:].isdigit()]
     if bare:
-        unit = table.units.get(X) or table.units.get(Y)
+        unit = next(filter(None, (table.units.get(axis) for axis in axes if axis is not Z)), None)
         table.units |= dict.fromkeys(bare if unit else (), unit or "")
         headings = listed(map(table.heading, bare))
         log.info("%s gives no unit for %s: taking %s.", table.path, headings, unit or "metres")

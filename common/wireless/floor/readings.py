@@ -1,4 +1,7 @@
-"""The measurements in a link file: a list of links, a K7 trace, or a square matrix."""
+"""The measurements in a link file: a list of links, a K7 trace, or a square matrix.
+
+`walk.py` has the fourth kind, and `trace.py` tells them apart.
+"""
 
 import math
 import re
@@ -14,19 +17,14 @@ from common.errors import InputError, log
 from common.settings import Channel
 from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain, tidy_name, words
-from common.tables.table import NO_VALUE, Table, open_table
+from common.tables.table import NO_VALUE, Table
 from common.wireless.floor import columns
 from common.wireless.floor.columns import GAIN, LEVELS, LOSS, PDR, RECEIVER, ROUND, RSSI, SENDER
-from common.wording import counted
 
 MIN_GAIN_DB = -250.0
 MAX_READINGS = 5_000_000
 ALWAYS = -1
 """The round of a reading that holds in every round."""
-_WANTED = (
-    "the columns from,to,gain_db (or src, tx, sender; dst, rx, receiver; rssi, path_loss), "
-    "nor a square matrix with the same names on both sides"
-)
 _FIELDS = {"sender": "i", "receiver": "i", "gain_db": "d", "line": "i"}
 _INFINITE = ("inf", "-inf", "infinity", "-infinity")
 _NO_END = ("", "None", "nan", "NaN", "null")
@@ -46,6 +44,11 @@ class Readings:
         self.are_samples = False
         """Whether a link may repeat with nothing to tell the readings apart."""
         self.skipped = Counter[str]()
+        self.assumes_power = False
+        """Nobody has said at what power its RSSI was sent."""
+        self.access_points: list[str] = []
+        self.spots: dict[str, list[float]] = {}
+        """Of a walk: its columns, and its places, with NaN for a height or storey that it lacks."""
         self._fields: dict[str, array[Any]] = {name: array(kind) for name, kind in _FIELDS.items()}
 
     def __contains__(self, field: str) -> bool:
@@ -72,28 +75,18 @@ class Readings:
             raise self.table.error(f"over the limit of {MAX_READINGS:,} readings")
 
 
-def read_readings(channel: Channel, encoding: str | None) -> Readings:
-    def fits(table: Table) -> bool:
-        return _is_list(table) or _is_matrix(table)
-
-    table = open_table("channel.file", str(channel.file), encoding, fits, _WANTED)
-    readings = (_read_list if _is_list(table) else _read_matrix)(table, channel)
-    for what, count in readings.skipped.items():
-        log.warning("%s: skipped %s.", table.path, counted(count, what))
-    return readings
-
-
-def _is_list(table: Table) -> bool:
+def is_list(table: Table) -> bool:
     return table.has(SENDER) and table.has(RECEIVER) and table.has(*LEVELS)
 
 
-def _is_matrix(table: Table) -> bool:
+def is_matrix(table: Table) -> bool:
     firsts = {tidy_name(row[0]).casefold() for row in table.below if row} - {""}
     return len(firsts) == 2 and firsts <= {tidy_name(cell).casefold() for cell in table.header}
 
 
-def _transmit_power_dbm(table: Table, level: Column, channel: Channel) -> float | None:
+def transmit_power_dbm(readings: Readings, level: Column, channel: Channel) -> float | None:
     """The user's word, then the rows' (None), then the title's, as K7 has it, then 0."""
+    table = readings.table
     if level is not RSSI:
         if channel.tx_power_dbm is not None:
             log.warning("channel.tx_power_dbm has no effect: %s holds no RSSI.", table.path)
@@ -114,11 +107,12 @@ def _transmit_power_dbm(table: Table, level: Column, channel: Channel) -> float 
             ) from None
     else:
         power_dbm, source = 0.0, "assumed; set channel.tx_power_dbm"
+        readings.assumes_power = True
     log.info(f"{table.path}: gain is RSSI less a transmit power of {power_dbm:g} dBm ({source}).")
     return power_dbm
 
 
-def _gain_db(table: Table, value: float, level: Column, power_dbm: float) -> float:
+def gain_db_of(table: Table, value: float, level: Column, power_dbm: float) -> float:
     gain_db = -value if level is LOSS else value - power_dbm
     if level is RSSI and value == 0:
         raise table.error("an RSSI of 0 is a placeholder; leave it empty if nothing arrived")
@@ -134,12 +128,12 @@ def _gain_db(table: Table, value: float, level: Column, power_dbm: float) -> flo
     return gain_db
 
 
-def _read_list(table: Table, channel: Channel) -> Readings:
+def read_list(table: Table, channel: Channel) -> Readings:
     level = next(column for column in LEVELS if table.has(column))
     table.take(SENDER, RECEIVER, level)
-    power_dbm = _transmit_power_dbm(table, level, channel)
-    occasions = table.take(*columns.OCCASIONS)
     readings = Readings(table)
+    power_dbm = transmit_power_dbm(readings, level, channel)
+    occasions = table.take(*columns.OCCASIONS)
     readings.are_samples = level is RSSI
     kinds = {PDR: "d", columns.TX_COUNT: "d", ROUND: "q"}
     extras = {column: readings.field(column.name, kinds[column]) for column in table.take(*kinds)}
@@ -168,7 +162,7 @@ def _read_list(table: Table, channel: Channel) -> Readings:
             sent_dbm = power_dbm
             if sent_dbm is None:
                 sent_dbm = table.number(row[columns.TX_POWER], columns.TX_POWER)
-            gain_db = _gain_db(table, table.number(cell, level), level, sent_dbm)
+            gain_db = gain_db_of(table, table.number(cell, level), level, sent_dbm)
         readings.add(sender, receiver, gain_db)
         if occasions and not readings.are_samples:
             readings.field("occasion", "q").append(hash(tuple(row[each] for each in occasions)))
@@ -186,7 +180,7 @@ def _extra(table: Table, cell: str, column: Column) -> float:
     return int(value) if column is ROUND else value
 
 
-def _read_matrix(table: Table, channel: Channel) -> Readings:
+def read_matrix(table: Table, channel: Channel) -> Readings:
     """Rows send to columns, unless the corner says otherwise. An empty cell was not measured."""
     readings, header = Readings(table), table.header
     has_corner = not header[0] or len(header) >= len(table.below[0]) or not table.below[0][-1]
@@ -212,7 +206,7 @@ def _read_matrix(table: Table, channel: Channel) -> Readings:
         first_value = next(filter(None, (table.number(cell, RSSI) for cell in cells)), -1)
         if_negative = GAIN if channel.tx_power_dbm is None else RSSI
         level = LOSS if first_value > 0 else if_negative
-    power_dbm = _transmit_power_dbm(table, level, channel) or 0.0
+    power_dbm = transmit_power_dbm(readings, level, channel) or 0.0
     other_quantity = set(words(f"{corner} {table.title}")) & {"distance", "m", "pdr", "snr", "lqi"}
     for sender, receiver, cell in entries():
         if cell.casefold() in _INFINITE:
@@ -225,7 +219,7 @@ def _read_matrix(table: Table, channel: Channel) -> Readings:
                 "path_loss_db in the matrix's corner"
             )
         else:
-            readings.add(sender, receiver, _gain_db(table, value, level, power_dbm))
+            readings.add(sender, receiver, gain_db_of(table, value, level, power_dbm))
     direction = "columns send to rows" if flipped else "rows send to columns"
     understood = f"{table.path}: read as a matrix of {level.name}, in which {direction}."
     if guessed:

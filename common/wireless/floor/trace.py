@@ -1,8 +1,8 @@
 """Measured links: one gain, and perhaps a delivery ratio, for each direction."""
 
 import bisect
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,26 @@ from common.arrays import Indices, Matrix, Vector
 from common.errors import InputError, log
 from common.settings import Channel
 from common.tables.column import tidy_name
+from common.tables.table import Table, open_table
 from common.wireless.floor import ES, natural
+from common.wireless.floor.columns import OF_LINKS
 from common.wireless.floor.layout import check_server
-from common.wireless.floor.readings import ALWAYS, Readings, read_readings
-from common.wording import counted
+from common.wireless.floor.readings import (
+    ALWAYS,
+    Readings,
+    is_list,
+    is_matrix,
+    read_list,
+    read_matrix,
+)
+from common.wireless.floor.walk import is_walk, read_walk
+from common.wording import counted, listed
+
+_WANTED = (
+    "the columns from,to,gain_db (or src, tx, sender; dst, rx, receiver; rssi, path_loss), "
+    "nor a square matrix with the same names on both sides, nor x, y and each access point's "
+    "RSSI. Name other columns with 'channel.columns={from: A, to: B, rssi: C}'"
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +42,12 @@ class Snapshot:
     pdr: Vector | None = None
     """The share of packets delivered; NaN where unknown."""
 
+    def and_also(self, sender: Indices, receiver: Indices, gain: Vector) -> "Snapshot":
+        """With these predicted links."""
+        pdr = None if self.pdr is None else np.append(self.pdr, np.full(len(gain), np.nan))
+        sender, receiver = np.append(self.sender, sender), np.append(self.receiver, receiver)
+        return Snapshot(sender, receiver, np.append(self.gain, gain), pdr)
+
 
 @dataclass(frozen=True)
 class Trace:
@@ -33,6 +55,40 @@ class Trace:
     always: Snapshot
     by_round: dict[int, Snapshot]
     """In increasing order, from round 1. A snapshot holds until the next one."""
+    assumes_power: bool = False
+    """The gains are RSSI, and nobody has said at what power it was sent."""
+    access_points: int = 0
+    """So many of the last names are no machines, until `through_best` takes them out."""
+    spots: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """The places of a walk."""
+    via: Indices | None = None
+    """With several access points, the one that each machine uses. The ES's own is 0."""
+
+    def through_best(self, machines: Indices, wired: Indices) -> "Trace":
+        """Among these machines alone, each with its best of the ES and the `wired` nodes as ES."""
+        size = len(self.names) + 1
+        if len(machines) == size - 1:
+            return self
+        ends = np.array([size - 1, *wired])
+        via = np.argmax([self._mean_gain_to(end)[machines] for end in ends], axis=0)
+        number, end_of = np.full(size, ES), np.full(size, size)
+        number[machines], end_of[machines] = np.arange(len(machines)), ends[via]
+
+        def kept(links: Snapshot) -> Snapshot:
+            one, other = links.sender % size, links.receiver % size
+            own = (number[one] != ES) & (number[other] != ES)
+            own |= (end_of[one] == other) | (end_of[other] == one)
+            pdr = None if links.pdr is None else links.pdr[own]
+            return Snapshot(number[one[own]], number[other[own]], links.gain[own], pdr)
+
+        return replace(
+            self,
+            names=tuple(self.names[node] for node in machines),
+            always=kept(self.always),
+            by_round={round_: kept(links) for round_, links in self.by_round.items()},
+            access_points=0,
+            via=via if len(wired) else None,
+        )
 
     def gain(self, nodes: Indices, round_: int) -> Matrix:
         """Linear gains among `nodes`, shape (n, n + 1); 0 where there is no link."""
@@ -42,22 +98,27 @@ class Trace:
         """Delivery ratios in the same shape, if the file has any."""
         return None if self.always.pdr is None else self._among(nodes, round_, "pdr")
 
-    def direct_gain(self, round_: int) -> Vector:
+    def direct_gain(self, round_: int, end: int = ES) -> Vector:
         """Every node's gain to the ES, without the cost of all the other links."""
         size = len(self.names) + 1
         up, down = np.full((2, size), np.nan)
         for links in self._snapshots(round_):
-            to_es = links.receiver % size == size - 1
+            to_es = links.receiver % size == end % size
             up[links.sender[to_es]] = links.gain[to_es]
-            from_es = links.sender % size == size - 1
+            from_es = links.sender % size == end % size
             down[links.receiver[from_es]] = links.gain[from_es]
         return np.nan_to_num(np.where(np.isnan(up), down, up)[:ES])
 
     @cached_property
     def mean_direct_gain(self) -> Vector:
+        return self._mean_gain_to(ES)
+
+    def _mean_gain_to(self, end: int) -> Vector:
         rounds = list(self.by_round) or [1]
         held = np.diff([*rounds, rounds[-1] + 1])
-        return np.average([self.direct_gain(number) for number in rounds], axis=0, weights=held)
+        return np.average(
+            [self.direct_gain(number, end) for number in rounds], axis=0, weights=held
+        )
 
     def _snapshots(self, round_: int) -> list[Snapshot]:
         if not (rounds := list(self.by_round)):
@@ -86,19 +147,47 @@ class Trace:
         return len(np.unique(np.concatenate(pairs)))
 
 
-def read_trace(channel: Channel, encoding: str | None = None, also: Collection[str] = ()) -> Trace:
+def read_trace(
+    channel: Channel,
+    encoding: str | None = None,
+    also: Collection[str] = (),
+    as_format2: bool = False,
+) -> Trace:
     """`also` are nodes that belong to the floor even if the file has no link for them."""
-    return assemble(read_readings(channel, encoding), channel, also)
+    headings = channel.columns or {}
+
+    def fits(table: Table) -> bool:
+        kinds = (is_list, is_matrix) if as_format2 else (is_list, is_matrix, is_walk)
+        return table.assign(headings, OF_LINKS) and any(is_kind(table) for is_kind in kinds)
+
+    wanted = (
+        f"{listed(headings.values())} of channel.columns, and {_WANTED}" if headings else _WANTED
+    )
+    table = open_table("channel.file", str(channel.file), encoding, fits, wanted, not as_format2)
+    if is_list(table):
+        readings = read_list(table, channel)
+    elif is_matrix(table):
+        readings = read_matrix(table, channel)
+    else:
+        readings = read_walk(table, channel, also)
+    for what, count in readings.skipped.items():
+        log.warning("%s: skipped %s.", table.path, counted(count, what))
+    return assemble(readings, channel, also)
 
 
 def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -> Trace:
-    path, server = readings.table.path, tidy_name(channel.server)
+    path, server = readings.table.path, tidy_name(channel.servers[0])
     where = f"{path}, lines 1-{readings.table.line}"
     # A partial survey may have measured nothing to the ES, whose place is in the layout.
     known = [*readings.names, server] if channel.name == "survey" else readings.names
     check_server(f"{where}: no node", server, known)
-    nodes = sorted((readings.names.keys() | set(also)) - {server}, key=natural)
-    if not nodes:
+    everyone = (readings.names.keys() | set(also)) - {server}
+    wired = [tidy_name(name) for name in channel.servers[1:]]
+    for name in wired:
+        check_server(f"{where}: no node", name, everyone)
+    raised = [name for name in dict.fromkeys([*wired, *readings.access_points]) if name != server]
+    nodes = [*sorted(everyone - set(raised), key=natural), *raised]
+    if len(nodes) == len(raised):
         raise InputError(f"{where}: no node besides the ES")
     if channel.min_pdr and "pdr" not in readings:
         raise InputError(f"channel.min_pdr={channel.min_pdr:g}: {path} has no pdr column")
@@ -121,7 +210,15 @@ def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -
     numbers = np.unique(rounds[rounds != ALWAYS]).tolist()
     if numbers and numbers[0] != 1:
         log.warning("%s: its first round, %d, serves as round 1.", path, numbers[0])
-    return Trace(tuple(nodes), snapshot(ALWAYS), {n - numbers[0] + 1: snapshot(n) for n in numbers})
+    by_round = {n - numbers[0] + 1: snapshot(n) for n in numbers}
+    return Trace(
+        tuple(nodes),
+        snapshot(ALWAYS),
+        by_round,
+        readings.assumes_power,
+        len(raised),
+        readings.spots,
+    )
 
 
 def _distinct(*keys: Indices) -> tuple[Indices, Indices]:

@@ -32,10 +32,10 @@ def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def floor_reader(config: Mapping[str, Any]) -> FloorReader:
-    """Format 2 ignored a layout's cpu and battery_j."""
+    """Format 2 ignored a layout's cpu, battery_j and storey, and a workbook's percent signs."""
     readers: dict[int, FloorReader] = {
         1: format1_floor.read_files,
-        2: partial(read_files, with_equipment=False),
+        2: partial(read_files, as_format2=True),
     }
     return readers.get(config["format_version"], read_files)
 

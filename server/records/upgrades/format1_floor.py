@@ -44,7 +44,7 @@ def _layout(settings: Settings) -> Floor:
         table.name(name, _LAYOUT[0]): [table.number(cell or "0", _LAYOUT[1]) for cell in cells]
         for name, *cells in _rows(table, _LAYOUT)
     }
-    server = positions.pop(SERVER_NAME if SERVER_NAME in positions else settings.channel.server)
+    server = positions.pop(SERVER_NAME if SERVER_NAME in positions else settings.channel.servers[0])
     return Floor(tuple(positions), np.array([*positions.values(), server], float))
 
 

@@ -74,7 +74,7 @@ def _open(path: Path, data: Data, encoding: str | None) -> Table:
         return as_wide and has_numbers and not any(map(is_number, table.header))
 
     wanted = f"the column data.target={data.target}" if data.target else "names above numbers"
-    return open_table("data.folder", str(path), encoding, fits, wanted)
+    return open_table("data.folder", str(path), encoding, fits, wanted, marks_percent=False)
 
 
 def _place(table: Table, name: str) -> int | None:

@@ -13,6 +13,7 @@ from common.errors import InputError
 from common.settings import Channel
 from common.wireless.channel import survey as partial
 from common.wireless.channel.kriging import Kriging
+from common.wireless.floor import Floor, numbered
 from common.wireless.site import load_site
 
 MEASURED = ROOT.parent / "shared" / "measured"
@@ -20,7 +21,9 @@ MEASURED = ROOT.parent / "shared" / "measured"
 
 def held_out(place_m, a, b, gain_db, known, draws=39):
     """The error over that of a least-squares line, the 90% intervals' coverage, and the fit."""
-    kriging = Kriging(place_m, a[known], b[known], gain_db[known], Channel())
+    kriging = Kriging(
+        Floor(numbered(len(place_m) - 1), place_m), a[known], b[known], gain_db[known], Channel()
+    )
     drawn_db = np.array([kriging.gains_db(seed)[a, b] for seed in range(draws)])
     close(drawn_db[0, known], gain_db[known], 1e-7)
     decades = np.log10(np.linalg.norm(place_m[a] - place_m[b], axis=1).clip(1))
@@ -106,14 +109,15 @@ def test_dead_links_do_not_flatter_the_fit():
     rng = np.random.default_rng(0)
     distance_m = 10 ** rng.uniform(0, 2, 3000)
     gain_db = -50 - 30 * np.log10(distance_m) + rng.normal(0, 6, 3000)
-    filled_db = partial._uncensored(np.where(gain_db > -95, gain_db, -np.inf), distance_m)
+    features = np.c_[np.ones(3000), np.log10(distance_m)]
+    filled_db = partial._uncensored(np.where(gain_db > -95, gain_db, -np.inf), features)
     close(np.polyfit(np.log10(distance_m), filled_db, 1), [-30, -50], 0.02)
 
 
 def test_a_raised_es_does_not_vouch_for_the_links_between_machines(tmp_path):
     place_m, a, b, _ = correlated_floor(3, nodes=30, side_m=100)
     place_m[:, 2], place_m[-1, 2] = 1.5, 8
-    hall = partial.FromHall(place_m, Channel(name="inf_dh"))
+    hall = partial.FromHall(Floor(numbered(len(place_m) - 1), place_m), Channel(name="inf_dh"))
     true_db, to_es = hall.gains_db(0)[a, b], b == 30
     write_floor(tmp_path, place_m, a[to_es], b[to_es], true_db[to_es])
     predictor = site_in(tmp_path, channel__hall="inf_dh").survey.predictor

@@ -1,0 +1,142 @@
+"""The same floor under other plausible values of what the user did not give."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from common.settings import changed
+from common.wireless.channel.pathloss import between_machines
+from common.wireless.floor.obstacles import Walls
+from common.wireless.floor.walls import MATERIALS
+from common.wireless.modem import modem
+from common.wireless.site import surveyed
+from relayfl.config.compose import compose_settings
+from server.round.scenario import Scenario
+
+TOPICS = {
+    "survey": "the survey's transmit power (channel.tx_power_dbm)",
+    "walls": "the walls (network.walls)",
+    "radio": "the radio's receiver (radio=)",
+    "hall": "the hall's clutter (channel=, or a survey)",
+    "model": "the update's size (model.function)",
+    "processor": "the processor (cpu=)",
+}
+"""What to find out, with the easiest first."""
+_HALLS = {"inf_sl": "a sparsely filled hall", "dual_slope": "a harsher hall"}
+# A preset that is no chip stands for these.
+_CHIPS = {
+    "generic": ("esp32c6", "nrf52840"),
+    "shannon": ("esp32c6", "nrf52840"),
+    "wifi6": ("esp32c6",),
+    "ieee802154": ("nrf52840",),
+}
+_WALLS_APART_M = 15
+_SIZE_KEYS = ("model.function", "uplink.payload_bits")
+_SPEED_KEYS = ("cpu.name", "cpu.samples_per_s", "cpu.flops_per_s", "cpu.flops_per_cycle")
+
+
+@dataclass(frozen=True)
+class Variant:
+    topic: str
+    change: str
+    """In words that can follow "with"."""
+    scenario: Scenario | None = None
+    offset_db: int = 0
+    """In place of a scenario, if every link changes by the same."""
+
+
+def with_offset(scenario: Scenario, offset_db: float) -> Scenario:
+    return replace(scenario, site=replace(scenario.site, offset_db=offset_db))
+
+
+def variants(scenario: Scenario, own: Collection[str], radio: str | None) -> Iterator[Variant]:
+    """`own` are the keys that the user gave, and `radio` is the preset's name."""
+    trace = scenario.site.trace
+    if trace and trace.assumes_power:
+        for power_dbm in (10, 20):
+            yield Variant("survey", f"a survey sent at {power_dbm} dBm", offset_db=-power_dbm)
+    yield from _of_the_building(scenario, own)
+    if not {"radio.rates", "radio.noise_figure_db"}.intersection(own):
+        yield Variant("radio", "a receiver or antenna 6 dB worse", offset_db=-6)
+        yield Variant("radio", "a receiver or antenna 3 dB better", offset_db=3)
+        for chip in _CHIPS.get(radio or "", ()):
+            yield Variant("radio", f"radio={chip}", _with_chip(scenario, chip, own))
+    if not any(key in own for key in _SIZE_KEYS):
+        yield Variant("model", "updates of a tenth of the size", _with_size(scenario, 0.1))
+        yield Variant("model", "updates of ten times the size", _with_size(scenario, 10))
+    equipment = scenario.site.floor.equipment
+    all_named = bool(equipment) and all(each.cpu for each in equipment.values())
+    if not (all_named or any(key in own for key in _SPEED_KEYS)):
+        for factor, words in ((0.1, "ten times as fast"), (3, "a third as fast")):
+            faster = replace(scenario, cycles=scenario.cycles * factor)
+            yield Variant("processor", f"a processor {words}", faster)
+
+
+def _of_the_building(scenario: Scenario, own: Collection[str]) -> Iterator[Variant]:
+    """A survey that could be fitted has measured these."""
+    site, channel = scenario.site, scenario.settings.channel
+    if site.trace and (site.survey is None or site.survey.fit):
+        return
+    if walls := site.floor.walls:
+        for factor, words in ((0.5, "half"), (1.5, "1.5 times")):
+            by_material = np.where(walls.has_material, factor, 1)
+            fixed_db, per_ghz = walls.fixed_db * by_material, walls.db_per_ghz * by_material
+            scaled = replace(walls, fixed_db=fixed_db, db_per_ghz=per_ghz)
+            if walls.has_material.any():
+                change = f"walls that take {words} their material's loss"
+                yield Variant("walls", change, _in_building(scenario, scaled, {}))
+    elif scenario.settings.network.layout:
+        change = f"a heavy wall every {_WALLS_APART_M} m"
+        yield Variant("walls", change, _in_building(scenario, _grid_of_walls(scenario), {}))
+    key = "channel.hall" if site.survey else "channel.name"
+    if key not in own:
+        now = channel.hall if site.survey else between_machines(channel).name
+        for hall, words in _HALLS.items():
+            if hall != now:
+                yield Variant("hall", words, _in_building(scenario, site.floor.walls, {key: hall}))
+
+
+def _grid_of_walls(scenario: Scenario) -> Walls:
+    points_m = scenario.site.floor.places[:, :2]
+    (left, bottom), (right, top) = points_m.min(axis=0) - 1, points_m.max(axis=0) + 1
+    first_m = _WALLS_APART_M / 2
+    ends = [
+        ((x, bottom), (x, top)) for x in np.arange(left + first_m, right + first_m, _WALLS_APART_M)
+    ]
+    ends += [
+        ((left, y), (right, y)) for y in np.arange(bottom + first_m, top + first_m, _WALLS_APART_M)
+    ]
+    ones, (fixed_db, db_per_ghz) = np.ones(len(ends)), MATERIALS["heavy"]
+    return Walls(np.array(ends), fixed_db * ones, db_per_ghz * ones, np.nan * ones, ones > 0)
+
+
+def _in_building(scenario: Scenario, walls: Walls | None, changes: dict[str, str]) -> Scenario:
+    site, settings = scenario.site, changed(scenario.settings, changes)
+    site = replace(site, floor=replace(site.floor, walls=walls))
+    if site.survey and site.whole:
+        whole = replace(site.whole, floor=replace(site.whole.floor, walls=walls))
+        site = surveyed(replace(site, whole=whole), settings)
+    return replace(scenario, settings=settings, site=site)
+
+
+def _with_chip(scenario: Scenario, chip: str, own: Collection[str]) -> Scenario:
+    theirs, settings = compose_settings([f"radio={chip}"]), scenario.settings
+    channel = settings.channel
+    if "channel.carrier_ghz" not in own:
+        channel = replace(channel, carrier_ghz=theirs.channel.carrier_ghz)
+    settings = replace(settings, radio=theirs.radio, channel=channel)
+    return _with_size(replace(scenario, settings=settings), 1)
+
+
+def _with_size(scenario: Scenario, factor: float) -> Scenario:
+    sizes = (scenario.payload_bits, scenario.broadcast_bits, scenario.catch_up_bits)
+    payload, broadcast, catch_up = (int(np.ceil(factor * bits)) for bits in sizes)
+    rate, radio = scenario.settings.downlink.rate_bps_hz, scenario.settings.radio
+    return replace(
+        scenario,
+        payload_bits=payload,
+        broadcast_bits=broadcast,
+        catch_up_bits=catch_up,
+        downlink_s=modem(radio, broadcast).broadcast_s(rate) if rate else 0.0,
+    )
