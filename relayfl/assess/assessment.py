@@ -65,7 +65,7 @@ def assess(
     settings = scenario.settings
     is_made_up = not (settings.network.layout or settings.channel.from_file)
     links = [] if is_made_up else scout.links_to_measure()
-    trier = trier_for(scenario, options, predictor, question.draws, question.rounds_per_day)
+    trier = trier_for(scenario, options, predictor, question.rounds_per_day)
     varied = list(variants(scenario, own, radio))
     result = comparison(draws) | asdict(question) | {"made_up": is_made_up}
     result |= turning_points(scenario, answer(draws), varied, trier, workers)

@@ -94,6 +94,8 @@ def headline(result: Result) -> list[str]:
         return parts
     if result["turns_on"]:
         parts.append(f"This turns on {TOPICS[result['turns_on'][0]]}: find that out first.")
+    elif result["is_close"]:
+        parts.append("It is a close call, which more measured links would settle.")
     elif result["variants"]:
         parts.append("This holds under each assumption that was varied.")
     return parts

@@ -9,20 +9,21 @@ import numpy as np
 
 from common.wireless.channel.survey import FromHall
 from relayfl.assess.figures import Answer, Draws, answer
-from relayfl.assess.options import Option, SpotPredictor, play_draw
+from relayfl.assess.options import DrawMeans, Option, SpotPredictor, play_draw
 from relayfl.assess.variants import TOPICS, Variant, with_offset
 from relayfl.terminal.parallel import side_by_side
 from server.round.scenario import Scenario
 
-STEPS_DB = (3, 6, 10, 15, 20, 30)
-_MACHINES_IN_ALL, _LEAST_DRAWS = 300, 9
-_ROUNDS = 2
+STEPS_DB = (3, 6, 10, 20, 30)
+_MACHINES_IN_ALL, _DRAWS = 400, (10, 24)
+_UNANIMOUS = 6
+"""So many draws are enough, if each alone gives the same answer."""
 _GAP = 0.03  # of `optimal`; the verdict asks for a saving of 10%
 
 
 @dataclass(frozen=True)
 class Trier:
-    """Gives the answer from fewer draws, and without the option of a few relays."""
+    """Gives the answer from fewer draws of one round, and without the option of a few relays."""
 
     options: Mapping[str, Option]
     predictor: SpotPredictor | None
@@ -36,8 +37,16 @@ class Trier:
             predictor = FromHall(site.floor, settings.channel)
         scheduler = replace(settings.scheduler, gap=max(settings.scheduler.gap, _GAP))
         scenario = replace(scenario, settings=replace(settings, scheduler=scheduler))
-        options = list(self.options.values())
-        by_draw = [play_draw(scenario, options, predictor, n, _ROUNDS) for n in range(self.draws)]
+        options, by_draw = list(self.options.values()), list[list[DrawMeans]]()
+        for draw in range(self.draws):
+            by_draw.append(play_draw(scenario, options, predictor, draw, most_rounds=1))
+            if len(by_draw) == _UNANIMOUS:
+                answers = {self._answer(scenario, [each]) for each in by_draw}
+                if len(answers) == 1:
+                    break
+        return self._answer(scenario, by_draw)
+
+    def _answer(self, scenario: Scenario, by_draw: list[list[DrawMeans]]) -> Answer:
         by_option = zip(self.options, zip(*by_draw, strict=True), strict=True)
         return answer({name: Draws(own, scenario, self.rounds_per_day) for name, own in by_option})
 
@@ -46,10 +55,9 @@ def trier_for(
     scenario: Scenario,
     options: Mapping[str, Option],
     predictor: SpotPredictor | None,
-    draws: int,
     rounds_per_day: float,
 ) -> Trier:
-    draws = int(np.clip(_MACHINES_IN_ALL // len(scenario.names), _LEAST_DRAWS, draws))
+    draws = int(np.clip(_MACHINES_IN_ALL // len(scenario.names), *_DRAWS))
     kept = {name: option for name, option in options.items() if name != "few_relays"}
     return Trier(kept, predictor, draws, rounds_per_day)
 
@@ -84,6 +92,7 @@ def turning_points(
     return {
         "variants": rows,
         "variant_draws": trier.draws,
+        "is_close": len(same) > 1 or given.verdict == "unclear",
         "turns_on": list(dict.fromkeys(row["topic"] for row in turning)),
         "margin_db": {"weaker": weaker_db, "stronger": stronger_db},
     }

@@ -1,13 +1,16 @@
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
-from helpers import NOISE_W, close, relayfl
+from helpers import NOISE_W, ROOT, close, relayfl
 from surveys import correlated_floor, write_floor
 
+from common.wireless.site import load_site
 from relayfl.assess.assessment import Question, assess
 from relayfl.assess.figures import interval
+from relayfl.assess.page import assess_page
 from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 
@@ -16,9 +19,13 @@ LIGHT = ["uplink.payload_bits=440000", "cpu.samples_per_s=2000", "cpu.power_w=0.
 HOSTILE = ['<b>&"x', "=1+1", "</svg><img src=x>", "{{ 7*7 }}", "<script>alert(1)</script>"]
 
 
-def assessed(*words, rounds_per_day=24):
+FLOORS = ROOT / "tests/inputs/floors"
+GIVEN = ("uplink.payload_bits", "cpu.samples_per_s")
+
+
+def assessed(*words, rounds_per_day=24, own=GIVEN):
     settings = compose_settings(["scheduler=optimal", *words])
-    return assess(load_scenario(settings), Question(20, rounds_per_day))
+    return assess(load_scenario(settings), Question(20, rounds_per_day), own)
 
 
 def measured(folder, rows):
@@ -29,7 +36,13 @@ def measured(folder, rows):
 def test_a_small_open_floor_needs_no_relays():
     floor = "channel=inf_los network.nodes=5 network.length_m=15 network.width_m=15"
     result = assessed("+experiment=factory", *LIGHT, *floor.split())
-    assert result["verdict"] == "not_worth_it" and "not worth it" in result["sentences"][0]
+    assert result["verdict"] == "not_worth_it" and "relays do not pay" in result["sentences"][0]
+    assert result["sentences"][0].startswith(
+        "This floor is made up: give yours with network.layout"
+    )
+    shown = assess_page(result, load_site(compose_settings(floor.split())).floor)
+    shown += " ".join(result["sentences"])
+    assert not re.search(r"\bS\d|x = |measure next|To narrow", shown)
     assert abs(result["saving"]["total"]["value"]) < 0.01
 
 
@@ -73,6 +86,45 @@ def test_the_link_to_measure_is_the_one_in_doubt(tmp_path):
     assert all("m0" in link for link in result["links_to_measure"])
 
 
+def test_an_answer_that_rests_on_the_surveys_power_says_so():
+    words = "channel=measured", f"channel.file={FLOORS}/links_rssi_sent_at_20dbm.csv"
+    guessed = assessed(*words, *LIGHT, "radio=wifi6")
+    assert guessed["turns_on"][0] == "survey" and "channel.tx_power_dbm" in guessed["sentences"][0]
+    known = assessed(*words, *LIGHT, "radio=wifi6", "channel.tx_power_dbm=20")
+    assert (guessed["verdict"], known["verdict"]) == ("not_worth_it", "relays")
+    assert "survey" not in {row["topic"] for row in known["variants"]}
+
+
+def test_the_margin_is_that_of_the_weakest_link(tmp_path):
+    """wifi6 sends at 20 dBm and hears down to -82, so `far` has 12 dB to spare."""
+    links = measured(tmp_path, "a,ES,-60 far,a,-60 far,ES,-90")
+    result = assessed(*links, *LIGHT, "radio=wifi6", "cpu.power_w=50")
+    assert result["recommendation"] == "one_hop" and not result["turns_on"]
+    assert result["sentences"][0].endswith("This holds under each assumption that was varied.")
+    assert result["margin_db"] == {"weaker": 15, "stronger": None}
+
+
+def test_one_headline_with_the_battery_first():
+    words = f"network.layout={FLOORS}/layout.csv", "+experiment=factory", "radio=wifi6"
+    own = *GIVEN, "radio.rates", "channel.name"
+    result = assessed(*words, *LIGHT, "battery.capacity_j=4000", own=own)
+    battery, advice, _ = result["headline"]
+    assert battery.startswith("First find more power") and "relay" not in battery
+    assert re.fullmatch(r"Move the ES to x = .* m; if it must stay, relays pay\.", advice)
+    assert "not needed" not in " ".join(result["sentences"] + result["details"])
+
+
+def test_a_second_access_point_where_no_one_place_serves_both_halls(tmp_path):
+    (tmp_path / "floor.csv").write_text("name,x,y\nES,2,2\na,1,8\nb,8,4\nc,31,3\nd,36,8\n")
+    (tmp_path / "walls.csv").write_text("x1,y1,x2,y2,loss_db\n20,-5,20,15,90\n")
+    words = f"network.layout={tmp_path}/floor.csv", f"network.walls={tmp_path}/walls.csv"
+    result = assessed(*words, *LIGHT, "radio=esp32c6", own=(*GIVEN, "radio.rates", "channel.name"))
+    option = result["options"]["another_access_point"]
+    assert result["recommendation"] == "another_access_point" and option["access_point_m"][0] > 20
+    assert (option["served"]["low"], option["new_access_points"]) == (4, 1)
+    assert result["options"]["relays"]["left_out"] == ["c", "d"]
+
+
 def test_an_interval_holds_nine_further_draws_in_ten():
     values = np.random.default_rng(0).lognormal(size=(3000, 21))
     held = [(own := interval(row[1:]))["low"] < row[0] < own["high"] for row in values]
@@ -97,7 +149,8 @@ def test_a_long_cluttered_floor_gets_relays_and_a_page(tmp_path, page):
     assert "radio.efficiency" in assumed and not assumed & {"radio.sleep_w", "cpu.static_w"}
 
     page.goto((tmp_path / "o/assess.html").as_uri())
-    assert page.inner_text("h1") == "Relays are worth it here."
+    assert page.inner_text("h1") == result["headline"][0]
+    assert "L" in page.locator("figure .link").last.get_attribute("d")
     assert page.locator("#machines tbody th").all_inner_texts() == names
     assert page.locator("img, script, td b").count() == 0
     assert page.locator("svg circle").count() == len(served) * len(names)
