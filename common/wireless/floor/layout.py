@@ -1,6 +1,7 @@
 """Read a layout file: the machines' names, positions and equipment."""
 
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -34,6 +35,7 @@ _WANTED = (
     "the columns name,x_m,y_m (or id, mac; x and y in mm, cm or ft; latitude, longitude). "
     "Name others with 'network.columns={name: A, x: B, y: C}'"
 )
+_STOREY = re.compile(r"[-−+]?[0-4]?\d([.,]0+)?")
 STOREY_HEIGHT_M = 4.0
 """Assumed, where a layout has storeys but no heights."""
 # The length of a floor that is taken in silence, and of one that is taken at all.
@@ -69,7 +71,9 @@ def read_layout(
     namer = next(has_server, namers[0]) if namers[1:] else namers[0]
     fitted = table.take(CPU, BATTERY_J, BATTERY_WH) if not as_format2 else []
     storeys = table.take(STOREY) if not as_format2 else []
-    if storeys and not any(is_number(row[STOREY]) for row in table):  # such as the hall's name
+    if storeys and not all(_STOREY.fullmatch(row[STOREY]) for row in table):
+        heading = table.heading(STOREY)
+        log.warning("%s: %s is no storey's number in some row, so no slab counts.", path, heading)
         storeys = []
     table.warn_of_ignored([namer, *axes, *unit, *fitted, *storeys])
     positions = _read_positions(table, namer, axes)
@@ -99,9 +103,9 @@ def read_layout(
 
 
 def storey_of(table: Table, cell: str) -> float:
-    if (storey := table.number(cell, STOREY)) % 1 or abs(storey) > 200:
-        raise table.error(f"{table.heading(STOREY)} is {cell}, and no storey's number; rename it")
-    return storey
+    if not _STOREY.fullmatch(cell):
+        raise table.error(f"{table.heading(STOREY)} is {cell[:40]!r}, which is no storey's number")
+    return table.number(cell, STOREY)
 
 
 def _is_layout(table: Table) -> bool:
