@@ -20,7 +20,15 @@ _LEVEL_WORDS = re.compile(r"^rssi?|(rssi?)?(dbm)?$")
 
 
 def is_walk(table: Table) -> bool:
-    return table.has(X) and table.has(Y)
+    """A layout has x and y too, and may be in the same workbook."""
+    axes = {heading for axis in (X, Y, Z) for heading in axis.headings}
+    cells = (
+        cell.translate(SIGNS)
+        for row in table.below
+        for heading, cell in zip(table.header, row, strict=False)
+        if plain(heading) not in axes
+    )
+    return table.has(X) and table.has(Y) and any(map(_LEVEL.match, cells))
 
 
 def read_walk(table: Table, channel: Channel, placed: Collection[str]) -> Readings:

@@ -68,7 +68,7 @@ def test_real_surveys(name, count):
         server = list(csv.reader(file))[1][0]
     site = site_in(MEASURED / name, channel__server=server)
     a, b = np.nonzero(np.triu(site.survey.measured, 1))
-    gain_db = partial._pair_gains_db(site.survey.trace)[a, b]
+    gain_db = partial._pair_gains_db(site.survey.whole.trace)[a, b]
     splits = [np.random.default_rng(seed).permutation(len(a)) < count for seed in range(4)]
     assert np.mean([held_out(site.floor.position_m, a, b, gain_db, k)[0] for k in splits]) < 1.05
 
