@@ -29,6 +29,11 @@ def tidy_name(text: str) -> str:
     return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
+def folded(name: str) -> str:
+    """The same for names that only look a little different, such as OK, ok and Ok."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     name: str

@@ -4,12 +4,11 @@ import csv
 import io
 import itertools
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from common.errors import InputError, log
-from common.tables.column import Column, places_of, plain, tidy_name, words
+from common.tables.column import Column, folded, places_of, plain, tidy_name, words
 from common.tables.text import read_sheets
 from common.wording import listed
 
@@ -306,9 +305,8 @@ class Table:
             if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable():
                 heading = self.heading(column)
                 raise self.error(f"{heading} must be 1 to {MAX_NAME_LENGTH} printable characters")
-            likeness = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
             self.refuse_total(name.rstrip("."))
-            other = self._spellings.setdefault(likeness, name)
+            other = self._spellings.setdefault(folded(name), name)
             if other != name:
                 raise self.error(
                     f"{name!r} and {other!r} look alike; if they are one, spell it one way"

@@ -17,6 +17,7 @@ from server.round.scenario import Scenario
 TOPICS = {
     "survey": "the survey's transmit power (channel.tx_power_dbm)",
     "walls": "the walls (network.walls)",
+    "materials": "the walls' true loss (their loss_db, or a survey)",
     "radio": "the radio's receiver (radio=)",
     "hall": "the hall's clutter (channel=, or a survey)",
     "model": "the update's size (model.function)",
@@ -85,7 +86,7 @@ def _of_the_building(scenario: Scenario, own: Collection[str]) -> Iterator[Varia
             scaled = replace(walls, fixed_db=fixed_db, db_per_ghz=per_ghz)
             if walls.has_material.any():
                 change = f"walls that take {words} their material's loss"
-                yield Variant("walls", change, _in_building(scenario, scaled, {}))
+                yield Variant("materials", change, _in_building(scenario, scaled, {}))
     elif scenario.settings.network.layout:
         change = f"a heavy wall every {_WALLS_APART_M} m"
         yield Variant("walls", change, _in_building(scenario, _grid_of_walls(scenario), {}))

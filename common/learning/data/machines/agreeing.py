@@ -15,7 +15,7 @@ from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TAS
 from common.protocol.profile import Moments, Profile
 from common.settings import Data, Settings
 from common.settings.agreement import Agreement, Form, Label, Member
-from common.tables.column import places_of, plain
+from common.tables.column import folded, places_of, plain
 from common.wireless.floor import natural
 from common.wording import counted, listed, name_hint
 
@@ -187,6 +187,8 @@ def _check_samples(
     part = "training" if has_test else "held-out"
     if form.kind != "tables":
         raise InputError(f"no machine has a sample in its {part} part")
+    if data.target and all(profile.values == () for profile in profiles):
+        raise InputError(f"data.target={data.target} is empty in every row")
     most = max((column.count for column in columns), default=0)
     sparse = [n for n, own in zip(form.columns, columns, strict=True) if own.count < most / 2]
     if sparse:
@@ -209,7 +211,7 @@ def _task_and_classes(
     if all(profile.values is not None for profile in profiles):
         values = sorted({value for profile in profiles for value in profile.values or ()})
         if form.kind == "tables" and settings.origin.reads_exports:  # OK and ok are one class
-            values = sorted({str(value).casefold(): value for value in values}.values())
+            values = sorted({folded(str(value)): value for value in values}.values())
     has_target = bool(data.target) if form.kind == "tables" else form.target != "none"
     likely = CLASSIFICATION if _are_classes(values, form) else REGRESSION
     task = TASKS.get(settings.train.task, likely if has_target else RECONSTRUCTION)

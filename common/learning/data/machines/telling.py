@@ -11,6 +11,7 @@ from common.learning.task import RECONSTRUCTION
 from common.protocol.profile import Profile
 from common.settings import Data
 from common.settings.agreement import Agreement
+from common.tables.column import folded
 from common.wording import counted, listed
 
 _MOST_ALIKE = 3
@@ -71,11 +72,11 @@ def _warn_of_classes(agreement: Agreement, profiles: Sequence[Profile], data: Da
     if not agreement.classes:
         return
     values = sorted({v for each in profiles for v in each.values or () if isinstance(v, str)})
-    spellings = Counter(value.casefold() for value in values)
-    if alike := [value for value in values if spellings[value.casefold()] > 1]:
+    spellings = Counter(folded(value) for value in values)
+    if alike := [value for value in values if spellings[folded(value)] > 1]:
         merged = not set(alike) <= set(agreement.classes)
         outcome = "are taken as the same" if merged else "count as several"
-        log.warning("The classes %s differ only in case, and %s.", listed(alike), outcome)
+        log.warning("The classes %s differ only in case or form, and %s.", listed(alike), outcome)
     if data.scaling == "machine" and all(len(each.values or ()) < 2 for each in profiles):
         log.warning(
             "Each machine has one class, so data.scaling=machine removes the levels that tell "

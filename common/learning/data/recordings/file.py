@@ -27,7 +27,7 @@ from common.learning.data.recordings.names import without_suffix
 from common.learning.data.recordings.sheet import Sheet, read_sheet
 from common.learning.data.samples import FEW_CLASSES
 from common.settings import Data
-from common.tables.column import tidy_name
+from common.tables.column import folded, tidy_name
 from common.tables.table import MAX_NAME_LENGTH
 from common.wording import counted, listed, name_hint
 
@@ -156,7 +156,7 @@ def _names(sheet: Sheet, name: str) -> Texts:
     names = []
     for text in texts:
         is_error = text.startswith("#") and (text.endswith(("!", "?")) or text in ("#N/A", "#NV"))
-        is_missing = is_error or text.casefold() in _NO_LABEL or text in sheet.notation.missing
+        is_missing = is_error or folded(text) in _NO_LABEL or text in sheet.notation.missing
         names.append("" if is_missing else tidy_name(text)[:MAX_NAME_LENGTH])
     return np.array(names, np.dtypes.StringDType())[codes]
 

@@ -11,7 +11,7 @@ from common.learning.data.recordings import SWITCHES
 from common.learning.data.recordings.cells import factorized
 from common.learning.data.recordings.sheet import TAG_HEADING, Sheet
 from common.learning.data.recordings.times import look_like_dates, seconds_of
-from common.tables.column import plain, tidy_name, words
+from common.tables.column import folded, plain, tidy_name, words
 from common.wireless.floor.columns import DATE, TIME
 from common.wording import counted
 
@@ -99,7 +99,7 @@ def take_machines(sheet: Sheet, name: str) -> None:
         sheet.keep(sheet.columns[name] != "")
     codes, texts = factorized(sheet.columns[name])
     spellings: dict[str, str] = {}
-    names = [spellings.setdefault(tidy_name(text).casefold(), tidy_name(text)) for text in texts]
+    names = [spellings.setdefault(folded(tidy_name(text)), tidy_name(text)) for text in texts]
     merged, sheet.machines = factorized(np.array(names, object))
     sheet.machine = merged[codes]
 

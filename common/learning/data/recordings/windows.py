@@ -15,7 +15,7 @@ from common.learning.data.recordings import SWITCHES, Recording
 from common.protocol.profile import Moments
 from common.settings import Data
 from common.settings.agreement import Agreement, Label, Scale
-from common.tables.column import places_of
+from common.tables.column import folded, places_of
 
 MAX_WINDOW_BYTES = 2_000_000_000
 
@@ -56,7 +56,7 @@ def hashed(text: str) -> str:
 
 def level_of(text: str, data: Data) -> str:
     """A category's value, as the ES gets it. From a node, that is only a hash."""
-    return hashed(text.casefold()) if data.on_nodes else text.casefold()
+    return hashed(folded(text)) if data.on_nodes else folded(text)
 
 
 def scaled_rows(recording: Recording, agreement: Agreement, own: Scale, data: Data) -> NDArray[Any]:
@@ -74,11 +74,11 @@ def scaled_rows(recording: Recording, agreement: Agreement, own: Scale, data: Da
 
 def class_numbers(labels: NDArray[Any], classes: Sequence[Label]) -> Indices:
     """-1 for a label that is none of the classes."""
-    numbers = {str(name).casefold(): number for number, name in enumerate(classes)}
+    numbers = {folded(str(name)): number for number, name in enumerate(classes)}
     numbers |= {word: numbers[str(n)] for word, n in SWITCHES.items() if n in classes}
     exact = {name: number for number, name in enumerate(classes)}
     values, codes = np.unique(labels, return_inverse=True)
-    found = [exact.get(each, numbers.get(str(each).casefold(), -1)) for each in values.tolist()]
+    found = [exact.get(each, numbers.get(folded(str(each)), -1)) for each in values.tolist()]
     return np.array(found, np.intp)[codes]
 
 

@@ -141,6 +141,12 @@ def test_every_file_that_is_passed_over_is_named(tmp_path, caplog):
     assert "b.csv, readme.txt: passed over" in caplog.text and "c.pdf: passed over" in caplog.text
 
 
+def test_a_class_may_be_spelt_in_several_ways(tmp_path):
+    labels = 4 * ["ok", "OK.", "worn", "ｗｏｒｎ"]
+    settings = plant(tmp_path, a_csv=["x,y", *(f"{n % 3}.5,{y}" for n, y in enumerate(labels))])
+    assert load_dataset(changed(settings, {"data.target": "y"})).balance.train == (6, 6)
+
+
 def test_machines_must_state_the_same_unit(tmp_path):
     files = {f"{unit}_csv": ["x,y", *(f"{n} °{unit},1" for n in range(9))] for unit in "CF"}
     with pytest.raises(InputError, match="it gives x in °F, and the others in °C"):
