@@ -87,6 +87,8 @@ def _take_roles(sheet: Sheet, data: Data, inputs: Inputs | None) -> frozenset[st
         roles.take_machines(sheet, machine)
         if not len(sheet):
             raise InputError(f"{sheet.path}: {machine} is empty in every row")
+        if not (data.machine_column or inputs):
+            sheet.notes.append(f"{machine} is taken to name the machine, and is no input")
     roles.take_time(sheet, time)
     has_inputs = inputs and all(map(sheet.find, inputs.numbers))
     if not has_inputs and (long := historian.tag_and_value(sheet)):

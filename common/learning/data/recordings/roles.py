@@ -9,7 +9,7 @@ from common.arrays import Indices, Vector
 from common.errors import InputError
 from common.learning.data.recordings import SWITCHES
 from common.learning.data.recordings.cells import factorized
-from common.learning.data.recordings.sheet import TAG_HEADING, Sheet
+from common.learning.data.recordings.sheet import TAG_HEADING, VALUE_HEADING, Sheet
 from common.learning.data.recordings.times import look_like_dates, seconds_of
 from common.tables.column import folded, plain, tidy_name, words
 from common.wireless.floor.columns import DATE, TIME
@@ -19,6 +19,7 @@ _MACHINE = re.compile(
     r"(machine|unit|asset|engine|device|equipment|maschine|anlage)(id|no|nr|num|number|name)?"
     r"|(turbine|pump|motor|robot|vehicle)(id|no|nr|number|name)"
 )
+_MAYBE_MACHINE = re.compile(r"id|serial(no|nr|number)?")
 _TIME_WORDS = {"time", "timestamp", "datetime", "date", "epoch", "ts", "cycle", "cycles", "elapsed"}
 _PARTS_OF_TIME = {"hour", "minute", "second", "ms", "millis", "millisecond", "day", "month", "year"}
 _ID_WORDS = {"id", "no", "nr", "number", "uid", "udi"}
@@ -81,8 +82,13 @@ def _as_labels(sheet: Sheet, name: str) -> Indices | None:
 
 def likely_machine_column(sheet: Sheet) -> str | None:
     tags = [name for name in sheet.free if TAG_HEADING.fullmatch(plain(name))]
-    for name in sheet.free:
-        if not _MACHINE.fullmatch(plain(name)) or (codes := _as_labels(sheet, name)) is None:
+    names = [name for name in sheet.free if _MACHINE.fullmatch(plain(name))]
+    doubtful = [name for name in sheet.free if _MAYBE_MACHINE.fullmatch(plain(name))]
+    if any(VALUE_HEADING.fullmatch(plain(name)) for name in sheet.free):  # it may be a tag's id
+        doubtful = []
+    for name in [*names, *doubtful]:
+        codes = _as_labels(sheet, name)
+        if codes is None or (name in doubtful and not codes.any()):
             continue
         if plain(name) == "unit" and tags:  # it may be each tag's unit of measurement
             tag_codes, _ = factorized(sheet.columns[tags[0]])

@@ -87,7 +87,10 @@ def test_the_model_and_the_metrics_are_those_of_one_test_set(words, run):
 def test_classes_that_machines_spell_differently_get_a_warning(files, run, caplog):
     write_rows(files["mill"], [row | {"fault": row["fault"].title()} for row in rows_of("mill")])
     folder = run(*TASKS["classification"], ON_NODES, "rounds=1")
-    assert "The classes Fine, Hot, fine, hot differ only in case" in caplog.text
+    assert (
+        "The classes Fine, Hot, fine, hot differ only in case or form, and are taken as"
+        in caplog.text
+    )
     assert folder.settings.origin.agreement.classes == ("Jam", "fine", "hot")
 
 

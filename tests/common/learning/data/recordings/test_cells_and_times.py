@@ -122,6 +122,12 @@ def test_machines_that_take_turns_under_an_odd_name_are_noticed(read):
     assert [len(each) for each in read(*lines, window=2, machine_column="Wer")] == [20, 20]
 
 
+def test_an_id_that_many_rows_share_names_the_machine(read):
+    found = read("id,cycle,x", *(f"{n // 10},{n % 10},{n % 7}.5" for n in range(20)))
+    assert [each.machine for each in found] == ["0", "1"]
+    assert "id is taken to name the machine" in found[0].facts.notes[0]
+
+
 def test_a_category_that_repeats_the_target_is_named(read):
     rows = (f"{n}.5,{('none', 'heat', 'wear')[n % 3]},{int(n % 3 > 0)}" for n in range(12))
     (recording,) = read("x,kind,fault", *rows, target="fault")
