@@ -26,9 +26,10 @@ class Misfit(ValueError):
 class _Classes:
     def __init__(self, data: Dataset, balance: float) -> None:
         self._classes, self._commonest = data.classes, data.balance.commonest
-        counts = torch.tensor(data.balance.train, dtype=torch.float32)
-        shares = torch.where(counts > 0, counts / counts.max(), 1)
-        self._offsets = balance * shares.log() if balance else None
+        self._offsets = None
+        if balance:
+            counts = torch.tensor(data.balance.train, dtype=torch.float32)
+            self._offsets = balance * torch.where(counts > 0, counts / counts.max(), 1).log()
 
     def logits(self, output: Tensor) -> Tensor:
         """With `train.balance`, the classes' shares are added, so the model need not learn them.

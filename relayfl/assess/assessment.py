@@ -78,8 +78,9 @@ def assess(
         "links_to_measure": [list(map(floor.name, link)) for link in links],
         "assumptions": assumptions(scenario, own, question.rounds_per_day),
     }
-    words = {"headline": headline(result), "sentences": list(sentences(result))}
-    return words | {"details": list(details(result))} | result
+    summary = list(sentences(result))
+    words = {"headline": headline(result), "summary": summary}
+    return {"sentences": [*summary, *details(result)]} | words | result
 
 
 def _options(

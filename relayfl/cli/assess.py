@@ -57,7 +57,7 @@ def _assess(values: dict[str, Any], job: Job) -> Row:
     if settings.json:
         print(json.dumps(result), flush=True)
     elif not job.in_sweep:
-        print(*result["sentences"], f"Ranges, pictures and assumptions: {path}", sep="\n")
+        print(*result["summary"], f"Ranges, pictures and assumptions: {path}", sep="\n")
     served = {f"{name}_served": each["served"]["value"] for name, each in result["options"].items()}
     row = {"verdict": result["verdict"], "saving": result["saving"]["total"]["value"]} | served
     return row | {

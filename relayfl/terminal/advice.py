@@ -95,9 +95,9 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
     also = f" round_deadline_s={round_s:.6g}" if round_s < math.inf else ""
     return (
         f"uplink.deadline_ms={settings.uplink.fixed_s * 1e3:g} admits nobody with updates of "
-        f"{si(state.payload_bits, 'bit')}. To admit every reachable node up to round {last}, use "
-        f"uplink.deadline_ms={needed_ms:g}{also}. "
-        "Or let each round take what it needs: uplink.deadline_ms=auto round_deadline_s=auto"
+        f"{si(state.payload_bits, 'bit')}. With uplink.deadline_ms=auto round_deadline_s=auto each "
+        f"round takes what it needs. Or, to admit every reachable node up to round {last}, use "
+        f"uplink.deadline_ms={needed_ms:g}{also}"
     )
 
 

@@ -54,7 +54,7 @@ class ClassBalance:
 
     @property
     def commonest(self) -> int:
-        return int(np.argmax(self.train))
+        return max(range(len(self.train)), key=self.train.__getitem__, default=0)
 
 
 @dataclass(frozen=True)

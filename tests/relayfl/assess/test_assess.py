@@ -111,7 +111,7 @@ def test_one_headline_with_the_battery_first():
     battery, advice, _ = result["headline"]
     assert battery.startswith("First find more power") and "relay" not in battery
     assert re.fullmatch(r"Move the ES to x = .* m; if it must stay, relays pay\.", advice)
-    assert "not needed" not in " ".join(result["sentences"] + result["details"])
+    assert "not needed" not in " ".join(result["sentences"])
 
 
 def test_a_second_access_point_where_no_one_place_serves_both_halls(tmp_path):

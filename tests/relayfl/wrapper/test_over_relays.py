@@ -228,7 +228,8 @@ def test_plans_and_energies_equal_those_of_relayfl_run(overrides, play, wrapped,
     _, run = wrapped(FedAvg(), [*small, *overrides], grid, rounds, arrays, flops_per_sample=flops)
     assert run.links == folder.rows("links") and run.nodes == folder.rows("nodes")
     for ours, theirs in zip(run.rounds, folder.rows("rounds"), strict=True):
-        for column in theirs.keys() - {"accuracy", "macro_f1", "loss", "train_loss"}:
+        scores = {"accuracy", "macro_f1", "trivial_accuracy", "trivial_macro_f1"}
+        for column in theirs.keys() - scores - {"loss", "train_loss"}:
             assert column in ("wall_s", "es_received_bytes") or ours[column] == theirs[column]
     if "+experiment=factory" in overrides:
         assert any(row["late"] for row in run.rounds) and any(row["relays"] for row in run.rounds)
