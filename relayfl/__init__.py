@@ -1,8 +1,8 @@
 """Relay-assisted federated learning over emulated factory wireless links.
 
 `run` trains, `load` reads a run folder, and `plan` schedules a round from an array of `gains`.
-`OverRelays` puts any Flower strategy on the floor, with `name_mod` as its optional part in the
-ClientApp. The other names are for writing a scheduler; docs/schedulers.md has an example.
+`OverRelays` puts any Flower strategy on the floor, with `name_mod` and `work_mod` as its optional
+parts in the ClientApp. The other names are for writing a scheduler, as in docs/schedulers.md.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from relayfl.api import run
     from relayfl.loading import Run, load
     from relayfl.planning import gains, plan
-    from relayfl.wrapper.mod import name_mod
-    from relayfl.wrapper.strategy import OverRelays
+    from relayfl.wrapper.apis.messages import OverRelays
+    from relayfl.wrapper.mods import name_mod, work_mod
     from server.scheduling.schedule import plan_tree
     from server.scheduling.selection import Roster
 
@@ -38,6 +38,7 @@ __all__ = [
     "plan",
     "plan_tree",
     "run",
+    "work_mod",
 ]
 
 _HOMES = {
@@ -47,8 +48,8 @@ _HOMES = {
     "relayfl.api": ("run",),
     "relayfl.loading": ("Run", "load"),
     "relayfl.planning": ("gains", "plan"),
-    "relayfl.wrapper.mod": ("name_mod",),
-    "relayfl.wrapper.strategy": ("OverRelays",),
+    "relayfl.wrapper.apis.messages": ("OverRelays",),
+    "relayfl.wrapper.mods": ("name_mod", "work_mod"),
     "server.scheduling.schedule": ("plan_tree",),
     "server.scheduling.selection": ("Roster",),
 }

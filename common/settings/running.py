@@ -51,5 +51,7 @@ class Origin:
     """A node with one sample is not scheduled if the model cannot train on that."""
     counts_every_layer: bool = True
     """FLOPs are right for grouped convolutions and for frozen attention."""
+    distrusts_relays: bool = True
+    """A node that keeps failing may not relay for a while."""
     reads_exports: bool = True
     """Else tables are read as format 2 did, and scaled by pooled rows, which rounds differently."""

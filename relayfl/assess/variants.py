@@ -9,7 +9,6 @@ from common.settings import changed
 from common.wireless.channel.pathloss import between_machines
 from common.wireless.floor.obstacles import Walls
 from common.wireless.floor.walls import MATERIALS
-from common.wireless.modem import modem
 from common.wireless.site import surveyed
 from relayfl.config.compose import compose_settings
 from server.round.scenario import Scenario
@@ -127,17 +126,16 @@ def _with_chip(scenario: Scenario, chip: str, own: Collection[str]) -> Scenario:
     if "channel.carrier_ghz" not in own:
         channel = replace(channel, carrier_ghz=theirs.channel.carrier_ghz)
     settings = replace(settings, radio=theirs.radio, channel=channel)
-    return _with_size(replace(scenario, settings=settings), 1)
+    return replace(scenario, settings=settings)
 
 
 def _with_size(scenario: Scenario, factor: float) -> Scenario:
-    sizes = (scenario.payload_bits, scenario.broadcast_bits, scenario.catch_up_bits)
-    payload, broadcast, catch_up = (int(np.ceil(factor * bits)) for bits in sizes)
-    rate, radio = scenario.settings.downlink.rate_bps_hz, scenario.settings.radio
+    def scaled(bits: int) -> int:
+        return int(np.ceil(factor * bits))
+
     return replace(
         scenario,
-        payload_bits=payload,
-        broadcast_bits=broadcast,
-        catch_up_bits=catch_up,
-        downlink_s=modem(radio, broadcast).broadcast_s(rate) if rate else 0.0,
+        payload_bits=scaled(scenario.payload_bits),
+        downlink=tuple(each._replace(bits=scaled(each.bits)) for each in scenario.downlink),
+        catch_up_bits=scaled(scenario.catch_up_bits),
     )

@@ -12,7 +12,13 @@ from relayfl.launch.prepare import prepare
 from relayfl.launch.simulation import check_cluster, simulation
 from relayfl.launch.testbed import Remote, Testbed, check_testbed
 from relayfl.report.page import write_run_report
-from relayfl.terminal.advice import absence_advice, objects_in_memory, warn_of_poor_links, way_on
+from relayfl.terminal.advice import (
+    absence_advice,
+    objects_in_memory,
+    relay_advice,
+    warn_of_poor_links,
+    way_on,
+)
 from relayfl.terminal.console import say
 from server.records.folder import RunFolder
 from server.round.scenario import load_scenario
@@ -92,9 +98,10 @@ def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
     folder = RunFolder(folder.path)  # machines may have joined
     names = [row["name"] for row in folder.rows("floor")[:-1]]
     names = [name for name in names if name not in folder.settings.data.test_machines]
-    for advice in absence_advice(names, folder.rows("nodes")):
+    nodes, links = folder.rows("nodes"), folder.rows("links")
+    for advice in (*absence_advice(names, nodes), *relay_advice(nodes, links)):
         log.warning(advice)
-    warn_of_poor_links(folder.rows("links"))
+    warn_of_poor_links(links)
     _conclude(folder)
     return folder
 

@@ -13,7 +13,7 @@ from common.files import Row
 from common.learning.task import TRIVIAL, Metric
 from common.wording import si
 from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
-from relayfl.terminal.summary import COMPARED, latest_scores
+from relayfl.terminal.summary import COMPARED, guess_mark, latest_scores
 from server.records.folder import RunFolder
 from server.round.accounting import ENERGIES
 
@@ -107,20 +107,21 @@ def run_charts(folder: RunFolder) -> list[Chart]:
         charts.append(_lines("Loss", losses, "round", _loss_name(folder)))
     spent = [column for column in energies if any(row[column] for row in rounds)]
     series = {energies[column]: _so_far(rounds, column) for column in spent}
-    charts.append(_lines("Energy", series, "round", "energy so far (J)", yaxis={"type": "log"}))
+    mark, log = guess_mark(folder), {"type": "log"}
+    charts.append(_lines(f"Energy{mark}", series, "round", "energy so far (J)", yaxis=log))
     if rounds:
-        charts.append(_energy_by_part(rounds))
+        charts.append(_energy_by_part(rounds, mark))
     series = {label: _per_round(rounds, column) for column, label in counts.items()}
     charts.append(_lines("Participants", series, "round", "nodes", yaxis=_FROM_ZERO))
     return charts + _node_charts(folder)
 
 
-def _energy_by_part(rounds: list[Row]) -> Chart:
+def _energy_by_part(rounds: list[Row], mark: str) -> Chart:
     means_j = {name: fmean(row[column] for row in rounds) for column, name in ENERGIES.items()}
     names = sorted(filter(means_j.get, means_j), key=means_j.__getitem__, reverse=True)
     bars = {"type": "bar", "x": names, "y": [means_j[name] for name in names]}
     style = {"text": [si(means_j[name], "J") for name in names], "marker": {"color": PALETTE[0]}}
-    return chart("A round's energy by part", [bars | style], "", "mean energy (J)")
+    return chart(f"A round's energy by part{mark}", [bars | style], "", "mean energy (J)")
 
 
 def _worst_machines(folder: RunFolder) -> Chart:
@@ -157,12 +158,14 @@ def _node_charts(folder: RunFolder) -> list[Chart]:
 
     charts = [
         bars("Radio energy per node", {"radio": spent_j["radio"]}, "sending and listening (J)"),
-        bars("All energy per node", spent_j, "energy (J)"),
+        bars(f"All energy per node{guess_mark(folder)}", spent_j, "energy (J)"),
         bars("Participation per node", statuses, "rounds"),
     ]
     if folder.has_batteries:
         left = dict.fromkeys(names, 100.0) | {row["node"]: 100 * row["charge"] for row in rows}
-        charts.append(bars("Batteries", {"at the end": left}, "charge left (%)"))
+        charts.append(
+            bars(f"Batteries{guess_mark(folder)}", {"at the end": left}, "charge left (%)")
+        )
     return charts
 
 
@@ -199,6 +202,8 @@ def comparison_charts(runs: Mapping[str, RunFolder]) -> list[Chart]:
         for name, columns in energies.items():
             series = against(metric, *columns)
             title = f"{metric.title} against {name} energy"
+            if "compute_energy_j" in columns:
+                title += guess_mark(*runs.values())
             charts.append(_lines(title, series, f"{name} energy (J)", metric.axis, xaxis=log))
     for metric in _distinct(m for folder in runs.values() for m in folder.task.metrics):
         charts.append(_lines(metric.title, against(metric), "round", metric.axis))

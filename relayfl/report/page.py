@@ -16,7 +16,14 @@ from common.wording import counted, si
 from relayfl.config.overrides import is_idle
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
 from relayfl.terminal.comparison import has_trivial, shortfall
-from relayfl.terminal.summary import conclusion, findings, latest_scores, summarise
+from relayfl.terminal.summary import (
+    conclusion,
+    findings,
+    guess_mark,
+    is_guessed,
+    latest_scores,
+    summarise,
+)
 from server.records.folder import RunFolder
 from server.round.accounting import ENERGIES, total_energy_j
 
@@ -172,7 +179,8 @@ def _verdict(folders: Sequence[RunFolder], summaries: Sequence[Row]) -> str:
         summary, metrics = summaries[number], folders[number].task.metrics[:1]
         score = "".join(f"{metric.label} {metric.shown(summary)} after " for metric in metrics)
         rounds = counted(summary["rounds"], "round")
-        return f"{si(total_energy_j(summary), 'J')} (run {number}, {score}{rounds})"
+        spent = si(total_energy_j(summary), "J") + guess_mark(folders[number])
+        return f"{spent} (run {number}, {score}{rounds})"
 
     begun.sort(key=lambda number: total_energy_j(summaries[number]))
     if len(begun) == 1:
@@ -198,7 +206,9 @@ def _figures(folder: RunFolder, summary: Row) -> dict[str, Any]:
     if summary["diverged"]:
         figures["diverged"] = "yes"
     figures["participants"] = f"{summary['participants']:.1f}"
-    figures["total energy"] = si(total_energy_j(summary), "J")
+    figures["total energy"] = si(total_energy_j(summary), "J") + guess_mark(folder)
     figures |= {name: si(summary[column], "J") for column, name in ENERGIES.items()}
+    if is_guessed(folder):
+        figures["computation"] += " (a guess)"
     charged, true = si(summary["payload_bits"], "bit"), si(summary["update_bits"], "bit")
     return figures | {"charged of true size": f"{charged} of {true}"}

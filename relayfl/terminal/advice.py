@@ -150,6 +150,22 @@ def absence_advice(names: Sequence[str], rows: Iterable[Row]) -> Iterator[str]:
             yield f"{listed(absent[status])} never took part: {why}."
 
 
+def relay_advice(nodes: Iterable[Row], links: Iterable[Row]) -> Iterator[str]:
+    """On the relays that failed, from the rows of nodes.csv and links.csv."""
+    failed = {(row["round"], row["node"]) for row in nodes if row["status"] == "failed"}
+    cut_off = defaultdict[str, set[tuple[int, str]]](set)
+    for row in links:
+        if row["sent"] and (row["round"], row["parent"]) in failed:
+            cut_off[row["parent"]].add((row["round"], row["node"]))
+    for relay, losses in cut_off.items():
+        rounds = counted(len({round_ for round_, _ in losses}), "round")
+        children = listed(sorted({child for _, child in losses}))
+        yield (
+            f"The relay {relay} failed in {rounds}, and cut off {children}. See events.csv; "
+            "network.relays names the nodes that may relay."
+        )
+
+
 def warn_of_poor_links(links: Sequence[Row]) -> None:
     """`links` are planned ones, with `node`, `parent` and perhaps `measured_pdr`."""
     relays = {row["parent"] for row in links}

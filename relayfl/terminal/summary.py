@@ -12,6 +12,7 @@ from common.learning.task import TRIVIAL
 from common.wording import counted, listed, si
 from relayfl.terminal.comparison import comparisons, has_trivial, shortfall, trivial_answer
 from server.records.folder import RunFolder
+from server.records.rows import GUESSED
 from server.round.accounting import ENERGIES, total_energy_j
 from server.round.ledger import jain_index
 
@@ -51,6 +52,16 @@ def summarise(folder: RunFolder) -> Row:
         scored = [row for row in rounds if row["scored_machines"]] or rounds
         summary |= {key: scored[-1][key] for key in ("scored_machines", "scored_samples")}
     return summary | {key: folder.facts[key] for key in ("payload_bits", "update_bits")}
+
+
+def is_guessed(folder: RunFolder) -> bool:
+    """Whether a wrapped app's computation rests on a guess. In an older folder it always does."""
+    return folder.is_wrapped and any(row.get(GUESSED, True) for row in folder.rows("rounds"))
+
+
+def guess_mark(*folders: RunFolder) -> str:
+    """To follow a figure or a title that includes computation."""
+    return " (computation is a guess)" if any(map(is_guessed, folders)) else ""
 
 
 def _mean(count: float, noun: str = "") -> str:
@@ -129,7 +140,10 @@ def conclusion(folder: RunFolder, summary: Row) -> str:
         outcome = f"In {rounds}, the nodes spent"
     parts = sorted(((summary[column], name) for column, name in ENERGIES.items()), reverse=True)
     shares = ", ".join(f"{_share(part / spent_j)} on {name}" for part, name in parts if part)
-    text = f"{outcome} {si(spent_j, 'J')} in all" + (f": {shares}." if shares else ".")
+    text = f"{outcome} {si(spent_j, 'J')} in all{guess_mark(folder)}"
+    text += f": {shares}." if shares else "."
+    if uncharged := folder.facts.get("uncharged"):
+        text += f" {uncharged}"
     if has_trivial(folder, summary):
         beside = f"For comparison, {trivial_answer(folder, summary)}."
         text = f"{shortfall(folder, summary)} {text} {beside}".strip()
@@ -176,11 +190,12 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
     for row in latest_scores(folder)[:1]:
         metric = folder.task.headline
         found["Worst machine"] = f"{row['node']}: {metric.label} {metric.shown(row)}"
+    mark = guess_mark(folder)
     found |= {
         "Participants": f"{_mean(summary['participants'])} of {_mean(summary['candidates'])} "
         f"a round, with {_mean(summary['relays'], 'relay')}",
-        "Total energy": si(total_energy_j(summary), "J"),
-        "A round's energy": by_part({c: summary[c] / summary["rounds"] for c in ENERGIES}),
+        "Total energy": si(total_energy_j(summary), "J") + mark,
+        "A round's energy": by_part({c: summary[c] / summary["rounds"] for c in ENERGIES}) + mark,
         "Uplink energy": f"{si(summary['transmit_energy_j'], 'J')} ({settings.scheduler.label})",
     }
     for name, words in COMPARED.items():
@@ -190,6 +205,8 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
                 f"{_mean(summary[f'{name}_participants'], 'planned participant')} a round"
             )
     found["Computation"] = computation(summary["compute_energy_j"], folder.facts["processors"])
+    if mark:
+        found["Computation"] = f"a guess: {found['Computation']}"
     if summary["idle_energy_j"]:
         found["Waiting"] = f"{si(summary['idle_energy_j'], 'J')} while processors were idle"
     if "scoring_energy_j" in summary:

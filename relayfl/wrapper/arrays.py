@@ -1,4 +1,4 @@
-"""A reply's arrays as the one vector of changes that relays add up and encode."""
+"""A reply's arrays as the one vector that relays add up and encode."""
 
 import math
 from collections.abc import Mapping
@@ -7,64 +7,49 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, RecordDict
+from flwr.app import Array, RecordDict
 
 from common.arrays import Vector
 from common.learning.compression import Codec
 from common.settings import Compression
+from relayfl.wrapper.contents import Key, array_bytes, arrays_of, kind_of
 
-Key = tuple[str, str]
-"""A record's name, and an array's in it."""
-NUMPY = "numpy.ndarray"
-"""The `stype` of an array that holds the bytes of a .npy file."""
 _STATISTICS = ("running_mean", "running_var", "moving_mean", "moving_variance")
 
 
-def arrays_of(content: RecordDict) -> dict[Key, Array]:
-    records = content.array_records.items()
-    return {(name, key): array for name, record in records for key, array in record.items()}
-
-
-def size_bytes(array: Array) -> int:
-    """Without the header that Flower puts before the values."""
-    if array.stype != NUMPY or not _kind(array):
-        return len(array.data)
-    return math.prod(array.shape) * np.dtype(array.dtype).itemsize
-
-
-def float_count(content: RecordDict) -> int:
-    return sum(math.prod(a.shape) for a in arrays_of(content).values() if _kind(a) == "f")
-
-
-def _kind(array: Array) -> str:
-    """NumPy's letter for a kind of number, or none."""
-    numeric = array.dtype.startswith(("float", "complex", "int", "uint", "bool"))
-    return np.dtype(array.dtype).kind if numeric and array.stype == NUMPY else ""
-
-
 def _flat(array: Array) -> Vector:
-    return array.numpy().astype(complex if _kind(array) == "c" else float).ravel().view(float)
+    return array.numpy().astype(complex if kind_of(array) == "c" else float).ravel().view(float)
 
 
 class Sent:
     """The arrays that a node was sent, from which its changes are measured."""
 
     def __init__(self, content: RecordDict) -> None:
-        self.content, self._arrays = content, arrays_of(content)
+        self._arrays = arrays_of(content)
         self._values: dict[Key, Vector | None] = {}
 
     def like(self, key: Key, array: Array) -> Vector | None:
         """The finite array of this name and shape. The reply's record may have another name."""
         for found in (key, *(other for other in self._arrays if other[1] == key[1])):
             sent = self._arrays.get(found)
-            if sent is None or tuple(sent.shape) != tuple(array.shape) or not _kind(sent):
+            if sent is None or tuple(sent.shape) != tuple(array.shape) or not kind_of(sent):
                 continue
             if found not in self._values:
                 values = _flat(sent)
                 self._values[found] = values if np.isfinite(values).all() else None
-            is_alike = (_kind(sent) == "c") == (_kind(array) == "c")
+            is_alike = (kind_of(sent) == "c") == (kind_of(array) == "c")
             return self._values[found] if is_alike else None
         return None
+
+
+def sent_to_each(contents: Mapping[int, RecordDict]) -> dict[int, Sent]:
+    """Nodes that got the same arrays share one."""
+    distinct: dict[object, Sent] = {}
+    found = {}
+    for node, content in contents.items():
+        arrays = tuple((key, array.data) for key, array in arrays_of(content).items())
+        found[node] = distinct.setdefault(arrays, Sent(content))
+    return found
 
 
 @dataclass(frozen=True)
@@ -96,51 +81,81 @@ class Layout:
     def __init__(
         self, reply: RecordDict, sent: Sent, compression: Compression, averaged: bool
     ) -> None:
-        arrays = arrays_of(reply)
-        floats = [k for k, a in arrays.items() if _kind(a) == "f" and compression.method != "none"]
-        floats = [key for key in floats if not key[1].endswith(_STATISTICS)]
-        lossy = [key for key in floats if sent.like(key, arrays[key]) is not None]
-        self.unmatched = [key[1] for key in floats if key not in lossy]
+        self._arrays = arrays = arrays_of(reply)
+        wanted = []
+        if compression.method != "none":
+            kept = _statistics(arrays, sent)
+            wanted = [k for k, a in arrays.items() if kind_of(a) in ("f", "") and k not in kept]
+        lossy = [k for k in wanted if kind_of(arrays[k]) and sent.like(k, arrays[k]) is not None]
+        self.unmatched = [key[1] for key in wanted if key not in lossy]
         exact = {key: array for key, array in arrays.items() if key not in lossy}
-        self.keys = lossy + [key for key in exact if averaged and _kind(exact[key])]
-        self._sent, self._arrays = sent, arrays
+        self.keys = lossy + [key for key in exact if averaged and kind_of(exact[key])]
         sizes = [
-            math.prod(arrays[k].shape) * (2 if _kind(arrays[k]) == "c" else 1) for k in self.keys
+            math.prod(arrays[k].shape) * (2 if kind_of(arrays[k]) == "c" else 1) for k in self.keys
         ]
-        self._ends = np.cumsum([0, *sizes])
+        ends = np.cumsum([0, *sizes])
+        self._spans = {key: slice(*ends[at : at + 2]) for at, key in enumerate(self.keys)}
         self.codec = ExactBuffers(compression, sum(sizes[: len(lossy)]), sum(sizes[len(lossy) :]))
-        self.bits = 8 * (self.codec.lossy.encoded_bytes + sum(map(size_bytes, exact.values())))
+        self.bits = 8 * (self.codec.lossy.encoded_bytes + sum(map(array_bytes, exact.values())))
+        self._origins: dict[object, Vector] = {}
 
-    @cached_property
-    def _start(self) -> Vector:
-        start = np.zeros(self.codec.size)
-        for key, at in zip(self.keys, self._ends, strict=False):
-            if (values := self._sent.like(key, self._arrays[key])) is not None:
-                start[at : at + len(values)] = values
-        return start
-
-    def change(self, reply: RecordDict) -> Vector:
+    def vector(self, reply: RecordDict) -> Vector:
         arrays = arrays_of(reply)
-        return np.concatenate([np.zeros(0), *(_flat(arrays[k]) for k in self.keys)]) - self._start
+        return np.concatenate([np.zeros(0), *(_flat(arrays[key]) for key in self.keys)])
 
-    def records(self, change: Vector, reply: RecordDict) -> Mapping[str, ArrayRecord]:
-        """The reply's ArrayRecords, changed by this much instead. A mean of integers is float64."""
-        values = dict(zip(self.keys, np.split(self._start + change, self._ends[1:]), strict=False))
-        records = {name: ArrayRecord() for name in reply.array_records}
-        for key, array in arrays_of(reply).items():
-            if key in values:
-                kind = _kind(array)
-                new = values[key].view(complex) if kind == "c" else values[key]
-                dtype = array.dtype if kind in "fc" else float
-                array = Array(new.reshape(array.shape).astype(dtype))
-            records[key[0]][key[1]] = array
-        return records
+    def models_in(self, vector: Vector, sent: Sent) -> tuple[Key, ...]:
+        """The arrays that lie nearer to what was sent than to zero.
+
+        The others are steps or gradients. Measured from the model, they would drown in its noise.
+        """
+        found = []
+        for key, span in self._spans.items():
+            if (start := sent.like(key, self._arrays[key])) is not None:
+                with np.errstate(all="ignore"):
+                    is_step = vector[span] @ start < start @ start / 2
+                if not is_step:
+                    found.append(key)
+        return tuple(found)
+
+    def origin(self, sent: Sent, models: tuple[Key, ...]) -> Vector:
+        """What a change is measured from: what was sent for `models`, and otherwise zero."""
+        if (sent, models) not in self._origins:
+            origin = self._origins[sent, models] = np.zeros(self.codec.size)
+            for key in models:
+                if (start := sent.like(key, self._arrays[key])) is not None:
+                    origin[self._spans[key]] = start
+        return self._origins[sent, models]
+
+    def arrays(self, vector: Vector) -> dict[Key, Array]:
+        """The arrays that the vector holds, at their own types. A mean of integers is float64."""
+        found = {}
+        for key, span in self._spans.items():
+            array, kind = self._arrays[key], kind_of(self._arrays[key])
+            values = vector[span].view(complex) if kind == "c" else vector[span]
+            dtype = array.dtype if kind in "fc" else float
+            found[key] = Array(values.reshape(array.shape).astype(dtype))
+        return found
+
+
+def _statistics(arrays: Mapping[Key, Array], sent: Sent) -> set[Key]:
+    """BatchNorm's means and variances stay exact, since noise can make a variance negative.
+
+    A list has no names. There, a variance is a positive vector after three of its length.
+    """
+    found, keys = {key for key in arrays if key[1].endswith(_STATISTICS)}, list(arrays)
+    for at, key in enumerate(keys[3:], 3):
+        shapes = {tuple(arrays[each].shape) for each in keys[at - 3 : at + 1]}
+        if key[1].isdecimal() and len(shapes) == 1 and len(arrays[key].shape) == 1:
+            start = sent.like(key, arrays[key])
+            if start is not None and (start > 0).all():
+                found |= {keys[at - 1], key}
+    return found
 
 
 def outline(reply: RecordDict) -> dict[str, object]:
     """What replies must have in common to be averaged. What is no number cannot differ at all."""
     found: dict[str, object] = {
-        f"the array {name}/{key}": (tuple(a.shape), _kind(a) == "c") if _kind(a) else a.data
+        f"the array {name}/{key}": (tuple(a.shape), kind_of(a) == "c") if kind_of(a) else a.data
         for (name, key), a in arrays_of(reply).items()
     }
     for name, record in reply.metric_records.items():

@@ -1,10 +1,7 @@
 """Which Flower node stands where on the floor."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
-
-from flwr.app import ConfigRecord, Message, MessageType, RecordDict
-from flwr.serverapp import Grid
+from typing import Any, Protocol
 
 from common.errors import InputError, log
 from common.settings import Settings
@@ -12,11 +9,23 @@ from common.settings.wireless import MAX_NODES
 from common.wireless.floor import natural, numbered
 from common.wireless.site import Site, load_site
 from common.wording import counted, listed, name_hint
-from relayfl.wrapper.mod import ROLL_CALL
-from server.carriers.carrier import error_text
 
+NodeId = int | str
+"""Flower's."""
 Word = str | int | None
 """A node's name, its partition id, or None if it has given neither."""
+
+
+class Roll(Protocol):
+    """Who is in the federation."""
+
+    def registered(self, chosen: Collection[NodeId]) -> dict[NodeId, str | None]:
+        """Every node, in the order in which they registered, with its name if it has one."""
+
+    def call(
+        self, ids: Collection[NodeId], timeout_s: float
+    ) -> tuple[dict[NodeId, Mapping[str, Any]], str]:
+        """What each node that answers says of its place, and why another did not."""
 
 
 class Places:
@@ -27,8 +36,8 @@ class Places:
         self._is_fixed = bool(settings.network.layout or settings.channel.file)
         self._site = load_site(settings) if self._is_fixed else None
         self._names = list(self._site.floor.names) if self._site else []
-        self._words: dict[int, Word] = {}
-        self.holders: dict[int, int] = {}
+        self._words: dict[NodeId, Word] = {}
+        self.holders: dict[int, NodeId] = {}
         """The Flower id at each place that was ever taken."""
 
     @property
@@ -37,13 +46,13 @@ class Places:
             self._site = load_site(self._settings, tuple(self._names))
         return self._site
 
-    def take(self, grid: Grid, chosen: Collection[int]) -> dict[int, int]:
+    def take(self, roll: Roll, chosen: Collection[NodeId]) -> dict[NodeId, int]:
         """Place all newcomers, and return the places of the chosen nodes that have one."""
-        registered = _in_order_of_registration(grid, chosen)
+        registered = roll.registered(chosen)
         placed, is_first = set(self.holders.values()), not self.holders
-        words: Mapping[int, Word] = {i: w for i, w in registered.items() if i not in placed}
+        words: Mapping[NodeId, Word] = {i: w for i, w in registered.items() if i not in placed}
         if self._roll_call:
-            words = self._ask(grid, words.keys())
+            words = self._ask(roll, words.keys())
         else:
             words = {i: word if word in self._names else None for i, word in words.items()}
         # Those who name a place come before those who take any.
@@ -54,23 +63,15 @@ class Places:
                 if is_first:
                     self.holders.clear()
                     raise
-                log.warning("Flower's node %d is left out: %s.", id_, error)
+                log.warning("Flower's node %s is left out: %s.", id_, error)
         if is_first:
             self._explain(words)
         return {id_: place for place, id_ in self.holders.items() if id_ in chosen}
 
-    def _ask(self, grid: Grid, ids: Collection[int]) -> dict[int, Word]:
-        """As a train message, since Flower gives mods only the kinds that the app handles."""
-        content, excuse = RecordDict({ROLL_CALL: ConfigRecord()}), "no reply came"
-        calls = [Message(content, id_, MessageType.TRAIN) for id_ in ids if id_ not in self._words]
-        timeout_s = self._settings.runtime.start_timeout_s
-        for reply in grid.send_and_receive(calls, timeout=timeout_s) if calls else ():
-            if reply.has_error():
-                excuse = error_text(reply)
-            elif (said := reply.content.config_records.get(ROLL_CALL)) is None:
-                excuse = "the ClientApp took it for training"
-            else:
-                self._words[reply.metadata.src_node_id] = self._word_of(said)
+    def _ask(self, roll: Roll, ids: Collection[NodeId]) -> dict[NodeId, Word]:
+        unknown = [id_ for id_ in ids if id_ not in self._words]
+        answers, excuse = roll.call(unknown, self._settings.runtime.start_timeout_s)
+        self._words |= {id_: self._word_of(said) for id_, said in answers.items()}
         if silent := [id_ for id_ in ids if id_ not in self._words]:
             if not self._words:
                 raise InputError(
@@ -97,7 +98,7 @@ class Places:
             unused = [name for name in numbered(2 * count) if name not in self._names]
             self._names += unused[: count - len(self._names)]
 
-    def _place_for(self, word: Word, online: Collection[int]) -> int:
+    def _place_for(self, word: Word, online: Collection[NodeId]) -> int:
         names = self._names
         if word is None:
             free = [place for place in range(len(names)) if place not in self.holders]
@@ -127,7 +128,7 @@ class Places:
             raise InputError(f"two nodes claim to be {names[place]}; check their node configs")
         return place
 
-    def _explain(self, words: Mapping[int, Word]) -> None:
+    def _explain(self, words: Mapping[NodeId, Word]) -> None:
         if None in words.values():
             log.info(
                 "Nodes that give no name stand on the floor in the order in which they registered. "
@@ -142,11 +143,3 @@ def _rank(word: Word) -> tuple[Any, ...]:
     if isinstance(word, str):
         return 1, natural(word)
     return (2,) if word is None else (0, word)
-
-
-def _in_order_of_registration(grid: Grid, chosen: Collection[int]) -> dict[int, Word]:
-    """Every node's id, with the name that it was registered under. Ties go by id."""
-    known = {node.node_id: node for node in getattr(grid, "get_nodes", tuple)()}
-    ids = sorted({*(known or grid.get_node_ids()), *chosen})
-    ids.sort(key=lambda id_: (id_ not in known, known[id_].registered_at if id_ in known else ""))
-    return {id_: known[id_].name if id_ in known else None for id_ in ids}

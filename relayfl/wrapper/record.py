@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from flwr.app import ArrayRecord
 
 from common.errors import log
 from common.files import Row
-from relayfl.wrapper.arrays import NUMPY
+from relayfl.wrapper.contents import NUMPY
 from relayfl.wrapper.workload import AppEstimate
 from server.records.checkpoint import Checkpoint
 from server.records.folder import WRAPPED, RunFolder
@@ -27,13 +28,14 @@ class Record:
     def __init__(
         self, path: Path, estimate: AppEstimate, planner: Planner, rounds: int, facts: Row
     ) -> None:
-        """The report is written after `rounds` rounds, and after each one beyond."""
+        """`rounds` are as many as the app is expected to play."""
         RunFolder.check_free(path, resumable=False)
         self._path, self._estimate, self._rounds, self._facts = path, estimate, rounds, facts
         self._rows = RoundRows(planner)
         self._columns: dict[tuple[str, str], str] = {}
         self._described: object = None
         self.folder: RunFolder | None = None
+        self._last: Round | None = None
         self._is_reported = True
 
     def commit(
@@ -48,18 +50,29 @@ class Record:
         scores: Row = {"train_loss": None} if math.isnan(closed.totals["train_loss"]) else {}
         for prefix, record in metrics.items():
             for name, value in record.items():
-                if isinstance(value, list):
-                    log.warning("The metric %s is a list, which rounds.csv leaves out.", name)
+                if isinstance(value, Real):
+                    scores[self._column(prefix, str(name))] = value
                 else:
-                    scores[self._column(prefix, name)] = value
+                    log.warning(
+                        "The metric %s is no single number: rounds.csv leaves it out.", name
+                    )
         rows = self._rows.of(closed, scores, events)
         state = Checkpoint(round_.number, np.zeros(0, np.float32), {}, closed.after)
         self._describe(round_).commit(state, rows, _npz(model))
-        self._is_reported = False
-        if round_.number >= self._rounds:
-            self.write_report()
+        self._last, self._is_reported = round_, False
 
-    def write_report(self) -> None:
+    def report_if_due(self) -> None:
+        if self._last and self._last.number >= self._rounds:
+            self._write_report()
+
+    def end(self, is_whole: bool) -> None:
+        """An app may stop early by its own rule, and its run is then finished."""
+        if self._last:
+            self._rounds = self._last.number if is_whole else self._rounds
+            self._describe(self._last)
+        self._write_report()
+
+    def _write_report(self) -> None:
         from relayfl.report.page import write_run_report  # only a run with `out` needs Plotly
 
         if self.folder and not self._is_reported:
@@ -90,6 +103,7 @@ class Record:
             "update_bits": estimate.update_bits,
             "metrics": [self._columns[key] for key in ranked],
             "assumptions": list(estimate.assumptions.values()),
+            "uncharged": estimate.assumptions.get("uncharged", ""),
         }
         samples = [estimate.samples.get(node) for node in range(len(scenario.names))]
         if self.folder is None:

@@ -2,34 +2,55 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from flwr.app import Message, RecordDict
-from flwr.serverapp.exception import InconsistentMessageReplies
-from flwr.serverapp.strategy import FedAvg
+from flwr.app import Array, RecordDict
 
+from common.arrays import Vector
+from common.errors import RunError, log
 from common.learning.average import PartialAverage
 from common.protocol.messages import Order, Update, settings_to_json
 from common.settings import Settings
 from common.wireless.plan import ES, children_first
 from common.wording import listed
 from relay.aggregation import Deferred, aggregate, own_share
-from relayfl.wrapper.arrays import Layout, Sent, outline
+from relayfl.wrapper.arrays import Layout, Sent, outline, sent_to_each
+from relayfl.wrapper.contents import Key, charged_values, metric, value_bytes
 from relayfl.wrapper.forwarding import schedule_forwarding
 from server.round.accounting import Conduct, Delivery
 from server.round.planning import Round
 from server.scheduling.schedule import schedule
 
 _LOSS_KEYS = ("train_loss", "train-loss", "loss")
+_MOST_NOISE = 10  # times the change; top-k alone reaches about 5 when it sends what it kept
 
 
-def metric(content: RecordDict, *keys: str) -> float | None:
-    """The first of these that the reply has as a single number."""
-    found = (record.get(key) for key in keys for record in content.metric_records.values())
-    return next((value for value in found if isinstance(value, int | float)), None)
+class UnlikeReplies(RunError):
+    """Relays cannot average them."""
+
+
+class Reply(NamedTuple):
+    """A node's, as the relays see it."""
+
+    content: RecordDict
+    sent: Sent
+    layout: Layout
+    weight: float
+    bits: int
+
+
+class Packet(NamedTuple):
+    """It reached the ES."""
+
+    weights: dict[Any, float]
+    """Of each node whose update is in it, as that node gave it. The sender is first."""
+    weight: float
+    """Their sum, with that of any deferred updates."""
+    arrays: dict[Key, Array]
+    """Those that averaging or compression has changed."""
 
 
 @dataclass
@@ -39,6 +60,14 @@ class _Memory:
     outline: object
     residual: Any = None
     deferred: Deferred | None = None
+    deferred_models: tuple[Key, ...] = ()
+
+
+class _Share(NamedTuple):
+    """What a node adds to a round: its changes, and the origins of these with their weights."""
+
+    changes: PartialAverage
+    origins: list[tuple[Vector, float]]
 
 
 class Relays:
@@ -48,117 +77,142 @@ class Relays:
         self._settings, self._weight_key = settings, weight_key
         self._settings_json = settings_to_json(settings)
         self._memory: dict[int, _Memory] = {}
-        self.planner = schedule_forwarding if weight_key is None else schedule
+        self.averages = weight_key is not None
+        self.planner = schedule if self.averages else schedule_forwarding
 
-    def layouts(
-        self, replies: Mapping[int, Message], sent: Mapping[int, Message], names: tuple[str, ...]
-    ) -> dict[int, Layout]:
-        """Raises Flower's own error for replies that cannot be averaged."""
-        compression, layouts = self._settings.compression, dict[int, Layout]()
-        starts = {id(message.content): Sent(message.content) for message in sent.values()}
-        for node in (nodes := sorted(replies)):
-            content, start = replies[node].content, starts[id(sent[node].content)]
-            if self._weight_key is None or node == nodes[0]:
-                layouts[node] = Layout(content, start, compression, self._weight_key is not None)
+    def read(
+        self,
+        contents: Mapping[int, RecordDict],
+        sent: Mapping[int, RecordDict],
+        names: Sequence[str],
+    ) -> dict[int, Reply]:
+        """Raises UnlikeReplies."""
+        starts, replies, first = sent_to_each(sent), dict[int, Reply](), min(contents, default=0)
+        for node in sorted(contents):
+            content = contents[node]
+            if not self.averages or node == first:
+                layout = Layout(content, starts[node], self._settings.compression, self.averages)
                 shared = outline(content)
-            elif (own := outline(content)) == shared:
-                layouts[node] = layouts[nodes[0]]
-            else:
+            elif (own := outline(content)) != shared:
                 odd = [part for part in shared | own if shared.get(part) != own.get(part)]
-                raise InconsistentMessageReplies(
-                    f"Relays cannot average the replies of {names[nodes[0]]} and {names[node]}, "
+                raise UnlikeReplies(
+                    f"Relays cannot average the replies of {names[first]} and {names[node]}, "
                     f"which differ in {listed(odd, 3)}. To forward each, pass average=False."
                 )
-            if not 0 <= self._weight(content) < math.inf:
-                raise InconsistentMessageReplies(
+            weight = 1 if self._weight_key is None else metric(content, self._weight_key)
+            if weight is None or not 0 <= weight < math.inf:
+                raise UnlikeReplies(
                     f"Relays average by the metric `{self._weight_key}`, and the reply of "
                     f"{names[node]} has none that is a number from 0 up. See weight_key=."
                 )
-        return layouts
+            bits = layout.bits + 8 * sum(map(value_bytes, charged_values(content).values()))
+            replies[node] = Reply(content, starts[node], layout, weight, max(bits, 8))
+        return {node: replies[node] for node in contents}
 
-    def _weight(self, content: RecordDict) -> float:
-        weight = 1 if self._weight_key is None else metric(content, self._weight_key)
-        return math.nan if weight is None else weight
-
-    def carry(
-        self, round_: Round, replies: Mapping[int, Message], layouts: Mapping[int, Layout]
-    ) -> tuple[list[Message], Delivery]:
-        """A message for each packet that reaches the ES. A silent node passes nothing on."""
+    def carry(self, round_: Round, replies: Mapping[int, Reply]) -> tuple[list[Packet], Delivery]:
+        """The packets that reach the ES. A silent node passes nothing on."""
         inboxes = defaultdict[int, list[Update]](list)
-        delivery = Delivery()
+        delivery, origins = Delivery(), dict[int, list[tuple[Vector, float]]]()
+        exact: dict[int, Vector] = {}
+
+        def bits_of(update: Update) -> int:
+            return max(replies[member].bits for member in update.members)
+
         for index in children_first(round_.plan.parent):
             node = int(round_.nodes[index])
             heard = inboxes.pop(node, [])
             if node not in replies:
                 continue
-            order = Order(
-                run_id="0",
-                attempt=0,
-                round=round_.number,
-                node=node,
-                name="",
-                parent=round_.parent_node(index),
-                children={},
-                settings_json=self._settings_json,
-                aggregate=round_.plan.aggregate,
-                late=bool(round_.late[index]),
+            order, reply = self._order(round_, index), replies[node]
+            memory, codec = self._memory_of(node, reply.layout), reply.layout.codec
+            own, origins[node] = self._share(order, reply, memory, delivery.troubles)
+            if codec.parameters and self.averages:
+                exact[node] = own.total[: codec.parameters]
+            updates, memory.residual = aggregate(order, own, heard, codec, memory.residual)
+            loss = metric(reply.content, *_LOSS_KEYS)
+            is_true_size = self._settings.uplink.payload_bits == "model"
+            delivery.conduct[node] = Conduct(
+                packets=len(updates),
+                loss=math.nan if loss is None else loss,
+                heard=tuple(sorted({update.sender for update in heard})),
+                bits=tuple(map(bits_of, updates)) if is_true_size else (),
             )
-            content = replies[node].content
-            updates = self._send(order, content, layouts[node], heard, delivery.troubles)
-            loss = metric(content, *_LOSS_KEYS)
-            senders = tuple(sorted({update.sender for update in heard}))
-            loss = math.nan if loss is None else loss
-            delivery.conduct[node] = Conduct(len(updates), loss, senders)
             if not round_.lost[index]:
                 inboxes[order.parent] += updates
         # In the order in which Flower gave the replies, since strategies break ties by it.
         position = {node: at for at, node in enumerate(replies)}
         arrived = sorted(inboxes[ES], key=lambda update: position[update.members[0]])
         delivery.served = sorted((n for u in arrived for n in u.members), key=position.__getitem__)
-        return [self._as_reply(u, replies, layouts[u.members[0]]) for u in arrived], delivery
+        delivery.received_bytes = sum(map(bits_of, arrived)) // 8
+        if exact and arrived:
+            self._check_noise(arrived, replies, sum(exact[node] for node in delivery.served))
+        return [_unpacked(update, replies, origins) for update in arrived], delivery
 
-    def _send(
-        self,
-        order: Order,
-        content: RecordDict,
-        layout: Layout,
-        heard: list[Update],
-        troubles: dict[int, str],
-    ) -> list[Update]:
+    def _order(self, round_: Round, index: int) -> Order:
+        return Order(
+            run_id="0",
+            attempt=0,
+            round=round_.number,
+            node=int(round_.nodes[index]),
+            name="",
+            parent=round_.parent_node(index),
+            children={},
+            settings_json=self._settings_json,
+            aggregate=round_.plan.aggregate,
+            late=bool(round_.late[index]),
+        )
+
+    def _memory_of(self, node: int, layout: Layout) -> _Memory:
         shape = layout.keys, layout.codec
-        memory = self._memory.setdefault(order.node, _Memory(shape))
-        if memory.outline != shape:
-            memory = self._memory[order.node] = _Memory(shape)
-        own = PartialAverage.empty(layout.codec.size)
-        change, weight = layout.change(content), self._weight(content)
+        if node not in self._memory or self._memory[node].outline != shape:
+            self._memory[node] = _Memory(shape)
+        return self._memory[node]
+
+    def _share(
+        self, order: Order, reply: Reply, memory: _Memory, troubles: dict[int, str]
+    ) -> _Share:
+        layout = reply.layout
+        vector = layout.vector(reply.content)
+        models = layout.models_in(vector, reply.sent)
+        origin = layout.origin(reply.sent, models)
+        change = vector - origin
         if not (np.abs(change[: layout.codec.parameters]) <= np.finfo("f4").max / 2).all():
             troubles[order.node] = "has an update with NaN or infinity, which cannot be compressed"
-        else:
-            own, memory.deferred = own_share(order, change, weight, memory.deferred)
-        updates, memory.residual = aggregate(order, own, heard, layout.codec, memory.residual)
-        return updates
+            return _Share(PartialAverage.empty(layout.codec.size), [])
+        own, memory.deferred = own_share(order, change, reply.weight, memory.deferred)
+        if order.late:
+            memory.deferred_models = models
+            return _Share(own, [])
+        origins = [(origin, reply.weight)]
+        if deferred_weight := own.weight - reply.weight:
+            origins.append((layout.origin(reply.sent, memory.deferred_models), deferred_weight))
+        return _Share(own, origins)
 
-    def _as_reply(self, update: Update, replies: Mapping[int, Message], layout: Layout) -> Message:
-        contents = [replies[member].content for member in update.members]
-        first = replies[update.members[0]]
-        is_own = len(contents) == 1 and update.weight == self._weight(first.content)
-        if is_own and not layout.codec.parameters:
-            return first
-        records: dict[str, Any] = dict(first.content)
-        records |= layout.records(layout.codec.decode(update.payload), first.content)
-        if not is_own:
-            for name in first.content.metric_records:
-                records[name] = self._mean(contents, name, update)
-        return Message(content=RecordDict(records), metadata=first.metadata)  # type: ignore[call-overload]
+    def _check_noise(
+        self, arrived: Sequence[Update], replies: Mapping[int, Reply], exact: Any
+    ) -> None:
+        """Replies may be far larger than their sum, as when they are masked."""
+        codec = replies[arrived[0].members[0]].layout.codec
+        got: Any = sum(update.weight * codec.decode(update.payload) for update in arrived)
+        if np.linalg.norm(got[: len(exact)] - exact) > _MOST_NOISE * np.linalg.norm(exact):
+            log.warning(
+                f"compression.method={self._settings.compression.method} adds over {_MOST_NOISE} "
+                "times as much noise as the replies' mean change, since they nearly cancel. If "
+                "the model has not yet converged, this spoils it: use compression.method=none."
+            )
 
-    def _mean(self, contents: list[RecordDict], name: str, update: Update) -> Any:
-        """The group's MetricRecord of this name."""
-        key, weighted = str(self._weight_key), []
-        for content in contents:
-            record = content.metric_records[name].copy()
-            record[key] = self._weight(content)
-            weighted.append(RecordDict({name: record}))
-        mean = FedAvg().train_metrics_aggr_fn(weighted, key)
-        if key in contents[0].metric_records[name]:
-            mean[key] = int(update.weight) if update.weight.is_integer() else update.weight
-        return mean
+
+def _unpacked(
+    update: Update, replies: Mapping[int, Reply], origins: Mapping[int, list[tuple[Vector, float]]]
+) -> Packet:
+    weights = {member: replies[member].weight for member in update.members}
+    layout = replies[update.members[0]].layout
+    if list(weights.values()) == [update.weight] and not layout.codec.parameters:
+        return Packet(weights, update.weight, {})
+    # The ES knows what it sent to each node, so it can add the mean of their origins.
+    weighted = [pair for member in update.members for pair in origins[member]]
+    start: Any = weighted[0][0]
+    if any(origin is not start for origin, _ in weighted):
+        start = sum(origin * (weight / update.weight) for origin, weight in weighted)
+    vector = start + layout.codec.decode(update.payload)
+    return Packet(weights, update.weight, layout.arrays(vector))

@@ -1,27 +1,27 @@
 """What someone else's app computes and sends: learnt from its messages, or assumed and said."""
 
-from collections.abc import Mapping, Sequence
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
-from flwr.app import Message
+from flwr.app import RecordDict
 
 from common.errors import log
 from common.settings import Settings
-from common.settings.hardware import FLOPS_PER_WEIGHT, Cpu
 from common.settings.wireless import MAX_CANDIDATES
-from common.wireless.processors import Work
 from common.wireless.site import Site
-from common.wording import counted, listed, si
-from relayfl.wrapper.arrays import Layout, Sent, arrays_of, float_count, size_bytes
-from relayfl.wrapper.relaying import metric
+from common.wording import listed, si
+from relayfl.wrapper.arrays import Layout, Sent
+from relayfl.wrapper.contents import SAMPLES_KEY, float_count, metric, parts_of, size_bytes
+from relayfl.wrapper.effort import Effort, Training, reported_in, stated_in
+from relayfl.wrapper.relaying import Reply
 from server.round.equipment import cpus_of
-from server.round.scenario import Scenario, Workload, load_scenario
-from server.round.workload import follows_model
+from server.round.scenario import Scenario, load_scenario
+from server.round.workload import Transmission, Workload, follows_model
 
-SAMPLES_KEY = "num-examples"
 _MOST_SAMPLES = 2**53
-_FLOPS_PER_MAP_VALUE = 500  # MobileNetV2 has 130, our CNN 290, and ResNet-18 2,400
 
 
 class AppEstimate:
@@ -29,107 +29,147 @@ class AppEstimate:
         self._settings, self._weight_key, self._flops = settings, weight_key, flops_per_sample
         self.samples: dict[int, int] = {}
         """Of the nodes that have reported them."""
-        self.update_bits = 0
+        self.update_bits = self._weights = 0
         self.assumptions: dict[str, str] = {}
+        self._efforts = defaultdict[int, Effort](Effort)
+        self._downlink = [Transmission(8)]
+        self._largest_sent_bits = 8
         self._has_replies = False
-        self._broadcast_bits = self._weights = 0
 
-    def read_sent(self, sent: Mapping[int, Message]) -> None:
+    @property
+    def _training(self) -> Training:
+        return Training(self._settings, self._weights, self._flops)
+
+    def read_sent(self, sent: Mapping[int, RecordDict]) -> None:
         """Until a reply shows otherwise, it is taken to be like the arrays that go out."""
-        contents = {id(message.content): message.content for message in sent.values()}.values()
-        if not contents:
+        if not sent:
             return
-        sizes = [(sum(map(size_bytes, arrays_of(each).values())), each) for each in contents]
-        size, largest = max(sizes, key=lambda pair: pair[0])
-        self._broadcast_bits = 8 * size
+        distinct = {id(content): content for content in sent.values()}
+        stated = {id_: stated_in(content) for id_, content in distinct.items()}
+        for node, content in sent.items():
+            self._efforts[node] = replace(self._efforts[node], stated=stated[id(content)])
+        largest = max(distinct.values(), key=size_bytes)
+        self._largest_sent_bits = 8 * max(size_bytes(largest), 1)
+        self._downlink = _transmissions(sent)
         self._weights = self._weights or float_count(largest)  # later, integers are means too
         if not self._has_replies:
             layout = Layout(largest, Sent(largest), self._settings.compression, averaged=False)
             self.update_bits = layout.bits
 
-    def read_replies(self, replies: Mapping[int, Message], layouts: Mapping[int, Layout]) -> None:
+    def read_replies(self, replies: Mapping[int, Reply], averaged: bool) -> None:
         for node, reply in replies.items():
-            count = metric(reply.content, SAMPLES_KEY, self._weight_key)
-            if count is None or not 0 <= count < _MOST_SAMPLES:
-                self._assume(
-                    "samples",
-                    f"Some replies give no `{self._weight_key}`. Those nodes are charged for one "
-                    "sample, so computation is understated; see weight_key=.",
-                )
-                continue
-            self.samples[node] = round(count)
-            if metric(reply.content, SAMPLES_KEY) is None:
-                self._assume("count", f"`{self._weight_key}` is taken for a node's sample count.")
-        if not layouts:
+            stated = self._efforts[node].stated | stated_in(reply.content)
+            self._efforts[node] = Effort(stated, reported_in(reply.content))
+            self._read_samples(node, reply.content)
+        if not replies:
             return
-        sizes = {layout.bits for layout in layouts.values()}
-        self.update_bits, self._has_replies = max(sizes), True
-        if len(sizes) > 1 and self._settings.uplink.payload_bits == "model":
-            self._assume("sizes", "Replies differ in size. Each is charged as its round's largest.")
-        if unmatched := sorted({key for layout in layouts.values() for key in layout.unmatched}):
-            self._assume(
+        self.update_bits, self._has_replies = max(each.bits for each in replies.values()), True
+        if self._settings.uplink.payload_bits == "model":
+            if any(each.bits < self.update_bits for each in replies.values()):
+                self.assume(
+                    "sizes",
+                    "Replies differ in size. A round is planned for its largest, and each packet "
+                    "is charged at its own size.",
+                )
+            if averaged and any(each.bits > max(each.layout.bits, 8) for each in replies.values()):
+                self.assume(
+                    "records",
+                    "A group's records beside its arrays are charged once, as if relays averaged "
+                    "them. If the strategy needs each node's, pass average=False.",
+                )
+        if unmatched := sorted({key for each in replies.values() for key in each.layout.unmatched}):
+            self.assume(
                 "unmatched",
-                f"Sent uncompressed, as the node got no finite array of that name and shape to "
-                f"take a difference from: {listed(unmatched)}.",
+                "Sent uncompressed, as the node got no finite NumPy array of that name and shape: "
+                f"{listed(unmatched)}.",
+            )
+
+    def _read_samples(self, node: int, content: RecordDict) -> None:
+        count = metric(content, SAMPLES_KEY, self._weight_key)
+        if count is not None and 0 <= count < _MOST_SAMPLES:
+            self.samples[node] = round(count)
+            if metric(content, SAMPLES_KEY) is None:
+                self.assume("count", f"`{self._weight_key}` is taken for a node's sample count.")
+        elif not self._efforts[node].reported:
+            self.assume(
+                "samples",
+                f"Some replies give no `{self._weight_key}`. Those nodes are charged for one "
+                "sample, so computation is understated; see weight_key=.",
             )
 
     def scenario(self, site: Site) -> Scenario:
-        nodes = len(site.floor.names)
+        nodes, training = len(site.floor.names), self._training
         most = MAX_CANDIDATES if nodes > MAX_CANDIDATES else None
         network = replace(self._settings.network, nodes=nodes, candidates=most)
-        scenario = load_scenario(
-            replace(self._settings, network=network), site, self._workload(site)
-        )
-        # A processor's range is for work that was counted, and the app's is guessed.
-        return replace(scenario, error_factors=dict.fromkeys(scenario.error_factors))
+        settings = replace(self._settings, network=network)
+        scenario = load_scenario(settings, site, self._workload(nodes))
+        cycles, cpus = scenario.cycles.copy(), cpus_of(site.floor, settings)
+        for node, effort in self._efforts.items():
+            if effort.stated or effort.reported:
+                cycles[node] = training.cycles(node, cpus[node], scenario.samples[node], effort)
+        # A processor's range is for work that we counted ourselves.
+        return replace(scenario, cycles=cycles, error_factors=dict.fromkeys(scenario.error_factors))
 
-    def _workload(self, site: Site) -> Workload:
+    def _workload(self, nodes: int) -> Workload:
         """A node that has not replied yet counts as the smallest, so that it gets its chance."""
-        nodes, work = len(site.floor.names), self._work(cpus_of(site.floor, self._settings))
         samples = np.array([max(self.samples.get(node, 1), 1) for node in range(nodes)], np.intp)
+        work = self._training.work()
         if (nominal := self._settings.uplink.payload_bits) == "model":
-            sent_bits, broadcast_bits = max(self.update_bits, 8), max(self._broadcast_bits, 8)
-            return Workload(samples, sent_bits, broadcast_bits, work)
+            return Workload(samples, max(self.update_bits, 8), tuple(self._downlink), work)
         words = f"Each update is charged a nominal {si(nominal, 'bit')}"
-        self._assume("payload", f"{words}; uplink.payload_bits=model charges its true size.")
-        return Workload(samples, nominal, nominal, work)
+        self.assume("payload", f"{words}; uplink.payload_bits=model charges its true size.")
+        downlink = tuple(
+            Transmission(max(round(nominal * bits / self._largest_sent_bits), 1), receivers)
+            for bits, receivers in self._downlink
+        )
+        return Workload(samples, nominal, downlink, work)
 
-    def _work(self, cpus: Sequence[Cpu]) -> Work:
-        """From the count of weights, and the FLOPs if they were given. Says what is charged."""
-        weights, kinds = max(self._weights, 1), list(dict.fromkeys(cpus))
-        flops = self._flops or FLOPS_PER_WEIGHT * weights
-        if self._flops and not any(follows_model(cpu, self._settings) for cpu in kinds):
+    def explain_training(self, site: Site, trained: list[int]) -> bool:
+        """Say how these nodes' training is charged. Returns whether that rests on a guess."""
+        training, cpus = self._training, cpus_of(site.floor, self._settings)
+        cases = [(cpus[node], self._efforts[node]) for node in trained]
+        if not cases:
+            return False
+        if self._flops and not any(follows_model(cpu, self._settings) for cpu in set(cpus)):
             log.warning(
                 "flops_per_sample= has no effect: it needs a board such as cpu=pi4, or "
                 "cpu.flops_per_cycle and no other setting for the cycles of a sample."
             )
-        train = self._settings.train
-        work = f"{counted(train.epochs, 'epoch')} (train.epochs)"
-        if train.steps:
-            work = f"{counted(train.steps, 'step')} of {train.batch_size} samples (train.steps)"
-        each = "; or at ".join(dict.fromkeys(self._pace(cpu, flops) for cpu in kinds))
-        self._assume("computation", f"Training is charged as {work} at {each}.")
-        map_values = max(flops - FLOPS_PER_WEIGHT * weights, 0) / _FLOPS_PER_MAP_VALUE
-        return Work(flops, map_values, weights, fixed_bytes=3 * 4 * weights)
-
-    def _pace(self, cpu: Cpu, flops: float) -> str:
-        if cpu.samples_per_s:
-            return f"{cpu.samples_per_s:g} samples a second"
-        if not follows_model(cpu, self._settings):
-            stated = f"{cpu.min_cycles_per_sample:,.0f} to {cpu.max_cycles_per_sample:,.0f}"
-            return f"{stated} cycles a sample, whatever the model"
-        each = f"{si(flops, 'FLOP')} a sample"
-        if cpu.flops_per_s:
-            each += f" in batches of {self._settings.train.batch_size} (train.batch_size)"
-        if not self._flops:
-            return each + (
-                f", as for dense layers of {counted(self._weights, 'weight')}. Convolutions "
-                "and sequence models take many times that: pass flops_per_sample="
+        is_guess = any(training.is_guess(*case) for case in cases)
+        ways = sorted({training.in_words(*case) for case in cases})
+        sentence = f"Training is charged as {'; or as '.join(ways[:3])}"
+        sentence += f"; and in {len(ways) - 3} more ways." if ways[3:] else "."
+        if any(not effort.reported for _, effort in cases):
+            sentence += (
+                " A reply's `num-examples` is taken for the node's samples; if it counts batches, "
+                "the figure is too low. relayfl.work_mod measures the true work."
             )
-        if cpu.map_values_per_s and flops > FLOPS_PER_WEIGHT * self._weights:
-            each += ", with feature maps guessed as for a CNN"
-        return each
+        if is_guess:
+            sentence = f"Computation is a guess. {sentence}"
+        self.assume("computation", sentence, logging.WARNING if is_guess else logging.INFO)
+        if stated := sorted({text for _, effort in cases for text in training.conflicts(effort)}):
+            self.assume(
+                "conflict",
+                f"The app states {listed(stated)}, which is not what is charged. Correct "
+                "train.epochs, train.steps or train.batch_size, or leave them unset.",
+            )
+        return is_guess
 
-    def _assume(self, topic: str, sentence: str) -> None:
+    def assume(self, topic: str, sentence: str, level: int = logging.WARNING) -> None:
         self.assumptions[topic] = sentence
-        log.warning(sentence)
+        log.log(level, sentence)
+
+
+def _transmissions(sent: Mapping[int, RecordDict]) -> list[Transmission]:
+    """Each array or value goes out once, to all the nodes that get it."""
+    receivers = defaultdict[Hashable, list[int]](list)
+    sizes: dict[Hashable, int] = {}
+    parts = {id_: parts_of(each) for id_, each in {id(c): c for c in sent.values()}.items()}
+    for node in sorted(sent):
+        sizes |= parts[id(sent[node])]
+        for part in parts[id(sent[node])]:
+            receivers[part].append(node)
+    bits = Counter[tuple[int, ...] | None]()
+    for part, nodes in receivers.items():
+        bits[None if len(nodes) == len(sent) else tuple(nodes)] += 8 * sizes[part]
+    return [Transmission(size, to) for to, size in bits.items() if size] or [Transmission(8)]

@@ -34,7 +34,10 @@ class Answers:
         conduct = {node: Conduct(r.packets, r.loss, r.heard) for node, r in self.replies.items()}
         troubles = {node: reply.trouble for node, reply in self.replies.items() if reply.trouble}
         troubles |= {node: f"dropped out: {why}" for node, why in self.failures.items()}
-        return Delivery(conduct, served, troubles, self.received_bytes, behind=self.behind)
+        refused = sorted(self.failures.keys() & self.replies.keys())
+        return Delivery(
+            conduct, served, troubles, self.received_bytes, behind=self.behind, refused=refused
+        )
 
 
 class Carrier(Protocol):

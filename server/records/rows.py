@@ -10,7 +10,7 @@ import numpy as np
 from common.files import Row
 from common.learning.task import TRIVIAL
 from common.settings import Scheduler
-from server.round.accounting import RoundResult
+from server.round.accounting import Packet, RoundResult
 from server.round.driver import ClosedRound
 from server.round.ledger import Ledger
 from server.round.planning import Planner, Round
@@ -27,6 +27,8 @@ COLUMNS = {
     "idle_energy_j",
     "events": "round message",
 }
+GUESSED = "compute_is_guess"
+"""A column of a wrapped app's rounds."""
 _LAST = "duration_s idle_energy_j"
 _SCORED = "scored_machines scored_samples scoring_energy_j"
 TEXT_COLUMNS = ("node", "parent", "status", "message", "name", "access_point")
@@ -53,7 +55,8 @@ def headers(scenario: Scenario, metrics: Sequence[str]) -> dict[str, list[str]]:
 
 def is_our_column(name: str) -> bool:
     """Whether an app's metric of this name would be mistaken for a column of rounds.csv."""
-    return name in TEXT_COLUMNS or name in f"{COLUMNS['rounds']} {_COMPARED} {_LAST}".split()
+    ours = f"{COLUMNS['rounds']} {_COMPARED} {_LAST} {GUESSED}".split()
+    return name in TEXT_COLUMNS or name in ours
 
 
 class RoundRows:
@@ -131,24 +134,29 @@ def _link_rows(result: RoundResult) -> Iterator[Row]:
     for index in [] if plan.ideal else np.flatnonzero(plan.taking_part).tolist():
         hop = index, plan.parent[index]
         sent = bool(result.packets[index])
-        copies = max(int(result.packets[index]), 1)
+        full = Packet(measurement.state.payload_bits, 1)
+        packets = result.smaller.get(index) or [full] * max(int(result.packets[index]), 1)
+        shares = sum(packet.share for packet in packets)
         row = {
             "node": floor.names[round_.nodes[index]],
             "parent": floor.name(round_.parent_node(index)),
             "gain_db": _db(measurement.state.gain[hop]),
             "power_w": plan.power_w[index],
-            "airtime_s": result.airtime_s[index] / copies,
-            "energy_j": result.link_j[index] / copies,
             "delivered": bool(carried[index]),
             "sent": sent,
             "lost": bool(sent and round_.lost[index]),
-            "bits": measurement.state.payload_bits,
             "error_gain_db": _db(measurement.state.error_gain[hop]),
             "true_gain_db": _db(measurement.true_gain[hop]),
         }
         if measurement.pdr is not None:
             row["measured_pdr"] = measurement.pdr[hop]
-        yield from [row] * copies
+        for bits, share in packets:
+            airtime_s, energy_j = result.airtime_s[index] * share, result.link_j[index] * share
+            yield row | {
+                "bits": bits,
+                "airtime_s": airtime_s / shares,
+                "energy_j": energy_j / shares,
+            }
 
 
 def _db(gain: float) -> float:

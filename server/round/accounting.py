@@ -1,6 +1,7 @@
 """Charge a round: what each candidate did and spent. Every command adds up its energy here."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from common.arrays import Indices, Mask, Vector
+from common.wireless.modem import modem
 from common.wireless.plan import delivered, gathered, packet_count
 from server.round.downlink import broadcasts
 from server.round.overhead import Overhead, overhead
@@ -33,6 +35,8 @@ class Conduct(NamedTuple):
     packets: int
     loss: float = math.nan
     heard: tuple[int, ...] = ()
+    bits: tuple[int, ...] = ()
+    """Of each packet, if they may be smaller than planned."""
 
 
 @dataclass
@@ -46,6 +50,14 @@ class Delivery:
     scored: list[int] = field(default_factory=list)
     behind: list[int] = field(default_factory=list)
     """The nodes that lacked the last round's model."""
+    refused: list[int] = field(default_factory=list)
+    """The nodes that replied with an update that the ES could not use."""
+
+
+class Packet(NamedTuple):
+    bits: int
+    share: float
+    """Of the airtime and the energy that a packet of the planned size takes."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +69,8 @@ class RoundResult:
     served: Mask
     """The node's update reached the ES."""
     packets: Indices
+    smaller: Mapping[int, list[Packet]]
+    """All packets of each candidate that sent one below the planned size."""
     airtime_s: Vector
     link_j: Vector
     """Its own link's energy, with its relay's listening."""
@@ -111,7 +125,13 @@ def as_planned(round_: Round) -> Delivery:
     """For a round that nobody trains. A deferred update counts, since it arrives a round later."""
     plan, nodes = round_.plan, round_.nodes
     packets = packet_count(plan.parent, plan.aggregate)
-    conduct = {int(nodes[i]): Conduct(packets[i]) for i in np.flatnonzero(plan.taking_part)}
+    heard = defaultdict[int, list[int]](list)
+    for child in np.flatnonzero((plan.parent >= 0) & ~round_.lost):
+        heard[plan.parent[child]].append(int(nodes[child]))
+    conduct = {
+        int(nodes[i]): Conduct(packets[i], heard=tuple(heard[i]))
+        for i in np.flatnonzero(plan.taking_part).tolist()
+    }
     served = delivered(plan.parent, round_.lost)
     if round_.scenario.settings.stragglers.late == "drop":
         served &= ~round_.late
@@ -140,7 +160,10 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
 
     planned_packets = packet_count(plan.parent, plan.aggregate)
     packets = np.minimum(np.array([claimed.get(n, 0) for n in nodes], np.intp), planned_packets)
-    share = packets / np.maximum(planned_packets, 1)
+    smaller, full_packets = _smaller_packets(round_, delivery), packets.astype(float)
+    for index, own in smaller.items():
+        full_packets[index] = sum(packet.share for packet in own)
+    share = full_packets / np.maximum(planned_packets, 1)
     relay = plan.parent.clip(0)
     send_j = share * bill.send_j
     listen_j = share * bill.listen_j * worked[relay]
@@ -150,7 +173,9 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
     sent = broadcasts(round_, has_model & np.isin(floor, delivery.behind))
     scoring = scoring_cost(round_, sent, scored, worked)
     scoring_s = float(scoring.busy_s.max(initial=0))
-    extra = overhead(round_, sent, worked, scoring_s)
+    # A silent node's slot passes unused, but a small packet needs a small slot.
+    held_s = plan.airtime_s * (1 - (packets - full_packets) / np.maximum(planned_packets, 1))
+    extra = overhead(round_, sent, worked, held_s, scoring_s)
 
     present, busy_s = scored.copy(), scoring.busy_s.copy()
     present[nodes] = True
@@ -162,6 +187,7 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
         worked=worked,
         served=np.isin(nodes, delivery.served),
         packets=packets,
+        smaller=smaller,
         airtime_s=share * plan.airtime_s,
         link_j=send_j + listen_j,
         radio_j=send_j + np.bincount(relay, listen_j, len(nodes)),
@@ -172,3 +198,20 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
         present=present,
         idle_j=round_.scenario.processors.idle_w * idle_s,
     )
+
+
+def _smaller_packets(round_: Round, delivery: Delivery) -> dict[int, list[Packet]]:
+    """By candidate. They go at the planned power."""
+    plan, state, radio = round_.plan, round_.measurement.state, round_.scenario.settings.radio
+
+    def airtime_s(index: int, bits: int) -> float:
+        sender, link = modem(radio, bits), state.links(radio, ([index], [plan.parent[index]]))
+        return sender.packet_s / sender.rate_bps_hz(link, plan.power_w[[index]]).item()
+
+    found = {}
+    for index, node in enumerate(round_.nodes.tolist()):
+        sizes = delivery.conduct[node].bits if node in delivery.conduct else ()
+        if not plan.ideal and any(bits < state.payload_bits for bits in sizes):
+            full_s = airtime_s(index, state.payload_bits)
+            found[index] = [Packet(bits, airtime_s(index, bits) / full_s) for bits in sizes]
+    return found

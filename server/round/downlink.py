@@ -8,6 +8,7 @@ from common.arrays import Mask, Vector
 from common.wireless.modem import TOLERANCE, modem
 from common.wireless.plan import ES
 from server.round.planning import Round
+from server.round.workload import Transmission
 from server.scheduling.powers.choice import choice
 
 
@@ -23,19 +24,21 @@ def broadcasts(round_: Round, behind: Mask) -> list[Broadcast]:
 
     A change is of no use to them, so the whole model follows it. Round 1 has no change.
     """
-    scenario, rate = round_.scenario, round_.scenario.settings.downlink.rate_bps_hz
-    everyone = np.full(len(scenario.names), True)
-    if not rate:
+    scenario = round_.scenario
+    if not scenario.settings.downlink.rate_bps_hz:
         return []
-    usual = Broadcast(scenario.broadcast_bits, scenario.downlink_s, everyone)
-    if not scenario.catch_up_bits:
-        return [usual]
-    whole_s = modem(scenario.settings.radio, scenario.catch_up_bits).broadcast_s(rate)
-    if round_.number == 1:
-        return [Broadcast(scenario.catch_up_bits, whole_s, everyone)]
-    if behind.any():
-        return [usual, Broadcast(scenario.catch_up_bits, whole_s, behind)]
-    return [usual]
+    sent = list(scenario.downlink)
+    if scenario.catch_up_bits and round_.number == 1:
+        sent = [Transmission(scenario.catch_up_bits)]
+    elif scenario.catch_up_bits and behind.any():
+        sent.append(Transmission(scenario.catch_up_bits, tuple(np.flatnonzero(behind).tolist())))
+    floor = np.arange(len(scenario.names))
+    in_use = set(round_.nodes[round_.plan.taking_part].tolist()) | set(floor[behind].tolist())
+    return [
+        Broadcast(bits, scenario.broadcast_s(bits), np.isin(floor, floor if to is None else to))
+        for bits, to in sent
+        if to is None or in_use.intersection(to)
+    ]
 
 
 def hearing(round_: Round, broadcast: Broadcast) -> tuple[Vector, float]:

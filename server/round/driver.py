@@ -9,6 +9,7 @@ import numpy as np
 from common.arrays import Indices
 from common.files import Row
 from server.round.accounting import Delivery, RoundResult, charge
+from server.round.blame import judge
 from server.round.ledger import Ledger
 from server.round.lookahead import Lookahead
 from server.round.planning import Planner, Round, plan_round
@@ -62,6 +63,8 @@ class RoundDriver:
         losses = {node: conduct.loss for node, conduct in sorted(delivery.conduct.items())}
         served = {node: losses.get(node, before.loss[node]) for node in delivery.served}
         self.ledger = before.after(round_.number, result.spent_j, served, result.has_model)
+        trust, blame = judge(result, delivery, before)
+        self.ledger = replace(self.ledger, trust=trust)
         if round_.plan.scheduler_state is not None:
             self.ledger = replace(self.ledger, scheduler_state=round_.plan.scheduler_state)
 
@@ -90,6 +93,7 @@ class RoundDriver:
             totals["caught_up"] = int(result.has_model[sorted(set(behind))].sum())
         names = round_.scenario.names
         events = [f"{names[node]} {why}" for node, why in sorted(delivery.troubles.items())]
+        events += blame
         if round_.plan.note:
             events.append(round_.plan.note)
         return ClosedRound(result, before, self.ledger, totals, events)

@@ -1,11 +1,12 @@
 """Each node's account with the ES."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from common.arrays import Indices, Mask, Vector
+from server.round.trust import Trust
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Ledger:
     """The training loss that came with that update, or NaN."""
     has_model: Mask
     """The node heard the last round's broadcast."""
+    trust: Trust
     scheduler_state: bytes = b""
 
     @classmethod
@@ -26,6 +28,7 @@ class Ledger:
             last_round=np.zeros(nodes, np.intp),
             loss=np.full(nodes, np.nan),
             has_model=np.zeros(nodes, bool),
+            trust=Trust.whole(nodes),
         )
 
     def charge(self, capacity_j: Vector) -> Vector:
@@ -39,7 +42,8 @@ class Ledger:
         last_round, loss = self.last_round.copy(), self.loss.copy()
         last_round[list(served)] = round_
         loss[list(served)] = list(served.values())
-        return Ledger(self.spent_j + spent_j, last_round, loss, has_model, self.scheduler_state)
+        spent_j = self.spent_j + spent_j
+        return replace(self, spent_j=spent_j, last_round=last_round, loss=loss, has_model=has_model)
 
     def grown_to(self, nodes: int) -> "Ledger":
         """With new accounts for the nodes that have joined."""
@@ -49,6 +53,7 @@ class Ledger:
             np.append(self.last_round, new.last_round),
             np.append(self.loss, new.loss),
             np.append(self.has_model, new.has_model),
+            self.trust.grown_to(nodes),
             self.scheduler_state,
         )
 

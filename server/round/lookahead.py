@@ -45,4 +45,5 @@ class Lookahead:
 
 
 def _premises(number: int, ledger: Ledger, offline: Collection[int]) -> object:
-    return number, ledger.last_round.tobytes(), frozenset(offline)
+    barred = ledger.trust.barred(number)
+    return number, ledger.last_round.tobytes(), barred.tobytes(), frozenset(offline)

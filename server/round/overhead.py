@@ -20,8 +20,10 @@ class Overhead:
     """Of all that energy."""
 
 
-def overhead(round_: Round, sent: Sequence[Broadcast], worked: Mask, scoring_s: float) -> Overhead:
-    """`worked` are the participants that received the model."""
+def overhead(
+    round_: Round, sent: Sequence[Broadcast], worked: Mask, airtime_s: Vector, scoring_s: float
+) -> Overhead:
+    """`worked` are the participants that received the model, and `airtime_s` their slots."""
     scenario, measurement, plan = round_.scenario, round_.measurement, round_.plan
     settings, state, radio = scenario.settings, measurement.state, scenario.settings.radio
     part = plan.taking_part
@@ -38,11 +40,11 @@ def overhead(round_: Round, sent: Sequence[Broadcast], worked: Mask, scoring_s: 
         downlink_s += broadcast.seconds + passing_s
     before_s = downlink_s + settings.stragglers.guard_ms / 1e3
     sounding_s = measurement.sounding_cost.seconds
-    duration_s = before_s + compute_s + sounding_s + float(plan.airtime_s.sum())
+    duration_s = before_s + compute_s + sounding_s + float(airtime_s.sum())
 
     pilot_w = drawn_power_w(settings.pilot_power_w, radio) * settings.csi.pilot_energy
-    children_s = np.bincount(plan.parent.clip(0), plan.airtime_s * (plan.parent >= 0), len(state))
-    awake_s = worked * (listening_s + plan.airtime_s + children_s)
+    children_s = np.bincount(plan.parent.clip(0), airtime_s * (plan.parent >= 0), len(state))
+    awake_s = worked * (listening_s + airtime_s + children_s)
     energy_j = pilot_w * scenario.pilot_s + worked * downlink_j + measurement.sounding_cost.energy_j
     sleep_j = radio.sleep_w * (duration_s - awake_s)
     return Overhead(energy_j + sleep_j, duration_s, float(sleep_j.sum()))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -22,7 +22,14 @@ from common.wording import name_hint
 from server.round.equipment import capacities_j, cpus_of
 from server.round.ledger import Ledger
 from server.round.sounding_cost import SoundingCost, sounding_cost
-from server.round.workload import Workload, check_memory, cycles_of, error_factors, own_workload
+from server.round.workload import (
+    Transmission,
+    Workload,
+    check_memory,
+    cycles_of,
+    error_factors,
+    own_workload,
+)
 from server.scheduling.paper.routings import ROUTINGS
 from server.scheduling.selection import Roster, select
 
@@ -57,10 +64,10 @@ class Scenario:
     capacity_j: Vector
     """Of each battery; infinite on mains power."""
     payload_bits: int
-    downlink_s: float
+    downlink: tuple[Transmission, ...]
+    """What the ES sends before a round: one broadcast, unless nodes get different models."""
     least_samples: int = 1
     """That the model can train on."""
-    broadcast_bits: int = 0
     catch_up_bits: int = 0
     """Of the whole model, if the broadcast is only its change."""
     sounder: Callable[[Site, Indices, int, Settings], Sounding] = sound
@@ -78,6 +85,14 @@ class Scenario:
     def pilot_s(self) -> float:
         """The time that one candidate's pilots take."""
         return modem(self.settings.radio, self.payload_bits).pilot_s(self.settings.csi.pilots or 0)
+
+    def broadcast_s(self, bits: int) -> float:
+        rate = self.settings.downlink.rate_bps_hz
+        return modem(self.settings.radio, bits).broadcast_s(rate) if rate else 0.0
+
+    @cached_property
+    def downlink_s(self) -> float:
+        return sum(self.broadcast_s(each.bits) for each in self.downlink)
 
     @property
     def usable_s(self) -> float:
@@ -139,7 +154,7 @@ class Scenario:
 
         sounding = self.sounder(self.site, nodes, round_, settings)
         pdr = self.site.trace.pdr(nodes, round_) if self.site.trace else None
-        equipped = self.equipped()[nodes]
+        equipped = (self.equipped() & ~ledger.trust.barred(round_))[nodes]
         gain = sounding.estimated_gain / 10 ** (settings.uplink.fade_margin_db / 10)
         gain[:, np.flatnonzero(~equipped)] = 0
         cpus = self.processors[nodes]
@@ -217,7 +232,6 @@ def load_scenario(
     work = workload or own_workload(settings, names, cpus)
     check_memory(work, cpus, names, settings)
     cycles, scoring_cycles = cycles_of(work, cpus, settings)
-    rate = settings.downlink.rate_bps_hz
     return Scenario(
         settings=settings,
         site=site,
@@ -228,8 +242,7 @@ def load_scenario(
         error_factors=error_factors(work, cpus),
         capacity_j=capacities_j(site.floor, settings),
         payload_bits=work.payload_bits,
-        downlink_s=modem(settings.radio, work.broadcast_bits).broadcast_s(rate) if rate else 0.0,
+        downlink=work.downlink,
         least_samples=work.least_samples,
-        broadcast_bits=work.broadcast_bits,
         catch_up_bits=work.catch_up_bits,
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,19 @@ _OTHER_MODELS_FACTOR = 10.0
 """The workload moves a board's FLOP/s by about this much."""
 
 
+class Transmission(NamedTuple):
+    """From the ES."""
+
+    bits: int
+    receivers: tuple[int, ...] | None = None
+    """Nodes of the floor; None for all."""
+
+
 @dataclass(frozen=True)
 class Workload:
     samples: Indices
     payload_bits: int
-    broadcast_bits: int
+    downlink: tuple[Transmission, ...]
     training: Work | None = None
     scoring: Work | None = None
     """Both are counted only if a processor needs them."""
@@ -53,7 +62,7 @@ def own_workload(settings: Settings, names: tuple[str, ...], cpus: Sequence[Cpu]
     needs_work = any(follows_model(each, settings) or each.memory_bytes for each in set(cpus))
     in_doubt = 1 in samples and settings.model.function and settings.origin.screens_lone_samples
     if bits != "model" and not needs_work and not in_doubt:
-        return Workload(samples, bits, bits)
+        return Workload(samples, bits, (Transmission(bits),))
 
     from common.learning.models import building, trials  # only these need torch
 
@@ -72,7 +81,8 @@ def own_workload(settings: Settings, names: tuple[str, ...], cpus: Sequence[Cpu]
         if settings.data.on_nodes:
             scoring = trials.work_of(model, backward=False)
     least = 2 if in_doubt and not trials.trains_on_one_sample(model) else 1
-    return Workload(samples, sent_bits, broadcast_bits, training, scoring, least, catch_up_bits)
+    downlink = (Transmission(broadcast_bits),)
+    return Workload(samples, sent_bits, downlink, training, scoring, least, catch_up_bits)
 
 
 def cycles_of(work: Workload, cpus: Sequence[Cpu], settings: Settings) -> tuple[Vector, Vector]:
@@ -80,41 +90,47 @@ def cycles_of(work: Workload, cpus: Sequence[Cpu], settings: Settings) -> tuple[
     held_out = np.array([0 if m.problem else m.test for m in settings.machines] or [0] * len(cpus))
     training, scoring = np.zeros((2, len(cpus)))
     for cpu in set(cpus):
-        own = np.array([each == cpu for each in cpus])
-        cycles = _on_a_board if cpu.flops_per_s else _by_the_sample
-        training[own], scoring[own] = (each[own] for each in cycles(cpu, work, held_out, settings))
+        nodes = np.flatnonzero([each == cpu for each in cpus])
+        local = local_work(work.samples[nodes], settings.train)
+        training[nodes] = training_cycles(cpu, nodes, work.training, local, settings)
+        scoring[nodes] = _scoring_cycles(cpu, nodes, work, held_out[nodes], settings)
     return training, scoring
 
 
-def _on_a_board(
-    cpu: Cpu, work: Workload, held_out: Indices, settings: Settings
-) -> tuple[Vector, Vector]:
-    assert work.training is not None
-    repeats, samples, batches = local_work(work.samples, settings.train)
-    training_s = repeats * board_s(cpu, work.training, samples, batches)
-    training_s += cpu.setup_s
-    scoring_s = board_s(cpu, work.scoring or Work(0), held_out, np.ceil(held_out / SCORING_BATCH))
-    return training_s * cpu.max_hz, scoring_s * cpu.max_hz
+def training_cycles(
+    cpu: Cpu, nodes: Indices, work: Work | None, local: tuple[int, Any, Any], settings: Settings
+) -> Vector:
+    """Of nodes that have this processor. `local` is as `local_work` gives it."""
+    repeats, samples, batches = local
+    if cpu.flops_per_s:
+        assert work is not None
+        seconds = repeats * board_s(cpu, work, samples, batches) + cpu.setup_s
+        return np.asarray(seconds * cpu.max_hz, float)
+    return np.asarray(repeats * samples * _sample_cycles(cpu, nodes, work, settings), float)
 
 
-def _by_the_sample(
-    cpu: Cpu, work: Workload, held_out: Indices, settings: Settings
-) -> tuple[Vector, Vector]:
-    """What the user measured comes before what follows from the model."""
-    each: Vector | float
+def _scoring_cycles(
+    cpu: Cpu, nodes: Indices, work: Workload, held_out: Indices, settings: Settings
+) -> Vector:
+    if cpu.flops_per_s:
+        batches = np.ceil(held_out / SCORING_BATCH)
+        return np.asarray(board_s(cpu, work.scoring or Work(0), held_out, batches) * cpu.max_hz)
     forward_share = FORWARD_SHARE
+    if work.training and work.scoring and follows_model(cpu, settings):
+        forward_share = work.scoring.flops / work.training.flops
+    return forward_share * held_out * _sample_cycles(cpu, nodes, work.training, settings)
+
+
+def _sample_cycles(
+    cpu: Cpu, nodes: Indices, work: Work | None, settings: Settings
+) -> Vector | float:
+    """What the user measured comes before what follows from the model."""
     if cpu.samples_per_s:
-        each = cpu.max_hz / cpu.samples_per_s
-    elif work.training and cpu.flops_per_cycle and follows_model(cpu, settings):
-        each = work.training.flops / cpu.flops_per_cycle
-        if work.scoring:
-            forward_share = work.scoring.flops / work.training.flops
-    else:
-        spread = uniform(settings.seed, "cycles", np.arange(len(work.samples)))
-        each = cpu.min_cycles_per_sample * (1 - spread) + cpu.max_cycles_per_sample * spread
-    repeats, samples, _ = local_work(work.samples, settings.train)
-    training = np.asarray(repeats * samples * each, float)
-    return training, forward_share * held_out * each
+        return cpu.max_hz / cpu.samples_per_s
+    if work and cpu.flops_per_cycle and follows_model(cpu, settings):
+        return work.flops / cpu.flops_per_cycle
+    spread = uniform(settings.seed, "cycles", nodes)
+    return cpu.min_cycles_per_sample * (1 - spread) + cpu.max_cycles_per_sample * spread
 
 
 def check_memory(

@@ -25,6 +25,12 @@ class Count(NamedTuple):
 
 def count(module: nn.Module, run: Callable[[], object]) -> Count:
     """`run` is a forward pass of the module, with or without a backward one."""
+    flops, map_values = count_work(run)
+    return Count(flops, map_values, _kept_bytes(module, run))
+
+
+def count_work(run: Callable[[], object]) -> tuple[int, int]:
+    """The FLOPs and the feature maps' values of whatever `run` does with PyTorch."""
     maps: list[int] = []
 
     def convolution(inputs: _Shape, weight: _Shape, *options: Any, out_shape: _Shape) -> int:
@@ -48,7 +54,29 @@ def count(module: nn.Module, run: Callable[[], object]) -> Count:
     counter = FlopCounterMode(display=False, custom_mapping=formulas)
     with _unfused(), _no_fast_attention(), counter:
         run()
-    return Count(counter.get_total_flops(), sum(maps), _kept_bytes(module, run))
+    return counter.get_total_flops(), sum(maps)
+
+
+def count_samples(run: Callable[[], object]) -> tuple[int, int]:
+    """The samples and the batches that `run` trains on.
+
+    The model is the first module with trainable weights that is called with gradients on.
+    """
+    models: list[nn.Module] = []
+    sizes: list[int] = []
+
+    def note(module: nn.Module, inputs: tuple[Any, ...]) -> None:
+        if not torch.is_grad_enabled():
+            return
+        if not models and any(weight.requires_grad for weight in module.parameters()):
+            models.append(module)
+        batch = next((each for each in inputs if isinstance(each, Tensor) and each.ndim), None)
+        if models and module is models[0] and batch is not None:
+            sizes.append(len(batch))
+
+    with nn.modules.module.register_module_forward_pre_hook(note):
+        run()
+    return sum(sizes), len(sizes)
 
 
 def _trilinear(*arguments: Any, **_: Any) -> int:

@@ -24,7 +24,8 @@ def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
         classifies = config["run"]["task"] == "classification"
         config["run"]["metrics"] = ["accuracy", "macro_f1"] if classifies else ["rmse"]
     if config["format_version"] <= 2:
-        config["origin"] |= {"reads_exports": False, "counts_every_layer": False}
+        newer = ("reads_exports", "counts_every_layer", "distrusts_relays")
+        config["origin"] |= dict.fromkeys(newer, False)
     config["origin"].pop("adds_up_moments", None)
     config["run"].setdefault("processors", {})
     config["run"].setdefault("batteries", bool(config.get("battery", {}).get("capacity_j")))
@@ -49,12 +50,14 @@ def upgraded_rows(table: str, rows: list[Row]) -> list[Row]:
 
 
 def upgraded_checkpoint(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 kept no losses and no scheduler's state, and format 2 not who has the model."""
+    """Format 1 kept no losses and no scheduler's state, and format 2 no holders or strikes."""
     nodes = len(arrays["spent_j"])
     missing = {
         "loss": np.full(nodes, np.nan),
         "scheduler_state": np.zeros(0, np.uint8),
         "has_model": np.zeros(nodes, bool),
+        "strikes": np.zeros(nodes, np.intp),
+        "struck_round": np.zeros(nodes, np.intp),
     }
     return missing | arrays
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from flwr.app import MetricRecord
 from flwr.clientapp.mod import adaptiveclipping_mod, fixedclipping_mod
+from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.serverapp.strategy import FedAdam, FedAvg, FedMedian
@@ -36,7 +37,7 @@ from relayfl import InputError, OverRelays
 from relayfl.config.compose import compose_settings
 from relayfl.launch.runs import resume_run
 from relayfl.report.page import report_on
-from relayfl.wrapper.averaging import NEED_EACH_UPDATE, TAKE_THE_MEAN, why_not_average
+from relayfl.wrapper.apis.averaging import NEED_EACH_UPDATE, TAKE_THE_MEAN, why_not_average
 from server.round.planning import plan_round
 from server.round.scenario import Scenario
 
@@ -135,6 +136,7 @@ def test_with_everyone_admitted_the_result_is_the_unwrapped_one(name, tree, deep
 
 def test_every_strategy_of_flowers_is_classified():
     exported = {getattr(flower, name) for name in flower.__all__} - {flower.Result, flower.Strategy}
+    exported |= {getattr(legacy, name) for name in legacy.__all__} - {legacy.Strategy}
     assert exported == set(TAKE_THE_MEAN) ^ set(NEED_EACH_UPDATE)
     for kind in exported:
         assert (why_not_average(object.__new__(kind)) is None) == (kind in TAKE_THE_MEAN)

@@ -1,0 +1,1 @@
+"""A thin adapter for each of Flower's two strategy APIs: `messages.py` and `legacy.py`."""

@@ -1,0 +1,264 @@
+"""`OverRelays`, and the adapter for strategies from `flwr.serverapp.strategy`."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.server.strategy import Strategy as LegacyStrategy
+from flwr.serverapp import Grid
+from flwr.serverapp.exception import InconsistentMessageReplies
+from flwr.serverapp.strategy import FedAvg, Result, Strategy
+
+from common.errors import InputError
+from relayfl.wrapper.apis.averaging import layers
+from relayfl.wrapper.apis.grids import GridRoll, GridWatch
+from relayfl.wrapper.apis.hooks import Hooks
+from relayfl.wrapper.apis.legacy import LegacyOverRelays
+from relayfl.wrapper.apis.shell import Shell
+from relayfl.wrapper.places import NodeId
+from relayfl.wrapper.relaying import Packet, UnlikeReplies
+from server.carriers.carrier import error_text
+
+_STEPS = (
+    "configure_train",
+    "aggregate_train",
+    "configure_evaluate",
+    "aggregate_evaluate",
+    "summary",
+)
+
+
+class OverRelays(Shell, Strategy):
+    """Run `strategy` over relays and emulated links. `overrides` are as for `relayfl run`.
+
+    For a strategy from `flwr.server.strategy`, it gives one of that kind. The relay hop is
+    emulated here at the server; `relayfl testbed` has the real one.
+
+    `average`: whether relays average their groups; by default, where the strategy allows it.
+    `weight_key`: the metric that weighs a reply; by default, the strategy's `weighted_by_key`.
+    `flops_per_sample`: of one training step, forward and back, for a board such as `cpu=pi4`.
+    `roll_call`: ask each node for its place, which needs `relayfl.name_mod` in the ClientApp.
+    """
+
+    # Declared here, so that they are the wrapper's and not the strategy's.
+    _train_messages: Sequence[Message] = ()
+    _last_server_round = 0
+    _is_in_start = False
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        strategy = arguments[0] if arguments else options.get("strategy")
+        if cls is OverRelays and isinstance(strategy, LegacyStrategy):
+            return LegacyOverRelays(*arguments, **options)
+        return super().__new__(cls)
+
+    def __init__(
+        self,
+        strategy: Strategy | LegacyStrategy,
+        overrides: Sequence[str] = (),
+        *,
+        average: bool | None = None,
+        weight_key: str | None = None,
+        flops_per_sample: float | None = None,
+        roll_call: bool = False,
+    ) -> None:
+        if isinstance(strategy, LegacyStrategy):
+            raise InputError("a subclass of OverRelays cannot take one of flwr.server.strategy")
+        super().__init__(
+            strategy,
+            overrides,
+            average=average,
+            weight_key=weight_key,
+            flops_per_sample=flops_per_sample,
+            roll_call=roll_call,
+        )
+        vars(self).update(
+            _grid_watch=GridWatch(self._emulation),
+            _our_steps=Hooks(strategy, **{name: getattr(self, name) for name in _STEPS}),
+        )
+
+    def start(self, *arguments: Any, **options: Any) -> Any:
+        """The strategy's own. Each call is a new run on the same floor, with full batteries."""
+        names = _parameter_names(self.strategy.start)
+        given = dict(zip(names, arguments, strict=False)) | options
+        rounds = given.get("num_rounds")
+        if evaluate_fn := given.get("evaluate_fn"):
+            noting = self._noting(evaluate_fn)
+            arguments = tuple(noting if each is evaluate_fn else each for each in arguments)
+            options |= {"evaluate_fn": noting} if "evaluate_fn" in options else {}
+        self._emulation.begin(rounds if isinstance(rounds, int) else None)
+        self._is_in_start, is_whole = True, False
+        try:
+            result = self._over_relays(self.strategy.start)(*arguments, **options)
+            is_whole = True
+            if isinstance(result, Result):
+                self._complete(result, given.get("initial_arrays"))
+        finally:
+            self._is_in_start = False
+            self._emulation.end(is_whole)
+        return result
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """The strategy's chosen nodes are the candidates. Only participants get their message."""
+        if not self._is_in_start and server_round <= self._last_server_round:
+            self._emulation.end()
+        self._emulation.finish_round(may_be_last=False)
+        self._last_server_round = server_round
+        with self._their_turn("train", grid):
+            messages = list(self.strategy.configure_train(server_round, arrays, config, grid))
+        offers = [(message.metadata.dst_node_id, message.content) for message in messages]
+        asked = self._emulation.open_round(GridRoll(grid), list(offers), arrays)
+        self._train_messages = [each for each in messages if each.metadata.dst_node_id in asked]
+        self._grid_watch.announce("train", self._train_messages)
+        return list(self._train_messages)
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """The strategy gets a reply for each packet that reached the ES, and every error."""
+        replies, emulation = list(replies), self._emulation
+        try:
+            packets = emulation.close_round(_outcomes(replies, self._train_messages))
+        except UnlikeReplies as error:
+            raise InconsistentMessageReplies(str(error)) from None
+        answers = {each.metadata.src_node_id: each for each in replies if each.has_content()}
+        arrived = [_as_reply(packet, answers, emulation.app.weight_key) for packet in packets]
+        arrived += [reply for reply in replies if reply.has_error()]
+        served = {id_ for packet in packets for id_ in packet.weights}
+        members = [reply.content for id_, reply in answers.items() if id_ in served]
+        arrays = metrics = None
+        if arrived or not emulation.had_candidates:  # some divide by the number of replies
+            with self._their_turn("train"), self._metrics_of_each(members):
+                arrays, metrics = self.strategy.aggregate_train(server_round, arrived)
+        return arrays, MetricRecord(emulation.conclude(metrics, arrays))
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Evaluation is the strategy's alone: it is neither scheduled nor charged."""
+        self._emulation.note("eval_", None, arrays)  # a strategy around this may have added noise
+        with self._their_turn("evaluate", grid):
+            messages = list(self.strategy.configure_evaluate(server_round, arrays, config, grid))
+        self._grid_watch.announce("evaluate", messages)
+        return messages
+
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """See `configure_evaluate`."""
+        with self._their_turn("evaluate"):
+            metrics: MetricRecord | None = self.strategy.aggregate_evaluate(server_round, replies)
+        self._emulation.note("eval_", metrics)
+        if not self._is_in_start:
+            self._emulation.finish_round(may_be_last=True)
+        return metrics
+
+    def summary(self) -> None:
+        with self._our_steps.switched(False):
+            self.strategy.summary()
+
+    def __getattr__(self, name: str) -> Any:
+        """Any method of the strategy's may play rounds."""
+        found = super().__getattr__(name)
+        return self._over_relays(found) if inspect.ismethod(found) else found
+
+    def _over_relays(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        """While it runs, the strategy's calls on its own steps come to ours."""
+
+        @functools.wraps(method)
+        def over_relays(*arguments: Any, **options: Any) -> Any:
+            held = (*arguments, *options.values(), *vars(self.strategy).values())
+            grid = next((each for each in held if hasattr(each, "send_and_receive")), None)
+            if grid is None and not self._is_in_start:
+                return method(*arguments, **options)
+            earlier = self._train_messages
+            with self._our_steps.switched(True), self._grid_watch.watching(grid):
+                outcome = method(*arguments, **options)
+            if self._train_messages is not earlier and not self._is_in_start:
+                self._emulation.finish_round(may_be_last=True)
+            return outcome
+
+        return over_relays
+
+    @contextmanager
+    def _their_turn(self, step: str, grid: Grid | None = None) -> Iterator[None]:
+        self._grid_watch.announce(step, [])
+        with self._our_steps.switched(False), self._grid_watch.watching(grid):
+            yield
+
+    @contextmanager
+    def _metrics_of_each(self, members: list[RecordDict]) -> Iterator[None]:
+        """A function of the user's may count or add up metrics, so it gets the nodes' own."""
+        *_, inner = layers(self.strategy)
+        with ExitStack() as stack:
+            if isinstance(inner, FedAvg) and self._emulation.app.averaged:
+                function = inner.train_metrics_aggr_fn
+                hooks = Hooks(inner, train_metrics_aggr_fn=lambda _, key: function(members, key))
+                stack.enter_context(hooks.switched(True))
+            yield
+
+    def _noting(self, evaluate_fn: Callable[..., Any]) -> Callable[..., Any]:
+        def evaluate(*arguments: Any, **options: Any) -> Any:
+            with self._our_steps.switched(False):
+                metrics = evaluate_fn(*arguments, **options)
+            self._emulation.note("", metrics if isinstance(metrics, Mapping) else None)
+            return metrics
+
+        return evaluate
+
+    def _complete(self, result: Result, initial_arrays: ArrayRecord | None) -> None:
+        """What the strategy sent after its last round counts for that round."""
+        result.arrays = result.arrays or initial_arrays or result.arrays
+        by_round = result.train_metrics_clientapp
+        for key, count in self._emulation.uncharged.take_metrics().items():
+            if count:
+                metrics: Any = by_round.setdefault(max(by_round, default=0), MetricRecord())
+                metrics[key] = metrics.get(key, 0) + count
+
+
+def _parameter_names(start: Callable[..., Any]) -> list[str]:
+    """Those that it leaves to `*args` are taken to be Flower's."""
+    own = inspect.signature(start).parameters.values()
+    names = [each.name for each in own if each.kind <= each.POSITIONAL_OR_KEYWORD]
+    return names + list(inspect.signature(Strategy.start).parameters)[1 + len(names) :]
+
+
+def _outcomes(replies: list[Message], sent: Sequence[Message]) -> dict[NodeId, RecordDict | str]:
+    """The SuperLink signs the errors that it writes for a node with its own id."""
+    addressed = {message.metadata.message_id: message.metadata.dst_node_id for message in sent}
+    outcomes: dict[NodeId, RecordDict | str] = {}
+    for reply in replies:
+        sender = reply.metadata.src_node_id
+        if reply.has_content():
+            outcomes[sender] = reply.content
+        elif sender in addressed.values():
+            outcomes[sender] = error_text(reply)
+        else:
+            outcomes[addressed.get(reply.metadata.reply_to_message_id, sender)] = error_text(reply)
+    return outcomes
+
+
+def _as_reply(packet: Packet, answers: Mapping[Any, Message], weight_key: str) -> Message:
+    """The sender's reply, with the group's arrays and the weighted mean of its metrics."""
+    first = answers[next(iter(packet.weights))]
+    is_own = list(packet.weights.values()) == [packet.weight]
+    if is_own and not packet.arrays:
+        return first
+    records: dict[str, Any] = dict(first.content)
+    for name, record in first.content.array_records.items():
+        arrays = {key: packet.arrays.get((name, key), array) for key, array in record.items()}
+        records[name] = ArrayRecord(arrays)
+    for name in () if is_own else first.content.metric_records:
+        weighted = []
+        for id_, weight in packet.weights.items():
+            own = MetricRecord({**answers[id_].content.metric_records[name], weight_key: weight})
+            weighted.append(RecordDict({name: own}))
+        records[name] = FedAvg().train_metrics_aggr_fn(weighted, weight_key)
+        if weight_key in first.content.metric_records[name]:
+            is_whole = packet.weight.is_integer()
+            records[name][weight_key] = int(packet.weight) if is_whole else packet.weight
+    return Message(content=RecordDict(records), metadata=first.metadata)  # type: ignore[call-overload]
