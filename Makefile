@@ -11,13 +11,16 @@ export FLWR_TELEMETRY_ENABLED := 0
 export FLWR_DISABLE_UPDATE_CHECK := 1
 export RAY_USAGE_STATS_ENABLED := 0
 
-.PHONY: run test lint install dev test-slow test-studies test-faults test-docker proto
+.PHONY: run test lint install dev test-long test-slow test-studies test-faults test-docker proto
 
 run: install  ## Train; pass overrides as ARGS="rounds=5"
 	$(BIN)/relayfl run $(ARGS)
 
 test: dev  ## Three workers on two cores, since the testbed's tests mostly wait
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist worksteal -m "not slow" $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist worksteal -m "not long and not slow" $(ARGS)
+
+test-long:  ## The rest of what CI runs
+	$(MAKE) test ARGS="-m long $(ARGS)"
 
 test-slow:
 	$(MAKE) test ARGS="-m slow $(ARGS)"

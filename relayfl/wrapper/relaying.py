@@ -112,8 +112,7 @@ class Relays:
     def carry(self, round_: Round, replies: Mapping[int, Reply]) -> tuple[list[Packet], Delivery]:
         """The packets that reach the ES. A silent node passes nothing on."""
         inboxes = defaultdict[int, list[Update]](list)
-        delivery, origins = Delivery(), dict[int, list[tuple[Vector, float]]]()
-        exact: dict[int, Vector] = {}
+        delivery, shares = Delivery(), dict[int, _Share]()
 
         def bits_of(update: Update) -> int:
             return max(replies[member].bits for member in update.members)
@@ -125,9 +124,8 @@ class Relays:
                 continue
             order, reply = self._order(round_, index), replies[node]
             memory, codec = self._memory_of(node, reply.layout), reply.layout.codec
-            own, origins[node] = self._share(order, reply, memory, delivery.troubles)
-            if codec.parameters and self.averages:
-                exact[node] = own.total[: codec.parameters]
+            shares[node] = self._share(order, reply, memory, delivery.troubles)
+            own = shares[node].changes
             updates, memory.residual = aggregate(order, own, heard, codec, memory.residual)
             loss = metric(reply.content, *_LOSS_KEYS)
             is_true_size = self._settings.uplink.payload_bits == "model"
@@ -144,9 +142,10 @@ class Relays:
         arrived = sorted(inboxes[ES], key=lambda update: position[update.members[0]])
         delivery.served = sorted((n for u in arrived for n in u.members), key=position.__getitem__)
         delivery.received_bytes = sum(map(bits_of, arrived)) // 8
-        if exact and arrived:
-            self._check_noise(arrived, replies, sum(exact[node] for node in delivery.served))
-        return [_unpacked(update, replies, origins) for update in arrived], delivery
+        if self.averages and arrived:
+            served = [shares[node] for node in delivery.served]
+            _check_noise(arrived, replies[delivery.served[0]], served)
+        return [_unpacked(update, replies, shares) for update in arrived], delivery
 
     def _order(self, round_: Round, index: int) -> Order:
         return Order(
@@ -188,29 +187,34 @@ class Relays:
             origins.append((layout.origin(reply.sent, memory.deferred_models), deferred_weight))
         return _Share(own, origins)
 
-    def _check_noise(
-        self, arrived: Sequence[Update], replies: Mapping[int, Reply], exact: Any
-    ) -> None:
-        """Replies may be far larger than their sum, as when they are masked."""
-        codec = replies[arrived[0].members[0]].layout.codec
-        got: Any = sum(update.weight * codec.decode(update.payload) for update in arrived)
-        if np.linalg.norm(got[: len(exact)] - exact) > _MOST_NOISE * np.linalg.norm(exact):
-            log.warning(
-                f"compression.method={self._settings.compression.method} adds over {_MOST_NOISE} "
-                "times as much noise as the replies' mean change, since they nearly cancel. If "
-                "the model has not yet converged, this spoils it: use compression.method=none."
-            )
+
+def _check_noise(arrived: Sequence[Update], any_reply: Reply, shares: Sequence[_Share]) -> None:
+    """Replies may be far larger than their mean, as when they are masked."""
+    layout, codec = any_reply.layout, any_reply.layout.codec
+    if not codec.parameters:
+        return
+    lossy = slice(codec.parameters)
+    exact: Any = sum(share.changes.total[lossy] for share in shares)
+    got: Any = sum(update.weight * codec.decode(update.payload)[lossy] for update in arrived)
+    as_step = exact + sum(start[lossy] * w for share in shares for start, w in share.origins)
+    sent = layout.origin(any_reply.sent, tuple(layout.keys))[lossy]
+    as_model = as_step - sent * sum(update.weight for update in arrived)
+    change = min(np.linalg.norm(as_step), np.linalg.norm(as_model))
+    if np.linalg.norm(got - exact) > _MOST_NOISE * change:
+        log.warning(
+            f"compression.method={codec.settings.method} adds over {_MOST_NOISE} times as much "
+            "noise as the replies' mean change, since they nearly cancel. Unless the model has "
+            "converged, that spoils it: use compression.method=none."
+        )
 
 
-def _unpacked(
-    update: Update, replies: Mapping[int, Reply], origins: Mapping[int, list[tuple[Vector, float]]]
-) -> Packet:
+def _unpacked(update: Update, replies: Mapping[int, Reply], shares: Mapping[int, _Share]) -> Packet:
     weights = {member: replies[member].weight for member in update.members}
     layout = replies[update.members[0]].layout
     if list(weights.values()) == [update.weight] and not layout.codec.parameters:
         return Packet(weights, update.weight, {})
     # The ES knows what it sent to each node, so it can add the mean of their origins.
-    weighted = [pair for member in update.members for pair in origins[member]]
+    weighted = [pair for member in update.members for pair in shares[member].origins]
     start: Any = weighted[0][0]
     if any(origin is not start for origin, _ in weighted):
         start = sum(origin * (weight / update.weight) for origin, weight in weighted)

@@ -10,7 +10,7 @@ import numpy as np
 from common.files import Row
 from common.learning.task import TRIVIAL
 from common.settings import Scheduler
-from server.round.accounting import Packet, RoundResult
+from server.round.accounting import RoundResult
 from server.round.driver import ClosedRound
 from server.round.ledger import Ledger
 from server.round.planning import Planner, Round
@@ -134,14 +134,15 @@ def _link_rows(result: RoundResult) -> Iterator[Row]:
     for index in [] if plan.ideal else np.flatnonzero(plan.taking_part).tolist():
         hop = index, plan.parent[index]
         sent = bool(result.packets[index])
-        full = Packet(measurement.state.payload_bits, 1)
-        packets = result.smaller.get(index) or [full] * max(int(result.packets[index]), 1)
-        shares = sum(packet.share for packet in packets)
+        copies = max(int(result.packets[index]), 1)
         row = {
             "node": floor.names[round_.nodes[index]],
             "parent": floor.name(round_.parent_node(index)),
             "gain_db": _db(measurement.state.gain[hop]),
             "power_w": plan.power_w[index],
+            "airtime_s": result.airtime_s[index] / copies,
+            "energy_j": result.link_j[index] / copies,
+            "bits": measurement.state.payload_bits,
             "delivered": bool(carried[index]),
             "sent": sent,
             "lost": bool(sent and round_.lost[index]),
@@ -150,13 +151,11 @@ def _link_rows(result: RoundResult) -> Iterator[Row]:
         }
         if measurement.pdr is not None:
             row["measured_pdr"] = measurement.pdr[hop]
-        for bits, share in packets:
-            airtime_s, energy_j = result.airtime_s[index] * share, result.link_j[index] * share
-            yield row | {
-                "bits": bits,
-                "airtime_s": airtime_s / shares,
-                "energy_j": energy_j / shares,
-            }
+        if index in result.smaller:
+            for bits, airtime_s, send_j, listen_j in result.smaller[index]:
+                yield row | {"bits": bits, "airtime_s": airtime_s, "energy_j": send_j + listen_j}
+        else:
+            yield from [row] * copies
 
 
 def _db(gain: float) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from common.arrays import Indices, Mask, Vector
 from common.wireless.modem import modem
-from common.wireless.plan import delivered, gathered, packet_count
+from common.wireless.plan import ES, delivered, gathered, packet_count
 from server.round.downlink import broadcasts
 from server.round.overhead import Overhead, overhead
 from server.round.planning import Round
@@ -56,8 +56,9 @@ class Delivery:
 
 class Packet(NamedTuple):
     bits: int
-    share: float
-    """Of the airtime and the energy that a packet of the planned size takes."""
+    airtime_s: float
+    send_j: float
+    listen_j: float
 
 
 @dataclass(frozen=True)
@@ -160,22 +161,24 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
 
     planned_packets = packet_count(plan.parent, plan.aggregate)
     packets = np.minimum(np.array([claimed.get(n, 0) for n in nodes], np.intp), planned_packets)
-    smaller, full_packets = _smaller_packets(round_, delivery), packets.astype(float)
-    for index, own in smaller.items():
-        full_packets[index] = sum(packet.share for packet in own)
-    share = full_packets / np.maximum(planned_packets, 1)
+    share = packets / np.maximum(planned_packets, 1)
     relay = plan.parent.clip(0)
+    airtime_s = share * plan.airtime_s
     send_j = share * bill.send_j
     listen_j = share * bill.listen_j * worked[relay]
+    slot_s = plan.airtime_s.copy()  # a silent node's slot passes unused
+    smaller = _smaller_packets(round_, delivery, worked)
+    for index, own in smaller.items():
+        _, own_s, send_j[index], listen_j[index] = np.sum(own, axis=0)
+        slot_s[index] -= airtime_s[index] - own_s
+        airtime_s[index] = own_s
     floor = np.arange(len(round_.scenario.names))
     scored = np.isin(floor, delivery.scored)
     has_model = scored | np.isin(floor, nodes[worked])
     sent = broadcasts(round_, has_model & np.isin(floor, delivery.behind))
     scoring = scoring_cost(round_, sent, scored, worked)
     scoring_s = float(scoring.busy_s.max(initial=0))
-    # A silent node's slot passes unused, but a small packet needs a small slot.
-    held_s = plan.airtime_s * (1 - (packets - full_packets) / np.maximum(planned_packets, 1))
-    extra = overhead(round_, sent, worked, held_s, scoring_s)
+    extra = overhead(round_, sent, worked, slot_s, scoring_s)
 
     present, busy_s = scored.copy(), scoring.busy_s.copy()
     present[nodes] = True
@@ -188,7 +191,7 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
         served=np.isin(nodes, delivery.served),
         packets=packets,
         smaller=smaller,
-        airtime_s=share * plan.airtime_s,
+        airtime_s=airtime_s,
         link_j=send_j + listen_j,
         radio_j=send_j + np.bincount(relay, listen_j, len(nodes)),
         compute_j=worked * bill.compute_j,
@@ -200,18 +203,21 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
     )
 
 
-def _smaller_packets(round_: Round, delivery: Delivery) -> dict[int, list[Packet]]:
+def _smaller_packets(round_: Round, delivery: Delivery, worked: Mask) -> dict[int, list[Packet]]:
     """By candidate. They go at the planned power."""
     plan, state, radio = round_.plan, round_.measurement.state, round_.scenario.settings.radio
 
-    def airtime_s(index: int, bits: int) -> float:
-        sender, link = modem(radio, bits), state.links(radio, ([index], [plan.parent[index]]))
-        return sender.packet_s / sender.rate_bps_hz(link, plan.power_w[[index]]).item()
+    def priced(index: int, bits: int) -> Packet:
+        parent, power_w = plan.parent[index], plan.power_w[[index]]
+        sender, link = modem(radio, bits), state.links(radio, ([index], [parent]))
+        airtime_s = sender.packet_s / sender.rate_bps_hz(link, power_w).item()
+        send_w, listen_w = (np.asarray(each).item() for each in sender.draws_w(link, power_w))
+        listen_j = listen_w * airtime_s if parent != ES and worked[parent] else 0.0
+        return Packet(bits, airtime_s, send_w * airtime_s, listen_j)
 
     found = {}
     for index, node in enumerate(round_.nodes.tolist()):
         sizes = delivery.conduct[node].bits if node in delivery.conduct else ()
         if not plan.ideal and any(bits < state.payload_bits for bits in sizes):
-            full_s = airtime_s(index, state.payload_bits)
-            found[index] = [Packet(bits, airtime_s(index, bits) / full_s) for bits in sizes]
+            found[index] = [priced(index, bits) for bits in sizes]
     return found

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import yaml
 from bench import TIMEOUTS
+from composing import compose_settings
 from harness import LocalGrid, events, model_distance, play_locally, prepared, statuses
 from recordings import LIGHT, MACHINES, TASKS, assert_no_mark, rows_of, write_plant, write_rows
 
@@ -12,7 +13,6 @@ from common.errors import InputError, RunError
 from common.learning.data.machines.federation import agreed
 from common.learning.data.machines.reading import Source
 from common.protocol.flower_records import from_content
-from relayfl.config.compose import compose_settings
 from relayfl.launch.docker import compose_file
 from relayfl.launch.prepare import prepare
 from relayfl.report.page import report_on

@@ -100,6 +100,7 @@ def model(classes):
 
 
 @pytest.mark.flower
+@pytest.mark.long
 def test_workers_find_the_users_files_leak_nothing_and_agree_with_one_process(
     tmp_path, play, monkeypatch
 ):

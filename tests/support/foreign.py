@@ -11,6 +11,9 @@ from flwr.proto.node_pb2 import NodeInfo
 from flwr.supercore.task_identity import TaskIdentity
 
 NODES = 8
+OPTIMAL = ["scheduler=optimal"]
+CLOCKED = ["cpu.flops_per_cycle=8", "cpu.min_hz=2e8", "cpu.idle_w=0.01"]
+TRUE_SIZE = ["uplink.payload_bits=model", "uplink.deadline_ms=2000", "round_deadline_s=auto"]
 DEEP = """
 import numpy as np
 import relayfl
@@ -121,3 +124,7 @@ def assert_same_model(one, other, rel=1e-5):
     for key in one:
         assert (one[key].dtype, one[key].shape) == (other[key].dtype, other[key].shape), key
         assert np.abs(one[key] - other[key]).max() <= rel * np.abs(other[key]).max(), key
+
+
+def total(rows, column):
+    return sum(row[column] for row in rows)

@@ -8,6 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from composing import compose_settings
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.supercore.task_identity import TaskIdentity
@@ -17,7 +18,6 @@ from client.app import app
 from client.node import take_part
 from common.protocol.flower_records import from_content, to_content
 from common.protocol.messages import Order, Reply, pack, unpack
-from relayfl.config.compose import compose_settings
 from relayfl.launch.prepare import prepare
 from server.app import serve
 from server.round.scenario import load_scenario

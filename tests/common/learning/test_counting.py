@@ -2,11 +2,11 @@
 
 import pytest
 import torch
+from composing import compose_settings
 from helpers import close
 from torch import nn
 
 from common.learning.models.counting import count
-from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 
 

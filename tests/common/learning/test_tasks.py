@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pytest
 import torch
+from composing import compose_settings
 from harness import model_distance, model_of, play_locally, prepared, statuses
 from helpers import ROOT, close
 from torch.nn import functional
@@ -13,7 +14,6 @@ from client.training import train, workbench
 from common.errors import InputError
 from common.learning.data.sources import load_dataset
 from common.randomness import generator
-from relayfl.config.compose import compose_settings
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import describe
 from server.round.scenario import load_scenario

@@ -8,6 +8,7 @@ import textwrap
 import numpy as np
 import pytest
 import torch
+from composing import compose_settings
 from harness import events, model_distance, model_of, play_locally, prepared, statuses
 from helpers import ROOT, close
 
@@ -16,7 +17,6 @@ from common.errors import InputError, RunError
 from common.learning.data.sources import forget_data, load_dataset
 from common.learning.models.building import build_model
 from common.user_code.modules import undone_afterwards
-from relayfl.config.compose import compose_settings
 from relayfl.planning import plan_report
 from relayfl.terminal.advice import absence_advice
 from relayfl.terminal.summary import describe

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from composing import compose_settings
 from helpers import close, relayfl
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,7 +13,6 @@ from hypothesis import strategies as st
 from common.errors import InputError
 from common.settings import changed
 from relayfl import plan
-from relayfl.config.compose import compose_settings
 from relayfl.planning import plan_report
 from relayfl.studies.realism import STEPS, cases
 from relayfl.studies.study import Design, Study

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from composing import compose_settings
 from helpers import close
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,7 +18,6 @@ from common.settings.hardware import Cpu
 from common.settings.quantities import watts
 from common.wireless.link import drawn_power_w
 from common.wireless.processors import Work, batch_count, board_s
-from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 
 

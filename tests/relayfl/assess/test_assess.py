@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from composing import compose_settings
 from helpers import NOISE_W, ROOT, close, relayfl
 from surveys import correlated_floor, write_floor
 
@@ -11,7 +12,6 @@ from common.wireless.site import load_site
 from relayfl.assess.assessment import Question, assess
 from relayfl.assess.figures import interval
 from relayfl.assess.page import assess_page
-from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 
 # Stated sizes and speeds, so that no model is built.
@@ -77,6 +77,7 @@ def test_who_is_never_served_and_who_should_relay(words, relays, never, tmp_path
     assert wrong["relays_against"]["few_relays"]["more_served"]["value"] == 4 - len(never)
 
 
+@pytest.mark.long
 def test_the_link_to_measure_is_the_one_in_doubt(tmp_path):
     place_m, a, b, gain_db = correlated_floor(0, nodes=8)
     place_m[0] = [130, 15, 0]
@@ -104,6 +105,7 @@ def test_the_margin_is_that_of_the_weakest_link(tmp_path):
     assert result["margin_db"] == {"weaker": 15, "stronger": None}
 
 
+@pytest.mark.long
 def test_one_headline_with_the_battery_first():
     words = f"network.layout={FLOORS}/layout.csv", "+experiment=factory", "radio=wifi6"
     own = *GIVEN, "radio.rates", "channel.name"
@@ -131,6 +133,7 @@ def test_an_interval_holds_nine_further_draws_in_ten():
     close(np.mean(held), 0.9, 0.02)
 
 
+@pytest.mark.long
 def test_a_long_cluttered_floor_gets_relays_and_a_page(tmp_path, page):
     names = [*HOSTILE, "f", "g", "h"]
     rows = [(name, 20 + 22 * n, 15 * (n % 2)) for n, name in enumerate(names)]

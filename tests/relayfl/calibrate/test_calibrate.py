@@ -4,13 +4,13 @@ from types import SimpleNamespace
 
 import pytest
 import yaml
+from composing import compose_settings
 from helpers import close, relayfl
 
 from common.errors import InputError
 from relayfl.calibrate import meters, timing
 from relayfl.calibrate.meters import Meter, find_meter
 from relayfl.cli import calibrate
-from relayfl.config.compose import compose_settings
 
 RAPL = "class/powercap/intel-rapl:0"
 
@@ -85,6 +85,7 @@ def test_watts_are_measured_or_given_and_never_guessed():
         calibrate._draws_w(trainer, calibrate.Known(idle_w=9), Meter("m", lambda: 3), request)
 
 
+@pytest.mark.long
 def test_the_file_prices_a_plan_and_is_never_overwritten(small, tmp_path):
     words = *small, "+experiment=factory", "cpu.power_w=3", "calibrate.seconds=0.1", "out=my conf"
     done = relayfl("calibrate", *words, cwd=tmp_path)

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import composing
 import pytest
 from harness import prepared
 from helpers import close, relayfl
@@ -70,3 +71,15 @@ def test_the_wrapper_names_an_idle_key_at_its_default(caplog):
     settings = settings_for(["train.batch_size=32", *CYCLES], averaged=True)
     assert "train.batch_size=32" in caplog.text
     assert not settings.cycles_from_flops and flat(settings)["cpu.flops_per_cycle"] == 8
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "rounds=3 +experiment=factory cpu.power_w=2 scheduler=optimal uplink.deadline_ms=auto",
+        "+experiment=sensors radio=wifi6 data.folder=é network.relays=[a,b] train.steps=null",
+    ],
+)
+def test_the_tests_shortcut_gives_hydras_settings(words):
+    quick, real = composing.compose_settings(words.split()), compose_settings(words.split())
+    assert quick == real and quick.origin.given == real.origin.given

@@ -55,6 +55,7 @@ def assert_same_as_simulated(path, *words):
 
 
 @needs_namespaces
+@pytest.mark.long
 def test_nodes_that_see_only_their_own_file_train_the_simulations_model(plant, tmp_path):
     for task, words in TASKS.items():
         finish(plant, "testbed", *WORDS, *words, f"out={task}")

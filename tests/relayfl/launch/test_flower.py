@@ -126,6 +126,7 @@ def test_a_node_killed_in_mid_upload_costs_only_itself(small, tmp_path):
     assert not re.search(r"Uvicorn|HTTP/1|INFO", plant.log("superlink") + plant.log("S0"))
 
 
+@pytest.mark.long
 def test_a_simulation_resumes_after_kill_9_as_if_unbroken(small, play, tmp_path):
     options = "rounds=20", "compression.method=topk"
     with interrupted(signal.SIGKILL, "run", *small, *options, cwd=tmp_path) as family:
@@ -147,6 +148,7 @@ def test_each_job_of_a_parallel_sweep_equals_its_run_alone(small, play, tmp_path
         assert_same(tmp_path / f"sweep/{seed}", play("rounds=1", f"seed={seed}"))
 
 
+@pytest.mark.long
 def test_a_client_that_raises_ends_in_a_named_error(small, tmp_path):
     (tmp_path / "net.py").write_text(
         "from torch import nn\n"

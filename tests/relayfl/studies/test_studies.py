@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from composing import compose_settings
 from helpers import close, configured, drawn, relayfl
 from scipy import stats
 
 from common.errors import InputError
 from common.wireless.plan import Plan
-from relayfl.config.compose import compose_settings
 from relayfl.studies import statistics
 from relayfl.studies.bound import group_heads
 from relayfl.studies.depth import rounding_error
@@ -149,6 +149,7 @@ def test_the_users_channel_wins_over_the_studys(tmp_path):
     assert "study.schemes" in relayfl("study", "csi", "scheduler=optimal", cwd=tmp_path).stderr
 
 
+@pytest.mark.long
 def test_a_sweep_of_studies(tmp_path):
     words = "study", "bound", "-m", "quick=true", "seed=0,5", "out=sweep"
     result = relayfl(*words, "hydra/launcher=joblib", cwd=tmp_path)

@@ -5,12 +5,12 @@ import math
 from dataclasses import dataclass, field, replace
 
 import pytest
+from composing import compose_settings
 from helpers import close
 
 from common.errors import InputError
 from common.learning.task import ACCURACY
 from common.settings import changed
-from relayfl.config.compose import compose_settings
 from relayfl.tune import stages
 from relayfl.tune.journal import Attempt, Journal
 from relayfl.tune.proposals import next_point
@@ -164,6 +164,7 @@ def test_running_out_of_time_never_makes_the_gain_larger():
     assert "more for the misses" not in Side(runs, is_baseline=True).told()
 
 
+@pytest.mark.long
 def test_it_goes_on_after_a_stop_as_it_would_have_without(tmp_path):
     (tmp_path / "whole").mkdir()
     costs = {"of16": 100, "of8": 90, "of4": 95}

@@ -5,11 +5,11 @@ import signal
 import subprocess
 
 import pytest
+from composing import compose_settings
 from harness import LocalGrid
 from helpers import COMMAND, ROOT, close, relayfl
 
 from common.settings import changed, flat
-from relayfl.config.compose import compose_settings
 from relayfl.launch.processes import wait_until
 from relayfl.tune.journal import Journal
 from relayfl.tune.recipe import overrides

@@ -1,10 +1,7 @@
 import json
-import logging
 import math
 import subprocess
 import sys
-from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -15,8 +12,11 @@ from flwr.serverapp import strategy as flower
 from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.serverapp.strategy import FedAdam, FedAvg, FedMedian
 from foreign import (
+    CLOCKED,
     DEEP,
     NODES,
+    OPTIMAL,
+    TRUE_SIZE,
     Federation,
     assert_same_model,
     initial,
@@ -34,16 +34,12 @@ import relayfl
 from common.learning.models.building import build_model
 from common.learning.models.trials import work_of
 from relayfl import InputError, OverRelays
-from relayfl.config.compose import compose_settings
 from relayfl.launch.runs import resume_run
 from relayfl.report.page import report_on
 from relayfl.wrapper.apis.averaging import NEED_EACH_UPDATE, TAKE_THE_MEAN, why_not_average
 from server.round.planning import plan_round
 from server.round.scenario import Scenario
 
-OPTIMAL = ["scheduler=optimal"]
-CLOCKED = ["cpu.flops_per_cycle=8", "cpu.min_hz=2e8", "cpu.idle_w=0.01"]
-TRUE_SIZE = ["uplink.payload_bits=model", "uplink.deadline_ms=2000", "round_deadline_s=auto"]
 STRATEGIES = {
     "FedAvg": FedAvg,
     "FedAvgM": lambda: flower.FedAvgM(server_momentum=0.7),
@@ -55,53 +51,6 @@ STRATEGIES = {
     "FedTrimmedAvg": flower.FedTrimmedAvg,
     "Krum": lambda: flower.Krum(num_malicious_nodes=1),
 }
-
-
-composed = cache(compose_settings)
-
-
-@pytest.fixture(autouse=True)
-def _compose_once(monkeypatch):
-    """Hydra would take most of these tests' time."""
-
-    def compose(words):
-        outs = [word.removeprefix("out=") for word in words if word.startswith("out=")]
-        settings = composed(tuple(word for word in words if not word.startswith("out=")))
-        return replace(settings, out=next(iter(outs), None))
-
-    monkeypatch.setattr("relayfl.wrapper.options.compose_settings", compose)
-
-
-@pytest.fixture
-def said():
-    """What reaches Flower's log."""
-    lines, handler = [], logging.Handler()
-    handler.emit = lambda record: lines.append(record.getMessage())
-    logging.getLogger("flwr").addHandler(handler)
-    yield lambda: "\n".join(line for line in lines if line.startswith("relayfl: "))
-    logging.getLogger("flwr").removeHandler(handler)
-
-
-@pytest.fixture(scope="module")
-def deep(tmp_path_factory):
-    tmp_path = tmp_path_factory.mktemp("scheduler")
-    (tmp_path / "deep.py").write_text(DEEP)
-    function = f"scheduler.function={tmp_path}/deep.py:chains"
-    return [function, "scheduler.power=exact", "report.compare=false", *TRUE_SIZE]
-
-
-@pytest.fixture
-def wrapped(tmp_path, monkeypatch):
-    """Returns Flower's result and the run folder, without its report."""
-    monkeypatch.setattr("relayfl.report.page.write_run_report", lambda folder: None)
-
-    def run(strategy, overrides=OPTIMAL, grid=None, rounds=3, arrays=None, start=(), **options):
-        out = tmp_path / f"app{len(list(tmp_path.glob('app*')))}"
-        wrapper = OverRelays(strategy, [*overrides, f"out={out}"], **options)
-        result = wrapper.start(grid or Federation(), arrays or initial(), rounds, **dict(start))
-        return result, relayfl.load(out)
-
-    return run
 
 
 def statuses(run, round_=1):

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from composing import compose_settings
 from helpers import close, relayfl
 from oracles import least_total_by_scan
 
@@ -14,7 +15,6 @@ from common.settings.hardware import Cpu
 from common.wireless.floor import ES
 from common.wireless.processors import Processors
 from relayfl.assess.assessment import Question, assess
-from relayfl.config.compose import compose_settings
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import describe
 from server.round.accounting import charge
@@ -125,6 +125,7 @@ def test_the_bound_on_the_total_holds_with_unlike_processors(seed, monkeypatch):
     assert crowded or plan.total_bound_j > 0.8 * least_j
 
 
+@pytest.mark.long
 def test_a_layout_names_the_users_own_processor_and_the_run_keeps_it(layout, small, tmp_path):
     (tmp_path / "cpu").mkdir()
     (tmp_path / "cpu/plc.yaml").write_text("samples_per_s: 25\npower_w: 3\n")

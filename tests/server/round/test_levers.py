@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from composing import compose_settings
 from harness import Crash, model_distance, play_locally, prepared
 from helpers import close
 from hypothesis import given
@@ -14,7 +15,6 @@ from client.training import batches_by_step, workbench
 from common.errors import RunError
 from common.learning.compression import Codec
 from common.settings import Compression, Train
-from relayfl.config.compose import compose_settings
 from server.optimizer import encoded_step
 from server.records.checkpoint import read_checkpoint
 from server.records.folder import RunFolder

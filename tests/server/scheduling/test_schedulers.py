@@ -87,7 +87,11 @@ def test_scan_is_never_slower_than_ternary_search_and_sometimes_faster():
 
 
 @pytest.mark.parametrize(
-    "block", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 2, 3))]
+    "block",
+    [
+        pytest.param(1, marks=pytest.mark.long),
+        *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 2, 3)),
+    ],
 )
 def test_spca_on_200_draws(block, monkeypatch):
     """Every plan is valid (`schedule` checks it), energy never rises, and it nears the optimum."""

@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pytest
 import yaml
+from composing import compose_settings
 from harness import events, model_distance, play_locally, prepared, statuses
 from helpers import close
 from hypothesis import given
@@ -26,7 +27,6 @@ from common.errors import InputError
 from common.learning.data.machines.federation import agreed, agreed_here
 from common.learning.data.machines.reading import Source, check_in, forget_samples, own_samples
 from common.protocol.profile import Moments
-from relayfl.config.compose import compose_settings
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import describe
 from server.records.folder import RunFolder

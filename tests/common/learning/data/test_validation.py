@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from composing import compose_settings
 from PIL import Image
 from recordings import LIGHT, TASKS, write_rows
 
@@ -10,7 +11,6 @@ from common.learning.data.machines.federation import local_sources
 from common.learning.data.machines.reading import own_samples
 from common.learning.data.sources import load_dataset
 from common.settings import changed
-from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 
 NUMBERED = """

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pytest
+from composing import compose_settings
 from harness import play_locally, prepared
 from helpers import ROOT, close
 from hypothesis import given
@@ -16,7 +17,6 @@ from common.wireless.floor.obstacles import obstruction_db
 from common.wireless.floor.trace import read_trace
 from common.wireless.floor.walls import read_walls
 from common.wireless.site import load_site
-from relayfl.config.compose import compose_settings
 from relayfl.planning import plan_report
 from relayfl.report.page import report_on
 from server.round.scenario import load_scenario

@@ -6,10 +6,10 @@ import os
 import shutil
 
 import pytest
+from composing import compose_settings
 from helpers import ROOT, close, relayfl
 
 from common.errors import InputError
-from relayfl.config.compose import compose_settings
 from relayfl.planning import plan_report
 from relayfl.terminal.advice import warn_of_poor_links
 from server.round.scenario import load_scenario

@@ -9,11 +9,11 @@ from flwr.common.constant import ErrorCode, SType
 from flwr.proto.fleet_pb2 import PushMessagesRequest
 from flwr.serverapp.strategy import FedAvg
 from helpers import ROOT, relayfl
+from relayfl.wrapper.averaging import _SEE_THE_REPLIES
 
 from relayfl.launch.internals import TRIED_WITH
 from relayfl.launch.internals.fleet import OwnRepliesOnly
 from relayfl.wrapper.arrays import NUMPY
-from relayfl.wrapper.averaging import _SEE_THE_REPLIES
 from server.carriers.carrier import EXPIRED
 
 PUBLIC = {"flwr.app", "flwr.clientapp", "flwr.common", "flwr.serverapp"}
@@ -47,6 +47,7 @@ def test_the_message_gives_the_pinned_versions():
         ("testbed", "flwr.supernode.main", "create_app"),
     ],
 )
+@pytest.mark.long
 def test_a_missing_name_stops_the_start_and_says_what_to_install(
     command, module, name, small, tmp_path
 ):

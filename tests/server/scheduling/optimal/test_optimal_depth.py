@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 import oracles
 import pytest
+from composing import compose_settings
 from helpers import REAL_RADIO, TIGHT, close, drawn
 
 from common.settings import changed
 from common.wireless.plan import LEFT_OUT, depths
-from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 from server.scheduling.optimal import scheduler as optimal
 from server.scheduling.optimal import shortlist

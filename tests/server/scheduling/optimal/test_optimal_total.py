@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from composing import compose_settings
 from helpers import close
 from oracles import least_total_by_scan
 
 from common.settings import changed
-from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 from server.scheduling.optimal import scheduler as optimal
 from server.scheduling.schedule import schedule

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from composing import compose_settings
 from helpers import ROOT, close
 
 from common.errors import InputError
@@ -12,7 +13,6 @@ from common.learning.data.machines.federation import local_sources
 from common.learning.data.machines.reading import own_samples
 from common.learning.data.sources import forget_data, load_dataset
 from common.settings import changed
-from relayfl.config.compose import compose_settings
 from server.round.scenario import load_scenario
 
 SENSORS = ROOT / "tests/inputs/sensors"
