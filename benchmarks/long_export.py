@@ -13,7 +13,7 @@ import numpy as np
 
 from common.learning.data.sources import load_dataset
 from common.settings import Settings, changed
-from common.tables.table import MAX_FILE_BYTES
+from common.tables.opening import MAX_FILE_BYTES
 
 TAGS, ROW_BYTES = 20, 40
 

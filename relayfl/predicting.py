@@ -40,18 +40,16 @@ def predict(folder: RunFolder, state: Mapping[str, Any], path: Path) -> list[Row
         for recording in recordings:
             start = windows.start_rows(recording, data) if is_by_start else 0
             inputs = windows.scaled_rows(recording, agreement, scale, data)[start:]
-            complete = windows.complete_windows(inputs, data.window)
-            unbroken = windows.unbroken_windows(recording.stretch[start:], data.window)
-            incomplete += int((unbroken & ~complete).sum())
-            broken += int((~unbroken).sum())
-            usable = complete & unbroken
-            if not usable.any():
+            usable = windows.usable_windows(inputs, recording.stretch[start:], data.window)
+            incomplete += usable.incomplete
+            broken += usable.across_gaps
+            if not usable.mask.any():
                 continue
             windows.check_window_size(len(inputs), inputs.shape[1], data)
-            own = windows.windows_of(inputs, data.window)[usable]
+            own = windows.windows_of(inputs, data.window)[usable.mask]
             labels = no_labels(len(own)) if agreement.task == RECONSTRUCTION.name else own[:, 0, 0]
             answers = model.answers(Samples(own, np.zeros_like(labels)), state)
-            stamps = recording.stamps[start + data.window - 1 :][usable].tolist()
+            stamps = recording.stamps[start + data.window - 1 :][usable.mask].tolist()
             machine = {"machine": name} if recording.machine or path.is_dir() else {}
             key = "time" if recording.facts.clock else "row"
             for stamp, answer in zip(stamps, _told(answers, own, agreement), strict=True):

@@ -1,72 +1,23 @@
-"""Read a table the way people, loggers and spreadsheets save it."""
+"""A table's rows, numbers and names, the way people, loggers and spreadsheets write them."""
 
 import csv
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from common.errors import InputError, log
 from common.tables.column import Column, folded, places_of, plain, tidy_name, words
-from common.tables.text import read_sheets
-from common.wording import listed
 
-MAX_FILE_BYTES = 50_000_000
 MAX_NAME_LENGTH = 100
 NO_VALUE = frozenset(("", "none", "null", "nan", "na", "n/a", "#n/a", "-", "–", "—"))
-_TITLE_LINES = 50
-_LONGEST_HEADER = 100_000
 _REMEMBERED_NUMBERS = 100_000
 _PIECE = 100_000
-_SPACES = " "
-_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+SPACES = " "
 SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-"})
 _QUANTITY = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?)(\D*)")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-
-
-class NoHeader(InputError):
-    """No line of the file fits as the header."""
-
-
-def open_table(
-    key: str,
-    path: str,
-    encoding: str | None,
-    fits: Callable[["Table"], object],
-    wanted: str,
-    marks_percent: bool = True,
-) -> "Table":
-    """The table below the first header that `fits`; `wanted` says in words which would."""
-    found, likeliest = [], None
-    for label, text in read_sheets(key, path, encoding, MAX_FILE_BYTES, marks_percent).items():
-        for table in _guesses(label, text):
-            if fits(table):
-                found.append(table)
-                break
-            if likeliest is None or table.likeness > likeliest.likeness:
-                likeliest = table
-    if not found:
-        if likeliest is None:
-            raise NoHeader(f"{path}, line 1: no header, and nothing else; wanted are {wanted}")
-        seen = listed((repr(cell[:40]) for cell in likeliest.header), 20)
-        raise NoHeader(likeliest.error(f"no header with {wanted}. The header found is {seen}"))
-    for other in found[1:]:
-        log.warning("Reading %s, and ignoring %s.", found[0].path, other.path)
-    return found[0]
-
-
-def _guesses(path: str, text: str) -> Iterator["Table"]:
-    """Each early line as the header. Spaces come last, since they split any title."""
-    lines = list(itertools.islice(_LINE.finditer(text), 2 * _TITLE_LINES))
-    head = [text[line.start() : min(line.end(), line.start() + _LONGEST_HEADER)] for line in lines]
-    filled = [index for index, line in enumerate(head) if line.strip(" ,;\t|\n")]
-    for delimiters in (",;\t|", _SPACES):
-        for place, index in enumerate(filled):
-            for delimiter in delimiters if index < _TITLE_LINES else ():
-                shown = [head[each] for each in filled[place : place + 3]]
-                yield Table(path, text, lines[index].span(), index + 1, delimiter, shown)
 
 
 def _pieces(text: str, start: int) -> Iterator[str]:
@@ -78,7 +29,7 @@ def _pieces(text: str, start: int) -> Iterator[str]:
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    if delimiter == _SPACES:
+    if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
@@ -98,7 +49,7 @@ class Table:
         """`span` and `line` place the header in the text. `shown` is it and the next lines."""
         self.path, self.line = path, line
         self._text, self._span, self._header_line, self.delimiter = text, span, line, delimiter
-        if delimiter == _SPACES:  # such as "# name X (mm)"
+        if delimiter == SPACES:  # such as "# name X (mm)"
             shown = [re.sub(r"^\s*[#%]+|(?<=\S)\s(?=[(\[])", "", shown[0]), *shown[1:]]
         rows = [[cell.strip() for cell in next(_split([each], delimiter))] for each in shown]
         self.first, self.below = rows[0], rows[1:]
@@ -142,7 +93,7 @@ class Table:
     def has(self, *columns: Column) -> bool:
         """Whether any of these is in the header."""
         # Split at spaces, a title such as "RSSI from TX to RX" has the right words too.
-        if self.delimiter == _SPACES and not any(len(r) == len(self.header) for r in self.below):
+        if self.delimiter == SPACES and not any(len(r) == len(self.header) for r in self.below):
             return False
         return any(heading in column.headings for column in columns for heading in self._plain)
 
@@ -191,7 +142,7 @@ class Table:
     def cells(self, width: int | None = None) -> Iterator[list[str]]:
         """Each row with `width` cells, less empty rows, comments and repeats of the header."""
         width = width or len(self.header)
-        spaced = self.delimiter == _SPACES
+        spaced = self.delimiter == SPACES
         lines = itertools.chain.from_iterable(map(io.StringIO, _pieces(self._text, self._span[1])))
         reader = _split(lines, self.delimiter)
         try:

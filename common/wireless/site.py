@@ -12,7 +12,8 @@ from common.wireless.channel.propagation import large_scale
 from common.wireless.channel.survey import PartialSurvey, Whole, fit_survey
 from common.wireless.floor import Floor, random_floor
 from common.wireless.floor.layout import extent, read_layout
-from common.wireless.floor.trace import Trace, read_trace
+from common.wireless.floor.links_file import read_trace
+from common.wireless.floor.trace import Trace
 from common.wireless.floor.walls import read_walls
 from common.wireless.placing import whole_of, wired_nodes, with_heights
 from common.wording import counted, listed

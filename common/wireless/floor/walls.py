@@ -6,7 +6,8 @@ import numpy as np
 
 from common.errors import log
 from common.tables.column import Column, plain
-from common.tables.table import Table, open_table
+from common.tables.opening import open_table
+from common.tables.table import Table
 from common.wireless.floor.columns import MATERIAL, STOREY, WALL_ENDS, WALL_LOSS
 from common.wireless.floor.layout import share_units, storey_of
 from common.wireless.floor.obstacles import Walls

@@ -17,10 +17,9 @@ from relayfl.wrapper.apis.averaging import layers
 from relayfl.wrapper.apis.grids import GridRoll, GridWatch
 from relayfl.wrapper.apis.hooks import Hooks
 from relayfl.wrapper.apis.legacy import LegacyOverRelays
+from relayfl.wrapper.apis.replies import as_reply, outcomes_of
 from relayfl.wrapper.apis.shell import Shell
-from relayfl.wrapper.places import NodeId
-from relayfl.wrapper.relaying import Packet, UnlikeReplies
-from server.carriers.carrier import error_text
+from relayfl.wrapper.relaying import UnlikeReplies
 
 _STEPS = (
     "configure_train",
@@ -122,11 +121,11 @@ class OverRelays(Shell, Strategy):
         """The strategy gets a reply for each packet that reached the ES, and every error."""
         replies, emulation = list(replies), self._emulation
         try:
-            packets = emulation.close_round(_outcomes(replies, self._train_messages))
+            packets = emulation.close_round(outcomes_of(replies, self._train_messages))
         except UnlikeReplies as error:
             raise InconsistentMessageReplies(str(error)) from None
         answers = {each.metadata.src_node_id: each for each in replies if each.has_content()}
-        arrived = [_as_reply(packet, answers, emulation.app.weight_key) for packet in packets]
+        arrived = [as_reply(packet, answers, emulation.app.weight_key) for packet in packets]
         arrived += [reply for reply in replies if reply.has_error()]
         served = {id_ for packet in packets for id_ in packet.weights}
         members = [reply.content for id_, reply in answers.items() if id_ in served]
@@ -225,40 +224,3 @@ def _parameter_names(start: Callable[..., Any]) -> list[str]:
     own = inspect.signature(start).parameters.values()
     names = [each.name for each in own if each.kind <= each.POSITIONAL_OR_KEYWORD]
     return names + list(inspect.signature(Strategy.start).parameters)[1 + len(names) :]
-
-
-def _outcomes(replies: list[Message], sent: Sequence[Message]) -> dict[NodeId, RecordDict | str]:
-    """The SuperLink signs the errors that it writes for a node with its own id."""
-    addressed = {message.metadata.message_id: message.metadata.dst_node_id for message in sent}
-    outcomes: dict[NodeId, RecordDict | str] = {}
-    for reply in replies:
-        sender = reply.metadata.src_node_id
-        if reply.has_content():
-            outcomes[sender] = reply.content
-        elif sender in addressed.values():
-            outcomes[sender] = error_text(reply)
-        else:
-            outcomes[addressed.get(reply.metadata.reply_to_message_id, sender)] = error_text(reply)
-    return outcomes
-
-
-def _as_reply(packet: Packet, answers: Mapping[Any, Message], weight_key: str) -> Message:
-    """The sender's reply, with the group's arrays and the weighted mean of its metrics."""
-    first = answers[next(iter(packet.weights))]
-    is_own = list(packet.weights.values()) == [packet.weight]
-    if is_own and not packet.arrays:
-        return first
-    records: dict[str, Any] = dict(first.content)
-    for name, record in first.content.array_records.items():
-        arrays = {key: packet.arrays.get((name, key), array) for key, array in record.items()}
-        records[name] = ArrayRecord(arrays)
-    for name in () if is_own else first.content.metric_records:
-        weighted = []
-        for id_, weight in packet.weights.items():
-            own = MetricRecord({**answers[id_].content.metric_records[name], weight_key: weight})
-            weighted.append(RecordDict({name: own}))
-        records[name] = FedAvg().train_metrics_aggr_fn(weighted, weight_key)
-        if weight_key in first.content.metric_records[name]:
-            is_whole = packet.weight.is_integer()
-            records[name][weight_key] = int(packet.weight) if is_whole else packet.weight
-    return Message(content=RecordDict(records), metadata=first.metadata)  # type: ignore[call-overload]

@@ -10,10 +10,12 @@ import numpy as np
 
 from common.settings import Settings
 from common.tables.column import Column
-from common.tables.table import Table, open_table
+from common.tables.opening import open_table
+from common.tables.table import Table
 from common.wireless.floor import SERVER_NAME, Floor
+from common.wireless.floor.links_file import assemble
 from common.wireless.floor.readings import ALWAYS, Readings
-from common.wireless.floor.trace import Trace, assemble
+from common.wireless.floor.trace import Trace
 
 _LAYOUT = tuple(map(Column, ("name", "x_m", "y_m", "z_m")))
 _LINKS = tuple(map(Column, ("from", "to", "gain_db", "round")))

@@ -75,8 +75,8 @@ class TableMachine:
                 labelled = rows.labels >= 0
             for part, span in zip(parts, self._spans(recording), strict=True):
                 inputs = rows.inputs[span]
-                usable = windows.complete_windows(inputs, window) & labelled[span][window - 1 :]
-                usable &= windows.unbroken_windows(recording.stretch[span], window)
+                stretch = recording.stretch[span]
+                usable = windows.usable_windows(inputs, stretch, window, labelled[span]).mask
                 own = Samples(windows.windows_of(inputs, window), rows.labels[span][window - 1 :])
                 part.append(own if usable.all() else own[usable])
         return joined(parts[0]), joined(parts[1])
@@ -153,12 +153,11 @@ class TableMachine:
         for recording in self.recordings:
             readings, labelled = self._readings(recording), self._labelled(recording)
             for part, span in zip(labels, self._spans(recording), strict=True):
-                unbroken = windows.unbroken_windows(recording.stretch[span], window)
-                whole = windows.complete_windows(readings[span], window)
-                whole &= labelled[span][window - 1 :]
-                part.append(recording.target[span][window - 1 :][unbroken & whole])
-                left_out += int((unbroken & ~whole).sum())
-                across_gaps += int((~unbroken).sum())
+                stretch = recording.stretch[span]
+                usable = windows.usable_windows(readings[span], stretch, window, labelled[span])
+                part.append(recording.target[span][window - 1 :][usable.mask])
+                left_out += usable.incomplete
+                across_gaps += usable.across_gaps
             content += [readings[:, np.argsort(self.sensors)], recording.target, recording.stretch]
             content += [
                 np.array(cells.tolist()) for _, cells in sorted(recording.categories.items())

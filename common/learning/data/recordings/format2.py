@@ -16,7 +16,8 @@ from common.learning.data.recordings import FileFacts, Recording, Size
 from common.learning.data.recordings.names import find_recordings, is_surely_table
 from common.settings import Data
 from common.tables.column import Column, places_of, plain
-from common.tables.table import NO_VALUE, Table, is_number, open_table
+from common.tables.opening import open_table
+from common.tables.table import NO_VALUE, Table, is_number
 from common.wireless.floor.columns import DATE, TIME
 
 _THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?")

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -82,14 +82,24 @@ def class_numbers(labels: NDArray[Any], classes: Sequence[Label]) -> Indices:
     return np.array(found, np.intp)[codes]
 
 
-def complete_windows(readings: Matrix, window: int) -> Mask:
-    """For each window: whether it has every reading."""
+class Usable(NamedTuple):
+    """Which windows can be used, and how many cannot."""
+
+    mask: Mask
+    incomplete: int
+    across_gaps: int
+
+
+def usable_windows(
+    readings: Matrix, stretch: Indices, window: int, labelled: Mask | None = None
+) -> Usable:
+    """A window needs every reading, no gap in time, and a label in its last row."""
     holes: Vector = np.append(0, np.cumsum(np.isnan(readings).any(axis=1)))
-    return holes[window:] == holes[: max(len(holes) - window, 0)]
-
-
-def unbroken_windows(stretch: Indices, window: int) -> Mask:
-    return stretch[window - 1 :] == stretch[: max(len(stretch) - window + 1, 0)]
+    complete = holes[window:] == holes[: max(len(holes) - window, 0)]
+    if labelled is not None:
+        complete &= labelled[window - 1 :]
+    unbroken = stretch[window - 1 :] == stretch[: max(len(stretch) - window + 1, 0)]
+    return Usable(complete & unbroken, int((unbroken & ~complete).sum()), int((~unbroken).sum()))
 
 
 def windows_of(rows: NDArray[Any], window: int) -> NDArray[Any]:

@@ -13,8 +13,8 @@ from surveys import correlated_floor, write_floor
 
 import relayfl
 from common.errors import InputError
+from common.wireless.floor.links_file import read_trace
 from common.wireless.floor.obstacles import obstruction_db
-from common.wireless.floor.trace import read_trace
 from common.wireless.floor.walls import read_walls
 from common.wireless.site import load_site
 from relayfl.planning import plan_report

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from common.errors import InputError
 from common.settings import Channel
-from common.tables import table
+from common.tables import opening
 from common.wireless.floor.layout import read_layout
-from common.wireless.floor.trace import read_trace
+from common.wireless.floor.links_file import read_trace
 from relayfl.planning import plan_report
 from server.round.scenario import load_scenario
 
@@ -170,7 +170,7 @@ def test_links_without_the_server(saved):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_size_limit_counts_unpacked_bytes(pack, saved, monkeypatch):
-    monkeypatch.setattr(table, "MAX_FILE_BYTES", 10**6)
+    monkeypatch.setattr(opening, "MAX_FILE_BYTES", 10**6)
     with pytest.raises(InputError, match="over the limit of 1 MB"):
         links(saved(pack(LINKS.encode() + b"\n" * 10**6)))
 
@@ -347,7 +347,7 @@ def test_one_workbook_holds_both_tables_and_names_stay_as_shown(saved):
 
 @pytest.mark.parametrize("rows", [[["x" * 30_000]] * 40, [[n] for n in range(30_000)]])
 def test_a_workbook_past_the_limit_is_refused(rows, saved, monkeypatch):
-    monkeypatch.setattr(table, "MAX_FILE_BYTES", 10**6)
+    monkeypatch.setattr(opening, "MAX_FILE_BYTES", 10**6)
     content = workbook(Links=rows)
     assert len(content) < 10**6
     with pytest.raises(InputError, match="over the limit of 1 MB"):

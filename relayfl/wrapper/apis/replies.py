@@ -1,0 +1,48 @@
+"""The newer API's replies: as outcomes for the relays, and back from the packets that arrive."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.serverapp.strategy import FedAvg
+
+from relayfl.wrapper.places import NodeId
+from relayfl.wrapper.relaying import Packet
+from server.carriers.carrier import error_text
+
+
+def outcomes_of(replies: list[Message], sent: Sequence[Message]) -> dict[NodeId, RecordDict | str]:
+    """The SuperLink signs the errors that it writes for a node with its own id."""
+    addressed = {message.metadata.message_id: message.metadata.dst_node_id for message in sent}
+    outcomes: dict[NodeId, RecordDict | str] = {}
+    for reply in replies:
+        sender = reply.metadata.src_node_id
+        if reply.has_content():
+            outcomes[sender] = reply.content
+        elif sender in addressed.values():
+            outcomes[sender] = error_text(reply)
+        else:
+            outcomes[addressed.get(reply.metadata.reply_to_message_id, sender)] = error_text(reply)
+    return outcomes
+
+
+def as_reply(packet: Packet, answers: Mapping[Any, Message], weight_key: str) -> Message:
+    """The sender's reply, with the group's arrays and the weighted mean of its metrics."""
+    first = answers[next(iter(packet.weights))]
+    is_own = list(packet.weights.values()) == [packet.weight]
+    if is_own and not packet.arrays:
+        return first
+    records: dict[str, Any] = dict(first.content)
+    for name, record in first.content.array_records.items():
+        arrays = {key: packet.arrays.get((name, key), array) for key, array in record.items()}
+        records[name] = ArrayRecord(arrays)
+    for name in () if is_own else first.content.metric_records:
+        weighted = []
+        for id_, weight in packet.weights.items():
+            own = MetricRecord({**answers[id_].content.metric_records[name], weight_key: weight})
+            weighted.append(RecordDict({name: own}))
+        records[name] = FedAvg().train_metrics_aggr_fn(weighted, weight_key)
+        if weight_key in first.content.metric_records[name]:
+            is_whole = packet.weight.is_integer()
+            records[name][weight_key] = int(packet.weight) if is_whole else packet.weight
+    return Message(content=RecordDict(records), metadata=first.metadata)  # type: ignore[call-overload]
