@@ -25,6 +25,7 @@ from server.round.planning import Round
 from server.scheduling.schedule import schedule
 
 _LOSS_KEYS = ("train_loss", "train-loss", "loss")
+_LEAST_HALF_FLOAT = 1e-6  # below this, it has under 4 bits
 _MOST_NOISE = 10  # times the change; top-k alone reaches about 5 when it sends what it kept
 
 
@@ -142,9 +143,9 @@ class Relays:
         arrived = sorted(inboxes[ES], key=lambda update: position[update.members[0]])
         delivery.served = sorted((n for u in arrived for n in u.members), key=position.__getitem__)
         delivery.received_bytes = sum(map(bits_of, arrived)) // 8
-        if self.averages and arrived:
-            served = [shares[node] for node in delivery.served]
-            _check_noise(arrived, replies[delivery.served[0]], served)
+        served = [replies[node] for node in delivery.served]
+        if len({(*each.layout.keys, each.layout.codec) for each in served}) == 1:
+            _check_noise(arrived, served[0], [shares[node] for node in delivery.served])
         return [_unpacked(update, replies, shares) for update in arrived], delivery
 
     def _order(self, round_: Round, index: int) -> Order:
@@ -178,6 +179,8 @@ class Relays:
         if not (np.abs(change[: layout.codec.parameters]) <= np.finfo("f4").max / 2).all():
             troubles[order.node] = "has an update with NaN or infinity, which cannot be compressed"
             return _Share(PartialAverage.empty(layout.codec.size), [])
+        if self._settings.compression.method == "fp16":
+            _check_half_floats(change[: layout.codec.parameters], is_step=not models)
         own, memory.deferred = own_share(order, change, reply.weight, memory.deferred)
         if order.late:
             memory.deferred_models = models
@@ -186,6 +189,16 @@ class Relays:
         if deferred_weight := own.weight - reply.weight:
             origins.append((layout.origin(reply.sent, memory.deferred_models), deferred_weight))
         return _Share(own, origins)
+
+
+def _check_half_floats(change: Vector, is_step: bool) -> None:
+    """A model's tiny change only shows that it has converged, but a strategy may scale a step."""
+    largest = np.abs(change).max(initial=0)
+    if largest > np.finfo("f2").max or (is_step and 0 < largest < _LEAST_HALF_FLOAT):
+        log.warning(
+            "Some replies are too large or too small for compression.method=fp16, which spoils "
+            "them. Use int8, which scales itself."
+        )
 
 
 def _check_noise(arrived: Sequence[Update], any_reply: Reply, shares: Sequence[_Share]) -> None:

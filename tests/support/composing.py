@@ -10,7 +10,8 @@ from common.settings import Settings, flat
 from relayfl.config import compose as real
 from relayfl.config.overrides import protected
 
-_KEYS = flat(Settings()).keys()
+_KEYS = {key for key in flat(Settings()) if key.count(".") < 2 and not key.endswith(".name")}
+_KEYS.add("data.name")
 _GROUPS = ("channel", "radio", "cpu", "scheduler", "+experiment")
 
 

@@ -76,7 +76,7 @@ def test_the_wrapper_names_an_idle_key_at_its_default(caplog):
 @pytest.mark.parametrize(
     "words",
     [
-        "rounds=3 +experiment=factory cpu.power_w=2 scheduler=optimal uplink.deadline_ms=auto",
+        "rounds=3 +experiment=factory cpu.power_w=5 scheduler=optimal uplink.deadline_ms=auto",
         "+experiment=sensors radio=wifi6 data.folder=é network.relays=[a,b] train.steps=null",
     ],
 )

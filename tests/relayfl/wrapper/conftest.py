@@ -1,11 +1,11 @@
 import logging
 
 import pytest
+from composing import compose_settings
 from foreign import DEEP, OPTIMAL, TRUE_SIZE, Federation, initial
 
 import relayfl
 from relayfl import OverRelays
-from relayfl.config.compose import compose_settings
 
 
 @pytest.fixture(autouse=True)

@@ -162,7 +162,7 @@ def test_a_guess_is_marked_wherever_it_is_shown(wrapped, said, tmp_path):
         folder = RunFolder(wrapped(FedAvg(), rounds=1)[1].folder)
     found = findings(folder, summarise(folder))
     shown = [found[key] for key in ("Total energy", "A round's energy", "Computation")]
-    shown += [conclusion(folder, summarise(folder)), said().splitlines()[-1]]
+    shown += [conclusion(folder, summarise(folder)), said().splitlines()[-2]]
     assert not [text for text in shown if "a guess" not in text]
     assert str(run_charts(folder)).count("(computation is a guess)") == 3
     assert "J (computation is a guess)" in report_on([tmp_path], None).read_text()

@@ -81,10 +81,16 @@ def test_each_nodes_change_is_from_the_model_that_it_was_sent(deep):
     assert np.abs(model - (1.001 * START + 3.5 * NUDGE)).max() < 1e-3
 
 
-@pytest.mark.parametrize("mask", [0, 100])
-def test_noise_that_drowns_the_change_is_named_with_its_cure(mask, deep, said):
+@pytest.mark.parametrize("size", [1e-8, 1e-2, 1e6])
+def test_steps_beyond_the_range_of_fp16_are_named_with_the_cure(size, said):
+    final(Adds(), [*OPTIMAL, "compression.method=fp16"], lambda w, _: size * NUDGE, rounds=1)
+    assert ("Use int8" in said()) == (size != 1e-2)
+
+
+@pytest.mark.parametrize(("mask", "average"), [(0, True), (100, True), (100, False)])
+def test_noise_that_drowns_the_change_is_named_with_its_cure(mask, average, deep, said):
     def masked(w, node):
         return w + 0.01 * NUDGE + mask * (-1) ** node * np.random.default_rng(node // 2).random(200)
 
-    final(FedAvg(fraction_evaluate=0), [*deep, "compression.method=int8"], masked, rounds=1)
+    final(FedAvg(), [*deep, "compression.method=int8"], masked, rounds=1, average=average)
     assert ("use compression.method=none" in said()) == bool(mask)
