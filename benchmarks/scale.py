@@ -1,4 +1,7 @@
-"""Whether memory and time per round level off: python benchmarks/scale.py wide|long [OVERRIDES]"""
+"""Whether memory and time per round level off, on Linux.
+
+python benchmarks/scale.py wide|long|longer [OVERRIDES]
+"""
 
 import subprocess
 import sys
@@ -15,23 +18,29 @@ from server.records.folder import RunFolder
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples/vibration.py"
 LIGHT = "train.epochs=1 data.min_samples=16 data.max_samples=16"
+SMALL_MODEL = [
+    *f"network.nodes=2000 network.candidates=8 scheduler.power=exact {LIGHT}".split(),
+    *(f"model.function={EXAMPLE}:FaultNet", f"data.function={EXAMPLE}:windows"),
+]
 CASES = {
     "wide": f"network.nodes=2000 network.candidates=200 rounds=16 {LIGHT}".split(),
-    # 1.26 million parameters, which is 5 MB.
-    "long": [
-        *f"network.nodes=2000 network.candidates=8 rounds=300 {LIGHT}".split(),
-        *("scheduler.power=exact", "++model.args.hidden=18000"),
-        *(f"model.function={EXAMPLE}:FaultNet", f"data.function={EXAMPLE}:windows"),
-    ],
+    "long": [*SMALL_MODEL, "rounds=300", "++model.args.hidden=18000"],  # 1.26 million weights
+    "longer": [*SMALL_MODEL, "rounds=3000"],
 }
+# Of proportional set size. Libraries are left out: their share changes with whoever else runs.
+MEMORY = {"Pss_Anon:": "heaps MB", "Pss_Shmem:": "object store MB"}
 
 
 def usage(launcher):
-    """MB of proportional set size, which counts shared pages once, and CPU seconds so far."""
-    found = {"MB": 0, "launcher_cpu_s": sum(launcher.cpu_times()[:2]), "flower_cpu_s": 0}
+    """Memory, and CPU seconds so far."""
+    found = dict.fromkeys([*MEMORY.values(), "flower_cpu_s"], 0)
+    found["launcher_cpu_s"] = sum(launcher.cpu_times()[:2])
     for member in launcher.children(recursive=True):
-        with suppress(psutil.Error):
-            found["MB"] += member.memory_full_info().pss / 1e6
+        with suppress(psutil.Error, OSError):
+            for line in Path(f"/proc/{member.pid}/smaps_rollup").read_text().splitlines():
+                name, kibibytes, *_ = line.split()
+                if name in MEMORY:
+                    found[MEMORY[name]] += int(kibibytes) * 1024 / 1e6
             found["flower_cpu_s"] += sum(member.cpu_times()[:2])
     return found
 
@@ -45,7 +54,8 @@ def quarter(rounds, samples):
     return {
         "rounds": f"{first}-{last}",
         "median round_s": median(row["wall_s"] for row in rounds),
-        "peak MB": round(max(sample["MB"] for sample in seen)),
+        **{part: round(median(sample[part] for sample in seen)) for part in MEMORY.values()},
+        "peak MB": round(max(sum(sample[part] for part in MEMORY.values()) for sample in seen)),
     } | {
         f"{key} a round": (seen[-1][key] - seen[0][key]) / count
         for key in ("launcher_cpu_s", "flower_cpu_s")
