@@ -169,6 +169,7 @@ def test_predict_gives_the_reconstruction_error_of_a_long_export(run, tmp_path):
     close(np.sqrt(np.mean(np.square(errors))), folder.rows("rounds")[-1]["rmse"], 1e-5)
 
 
+@pytest.mark.long
 def test_the_command_writes_a_table_and_refuses_a_file_that_lacks_an_input(run, tmp_path):
     folder = run("plain", STATE)
     done = command(

@@ -33,6 +33,7 @@ def measured(folder, rows):
     return "channel=measured", f"channel.file={folder}/links.csv"
 
 
+@pytest.mark.long
 def test_a_small_open_floor_needs_no_relays():
     floor = "channel=inf_los network.nodes=5 network.length_m=15 network.width_m=15"
     result = assessed("+experiment=factory", *LIGHT, *floor.split())
@@ -116,6 +117,7 @@ def test_one_headline_with_the_battery_first():
     assert "not needed" not in " ".join(result["sentences"])
 
 
+@pytest.mark.long
 def test_a_second_access_point_where_no_one_place_serves_both_halls(tmp_path):
     (tmp_path / "floor.csv").write_text("name,x,y\nES,2,2\na,1,8\nb,8,4\nc,31,3\nd,36,8\n")
     (tmp_path / "walls.csv").write_text("x1,y1,x2,y2,loss_db\n20,-5,20,15,90\n")

@@ -102,6 +102,7 @@ def test_plan_as_json_without_the_heavy_imports(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_parallel_jobs_name_themselves_on_every_line(tmp_path):
     words = "plan", "-m", "network.nodes=4,-1", "scheduler=optimal", "channel.tx_power_dbm=3"
     result = relayfl(*words, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", cwd=tmp_path)
@@ -117,6 +118,7 @@ def test_plan_as_a_table_and_a_picture(tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib"])
+@pytest.mark.long
 def test_a_sweep_ends_with_a_table_and_survives_a_failed_job(launcher, tmp_path):
     words = "plan", "network.nodes=4,-1,7", "-m", "scheduler=optimal", "out=sweep"
     result = relayfl(*words, f"hydra/launcher={launcher}", cwd=tmp_path)

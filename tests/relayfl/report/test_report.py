@@ -56,6 +56,7 @@ def test_the_slider_shows_each_rounds_tree(odd_names, page):
     assert len(set(trees)) > 1
 
 
+@pytest.mark.long
 def test_a_comparison_with_a_run_that_has_not_started(play, small, tmp_path, page):
     play("scheduler=ideal"), play("scheduler=optimal"), prepared(tmp_path / "waiting", *small)
     page.goto(report_on([tmp_path], None).as_uri())
@@ -123,6 +124,7 @@ LAID_OUT = """() => {
 }"""
 
 
+@pytest.mark.long
 def test_nothing_is_covered_or_cut_off_and_ticks_have_one_form(odd_names, page):
     page.goto(report_on([odd_names.path], None).as_uri())
     page.locator(".plot").last.locator(".modebar").wait_for(state="attached")
@@ -137,6 +139,7 @@ def test_nothing_is_covered_or_cut_off_and_ticks_have_one_form(odd_names, page):
     assert {"100µ", "1m"} <= set(energy.locator(".ytick").all_text_contents())
 
 
+@pytest.mark.long
 def test_a_node_of_a_deep_tree_sends_after_its_children(play, tmp_path, page):
     (tmp_path / "deep.py").write_text(DEEP)
     tree = f"scheduler.function={tmp_path}/deep.py:chains"

@@ -143,6 +143,7 @@ def test_the_bound_study_follows_the_hop_limit(tmp_path):
     close(one["optimal"], one["one_hop"], 0.02)  # both have each node as a group of its own
 
 
+@pytest.mark.long
 def test_the_users_channel_wins_over_the_studys(tmp_path):
     config = relayfl("study", "csi", "channel=dual_slope", "--cfg", "job", cwd=tmp_path).stdout
     assert "name: dual_slope" in config and "inf_los" not in config

@@ -96,6 +96,7 @@ def test_the_trials_keep_their_share_when_the_check_is_slow(tmp_path):
     assert len(searched(world, tmp_path, budget_s=120).journal.trials) == 2
 
 
+@pytest.mark.long
 def test_a_slow_check_takes_fewer_seeds_and_keeps_to_the_time(tmp_path):
     class Slow(World):
         def play(self, changes, seed, limits, keep_in=None):

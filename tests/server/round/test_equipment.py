@@ -75,6 +75,7 @@ def test_a_slow_board_sits_out_and_a_small_battery_runs_empty(layout, play):
     assert found[3:] == ["aggregated", "cpu_too_slow", "battery_empty"]
 
 
+@pytest.mark.long
 def test_battery_life_in_assess_by_hand(layout, small):
     words = *small, layout(*ROWS), *FIFTY, "scheduler=optimal", "radio.max_power_dbm=0"
     result = assess(load_scenario(compose_settings(words)), Question(20, 1000))

@@ -317,6 +317,7 @@ def test_a_round_that_nobody_scores_has_no_figure(run):
     assert report_on([folder.path], None).exists()
 
 
+@pytest.mark.long
 def test_the_report_shows_each_machine_with_the_worst_first(run, page):
     folder = run(*TASKS["regression"], ON_NODES)
     page.goto(report_on([folder.path], None).as_uri())

@@ -155,6 +155,7 @@ def test_a_machine_uses_its_best_measured_access_point(saved):
         plan(*words, "channel.server=[ES,dok]")
 
 
+@pytest.mark.long
 def test_a_modelled_floor_with_two_access_points_runs_and_is_drawn(saved, small, tmp_path, page):
     layout = saved("floor.csv", "name,x,y A,0,0 m,3,0 n,198,1 B,200,0")
     walls = saved("walls.csv", "x1,y1,x2,y2,material 100,-9,100,9,concrete")

@@ -135,6 +135,7 @@ def test_a_sweep_over_odd_paths_into_the_home_folder(tmp_path):
     assert [row["network.layout"] for row in csv.DictReader(table)] == ["Süd (1).csv", "a,b.csv"]
 
 
+@pytest.mark.long
 def test_an_ascii_locale_and_a_quoted_home(tmp_path):
     (tmp_path / "Süd.csv").write_text("name,x_m,y_m\nTür,0,0\nÖfen,20,5\n", "utf-8")
     env = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "HOME": f"{tmp_path}/home"}

@@ -19,6 +19,7 @@ from server.carriers.carrier import EXPIRED
 
 PUBLIC = {"flwr.app", "flwr.clientapp", "flwr.common", "flwr.serverapp"}
 PUBLIC |= {"flwr.serverapp.strategy", "flwr.serverapp.exception"}
+PUBLIC |= {"flwr.server", "flwr.server.client_proxy", "flwr.server.strategy"}
 
 
 def test_no_other_folder_imports_a_private_module():
