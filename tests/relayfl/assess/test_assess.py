@@ -78,7 +78,7 @@ def test_who_is_never_served_and_who_should_relay(words, relays, never, tmp_path
     assert wrong["relays_against"]["few_relays"]["more_served"]["value"] == 4 - len(never)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_link_to_measure_is_the_one_in_doubt(tmp_path):
     place_m, a, b, gain_db = correlated_floor(0, nodes=8)
     place_m[0] = [130, 15, 0]
@@ -106,7 +106,7 @@ def test_the_margin_is_that_of_the_weakest_link(tmp_path):
     assert result["margin_db"] == {"weaker": 15, "stronger": None}
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_one_headline_with_the_battery_first():
     words = f"network.layout={FLOORS}/layout.csv", "+experiment=factory", "radio=wifi6"
     own = *GIVEN, "radio.rates", "channel.name"

@@ -150,7 +150,7 @@ def test_the_users_channel_wins_over_the_studys(tmp_path):
     assert "study.schemes" in relayfl("study", "csi", "scheduler=optimal", cwd=tmp_path).stderr
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_sweep_of_studies(tmp_path):
     words = "study", "bound", "-m", "quick=true", "seed=0,5", "out=sweep"
     result = relayfl(*words, "hydra/launcher=joblib", cwd=tmp_path)
