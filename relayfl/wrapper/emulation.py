@@ -12,7 +12,7 @@ from flwr.app import ArrayRecord, RecordDict
 from common.blas import one_blas_thread
 from common.errors import InputError, log
 from relayfl.wrapper.options import FlowerLog, settings_for
-from relayfl.wrapper.places import NodeId, Places, Roll
+from relayfl.wrapper.places import NO_REPLY, NodeId, Places, Roll
 from relayfl.wrapper.record import Record
 from relayfl.wrapper.relaying import Packet, Relays
 from relayfl.wrapper.run import WrappedRun
@@ -57,8 +57,7 @@ class Emulation:
 
     def begin(self, rounds: int | None = None) -> WrappedRun:
         """A new run on the same floor, with full batteries. `rounds` is the app's, if known."""
-        if self._run:
-            self.end()
+        self.end()
         self._runs += 1
         settings, app = self.settings, self.app
         with self._our_turn():
@@ -81,7 +80,7 @@ class Emulation:
         return self._run
 
     def open_round(
-        self, roll: Roll, offers: list[tuple[NodeId, RecordDict]], model: ArrayRecord
+        self, roll: Roll, offers: Sequence[tuple[NodeId, RecordDict]], model: ArrayRecord
     ) -> set[NodeId]:
         """See `WrappedRun.open_round`. It begins a run, if none is under way."""
         run = self._run or self.begin()
@@ -89,11 +88,11 @@ class Emulation:
             return run.open_round(roll, offers, model)
 
     def close_round(
-        self, outcomes: Mapping[NodeId, RecordDict | str], *excuse: str
+        self, outcomes: Mapping[NodeId, RecordDict | str], excuse: str = NO_REPLY
     ) -> list[Packet]:
         """See `WrappedRun.close_round`."""
         with self._our_turn():
-            return self._current.close_round(outcomes, *excuse)
+            return self._current.close_round(outcomes, excuse)
 
     @property
     def had_candidates(self) -> bool:

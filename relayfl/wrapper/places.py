@@ -10,6 +10,7 @@ from common.wireless.floor import natural, numbered
 from common.wireless.site import Site, load_site
 from common.wording import counted, listed, name_hint
 
+NO_REPLY = "no reply came"
 NodeId = int | str
 """Flower's."""
 Word = str | int | None

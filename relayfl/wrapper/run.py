@@ -1,7 +1,7 @@
 """A wrapped run: what the app would send goes in, and who is to get it comes out; then replies."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -50,7 +50,7 @@ class WrappedRun:
         self._spent = Counter[str]()
 
     def open_round(
-        self, roll: Roll, offers: list[tuple[NodeId, RecordDict]], model: ArrayRecord
+        self, roll: Roll, offers: Sequence[tuple[NodeId, RecordDict]], model: ArrayRecord
     ) -> set[NodeId]:
         """The participants among the nodes that the strategy chose."""
         self.commit()
@@ -84,9 +84,7 @@ class WrappedRun:
         drawn = np.array(sorted(self._place_of.values()), np.intp)
         return self._driver.open(scenario, self.number, (), drawn, planner)
 
-    def close_round(
-        self, outcomes: Mapping[NodeId, RecordDict | str], excuse: str = "no reply came"
-    ) -> list[Packet]:
+    def close_round(self, outcomes: Mapping[NodeId, RecordDict | str], excuse: str) -> list[Packet]:
         """An outcome is a node's reply, or why it has none. `excuse` is for all other nodes."""
         if not self._is_open:
             raise RunError("the strategy aggregated twice for one round that it configured")

@@ -11,7 +11,7 @@ from flwr.serverapp import Grid
 from relayfl.wrapper.apis.hooks import Hooks
 from relayfl.wrapper.emulation import Emulation
 from relayfl.wrapper.mods import ROLL_CALL
-from relayfl.wrapper.places import NodeId
+from relayfl.wrapper.places import NO_REPLY, NodeId
 from server.carriers.carrier import error_text
 
 
@@ -30,7 +30,7 @@ class GridRoll:
         self, ids: Collection[NodeId], timeout_s: float
     ) -> tuple[dict[NodeId, Mapping[str, Any]], str]:
         """As a train message, since Flower gives mods only the kinds that the app handles."""
-        content, excuse = RecordDict({ROLL_CALL: ConfigRecord()}), "no reply came"
+        content, excuse = RecordDict({ROLL_CALL: ConfigRecord()}), NO_REPLY
         calls = [Message(content, int(id_), MessageType.TRAIN) for id_ in ids]
         answers: dict[NodeId, Mapping[str, Any]] = {}
         for reply in self._grid.send_and_receive(calls, timeout=timeout_s) if calls else ():

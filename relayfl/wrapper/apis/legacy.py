@@ -13,7 +13,7 @@ from common.wording import listed
 from relayfl.wrapper.apis.proxies import ARRAYS, ProxyWatch, content_of, id_of, model_of, roll_of
 from relayfl.wrapper.apis.shell import Shell
 from relayfl.wrapper.contents import kind_of
-from relayfl.wrapper.places import NodeId
+from relayfl.wrapper.places import NO_REPLY, NodeId
 from relayfl.wrapper.relaying import Packet
 from server.carriers.carrier import one_line
 
@@ -25,8 +25,7 @@ class LegacyOverRelays(Shell, Strategy):
 
     _last_server_round = 0
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
+    def _attach(self) -> None:
         vars(self).update(_proxy_watch=ProxyWatch(self._emulation))
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
@@ -145,7 +144,7 @@ def _excuse(failures: list[Any]) -> str:
     errors = sorted({one_line(str(e)) or repr(e) for e in failures if isinstance(e, BaseException)})
     if len(errors) > 1:
         return f"one of the round's errors: {listed(errors, 3)}"
-    return errors[0] if errors else "no reply came"
+    return errors[0] if errors else NO_REPLY
 
 
 def _with_loss(loss: float | None, metrics: Metrics | None) -> dict[str, Any]:

@@ -47,35 +47,20 @@ class OverRelays(Shell, Strategy):
     _last_server_round = 0
     _is_in_start = False
 
+    # The decorator lets help() show the arguments.
+    @functools.wraps(Shell.__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         strategy = arguments[0] if arguments else options.get("strategy")
         if cls is OverRelays and isinstance(strategy, LegacyStrategy):
             return LegacyOverRelays(*arguments, **options)
         return super().__new__(cls)
 
-    def __init__(
-        self,
-        strategy: Strategy | LegacyStrategy,
-        overrides: Sequence[str] = (),
-        *,
-        average: bool | None = None,
-        weight_key: str | None = None,
-        flops_per_sample: float | None = None,
-        roll_call: bool = False,
-    ) -> None:
-        if isinstance(strategy, LegacyStrategy):
+    def _attach(self) -> None:
+        if isinstance(self.strategy, LegacyStrategy):
             raise InputError("a subclass of OverRelays cannot take one of flwr.server.strategy")
-        super().__init__(
-            strategy,
-            overrides,
-            average=average,
-            weight_key=weight_key,
-            flops_per_sample=flops_per_sample,
-            roll_call=roll_call,
-        )
         vars(self).update(
             _grid_watch=GridWatch(self._emulation),
-            _our_steps=Hooks(strategy, **{name: getattr(self, name) for name in _STEPS}),
+            _our_steps=Hooks(self.strategy, **{name: getattr(self, name) for name in _STEPS}),
         )
 
     def start(self, *arguments: Any, **options: Any) -> Any:
@@ -110,7 +95,7 @@ class OverRelays(Shell, Strategy):
         with self._their_turn("train", grid):
             messages = list(self.strategy.configure_train(server_round, arrays, config, grid))
         offers = [(message.metadata.dst_node_id, message.content) for message in messages]
-        asked = self._emulation.open_round(GridRoll(grid), list(offers), arrays)
+        asked = self._emulation.open_round(GridRoll(grid), offers, arrays)
         self._train_messages = [each for each in messages if each.metadata.dst_node_id in asked]
         self._grid_watch.announce("train", self._train_messages)
         return list(self._train_messages)

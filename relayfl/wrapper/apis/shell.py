@@ -37,6 +37,10 @@ class Shell:
             roll_call=roll_call,
         )
         vars(self).update(strategy=strategy, _emulation=Emulation(app, overrides))
+        self._attach()
+
+    def _attach(self) -> None:
+        """An adapter adds its own parts here."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "strategy" not in vars(self):

@@ -1,6 +1,7 @@
 """The user's strategy stays theirs: its loop, its attributes, and the messages that it sends."""
 
 import copy
+import inspect
 
 import numpy as np
 import pytest
@@ -133,3 +134,8 @@ def test_a_start_that_skips_the_steps_is_wholly_uncharged_and_says_so(said):
     result = OverRelays(Alone(), OPTIMAL).start(Federation(reply=stepping), zeros())
     assert result.train_metrics_clientapp[0]["uncharged_replies"] == NODES
     assert "In this run, 8 messages" in said()
+
+
+def test_the_wrappers_own_arguments_can_be_inspected():
+    names = "strategy overrides average weight_key flops_per_sample roll_call"
+    assert list(inspect.signature(OverRelays).parameters) == names.split()
