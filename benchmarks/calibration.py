@@ -20,6 +20,7 @@ from torch import nn
 from client.training import fit
 from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
+from common.state.manifest import Manifest
 from relayfl.config.compose import compose_settings
 from relayfl.launch.scratch import scratch_folder
 from relayfl.terminal.console import print_table
@@ -77,7 +78,7 @@ def main(repeats=3):
     rows = []
     for name, words in MODELS.items():
         settings = compose_settings(words)
-        model = build_model(settings, load_dataset(settings))
+        model = build_model(Manifest(settings), load_dataset(Manifest(settings)))
         measured_s(model, COUNTS[0])  # the first calls set their kernels up
         found = np.array([ratios(model, words) for _ in range(int(repeats))])
         row = {"model": name}

@@ -39,8 +39,8 @@ def limits():
             rows = []
             for state, settings in draws("", nodes, hops, count):
                 started_s = time.process_time()
-                plan, bill = schedule(state, settings)
-                took_s, gap = time.process_time() - started_s, bill.uplink_j / plan.energy_bound_j
+                plan, energy = schedule(state, settings)
+                took_s, gap = time.process_time() - started_s, energy.uplink_j / plan.energy_bound_j
                 rows.append((1e3 * took_s, 100 * (gap - 1), depths(plan.parent).max()))
             names = "CPU ms", "gap %", "depth"
             medians = dict(zip(names, np.median(rows, axis=0).tolist(), strict=True))
@@ -54,12 +54,12 @@ def above(solver, nodes, hops, count):
     excess = []
     for words in WORLDS:
         for state, settings in draws(words, nodes, hops, count):
-            plan, bill = schedule(state, settings)
+            plan, energy = schedule(state, settings)
             price_w = oracles.energy_and_price(state, settings, plan.parent)[1]
             cost = oracles.priced_links(state, settings, price_w)
             least_j = cost[np.arange(nodes), solver(cost)].sum() - price_w * state.slot_s
             assert plan.participants == nodes
-            excess.append(bill.uplink_j / least_j - 1)
+            excess.append(energy.uplink_j / least_j - 1)
     return {"nodes": nodes, "hops": hops} | summary(excess)
 
 
@@ -82,8 +82,8 @@ def total():
         excess, savings_j = [], []
         for state, settings in draws("", 50, hops, 5):
             usual = schedule(state, settings)[1]
-            bill = schedule(state, changed(settings, {"scheduler.objective": "total"}))[1]
-            sum_j = bill.uplink_j + bill.compute_j.sum()
+            energy = schedule(state, changed(settings, {"scheduler.objective": "total"}))[1]
+            sum_j = energy.uplink_j + energy.compute_j.sum()
             excess.append(sum_j / oracles.least_total_by_scan(schedule, state, settings) - 1)
             savings_j.append(usual.uplink_j + usual.compute_j.sum() - sum_j)
         yield {"hops": hops, "saved µJ": float(1e6 * np.median(savings_j))} | summary(excess)

@@ -13,6 +13,7 @@ import numpy as np
 
 from common.learning.data.sources import load_dataset
 from common.settings import Settings, changed
+from common.state.manifest import Manifest
 from common.tables.opening import MAX_FILE_BYTES
 
 TAGS, ROW_BYTES = 20, 40
@@ -32,7 +33,7 @@ def write(path: Path, rows: int) -> None:
 def load(path: str) -> None:
     started_s = time.monotonic()
     keys = {"data.name": "tables", "data.folder": path, "data.window": 6}
-    load_dataset(changed(Settings(), keys))
+    load_dataset(Manifest(changed(Settings(), keys)))
     status = Path("/proc/self/status").read_text()
     peak_mb = int(status.partition("VmHWM:")[2].split()[0]) / 1e3
     size_mb = Path(path).stat().st_size / 1e6

@@ -27,8 +27,8 @@ def planned(settings, tight):
         quickest, _ = schedule(state, changed(settings, hurried))
         state = replace(state, slot_s=1.1 * quickest.airtime_s.sum())
     started_s = time.process_time()
-    plan, bill = schedule(state, settings)
-    return bill.uplink_j / plan.energy_bound_j - 1, time.process_time() - started_s
+    plan, cost = schedule(state, settings)
+    return cost.uplink_j / plan.energy_bound_j - 1, time.process_time() - started_s
 
 
 def main():

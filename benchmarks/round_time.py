@@ -22,6 +22,7 @@ from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
 from common.protocol.credentials import AUTHORITY, FLOWER_KEY, identity
 from common.settings import changed
+from common.state.manifest import Manifest
 from relayfl.config.compose import compose_settings
 from relayfl.launch.flower import SuperLink, connect, submit
 from relayfl.launch.processes import Processes, cores, free_port
@@ -51,7 +52,7 @@ def pair_with(settings, home):
     """The run config that gives the stock app the same start and the same nodes."""
     on_nodes = settings.data.on_nodes
     settings = changed(settings, {"data.on_nodes": False})
-    cnn, plain = build_model(settings, load_dataset(settings)).module, network()
+    cnn, plain = build_model(Manifest(settings), load_dataset(Manifest(settings))).module, network()
     state = dict(zip(plain.state_dict(), cnn.state_dict().values(), strict=True))
     # relayfl flattens its feature maps with the channels last.
     state["9.weight"] = state["9.weight"].view(64, 49, 32).mT.flatten(1)

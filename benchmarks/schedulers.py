@@ -40,7 +40,7 @@ def speed(nodes, channel):
         state = load_scenario(paper).measure(1).state
         load_scheduler(paper)
         paper_s, (paper_plan, _) = timed(schedule, state, paper)
-        optimal_s, (plan, bill) = timed(
+        optimal_s, (plan, cost) = timed(
             schedule, state, changed(exact, {"scheduler.name": "optimal"})
         )
         any_depth = {"scheduler.name": "optimal", "scheduler.max_hops": None}
@@ -56,7 +56,7 @@ def speed(nodes, channel):
                 "optimal ms": 1e3 * optimal_s,
                 "paper/optimal": paper_s / optimal_s,
                 "no limit ms": 1e3 * any_depth_s,
-                "gap %": 100 * (bill.uplink_j / plan.energy_bound_j - 1),
+                "gap %": 100 * (cost.uplink_j / plan.energy_bound_j - 1),
                 "paper serves": paper_plan.participants,
                 "optimal serves": plan.participants,
             }
@@ -77,14 +77,14 @@ def quality(scheme):
     for channel in CHANNELS:
         results = outcomes(changed(settings, {"channel.name": channel}), 200)
         row[f"{channel} served"] = fmean(plan.participants for plan, _ in results)
-        row[f"{channel} median µJ"] = 1e6 * median(bill.uplink_j for _, bill in results)
+        row[f"{channel} median µJ"] = 1e6 * median(cost.uplink_j for _, cost in results)
     return row
 
 
 def tightness(nodes, channel):
     changes = {"scheduler.name": "optimal", "network.nodes": nodes, "channel.name": channel}
     results = outcomes(changed(Settings(), changes), 200)
-    gaps = [100 * (bill.uplink_j / plan.energy_bound_j - 1) for plan, bill in results]
+    gaps = [100 * (cost.uplink_j / plan.energy_bound_j - 1) for plan, cost in results]
     within = sum(gap <= 1 for gap in gaps)
     return {"nodes": nodes, "channel": channel, "of 200 within 1%": within, "worst %": max(gaps)}
 

@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from common.learning.data.sources import load_dataset
 from common.settings import Settings, changed
+from common.state.manifest import Manifest
 
 client = ClientApp()
 server = ServerApp()
@@ -35,7 +36,7 @@ def network():
 def dataset(context):
     options = context.run_config
     settings = changed(Settings(), {"seed": options["seed"], "network.nodes": options["nodes"]})
-    return load_dataset(settings)
+    return load_dataset(Manifest(settings))
 
 
 class PairedFedAvg(FedAvg):

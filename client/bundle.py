@@ -11,13 +11,13 @@ from common.errors import RunError
 from common.learning.objective import choose_device
 from common.protocol import bundles
 from common.protocol.bundles import ReplyOrFailure
-from common.protocol.messages import Order, Reply, Update, pack
+from common.protocol.messages import Reply, TrainInstruction, Update, pack
 
 TURN_S = 0.5
 """No node begins after this, so the wait for a reply is about one node's training."""
 
 
-def play(orders: Iterable[Order]) -> dict[int, ReplyOrFailure]:
+def play(orders: Iterable[TrainInstruction]) -> dict[int, ReplyOrFailure]:
     """Children come before their relays. The ES sends again what is left, in whatever bundle."""
     deadline_s, size = time.monotonic() + TURN_S, 0
     inboxes = defaultdict[int, list[Update]](list)
@@ -44,7 +44,7 @@ def play(orders: Iterable[Order]) -> dict[int, ReplyOrFailure]:
     }
 
 
-def _play_node(order: Order) -> Reply:
+def _play_node(order: TrainInstruction) -> Reply:
     # Only a cluster's ES may do without.
     if order.settings.train.device == "cuda" and choose_device(order.settings).type != "cuda":
         raise RunError("train.device=cuda: PyTorch finds no GPU on this worker")

@@ -13,24 +13,17 @@ import numpy as np
 
 from client.device_link import UNLIMITED
 from client.node import take_part
-from client.training import workbench
+from client.training import cached_model
 from common.errors import InputError, RunError, UpdateError, log
 from common.learning.compression import Codec
 from common.learning.data.machines.reading import Source, check_in
 from common.protocol.credentials import Credentials
 from common.protocol.memory import MemoryStore
-from common.protocol.messages import (
-    Order,
-    Presence,
-    Reply,
-    pack,
-    settings_from_json,
-    unpack,
-    weights_digest,
-)
+from common.protocol.messages import Presence, Reply, TrainInstruction, pack, unpack, weights_digest
 from common.protocol.profile import Profile
 from common.settings import Settings
-from common.settings.agreement import Member
+from common.state.manifest import manifest_from_json
+from common.state.schema import Member
 from common.wireless.floor import ES
 from relay.inbox import Inbox
 from relay.relay_pb2 import Parts
@@ -50,7 +43,7 @@ class Device(DeviceServicer):
         self.has_moved = False
         """Whether the ES may know this node by an earlier address. A roll call mends that."""
 
-    def take_part(self, order: Order) -> Reply:
+    def take_part(self, order: TrainInstruction) -> Reply:
         self._check_mode(order.settings)
         if order.key_of(order.node) != self._presence.node:
             raise RunError(f"an order for node {order.node} came to node {self._presence.node}")
@@ -58,7 +51,7 @@ class Device(DeviceServicer):
             raise RunError("it has restarted on another port")
         if order.settings.data.on_nodes and (not self._own or order.name != self._own.name):
             raise RunError(f"it has restarted without the data of {order.name}")
-        codec = workbench(order.settings_json)[0].codec
+        codec = cached_model(order.settings_json).codec
         if not self._receive_model(order, codec):
             return Reply(0, 0, lacks_model=True)
         order = replace(order, weights=self._weights, change_to=None)
@@ -83,7 +76,7 @@ class Device(DeviceServicer):
             reply = replace(reply, updates=())
         return replace(reply, memory=b"", trouble="; ".join(troubles)[:2000])
 
-    def _receive_model(self, order: Order, codec: Codec) -> bool:
+    def _receive_model(self, order: TrainInstruction, codec: Codec) -> bool:
         """Whether the node now holds, bit for bit, the model that the ES means."""
         if order.change_to is None:
             self._weights = order.weights
@@ -94,17 +87,18 @@ class Device(DeviceServicer):
         return weights_digest(self._weights) == order.change_to
 
     def get_ready(self, settings_json: str) -> Presence:
-        settings = settings_from_json(settings_json)
+        manifest = manifest_from_json(settings_json)
+        settings = manifest.settings
         self._check_mode(settings)
         self.has_moved = False
         if not settings.data.on_nodes:
-            workbench(settings_json)
+            cached_model(settings_json)
         if not self._own:
             return self._presence
-        profile = check_in(self._own, settings)
-        if settings.origin.agreement and not profile.member.problem:
+        profile = check_in(self._own, manifest)
+        if manifest.schema and not profile.member.problem:
             try:
-                workbench(settings_json)
+                cached_model(settings_json)
             except InputError as error:  # from made-up samples, so it may be told in full
                 profile = Profile(Member(self._own.name, problem=str(error)[:1000]))
         if profile.member.problem not in ("", self._said):
@@ -121,7 +115,9 @@ class Device(DeviceServicer):
         return self._answer(lambda: self.get_ready(request.parts[0].decode()), context)
 
     def TakePart(self, request: Parts, context: grpc.ServicerContext) -> Parts:
-        return self._answer(lambda: self.take_part(unpack(Order, request.parts)), context)
+        return self._answer(
+            lambda: self.take_part(unpack(TrainInstruction, request.parts)), context
+        )
 
     def _answer(self, work: Callable[[], Reply | Presence], context: grpc.ServicerContext) -> Parts:
         # There is one model, so one order at a time.

@@ -6,19 +6,19 @@ from contextlib import nullcontext
 import numpy as np
 import safetensors.numpy
 
-from client.training import score, train, workbench
-from common.learning.data.machines.discretion import discreetly
+from client.training import cached_model, score, train
 from common.learning.data.machines.reading import Source
-from common.protocol.messages import Order, Reply, Update
+from common.learning.data.machines.redaction import redact_errors
+from common.protocol.messages import Reply, TrainInstruction, Update
 from relay.aggregation import Deferred, aggregate, own_share
 
 
 def take_part(
-    order: Order, gather: Callable[[], Sequence[Update]], source: Source | None = None
+    order: TrainInstruction, gather: Callable[[], Sequence[Update]], source: Source | None = None
 ) -> Reply:
     """The reply's updates are meant for the node's parent; the caller carries them there."""
-    codec = workbench(order.settings_json)[0].codec
-    with discreetly() if order.settings.data.on_nodes else nullcontext():
+    codec = cached_model(order.settings_json).codec
+    with redact_errors() if order.settings.data.on_nodes else nullcontext():
         if order.scoring:
             sums = score(order, source).astype("<f8").tobytes()
             return Reply(0, 0, updates=(Update(order.node, (order.node,), 1, sums),))

@@ -11,35 +11,33 @@ from common.arrays import Indices, Vector, Weights
 from common.errors import RunError
 from common.learning.cpu_speedups.stem import Gradients
 from common.learning.data.machines.reading import Source
-from common.learning.data.samples import Dataset, Samples
-from common.learning.data.sources import load_dataset
-from common.learning.models.building import build_model
+from common.learning.data.samples import Samples
+from common.learning.models.building import load_model
 from common.learning.models.flat import FlatModel
-from common.protocol.messages import Order, settings_from_json
+from common.protocol.messages import TrainInstruction
 from common.randomness import generator
 from common.settings import Train
+from common.state.manifest import manifest_from_json
 
 
 @lru_cache(maxsize=1)
-def workbench(settings_json: str) -> tuple[FlatModel, Dataset]:
+def cached_model(settings_json: str) -> FlatModel:
     """The model and the data, which stay in the process from round to round."""
     # One thread is faster on these batches, and gives the same sums on any number of cores.
     torch.set_num_threads(1)
-    settings = settings_from_json(settings_json)
-    data = load_dataset(settings)
-    return build_model(settings, data), data
+    return load_model(manifest_from_json(settings_json))
 
 
-def score(order: Order, source: Source | None = None) -> Vector:
+def score(order: TrainInstruction, source: Source | None = None) -> Vector:
     """The sums of the global model on the node's held-out samples."""
-    model, data = workbench(order.settings_json)
-    return model.sums(samples_for(order, data, source), np.frombuffer(order.weights, "<f4"))
+    model = cached_model(order.settings_json)
+    return model.sums(samples_for(order, model.data, source), np.frombuffer(order.weights, "<f4"))
 
 
-def train(order: Order, source: Source | None = None) -> tuple[Weights, int, float]:
+def train(order: TrainInstruction, source: Source | None = None) -> tuple[Weights, int, float]:
     """Train from the global model; returns the change, the sample count and the mean loss."""
-    model, data = workbench(order.settings_json)
-    samples, received = samples_for(order, data, source), np.frombuffer(order.weights, "<f4")
+    model = cached_model(order.settings_json)
+    samples, received = samples_for(order, model.data, source), np.frombuffer(order.weights, "<f4")
     change, mean_loss = fit(model, received, samples, model.settings.train, order.round, order.node)
     if not (np.isfinite(change).all() and np.isfinite(mean_loss)):
         raise RunError("training diverged; lower train.learning_rate")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from common.arrays import Vector, Weights
 from common.learning.average import PartialAverage
 from common.learning.compression import Codec
-from common.protocol.messages import Order, Update
+from common.protocol.messages import TrainInstruction, Update
 from common.randomness import generator
 
 Deferred = tuple[Weights | Vector, int]
@@ -14,7 +14,7 @@ Deferred = tuple[Weights | Vector, int]
 
 
 def own_share(
-    order: Order, change: Weights | Vector, weight: float, deferred: Deferred | None
+    order: TrainInstruction, change: Weights | Vector, weight: float, deferred: Deferred | None
 ) -> tuple[PartialAverage, Deferred | None]:
     """What a node itself adds to this round, and what it keeps for a later one."""
     stragglers = order.settings.stragglers
@@ -28,7 +28,7 @@ def own_share(
 
 
 def aggregate(
-    order: Order,
+    order: TrainInstruction,
     own: PartialAverage,
     heard: Sequence[Update],
     codec: Codec,

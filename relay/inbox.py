@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from common.errors import UpdateError
 from common.learning.compression import Codec
-from common.protocol.messages import Order, Update, check_group
+from common.protocol.messages import TrainInstruction, Update, check_group
 
 RoundKey = tuple[str, int, int]
 """Run id, attempt and round."""
@@ -21,7 +21,7 @@ class Unexpected(UpdateError):
 class Slot:
     """The inbox for one round."""
 
-    order: Order
+    order: TrainInstruction
     codec: Codec
     is_open: bool = True
     started: set[int] = field(default_factory=set)
@@ -43,7 +43,7 @@ class Inbox:
         self._slot: Slot | None = None
 
     @contextmanager
-    def opened(self, order: Order, codec: Codec) -> Iterator[Slot]:
+    def opened(self, order: TrainInstruction, codec: Codec) -> Iterator[Slot]:
         with self._changed:
             slot = self._slot = Slot(order, codec)
             self._changed.notify_all()

@@ -9,7 +9,7 @@ import grpc
 
 from common.errors import InputError, UpdateError
 from common.protocol.credentials import Credentials, identity
-from common.protocol.messages import Order, Update
+from common.protocol.messages import TrainInstruction, Update
 from common.settings.wireless import MAX_NODES
 from relay.inbox import Inbox, Slot, Unexpected
 from relay.relay_pb2 import Chunk, Header, Receipt
@@ -96,7 +96,7 @@ def serve_relay(inbox: Inbox, address: str, keys: Credentials) -> tuple[grpc.Ser
     return server, port
 
 
-def deliver(order: Order, update: Update, keys: Credentials, *more: Update) -> None:
+def deliver(order: TrainInstruction, update: Update, keys: Credentials, *more: Update) -> None:
     """Stream updates to the order's relay. Raises UpdateError if they are not accepted."""
 
     def chunks() -> Iterator[Chunk]:

@@ -13,7 +13,8 @@ from common.learning.data.machines.reading import forget_samples
 from common.learning.data.samples import Unusable
 from common.learning.data.sources import forget_data
 from common.settings import Settings, flat
-from common.user_code.in_memory import Parcel
+from common.state.manifest import Manifest
+from common.user_code.in_memory import InMemoryObjects
 from common.user_code.modules import undone_afterwards
 from common.user_code.plugins import load_once, plugin
 from common.user_code.seeding import seeded
@@ -52,7 +53,7 @@ def run(
         names[key] = getattr(value, "__name__", type(value).__name__)
 
     with scratch_folder() as scratch:
-        parcel = Parcel(Path(scratch))
+        parcel = InMemoryObjects(Path(scratch))
         references = {key: parcel.reference(name) for key, name in names.items()}
         words = [f"{key}={quoted(reference)}" for key, reference in references.items()]
         if is_set_for_each_node(train, test):
@@ -86,6 +87,6 @@ def _check(settings: Settings, references: dict[str, str]) -> None:
 def _collected(train: Any, test: Any, settings: Settings) -> Any:
     with seeded(0, "data"), plugin(settings, "data.function").running():
         try:
-            return collect((train, test), settings)
+            return collect((train, test), Manifest(settings))
         except Unusable as error:
             raise InputError(f"train=, test=: {error}") from None

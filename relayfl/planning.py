@@ -12,6 +12,7 @@ from common.files import Row
 from common.learning.data.sources import recorded_names
 from common.settings import changed, unset
 from common.settings.wireless import MAX_CANDIDATES
+from common.state.manifest import Manifest
 from common.wireless.floor import ES, SERVER_NAME, Floor, numbered
 from common.wireless.floor.readings import MIN_GAIN_DB
 from common.wireless.floor.trace import Snapshot, Trace
@@ -23,7 +24,7 @@ from relayfl.config.compose import compose_settings
 from relayfl.terminal.advice import warn_of_absences, warn_of_poor_links
 from relayfl.terminal.console import print_table
 from relayfl.terminal.summary import by_part, computation
-from server.round.accounting import charge
+from server.energy.accounting import account_energy
 from server.round.planning import plan_round
 from server.round.scenario import Scenario, load_scenario
 from server.scheduling.schedule import load_scheduler
@@ -44,7 +45,7 @@ def plan(gain_db: ArrayLike, overrides: Sequence[str] = ()) -> dict[str, Any]:
 def gains(overrides: Sequence[str] = ()) -> Matrix:
     """The true gains in dB among all the floor's nodes in round `round`, as `plan` takes them."""
     settings = compose_settings(overrides)
-    site = load_site(settings, recorded_names(settings))
+    site = load_site(settings, recorded_names(Manifest(settings)))
     if (count := len(site.floor.names)) > MAX_CANDIDATES:
         raise InputError(f"the gains of {count} nodes are over the limit of {MAX_CANDIDATES}")
     with np.errstate(divide="ignore"):
@@ -75,7 +76,7 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
     settings, floor = scenario.settings, scenario.site.floor
     load_scheduler(settings)  # first, so that its imports do not count as planning
     round_ = plan_round(scenario, settings.round)
-    planned, measurement, result = round_.plan, round_.measurement, charge(round_)
+    planned, measurement, result = round_.plan, round_.measurement, account_energy(round_)
     state = measurement.state
     if planned.note:
         log.warning(planned.note)

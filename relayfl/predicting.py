@@ -20,7 +20,7 @@ from common.learning.data.samples import Samples, no_labels
 from common.learning.models.building import build_model
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION
 from common.settings import Data
-from common.settings.agreement import Agreement, Scale
+from common.state.schema import DataSchema, Scale
 from common.wording import counted, listed
 from server.records.folder import SCALING_FILE, RunFolder
 
@@ -30,8 +30,8 @@ def predict(folder: RunFolder, state: Mapping[str, Any], path: Path) -> list[Row
     agreement, settings = _agreement_of(folder), folder.settings
     data = settings.data
     machines = _read(path, folder, agreement)
-    origin = replace(settings.origin, model_digest=None)  # the state has the frozen weights too
-    model = build_model(replace(settings, origin=origin), made_up(agreement, data))
+    manifest = replace(folder.manifest, model_digest=None)  # the state has the frozen weights too
+    model = build_model(manifest, made_up(agreement, data))
 
     rows: list[Row] = []
     incomplete = broken = 0
@@ -63,9 +63,9 @@ def predict(folder: RunFolder, state: Mapping[str, Any], path: Path) -> list[Row
     return rows
 
 
-def _agreement_of(folder: RunFolder) -> Agreement:
+def _agreement_of(folder: RunFolder) -> DataSchema:
     settings = folder.settings
-    agreement = settings.origin.agreement
+    agreement = folder.manifest.schema
     if folder.is_wrapped or (agreement.form.kind if agreement else settings.data.name) != "tables":
         raise InputError(
             f"{folder.path} was not trained on tables, and predict reads only those. "
@@ -78,7 +78,7 @@ def _agreement_of(folder: RunFolder) -> Agreement:
     return read_scaling(folder.path / SCALING_FILE, folder.task.name, settings.data)
 
 
-def _read(path: Path, folder: RunFolder, agreement: Agreement) -> dict[str, list[Recording]]:
+def _read(path: Path, folder: RunFolder, agreement: DataSchema) -> dict[str, list[Recording]]:
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     form, data = agreement.form, folder.settings.data
@@ -100,7 +100,7 @@ def _read(path: Path, folder: RunFolder, agreement: Agreement) -> dict[str, list
 
 
 def _scale(
-    name: str, recordings: Sequence[Recording], path: Path, agreement: Agreement, data: Data
+    name: str, recordings: Sequence[Recording], path: Path, agreement: DataSchema, data: Data
 ) -> tuple[Scale, bool]:
     """And whether it comes from the recordings' start, which then gets no prediction."""
     if data.scaling == "fleet":
@@ -122,7 +122,7 @@ def _scale(
     return windows.scale_of(np.concatenate(start), columns), True
 
 
-def _told(answers: NDArray[Any], inputs: NDArray[Any], agreement: Agreement) -> list[Row]:
+def _told(answers: NDArray[Any], inputs: NDArray[Any], agreement: DataSchema) -> list[Row]:
     if agreement.task == CLASSIFICATION.name:
         return [
             {"prediction": shown(agreement.classes[int(number)]), "probability": probability}

@@ -4,7 +4,7 @@ Before a run with `data.on_nodes`, the launcher has it ask the nodes about their
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
@@ -14,14 +14,15 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from common.blas import one_blas_thread
-from common.files import utf8, write_atomically
-from common.protocol.messages import pack, settings_from_json
-from server.carriers.carrier import Carrier
-from server.carriers.roll import Roll
-from server.carriers.simulation import SimulationCarrier
-from server.carriers.testbed import DeviceCarrier
+from common.files import Row, utf8, write_atomically
+from common.protocol.messages import pack
+from common.state.manifest import manifest_from_json
 from server.records.folder import RunFolder
 from server.strategy import RelayStrategy
+from server.transports.registry import NodeRegistry
+from server.transports.simulation import SimulationTransport
+from server.transports.testbed import TestbedTransport
+from server.transports.transport import Transport
 
 app = ServerApp()
 
@@ -31,7 +32,7 @@ def main(grid: Grid, context: Context) -> None:
     options = context.run_config
     with errors_written_to(path_in(options["error-file"])):
         if "answers-file" in options:
-            roll = Roll(settings_from_json(str(options["settings"])))
+            roll = NodeRegistry(manifest_from_json(str(options["settings"])))
             found = roll.gather(grid, int(options["count"]))
             answers = b"\n".join(pack(presence)[0] for presence in found)
             write_atomically(path_in(options["answers-file"]), answers)
@@ -55,12 +56,22 @@ def path_in(option: object) -> Path:
     return Path(os.fsdecode(unquote_to_bytes(text.removeprefix("file://"))) if is_uri else text)
 
 
-def serve(grid: Grid, folder: RunFolder, testbed: bool = False) -> None:
+def serve(
+    grid: Grid,
+    folder: RunFolder,
+    testbed: bool = False,
+    is_last: Callable[[Row], bool] | None = None,
+) -> None:
+    """Play the rounds that the run in `folder` still lacks.
+
+    `is_last` may end the run in place of the folder's own rule. It is asked once for each new row
+    of rounds.csv, in order, and from another thread.
+    """
     torch.set_num_threads(1)  # the nodes have the other cores
     with folder.locked(), one_blas_thread():
         scenario = folder.scenario()
-        carrier: Carrier = SimulationCarrier(scenario.settings, folder.memory)
+        carrier: Transport = SimulationTransport(scenario.manifest, folder.memory)
         if testbed:
-            carrier = DeviceCarrier(scenario.settings)
+            carrier = TestbedTransport(scenario.manifest)
         if not folder.is_finished():
-            RelayStrategy(folder, scenario, carrier).start(grid)
+            RelayStrategy(folder, scenario, carrier, is_last).start(grid)

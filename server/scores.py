@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from common.arrays import Vector
-from common.settings.agreement import Member
-from server.carriers.carrier import Answers
-from server.round.accounting import Delivery
+from common.state.schema import Member
+from server.energy.accounting import Delivery
+from server.transports.transport import Answers
 
 
 def read_sums(

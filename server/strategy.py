@@ -15,25 +15,26 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from common.arrays import Indices, Weights
 from common.errors import RunError, TrainingError, UpdateError
+from common.files import Row
 from common.learning.average import PartialAverage
-from common.learning.data.sources import load_dataset
-from common.learning.models.building import build_model
-from common.protocol.messages import Order, check_group, settings_to_json
+from common.learning.models.building import load_model
+from common.protocol.messages import TrainInstruction, check_group
 from common.randomness import generator
-from common.settings.agreement import Member
+from common.state.manifest import manifest_to_json
+from common.state.schema import Member
 from common.wireless.plan import ES, children_first, depths, gathered, subtrees
 from common.wording import counted
-from server.carriers.carrier import Answers, Carrier
+from server.energy.accounting import Delivery
+from server.engine.driver import RoundDriver
 from server.optimizer import encoded_step, step
 from server.records.checkpoint import Checkpoint
 from server.records.folder import RunFolder
 from server.records.recorder import Recorder
-from server.round.accounting import Delivery
-from server.round.driver import RoundDriver
 from server.round.ledger import Ledger
 from server.round.planning import Round
 from server.round.scenario import Scenario
 from server.scores import read_sums
+from server.transports.transport import Answers, Transport
 
 _FAILED_ROUNDS_BORNE = 3
 
@@ -41,17 +42,23 @@ _FAILED_ROUNDS_BORNE = 3
 class RelayStrategy(Strategy):
     """Relay-assisted FedAvg. Its arrays are one record, "weights": the model as a flat vector."""
 
-    def __init__(self, folder: RunFolder, scenario: Scenario, carrier: Carrier) -> None:
+    def __init__(
+        self,
+        folder: RunFolder,
+        scenario: Scenario,
+        carrier: Transport,
+        is_last: Callable[[Row], bool] | None = None,
+    ) -> None:
         self.folder, self.scenario, self.carrier = folder, scenario, carrier
         self.settings = scenario.settings
-        model = build_model(self.settings, load_dataset(self.settings))
+        model = load_model(scenario.manifest)
         self.codec = model.codec
         fresh = Checkpoint(0, model.read(), {}, Ledger.opened(len(scenario.names)))
         self.state = folder.roll_back() or fresh
         if len(self.state.weights) != self.codec.size:
             raise RunError("the model has changed since this run's checkpoint")
         self._sums_size = len(model.sums(model.data.test[:2], self.state.weights))
-        self.recorder = Recorder(folder, model)
+        self.recorder = Recorder(folder, model, is_last or folder.is_last)
         self.driver = RoundDriver(self.state.ledger)
         self._events: list[str] = []
         self._offline: set[int] = set()
@@ -124,7 +131,9 @@ class RelayStrategy(Strategy):
         sums = {}
         if self.settings.data.on_nodes:
             answers = self.carrier.answers(replies)
-            sums = read_sums(answers, self.settings.machines, self._sums_size, self._delivery)
+            sums = read_sums(
+                answers, self.scenario.manifest.members, self._sums_size, self._delivery
+            )
         closed = self.driver.close(self._delivery)
         self.state = replace(self.state, round=server_round, ledger=closed.after)
         self.recorder.record(closed, self.state, self._events + closed.events, sums)
@@ -156,12 +165,12 @@ class RelayStrategy(Strategy):
 
     def _call_roll(self, grid: Grid) -> None:
         was, self._offline = self._offline, set(self.carrier.offline(grid))
-        if self.carrier.settings.machines != self.settings.machines:
-            self.scenario = self.folder.amend(self.carrier.settings.origin.agreement)
+        if self.carrier.manifest.members != self.scenario.manifest.members:
+            self.scenario = self.folder.amend(self.carrier.manifest)
             self.settings = self.scenario.settings
         news = dict.fromkeys(was - self._offline, "is back")
         news |= dict.fromkeys(self._offline - was, "is offline; the run goes on without it")
-        for node, member in enumerate(self.settings.machines):
+        for node, member in enumerate(self.scenario.manifest.members):
             before = self._reported.get(node)
             if member.problem and member != before:
                 news[node] = f"sits out: {member.problem}"
@@ -172,19 +181,21 @@ class RelayStrategy(Strategy):
             self._reported[node] = member
         self._events = [f"{self.scenario.names[node]} {news[node]}" for node in sorted(news)]
 
-    def _order_maker(self, arrays: ArrayRecord, grid: Grid) -> Callable[..., Order]:
+    def _order_maker(self, arrays: ArrayRecord, grid: Grid) -> Callable[..., TrainInstruction]:
         """It fills in what all orders of this round have in common."""
         shared = partial(
-            Order,
+            TrainInstruction,
             run_id=self.folder.facts["id"],
             attempt=grid.run.run_id,
             round=self.driver.round.number,
-            settings_json=settings_to_json(self.settings),
+            settings_json=manifest_to_json(self.scenario.manifest),
             weights=arrays["weights"].numpy().tobytes(),
         )
         return lambda node, **own: shared(node=node, name=self.scenario.names[node], **own)
 
-    def _write_orders(self, round_: Round, order: Callable[..., Order]) -> list[Order]:
+    def _write_orders(
+        self, round_: Round, order: Callable[..., TrainInstruction]
+    ) -> list[TrainInstruction]:
         """Children before their relays. The high subtrees lead, since they take longest."""
         plan, nodes = round_.plan, round_.nodes
         arrives = round_.arrives

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 
-from common.protocol.messages import Order, Parts, pack, unpack
+from common.protocol.messages import Parts, TrainInstruction, pack, unpack
 
 MOST_BYTES = 16_000_000
 """A bundle is closed once it has this many, so it exceeds them by one node's at most."""
@@ -16,21 +16,24 @@ def size_of(parts: Parts) -> int:
     return sum(map(len, parts))
 
 
-def without_shared(order: Order, **changes: object) -> Parts:
+def without_shared(order: TrainInstruction, **changes: object) -> Parts:
     """An order for `pack_orders`."""
     return pack(order, settings_json="", weights=b"", **changes)
 
 
-def pack_orders(shared: Order, orders: Sequence[Parts]) -> Parts:
+def pack_orders(shared: TrainInstruction, orders: Sequence[Parts]) -> Parts:
     """The settings and the model are the same for all, and travel once."""
     return _joined([[shared.settings_json.encode(), shared.weights], *orders])
 
 
-def unpack_orders(parts: Parts) -> Iterator[Order]:
+def unpack_orders(parts: Parts) -> Iterator[TrainInstruction]:
     """Each is parsed only when its turn comes."""
     (settings, weights), *orders = _split(parts)
     settings_json = settings.decode()
-    return (unpack(Order, order, settings_json=settings_json, weights=weights) for order in orders)
+    return (
+        unpack(TrainInstruction, order, settings_json=settings_json, weights=weights)
+        for order in orders
+    )
 
 
 def pack_outcomes(outcomes: Mapping[int, ReplyOrFailure]) -> Parts:

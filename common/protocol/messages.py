@@ -7,15 +7,16 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, field
-from functools import cache, lru_cache
+from functools import cache
 from typing import Annotated, Any
 
 from pydantic import Field, TypeAdapter, ValidationError
 
 from common.errors import UpdateError
 from common.protocol.profile import Profile
-from common.settings import Settings, parse_settings
+from common.settings import Settings
 from common.settings.quantities import checked
+from common.state.manifest import Manifest, manifest_from_json
 
 Parts = list[bytes]
 Node = Annotated[int, Field(ge=0, lt=2**31)]
@@ -32,7 +33,7 @@ class Update:
 
 
 @checked
-class Order:
+class TrainInstruction:
     """One node's part in one round."""
 
     run_id: Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
@@ -68,8 +69,12 @@ class Order:
     """If set, `weights` is an encoded change, which leads to the model with this digest."""
 
     @property
+    def manifest(self) -> Manifest:
+        return manifest_from_json(self.settings_json)
+
+    @property
     def settings(self) -> Settings:
-        return settings_from_json(self.settings_json)
+        return self.manifest.settings
 
     def key_of(self, node: int) -> int:
         return self.keys.get(node, node)
@@ -108,7 +113,7 @@ class Presence:
     """Of a node that has its own data. `node` is then only the number of its keys."""
 
 
-_BLOBS: dict[type, tuple[str, ...]] = {Order: ("weights", "memory"), Reply: ("memory",)}
+_BLOBS: dict[type, tuple[str, ...]] = {TrainInstruction: ("weights", "memory"), Reply: ("memory",)}
 
 
 @cache
@@ -116,7 +121,7 @@ def _adapter(kind: type) -> TypeAdapter[Any]:
     return TypeAdapter(kind)
 
 
-def pack(message: Order | Reply | Presence, **changes: object) -> Parts:
+def pack(message: TrainInstruction | Reply | Presence, **changes: object) -> Parts:
     fields: dict[str, Any] = vars(message) | changes
     header = {key: value for key, value in fields.items() if value is not None}
     blobs = [header.pop(name) for name in _BLOBS.get(type(message), ())]
@@ -144,19 +149,6 @@ def unpack(kind: type, parts: Sequence[bytes], **changes: object) -> Any:
 
 def weights_digest(weights: bytes) -> str:
     return hashlib.sha256(weights).hexdigest()
-
-
-def settings_to_json(settings: Settings) -> str:
-    return json.dumps(asdict(settings))
-
-
-@lru_cache(maxsize=4)
-def settings_from_json(text: str) -> Settings:
-    values = json.loads(text)
-    if values.get("origin", {}).get("format_version") == 2:  # from an older ES
-        del values["origin"]["format_version"]
-        values["origin"]["reads_exports"] = False
-    return parse_settings(values)
 
 
 def check_claims(update: Update, planned: Mapping[int, int], settings: Settings) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from common.settings.agreement import Form, Label, Member
 from common.settings.quantities import Whole, checked, refuse
+from common.state.schema import Label, Member, SampleSpec
 
 
 @checked
@@ -53,7 +53,7 @@ class Profile:
     """Once there is an agreement, or if the machine has a problem, there is only `member`."""
 
     member: Member
-    form: Form | None = None
+    form: SampleSpec | None = None
     values: tuple[Label, ...] | None = None
     """The target's distinct values, if they may be classes."""
     train_counts: tuple[Whole, ...] = ()

@@ -9,7 +9,6 @@ from typing import Any, Self
 from pydantic import TypeAdapter, ValidationError, model_validator
 
 from common.errors import InputError, UnknownKey
-from common.settings.agreement import Member
 from common.settings.hardware import CYCLE_KEYS, Cpu, Radio
 from common.settings.learning import Compression, Data, Model, Server, Train
 from common.settings.quantities import (
@@ -71,11 +70,6 @@ class Settings:
     @property
     def has_board(self) -> bool:
         return any(cpu.flops_per_s for cpu in (self.cpu, *self.origin.processors))
-
-    @property
-    def machines(self) -> tuple[Member, ...]:
-        """With `data.on_nodes`, once they have agreed."""
-        return self.origin.agreement.machines if self.origin.agreement else ()
 
     @property
     def power_method(self) -> str:

@@ -64,7 +64,7 @@ class _Unpickler(pickle.Unpickler):
         return functools.reduce(getattr, filter(None, name.split(".")), home)
 
 
-class Parcel:
+class InMemoryObjects:
     """The objects of one run."""
 
     def __init__(self, folder: Path) -> None:

@@ -12,7 +12,7 @@ from common.wireless.plan import LEFT_OUT, ChannelState, Plan, depths, packet_co
 
 
 @dataclass(frozen=True)
-class Bill:
+class EnergyCost:
     """Per node. The radio energies are those of the node's own link."""
 
     rate_bps_hz: Vector
@@ -30,7 +30,7 @@ class Bill:
         return float(self.link_j.sum())
 
 
-def price(plan: Plan, state: ChannelState, settings: Settings) -> Bill:
+def price(plan: Plan, state: ChannelState, settings: Settings) -> EnergyCost:
     """Raises PlanError unless the plan can be carried out."""
     radio, slack = settings.radio, 1 + TOLERANCE
     _check_tree(plan, len(state))
@@ -59,7 +59,7 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> Bill:
     _require(~plan.taking_part | done, "does not finish computing before the uplink")
     fast_enough = plan.cpu_hz * slack >= cpus.slowest_hz
     _require(~plan.taking_part | fast_enough, "runs slower than the CPU can; see state.least_hz")
-    return Bill(
+    return EnergyCost(
         rate_bps_hz=rate,
         send_j=send_w * plan.airtime_s,
         listen_j=(plan.parent >= 0) * listen_w * plan.airtime_s,

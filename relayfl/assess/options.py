@@ -13,7 +13,7 @@ from common.wireless.floor.trace import Snapshot, Trace
 from common.wireless.plan import LEFT_OUT
 from common.wireless.site import Site
 from common.wireless.sounding import Sounding, sound, sound_direct
-from server.round.accounting import charge
+from server.energy.accounting import account_energy
 from server.round.planning import Round, plan_round
 from server.round.scenario import Scenario
 
@@ -86,7 +86,7 @@ def play_draw(
     numbers = [first + apart * (count * draw + each) for each in range(min(count, most_rounds))]
     for option in options:
         network = replace(scenario.settings.network, relays=option.relays)
-        own = replace(scenario, settings=replace(scenario.settings, seed=seed, network=network))
+        own = scenario.with_settings(replace(scenario.settings, seed=seed, network=network))
         if option.spot is None:
             own = replace(own, site=site, sounder=shared)
         else:
@@ -141,7 +141,7 @@ def _direct(site: Site, nodes: Indices, round_: int, settings: Settings) -> Soun
 
 
 def _figures(round_: Round) -> DrawMeans:
-    scenario, result = round_.scenario, charge(round_)
+    scenario, result = round_.scenario, account_energy(round_)
     overhead, energies_j = result.overhead, result.energies_j
     drawn, served = np.zeros((2, len(scenario.names)))
     drawn[[*round_.nodes, *round_.measurement.sitting_out]] = 1

@@ -36,7 +36,7 @@ class Trier:
         if site.trace is None:
             predictor = FromHall(site.floor, settings.channel)
         scheduler = replace(settings.scheduler, gap=max(settings.scheduler.gap, _GAP))
-        scenario = replace(scenario, settings=replace(settings, scheduler=scheduler))
+        scenario = scenario.with_settings(replace(settings, scheduler=scheduler))
         options, by_draw = list(self.options.values()), list[list[DrawMeans]]()
         for draw in range(self.draws):
             by_draw.append(play_draw(scenario, options, predictor, draw, most_rounds=1))

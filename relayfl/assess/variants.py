@@ -117,7 +117,7 @@ def _in_building(scenario: Scenario, walls: Walls | None, changes: dict[str, str
     if site.survey and site.whole:
         whole = replace(site.whole, floor=replace(site.whole.floor, walls=walls))
         site = surveyed(replace(site, whole=whole), settings)
-    return replace(scenario, settings=settings, site=site)
+    return replace(scenario.with_settings(settings), site=site)
 
 
 def _with_chip(scenario: Scenario, chip: str, own: Collection[str]) -> Scenario:
@@ -126,7 +126,7 @@ def _with_chip(scenario: Scenario, chip: str, own: Collection[str]) -> Scenario:
     if "channel.carrier_ghz" not in own:
         channel = replace(channel, carrier_ghz=theirs.channel.carrier_ghz)
     settings = replace(settings, radio=theirs.radio, channel=channel)
-    return replace(scenario, settings=settings)
+    return scenario.with_settings(settings)
 
 
 def _with_size(scenario: Scenario, factor: float) -> Scenario:

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 
 from client.training import fit
-from common.learning.data.sources import load_dataset
-from common.learning.models.building import build_model
+from common.learning.models.building import load_model
 from common.learning.models.trials import work_of
-from common.settings import Settings
+from common.state.manifest import Manifest
 
 _TURN_S = 0.2
 _FEWEST_BATCHES, _MOST_BATCHES = 3, 32
@@ -22,9 +21,9 @@ _MOST_FIXED = 0.99  # of a time, so that a speed is left to state
 class Trainer:
     """It trains on test samples, which every source of data has, and keeps nothing."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, manifest: Manifest) -> None:
         torch.set_num_threads(1)  # as a node does
-        self._model, self._options = build_model(settings, load_dataset(settings)), settings.train
+        self._model, self._options = load_model(manifest), manifest.settings.train
         self._weights = self._model.read()
         self.flops = work_of(self._model).flops
         self.device = self._model.device.type

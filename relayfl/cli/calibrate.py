@@ -14,6 +14,7 @@ from common.files import Row, write_atomically
 from common.learning.data.machines.federation import agreed_here
 from common.settings import validated
 from common.settings.quantities import Maybe, NonNegative, Positive, checked
+from common.state.manifest import Manifest
 from common.tables.column import plain
 from common.wording import si
 from relayfl.calibrate.meters import Meter, find_meter
@@ -53,7 +54,8 @@ def calibrate_job(values: dict[str, Any], job: Job) -> Row:
     if plain(request.name) in map(plain, built_in_processors()) or path.exists():
         taken_by = path if path.exists() else "a built-in processor"
         raise InputError(f"calibrate.name={request.name} is taken by {taken_by}; choose another")
-    trainer = Trainer(agreed_here(settings) if settings.data.on_nodes else settings)
+    manifest = Manifest(settings)
+    trainer = Trainer(agreed_here(manifest) if settings.data.on_nodes else manifest)
     draws_w, source = _draws_w(trainer, known, None if known.power_w else find_meter(), request)
     say(f"Timing batches of {settings.train.batch_size} for {request.seconds:g} s.")
     figures = trainer.speed(request.seconds) | draws_w

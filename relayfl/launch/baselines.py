@@ -14,7 +14,8 @@ from common.learning.data.samples import Dataset, Samples, joined
 from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
 from common.learning.models.flat import FlatModel
-from common.settings import Settings, Train
+from common.settings import Train
+from common.state.manifest import Manifest
 from common.wording import counted
 from relayfl.terminal.console import say
 from server.optimizer import Moments, step
@@ -24,10 +25,10 @@ from server.records.folder import BASELINES_FILE, RunFolder
 def write_baselines(folder: RunFolder) -> None:
     scenario, rounds = folder.scenario(), folder.rows("rounds")
     settings, last = scenario.settings, len(rounds)
-    data = load_dataset(settings)
-    model = build_model(settings, data)
+    data = load_dataset(scenario.manifest)
+    model = build_model(scenario.manifest, data)
     start = model.read()
-    shards, own_tests = _parts(data, scenario.names, settings)
+    shards, own_tests = _parts(data, scenario.names, scenario.manifest)
     test = joined(list(own_tests.values())) if settings.data.on_nodes else data.test
     shards = {name: own for name, own in shards.items() if len(own) >= scenario.least_samples}
     say(f"Baselines: training {counted(len(shards), 'machine')} alone, then all in one place.")
@@ -56,14 +57,14 @@ def write_baselines(folder: RunFolder) -> None:
 
 
 def _parts(
-    data: Dataset, names: tuple[str, ...], settings: Settings
+    data: Dataset, names: tuple[str, ...], manifest: Manifest
 ) -> tuple[dict[str, Samples], dict[str, Samples]]:
     """Each machine's training samples, and its held-out ones if it has its own."""
-    if not settings.data.on_nodes:
+    if not manifest.settings.data.on_nodes:
         shards = {name: data.shard(node, name) for node, name in enumerate(names)}
         return shards, {name: data.test[rows] for name, rows in data.own_tests.items()}
-    usable = {member.name for member in settings.machines if member.digest and not member.problem}
-    pairs = {s.name: own_samples(s, settings) for s in local_sources(settings) if s.name in usable}
+    usable = {member.name for member in manifest.members if member.digest and not member.problem}
+    pairs = {s.name: own_samples(s, manifest) for s in local_sources(manifest) if s.name in usable}
     return {n: pair[0] for n, pair in pairs.items()}, {n: pair[1] for n, pair in pairs.items()}
 
 

@@ -10,13 +10,14 @@ import tomli_w
 
 from common.errors import RunError
 from common.protocol.credentials import SECRET, read_secret
-from common.protocol.messages import Presence, settings_to_json, unpack
+from common.protocol.messages import Presence, unpack
 from common.settings import Settings
+from common.state.manifest import Manifest, manifest_to_json
 from relayfl.launch import internals
 from relayfl.launch.internals.flower_cli import CONNECTION, log_in
 from relayfl.launch.keys import make_secret
 from relayfl.launch.processes import Processes, free_port, listens, wait_until
-from relayfl.terminal.advice import way_on
+from relayfl.terminal.advice import resume_hint
 from relayfl.terminal.progress import RunProgress
 from server.records.folder import RunFolder
 
@@ -112,7 +113,7 @@ def ask_about_data(
     answers, error_file = folder / ".answers", folder / "error.txt"
     answers.unlink(missing_ok=True)
     error_file.unlink(missing_ok=True)
-    config: dict[str, object] = {"settings": settings_to_json(settings), "count": count}
+    config: dict[str, object] = {"settings": manifest_to_json(Manifest(settings)), "count": count}
     config |= {"answers-file": answers.as_uri(), "error-file": error_file.as_uri()}
     job = submit(processes, "server.app:app", "client.app:app", config)
     patience_s = 2 * settings.runtime.start_timeout_s + settings.runtime.reply_timeout_s
@@ -149,7 +150,7 @@ def play(
     with RunProgress(folder) as progress:
         reason = follow_job(processes, watched, error_file, folder.settings, progress)
     if reason:
-        raise RunError(f"{reason}\nThe log is {processes.log}.{way_on(folder)}")
+        raise RunError(f"{reason}\nThe log is {processes.log}.{resume_hint(folder)}")
 
 
 class Progress(Protocol):

@@ -8,7 +8,6 @@ from pathlib import Path
 from common.errors import InputError, log
 from common.learning.data.sources import check_repeatable, load_dataset
 from common.learning.task import CLASSIFICATION
-from common.settings import changed
 from relayfl.terminal.advice import class_advice, warn_of_absences
 from server.records.folder import RunFolder
 from server.round.planning import plan_round
@@ -21,15 +20,15 @@ _FIRST_LOOK = 200
 
 
 def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
-    settings = scenario.settings
+    manifest, settings = scenario.manifest, scenario.settings
     if settings.report.tensorboard and not importlib.util.find_spec("tensorboard"):
         raise InputError("report.tensorboard=true needs the tensorboard package")
     RunFolder.check_free(path)
-    data = load_dataset(settings)
+    data = load_dataset(manifest)
     from common.learning.models.building import build_model  # last: torch takes seconds to import
 
-    check_repeatable(settings)
-    model = build_model(settings, data)
+    check_repeatable(manifest)
+    model = build_model(manifest, data)
     for shortcut in (name for name, kept in model.shortcuts.items() if not kept):
         log.info(
             "The model fails or differs with %s, so it trains without that speed-up.", shortcut
@@ -45,7 +44,7 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
         )
     if settings.report.baselines and runtime == "testbed" and settings.data.on_nodes:
         raise InputError("report.baselines needs all data on one computer; use relayfl run")
-    cautions = [] if settings.origin.validates else list(class_advice(data.balance, settings))
+    cautions = [] if manifest.validates else list(class_advice(data.balance, settings))
     for caution in cautions:
         log.warning(caution)
     first = plan_round(scenario, 1)  # also tries out the user's scheduler
@@ -64,6 +63,5 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
         else None,
         "cautions": cautions,
     }
-    digests = {"origin.data_digest": data.digest, "origin.model_digest": model.state.digest()}
-    scenario = replace(scenario, settings=changed(settings, digests))
-    return RunFolder.create(path, scenario, facts, data.scaling)
+    manifest = replace(manifest, data_digest=data.digest, model_digest=model.state.digest())
+    return RunFolder.create(path, replace(scenario, manifest=manifest), facts, data.scaling)

@@ -16,8 +16,8 @@ from relayfl.terminal.advice import (
     absence_advice,
     objects_in_memory,
     relay_advice,
+    resume_hint,
     warn_of_poor_links,
-    way_on,
 )
 from relayfl.terminal.console import say
 from server.records.folder import RunFolder
@@ -62,9 +62,9 @@ def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFo
 
     def check() -> RunFolder:
         _check_runtime(settings, runtime, remote)
-        load_dataset(settings)
+        load_dataset(folder.manifest)
         if settings.data.on_nodes and runtime == "simulation":  # on a testbed, the nodes check
-            folder.amend(agreed_here(settings).origin.agreement)
+            folder.amend(agreed_here(folder.manifest))
         say(f"Going on after round {folder.last_round()}.")
         return folder
 
@@ -93,7 +93,7 @@ def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
             play(folder := check())
     except KeyboardInterrupt:
         if folder:
-            say(f"Stopped after round {folder.last_round()}.{way_on(folder)}")
+            say(f"Stopped after round {folder.last_round()}.{resume_hint(folder)}")
         raise
     folder = RunFolder(folder.path)  # machines may have joined
     names = [row["name"] for row in folder.rows("floor")[:-1]]

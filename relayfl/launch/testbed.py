@@ -16,6 +16,7 @@ from common.errors import InputError, log
 from common.learning.data.machines.federation import agreed, floor_names, local_sources
 from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
 from common.settings import Settings, changed
+from common.state.manifest import Manifest
 from common.wording import counted, listed
 from relayfl.launch.flower import SuperLink, ask_about_data, connect, play
 from relayfl.launch.internals import WARNINGS_ROUTE
@@ -110,7 +111,7 @@ class Testbed:
                 with suppress(InputError):  # if it is gone, the run has said so
                     _hear_superlink(self._remote)
 
-    def agreed(self, settings: Settings) -> Settings:
+    def agreed(self, settings: Settings) -> Manifest:
         """For `data.on_nodes`: ask the nodes about their data, and settle what they share."""
         if self._remote and (settings.data.folder or settings.data.function):
             raise InputError(
@@ -119,12 +120,12 @@ class Testbed:
             )
         names, count = floor_names(settings), settings.network.nodes
         if not self._remote:
-            count = len(local_sources(settings))
+            count = len(local_sources(Manifest(settings)))
         elif names and "network.nodes" not in settings.origin.given:
             count = len(names)
         check_testbed(changed(settings, {"network.nodes": count}), self._remote)
         RunFolder.check_free(self._path)
-        processes = self._started(settings)
+        processes = self._started(Manifest(settings))
         say(f"Waiting for {counted(count, 'node')} to describe their data.")
         answers = ask_about_data(processes, settings, count, self._path)
 
@@ -134,17 +135,19 @@ class Testbed:
                 raise InputError("data.on_nodes needs nodes that were started with --data")
             log.warning(f"{listed(bare)}: started without --data.")
         free = [identity(key) for key in range(count) if key not in profiles]
-        return agreed(settings, list(profiles.values()), free[: max(count - len(profiles), 0)])
+        return agreed(
+            Manifest(settings), list(profiles.values()), free[: max(count - len(profiles), 0)]
+        )
 
     def _play(self, folder: RunFolder) -> None:
-        processes = self._started(folder.settings)
+        processes = self._started(folder.manifest)
         home = self._path if self._remote else processes.home
         play(processes, folder, home / "error.txt", self._superlink, testbed=True)
 
-    def _started(self, settings: Settings) -> Processes:
+    def _started(self, manifest: Manifest) -> Processes:
         if self._processes:
             return self._processes
-        flags = [] if self._remote else _node_flags(settings)
+        flags = [] if self._remote else _node_flags(manifest)
         try:
             self._path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -155,7 +158,7 @@ class Testbed:
         if self._remote:
             connect(processes, self._remote.superlink, key_file(self._remote.keys, AUTHORITY))
             return processes
-        timeout_s = settings.runtime.start_timeout_s
+        timeout_s = manifest.settings.runtime.start_timeout_s
         self._superlink, address, keys = start_secure_superlink(processes, len(flags), timeout_s)
         for node, own in enumerate(flags):
             command = [sys.executable, "-m", "relayfl", "node", "--keys", keys / identity(node)]
@@ -170,8 +173,9 @@ class Testbed:
             processes.run(["flwr", "stop", runs[-1], CONNECTION], _CALL_TIMEOUT_S)
 
 
-def _node_flags(settings: Settings) -> list[list[str]]:
+def _node_flags(manifest: Manifest) -> list[list[str]]:
     """For each node on loopback."""
+    settings = manifest.settings
     if not settings.data.on_nodes:
         return [[] for _ in range(settings.network.nodes)]
-    return [[f"--data={each.reference}", f"--name={each.name}"] for each in local_sources(settings)]
+    return [[f"--data={each.reference}", f"--name={each.name}"] for each in local_sources(manifest)]

@@ -14,8 +14,8 @@ from common.learning.task import TRIVIAL, Metric
 from common.wording import si
 from relayfl.report.style import PALETTE, ROLE_COLOURS, ring
 from relayfl.terminal.summary import COMPARED, guess_mark, latest_scores
+from server.energy.accounting import ENERGIES
 from server.records.folder import RunFolder
-from server.round.accounting import ENERGIES
 
 Chart = dict[str, Any]
 Line = tuple[Sequence[Any], Sequence[Any]]

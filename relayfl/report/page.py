@@ -24,8 +24,8 @@ from relayfl.terminal.summary import (
     latest_scores,
     summarise,
 )
+from server.energy.accounting import ENERGIES, total_energy_j
 from server.records.folder import RunFolder
-from server.round.accounting import ENERGIES, total_energy_j
 
 _MOST_EVENTS = 200
 _MOST_VARIED = 4
@@ -118,7 +118,7 @@ def _machine_scores(folder: RunFolder) -> list[Row]:
             scores[f"Trivial {metric.label}"] = metric.shown({metric.column: trivial})
         rows.append({"Machine": row["node"], "Held-out samples": row["samples"]} | scores)
     scored = {row["Machine"] for row in rows}
-    for member in folder.settings.machines:
+    for member in folder.manifest.members:
         if member.name not in scored:
             why = member.problem or ("it did not answer" if member.test else "it has no samples")
             rows.append(

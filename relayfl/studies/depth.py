@@ -16,7 +16,7 @@ from relayfl.studies.figures import bands, finish, panels
 from relayfl.studies.statistics import estimates, groups, mean, median
 from relayfl.studies.study import Case, Study, StudyResult
 from relayfl.studies.work import each_draw
-from server.round.accounting import charge
+from server.energy.accounting import account_energy
 from server.round.planning import plan_round
 from server.round.scenario import Scenario
 
@@ -54,7 +54,7 @@ def rounding_error(plan: Plan, settings: Settings) -> float:
 
 def _plan(case: Case, scenario: Scenario) -> list[Row]:
     round_ = plan_round(scenario, 1)
-    plan, result, count = round_.plan, charge(round_), round_.plan.participants
+    plan, result, count = round_.plan, account_energy(round_), round_.plan.participants
     row = {
         "participants": count,
         "delivered": int(result.served.sum()),

@@ -7,13 +7,13 @@ from typing import Any
 
 import yaml
 
+from common.compat.upgrades import upgraded_study
 from common.errors import InputError, log
 from common.files import write_atomically
 from common.settings import Settings, flat, parse_settings
 from relayfl.config.identity import input_digests, short_digest, with_effect
 from relayfl.studies.realism import STEPS
 from relayfl.studies.study import Study
-from server.records.upgrades import upgraded_study
 
 _ROOT = Path(__file__).resolve().parents[2]
 _CODE_BEHIND_RESULTS = ("common", "server", "client", "relay", "relayfl/studies")

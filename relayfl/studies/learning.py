@@ -16,7 +16,7 @@ from relayfl.studies.statistics import estimates, frame, geometric_mean, groups,
 from relayfl.studies.study import Study, StudyResult
 from relayfl.studies.work import plan_draws, train
 from relayfl.terminal.summary import summarise
-from server.round.accounting import total_energy_j
+from server.energy.accounting import total_energy_j
 
 _WINDOWS = 25
 

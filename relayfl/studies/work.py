@@ -17,8 +17,8 @@ from relayfl.studies.statistics import Rows, frame
 from relayfl.studies.study import Case, Study
 from relayfl.terminal.console import say
 from relayfl.terminal.parallel import side_by_side
+from server.energy.accounting import ENERGIES, account_energy, total_energy_j
 from server.records.folder import RunFolder
-from server.round.accounting import ENERGIES, charge, total_energy_j
 from server.round.planning import plan_round
 from server.round.scenario import Scenario, load_scenario
 
@@ -65,7 +65,7 @@ def plan_draws(study: Study, cases: Iterable[Case] | None = None) -> list[Row]:
 
 def _plan(case: Case, scenario: Scenario) -> list[Row]:
     rounds = [plan_round(scenario, number + 1) for number in range(case.rounds)]
-    spent = [charge(round_).energies_j for round_ in rounds]
+    spent = [account_energy(round_).energies_j for round_ in rounds]
     energies_j = {column: sum(each[column] for each in spent) for column in ENERGIES}
     row = {
         "candidates": scenario.settings.network.drawn,

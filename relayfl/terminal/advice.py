@@ -110,7 +110,7 @@ def _rounded_up(value: float) -> float:
 def unfit_advice(scenario: Scenario) -> Iterator[str]:
     """On the nodes that can take part in no round, whatever the channel."""
     settings, unfit, names = scenario.settings, scenario.unfit(), np.array(scenario.names)
-    may_join = [member.name for member in settings.machines if not member.digest]
+    may_join = [member.name for member in scenario.manifest.members if not member.digest]
     too_few = unfit["too_few_samples"] & ~np.isin(names, [*may_join, *settings.data.test_machines])
     if (empty := too_few & (scenario.samples == 0)).any():
         yield f"{listed(names[empty])} will never take part, having no samples to train on."
@@ -191,7 +191,7 @@ def objects_in_memory(settings: Settings) -> list[str]:
     return [key for key, value in flat(settings).items() if is_in_memory(str(value))]
 
 
-def way_on(folder: RunFolder) -> str:
+def resume_hint(folder: RunFolder) -> str:
     """A sentence to follow the news that a run has stopped."""
     if objects_in_memory(folder.settings):
         return ""

@@ -11,9 +11,9 @@ from common.files import Row
 from common.learning.task import TRIVIAL
 from common.wording import counted, listed, si
 from relayfl.terminal.comparison import comparisons, has_trivial, shortfall, trivial_answer
+from server.energy.accounting import ENERGIES, total_energy_j
 from server.records.folder import RunFolder
 from server.records.rows import GUESSED
-from server.round.accounting import ENERGIES, total_energy_j
 from server.round.ledger import jain_index
 
 COMPARED = {"one_hop": "one hop", "optimal": "optimal"}

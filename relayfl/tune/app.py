@@ -9,7 +9,7 @@ from flwr.serverapp import Grid, ServerApp
 
 from common.blas import one_blas_thread
 from common.learning.task import TASKS
-from common.protocol.messages import settings_from_json
+from common.state.manifest import manifest_from_json
 from relayfl.tune.handover import Assignment, Reporter, progress_file
 from relayfl.tune.journal import Journal
 from relayfl.tune.runner import Runner
@@ -29,7 +29,7 @@ def main(grid: Grid, context: Context) -> None:
 @one_blas_thread()
 def play(grid: Grid, assignment_file: Path) -> None:
     given = Assignment(**json.loads(assignment_file.read_bytes()))
-    start, folder = settings_from_json(given.settings_json), Path(given.folder)
+    start, folder = manifest_from_json(given.settings_json).settings, Path(given.folder)
     journal = Journal.read(folder)
     elapsed_s = journal.elapsed_s + time.time() - given.launched_s
     reporter = Reporter(progress_file(assignment_file), elapsed_s)

@@ -13,8 +13,8 @@ from common.errors import InputError, RunError
 from common.files import locked
 from common.learning.data.sources import load_dataset
 from common.learning.task import Task
-from common.protocol.messages import settings_to_json
-from common.settings import Settings, changed
+from common.settings import Settings
+from common.state.manifest import Manifest, manifest_to_json
 from relayfl.config.identity import input_digests, short_digest, with_effect
 from relayfl.launch.flower import follow_job, submit
 from relayfl.launch.prepare import prepare
@@ -52,7 +52,7 @@ def search(space: Space, minutes: float, folder: Path, jobs: int) -> tuple[Journ
         _check_validation(start)
         with claimed(folder, identity(space)):
             assignment = Assignment(
-                settings_to_json(start),
+                manifest_to_json(Manifest(start)),
                 space.values,
                 task.name,
                 60 * minutes,
@@ -68,8 +68,7 @@ def search(space: Space, minutes: float, folder: Path, jobs: int) -> tuple[Journ
 
 
 def _check_validation(start: Settings) -> None:
-    settings = load_scenario(changed(start, {"origin.validates": True})).settings
-    load_dataset(settings)
+    load_dataset(load_scenario(Manifest(start, validates=True)).manifest)
 
 
 @contextmanager

@@ -14,8 +14,8 @@ from relayfl.report.style import PALETTE
 from relayfl.tune.recipe import as_text
 from relayfl.tune.runs import folders_of, mean_total
 from relayfl.tune.verdict import Verdict, ending_of
+from server.energy.accounting import ENERGIES, total_energy_j
 from server.records.folder import RunFolder
-from server.round.accounting import ENERGIES, total_energy_j
 
 Runs = Mapping[str, list[RunFolder]]
 """Of each side."""

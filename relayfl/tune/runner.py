@@ -12,15 +12,15 @@ from flwr.serverapp import Grid
 
 from common.errors import InputError, TrainingError
 from common.files import Row
-from common.learning.data.sources import load_dataset
-from common.learning.models.building import build_model
+from common.learning.models.building import load_model
 from common.learning.task import Metric
 from common.settings import Settings, changed
+from common.state.manifest import Manifest
 from relayfl.launch.prepare import prepare
 from relayfl.tune.journal import Attempt, Ending
 from server.app import serve
+from server.energy.accounting import total_energy_j
 from server.records.folder import RunFolder
-from server.round.accounting import total_energy_j
 from server.round.scenario import load_scenario
 
 _ERROR_EXPONENT = 3
@@ -102,20 +102,26 @@ class Runner:
     @cached_property
     def scoring_s(self) -> float:
         """What the test set takes in each round. It is timed on the untrained model."""
-        settings = load_scenario(self.start).settings
-        model = build_model(settings, load_dataset(settings))
+        model = load_model(load_scenario(self.start).manifest)
         started_s = time.monotonic()
         model.sums(model.data.test, model.read())
         return time.monotonic() - started_s
 
-    def play(self, changes: Row, seed: int, limits: Limits, keep_in: Path | None = None) -> Attempt:
+    def play(
+        self,
+        changes: Row,
+        seed: int,
+        limits: Limits,
+        keep_in: Path | None = None,
+        validates: bool = False,
+    ) -> Attempt:
         """A recipe that cannot be run is an attempt that failed. A runtime that fails raises."""
         started_s, path = time.monotonic(), keep_in or self.scratch / "trial"
         shutil.rmtree(path, ignore_errors=True)
         run, problem = _Limited(path, limits, started_s, self.beat), ""
         try:
             settings = changed(self.start, changes | {"seed": seed, "report.compare": False})
-            prepare(load_scenario(settings), path, "simulation")
+            prepare(load_scenario(Manifest(settings, validates=validates)), path, "simulation")
             serve(self.grid, run)
             for row in run.rows("rounds"):  # the strategy does not ask about the last one
                 run.is_last(row)

@@ -126,7 +126,7 @@ class Search:
 
     def _validate(self, changes: Row, number: int, limits: Limits) -> Attempt:
         seed = stages.seed_number(self.space.start, number)
-        return self.runner.play(changes | {"origin.validates": True}, seed, limits)
+        return self.runner.play(changes, seed, limits, validates=True)
 
     def _rank_j(self, attempts: list[Attempt], best: Trial | None) -> float | None:
         """Some seeds are harder than others, so a trial is ranked by the best on the same ones."""

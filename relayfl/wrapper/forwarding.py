@@ -4,21 +4,21 @@ from dataclasses import replace
 
 from common.settings import Settings
 from common.wireless.plan import ChannelState, Plan, depths, quickest_paths
-from common.wireless.pricing import Bill, price
+from common.wireless.pricing import EnergyCost, price
 from server.scheduling.allocation import allocate
 from server.scheduling.paper.algorithm2_admission import admit
 from server.scheduling.paper.routings import ROUTINGS
 from server.scheduling.schedule import schedule
 
 
-def schedule_forwarding(state: ChannelState, settings: Settings) -> tuple[Plan, Bill]:
+def schedule_forwarding(state: ChannelState, settings: Settings) -> tuple[Plan, EnergyCost]:
     """The scheduler's tree, admitted and powered for a packet for each update on each hop.
 
     `optimal`'s tree leans on relays that send once, so plainer trees compete with it.
     """
-    first, bill = schedule(state, settings)
+    first, cost = schedule(state, settings)
     if not (first.aggregate and first.relays):
-        return first, bill
+        return first, cost
     trees, hop_s = [first.parent], state.hop_s(settings.radio)
     if settings.scheduler.name == "optimal" and not settings.scheduler.function:
         trees += [ROUTINGS[name](hop_s, state, settings) for name in ("paper", "one_hop")]

@@ -17,10 +17,10 @@ from common.errors import log
 from common.files import Row
 from relayfl.wrapper.contents import NUMPY
 from relayfl.wrapper.workload import AppEstimate
+from server.engine.driver import ClosedRound
 from server.records.checkpoint import Checkpoint
 from server.records.folder import WRAPPED, RunFolder
 from server.records.rows import RoundRows, is_our_column
-from server.round.driver import ClosedRound
 from server.round.planning import Planner, Round
 
 
@@ -94,7 +94,7 @@ class Record:
     def _describe(self, round_: Round) -> RunFolder:
         scenario, estimate = round_.scenario, self._estimate
         settings = replace(scenario.settings, rounds=max(self._rounds, round_.number))
-        scenario = replace(scenario, settings=settings)
+        scenario = scenario.with_settings(settings)
         # The server's own evaluation leads, then the nodes', then what training reported.
         ranked = sorted(self._columns, key=lambda key: (key[0], "loss" in key[1]))
         facts = self._facts | {

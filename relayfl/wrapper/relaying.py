@@ -12,15 +12,16 @@ from flwr.app import Array, RecordDict
 from common.arrays import Vector
 from common.errors import RunError, log
 from common.learning.average import PartialAverage
-from common.protocol.messages import Order, Update, settings_to_json
+from common.protocol.messages import TrainInstruction, Update
 from common.settings import Settings
+from common.state.manifest import Manifest, manifest_to_json
 from common.wireless.plan import ES, children_first
 from common.wording import listed
 from relay.aggregation import Deferred, aggregate, own_share
 from relayfl.wrapper.arrays import Layout, Sent, outline, sent_to_each
 from relayfl.wrapper.contents import Key, charged_values, metric, value_bytes
 from relayfl.wrapper.forwarding import schedule_forwarding
-from server.round.accounting import Conduct, Delivery
+from server.energy.accounting import Delivery, NodeReport
 from server.round.planning import Round
 from server.scheduling.schedule import schedule
 
@@ -76,7 +77,7 @@ class Relays:
 
     def __init__(self, settings: Settings, weight_key: str | None) -> None:
         self._settings, self._weight_key = settings, weight_key
-        self._settings_json = settings_to_json(settings)
+        self._settings_json = manifest_to_json(Manifest(settings))
         self._memory: dict[int, _Memory] = {}
         self.averages = weight_key is not None
         self.planner = schedule if self.averages else schedule_forwarding
@@ -130,7 +131,7 @@ class Relays:
             updates, memory.residual = aggregate(order, own, heard, codec, memory.residual)
             loss = metric(reply.content, *_LOSS_KEYS)
             is_true_size = self._settings.uplink.payload_bits == "model"
-            delivery.conduct[node] = Conduct(
+            delivery.conduct[node] = NodeReport(
                 packets=len(updates),
                 loss=math.nan if loss is None else loss,
                 heard=tuple(sorted({update.sender for update in heard})),
@@ -148,8 +149,8 @@ class Relays:
             _check_noise(arrived, served[0], [shares[node] for node in delivery.served])
         return [_unpacked(update, replies, shares) for update in arrived], delivery
 
-    def _order(self, round_: Round, index: int) -> Order:
-        return Order(
+    def _order(self, round_: Round, index: int) -> TrainInstruction:
+        return TrainInstruction(
             run_id="0",
             attempt=0,
             round=round_.number,
@@ -169,7 +170,7 @@ class Relays:
         return self._memory[node]
 
     def _share(
-        self, order: Order, reply: Reply, memory: _Memory, troubles: dict[int, str]
+        self, order: TrainInstruction, reply: Reply, memory: _Memory, troubles: dict[int, str]
     ) -> _Share:
         layout = reply.layout
         vector = layout.vector(reply.content)

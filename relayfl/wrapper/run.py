@@ -13,7 +13,7 @@ from common.errors import InputError, RunError, log
 from common.settings import Settings
 from common.settings.wireless import MAX_CANDIDATES
 from common.wireless.plan import ChannelState, Plan
-from common.wireless.pricing import Bill
+from common.wireless.pricing import EnergyCost
 from relayfl.terminal.advice import warn_of_absences
 from relayfl.wrapper.places import NodeId, Places, Roll
 from relayfl.wrapper.record import Record
@@ -21,9 +21,9 @@ from relayfl.wrapper.relaying import Packet, Relays
 from relayfl.wrapper.telling import missing_updates, round_line, round_metrics
 from relayfl.wrapper.uncharged import Uncharged, in_words
 from relayfl.wrapper.workload import AppEstimate
+from server.energy.accounting import Delivery, as_planned
+from server.engine.driver import ClosedRound, RoundDriver
 from server.records.rows import GUESSED
-from server.round.accounting import Delivery, as_planned
-from server.round.driver import ClosedRound, RoundDriver
 from server.round.ledger import Ledger
 from server.round.planning import Round
 from server.round.scenario import Scenario
@@ -75,7 +75,7 @@ class WrappedRun:
     def _plan(self, scenario: Scenario, barred: Mask | None = None) -> Round:
         """Nobody sends to a `barred` candidate, or hears it."""
 
-        def planner(state: ChannelState, settings: Settings) -> tuple[Plan, Bill]:
+        def planner(state: ChannelState, settings: Settings) -> tuple[Plan, EnergyCost]:
             if barred is not None:
                 usable = ~barred[:, None] & np.append(~barred, True)
                 state = replace(state, gain=state.gain * usable)

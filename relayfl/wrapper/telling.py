@@ -7,9 +7,9 @@ from common.errors import log
 from common.files import Row
 from common.wording import listed, si
 from relayfl.terminal.summary import by_part
+from server.energy.accounting import ENERGIES, RoundResult, total_energy_j
+from server.engine.driver import ClosedRound
 from server.records.rows import GUESSED
-from server.round.accounting import ENERGIES, RoundResult, total_energy_j
-from server.round.driver import ClosedRound
 
 _REPLACE_THE_APPS = ("participants", "relays", "transmit_energy_j")
 _MISSING = {

@@ -10,10 +10,10 @@ import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 
 from common.arrays import Weights
+from common.compat.upgrades import upgraded_checkpoint
 from common.errors import InputError
 from common.files import write_atomically
 from server.optimizer import Moments
-from server.records.upgrades import upgraded_checkpoint
 from server.round.ledger import Ledger
 from server.round.trust import Trust
 

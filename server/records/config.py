@@ -1,21 +1,20 @@
 """A run's config.yaml: its format, what was found out at its start, and its settings."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from common.compat.upgrades import FORMAT_VERSION, upgraded_config
 from common.errors import InputError
 from common.files import write_atomically
-from common.settings import Settings, parse_settings
-from server.records.upgrades import FORMAT_VERSION, upgraded_config
+from common.state.manifest import Manifest, manifest_from_values, manifest_to_values
 
 
-def write_config(folder: Path, settings: Settings, facts: Mapping[str, Any]) -> None:
+def write_config(folder: Path, manifest: Manifest, facts: Mapping[str, Any]) -> None:
     config = {"format_version": FORMAT_VERSION, "run": dict(facts)}
-    config |= asdict(settings) | {"out": str(folder)}
+    config |= manifest_to_values(manifest) | {"out": str(folder)}
     text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
     write_atomically(folder / "config.yaml", text.encode())
 
@@ -35,5 +34,6 @@ def read_config(folder: Path) -> dict[str, Any]:
     return upgraded_config(config)
 
 
-def settings_in(config: Mapping[str, Any]) -> Settings:
-    return parse_settings({k: v for k, v in config.items() if k not in ("format_version", "run")})
+def manifest_in(config: Mapping[str, Any]) -> Manifest:
+    values = {key: value for key, value in config.items() if key not in ("format_version", "run")}
+    return manifest_from_values(values)

@@ -12,18 +12,19 @@ from pathlib import Path
 from typing import Any
 
 from common import files
+from common.compat.floors import floor_reader
+from common.compat.upgrades import upgraded_rows
 from common.errors import InputError
 from common.files import Row, write_atomically, write_csv
 from common.learning.data.sources import recorded_names
 from common.learning.task import TASKS, Task, app_task, has_diverged
 from common.protocol.memory import MemoryStore
 from common.settings import Settings, changed
-from common.settings.agreement import Agreement
+from common.state.manifest import Manifest
 from common.wireless.site import load_site
 from server.records.checkpoint import Checkpoint, read_checkpoint, read_progress, write_checkpoint
-from server.records.config import read_config, settings_in, write_config
+from server.records.config import manifest_in, read_config, write_config
 from server.records.rows import COLUMNS, TEXT_COLUMNS, headers
-from server.records.upgrades import floor_reader, upgraded_rows
 from server.round.scenario import Scenario, load_scenario
 
 WRAPPED = "flower_app"
@@ -44,10 +45,10 @@ class RunFolder:
         ours = "config.yaml model.pt model.npz floor.csv scaling.csv baselines.csv report.html"
         for name in (*ours.split(), "checkpoint.safetensors", *(f"{n}.csv" for n in _TABLES)):
             if os.path.lexists(path / name):
-                way_on = ", or go on with `relayfl resume`" if resumable else ""
+                resume_hint = ", or go on with `relayfl resume`" if resumable else ""
                 raise InputError(
                     f"out={path} already has a {name}, and a run is never overwritten. "
-                    f"Choose another folder{way_on}."
+                    f"Choose another folder{resume_hint}."
                 )
 
     @classmethod
@@ -91,17 +92,15 @@ class RunFolder:
                     row["access_x_m"], row["access_y_m"] = floor.access_places[via, :2]
         write_csv(self.path / "floor.csv", rows)
         equipment = {"processors": scenario.error_factors, "batteries": scenario.has_batteries}
-        write_config(self.path, scenario.settings, {**facts, **equipment})
-        for cached in ("config", "task", "settings"):
+        write_config(self.path, scenario.manifest, {**facts, **equipment})
+        for cached in ("config", "task", "manifest"):
             vars(self).pop(cached, None)
 
-    def amend(self, agreement: Agreement | None) -> Scenario:
+    def amend(self, manifest: Manifest) -> Scenario:
         """Record that a machine has joined or sits out. Returns the scenario from now on."""
-        as_written = settings_in(self.config)
-        origin = replace(as_written.origin, agreement=agreement)
-        scenario = self._scenario_of(replace(self.settings, origin=origin))
-        written = replace(scenario, settings=replace(as_written, origin=origin))
-        self.describe(written, self.facts, list(scenario.samples))
+        scenario = self._scenario_of(manifest)
+        as_written = scenario.with_settings(manifest_in(self.config).settings)
+        self.describe(as_written, self.facts, list(scenario.samples))
         return scenario
 
     @cached_property
@@ -140,19 +139,25 @@ class RunFolder:
         return has_diverged(row["loss"], self.facts.get("initial_loss"))
 
     @cached_property
-    def settings(self) -> Settings:
-        """The run's settings, pointing at its own copies of the floor's files."""
+    def manifest(self) -> Manifest:
+        """The run's manifest, whose settings point at its own copies of the floor's files."""
+        written = manifest_in(self.config)
         copies = {key: self.path / "inputs" / name for key, name in _INPUTS.items()}
         changes = {key: str(path) for key, path in copies.items() if path.exists()}
-        return changed(settings_in(self.config), changes)
+        return replace(written, settings=changed(written.settings, changes))
+
+    @property
+    def settings(self) -> Settings:
+        return self.manifest.settings
 
     def scenario(self) -> Scenario:
-        """Under the physics that the run began with."""
-        return self._scenario_of(self.settings)
+        """Load the scenario, under the physics that the run began with."""
+        return self._scenario_of(self.manifest)
 
-    def _scenario_of(self, settings: Settings) -> Scenario:
-        site = load_site(settings, recorded_names(settings), floor_reader(self.config))
-        return load_scenario(settings, site)
+    def _scenario_of(self, manifest: Manifest) -> Scenario:
+        reader = floor_reader(self.config["format_version"])
+        site = load_site(manifest.settings, recorded_names(manifest), reader)
+        return load_scenario(manifest, site)
 
     @property
     def tables(self) -> tuple[str, ...]:

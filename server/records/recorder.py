@@ -1,7 +1,7 @@
 """Evaluate and record each round in the background, while the next one trains."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
@@ -9,17 +9,18 @@ import numpy as np
 from common.arrays import Vector, Weights
 from common.files import Row
 from common.learning.models.flat import FlatModel
+from server.engine.driver import ClosedRound
 from server.records.checkpoint import Checkpoint
 from server.records.folder import RunFolder
 from server.records.rows import RoundRows
-from server.round.driver import ClosedRound
 
 
 class Recorder:
-    def __init__(self, folder: RunFolder, model: FlatModel) -> None:
+    def __init__(self, folder: RunFolder, model: FlatModel, is_last: Callable[[Row], bool]) -> None:
+        self._is_last = is_last
         self._folder, self._model = folder, model
         self._thread = ThreadPoolExecutor(1)
-        self._pending: Future[Row] | None = None
+        self._pending: Future[bool] | None = None
         self._rows = RoundRows()
         self._diverged = any(map(folder.has_diverged, folder.rows("rounds")[-1:]))
         self._board = None
@@ -35,21 +36,17 @@ class Recorder:
         self._thread.shutdown()
         if self._board:
             self._board.close()
-        self._wait()
-
-    def _wait(self) -> Row | None:
-        """The last round's row, once it is on disk. Raises whatever kept it from getting there."""
-        return self._pending.result() if self._pending else None
+        self.reached_target()
 
     def reached_target(self) -> bool:
-        row = self._wait()
-        return row is not None and self._folder.is_last(row)
+        """Wait until the last round is on disk, and say whether the run ends with it."""
+        return self._pending.result() if self._pending else False
 
     def record(
         self, closed: ClosedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
     ) -> None:
         """`sums` are of the nodes that have scored the new model."""
-        self._wait()
+        self.reached_target()
         self._pending = self._thread.submit(self._write, closed, after, events, sums)
 
     def _scores(self, weights: Weights, sums: Mapping[int, Vector]) -> Row:
@@ -66,7 +63,7 @@ class Recorder:
 
     def _write(
         self, closed: ClosedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
-    ) -> Row:
+    ) -> bool:
         scores = self._scores(after.weights, sums)
         was_diverged = self._diverged
         self._diverged = self._folder.has_diverged(scores)
@@ -87,4 +84,4 @@ class Recorder:
                 if column != "round" and value is not None:
                     self._board.add_scalar(column, value, after.round)
             self._board.flush()
-        return row
+        return self._is_last(row)

@@ -10,8 +10,8 @@ import numpy as np
 from common.files import Row
 from common.learning.task import TRIVIAL
 from common.settings import Scheduler
-from server.round.accounting import RoundResult
-from server.round.driver import ClosedRound
+from server.energy.accounting import RoundResult
+from server.engine.driver import ClosedRound
 from server.round.ledger import Ledger
 from server.round.planning import Planner, Round
 from server.round.scenario import Scenario
@@ -85,7 +85,7 @@ def compare(round_: Round, ledger: Ledger, planner: Planner = schedule) -> Row:
     """What one hop and `optimal` would have planned on this round's channel."""
     state, settings = round_.measurement.state, round_.scenario.settings
     if settings.scheduler.name == "ris":  # they would not have the surface
-        plain = replace(round_.scenario, settings=replace(settings, scheduler=Scheduler()))
+        plain = round_.scenario.with_settings(replace(settings, scheduler=Scheduler()))
         absent = round_.measurement.sitting_out
         drawn = np.array([*round_.nodes, *absent], int)
         state = plain.measure(round_.number, ledger, absent, drawn).state
@@ -94,11 +94,11 @@ def compare(round_: Round, ledger: Ledger, planner: Planner = schedule) -> Row:
         Scheduler(name="one_hop", power="exact"),
         Scheduler(name="optimal", power="exact", max_hops=settings.scheduler.max_hops),
     ):
-        plan, bill = round_.plan, round_.bill
+        plan, cost = round_.plan, round_.cost
         if other != settings.scheduler:
-            plan, bill = planner(state, replace(settings, scheduler=other))
+            plan, cost = planner(state, replace(settings, scheduler=other))
         row[f"{other.name}_participants"] = plan.participants
-        row[f"{other.name}_energy_j"] = bill.uplink_j
+        row[f"{other.name}_energy_j"] = cost.uplink_j
     return row
 
 

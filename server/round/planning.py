@@ -10,12 +10,12 @@ from common.arrays import Indices, Mask
 from common.randomness import uniform
 from common.settings import Settings
 from common.wireless.plan import ES, ChannelState, Plan, children_first
-from common.wireless.pricing import Bill
+from common.wireless.pricing import EnergyCost
 from server.round.ledger import Ledger
 from server.round.scenario import Measurement, Scenario
 from server.scheduling.schedule import schedule
 
-Planner = Callable[[ChannelState, Settings], tuple[Plan, Bill]]
+Planner = Callable[[ChannelState, Settings], tuple[Plan, EnergyCost]]
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Round:
     scenario: Scenario
     measurement: Measurement
     plan: Plan
-    bill: Bill
+    cost: EnergyCost
     late: Mask
     """Candidates whose training overruns the guard time."""
     lost: Mask
@@ -66,7 +66,7 @@ def plan_round(
     settings = scenario.settings
     measurement = scenario.measure(number, ledger, offline, drawn)
     started_s = time.perf_counter()
-    plan, bill = planner(measurement.state, settings)
+    plan, cost = planner(measurement.state, settings)
     solve_s = time.perf_counter() - started_s
 
     chance = uniform(settings.seed, "delay", number, measurement.nodes)
@@ -80,4 +80,4 @@ def plan_round(
         true_snr_per_w = measurement.true_gain[sender, plan.parent[sender]] / radio.noise_w
         links = state.uplinks(plan.parent, radio)
         lost[sender] = ~state.modem(radio).arrives(links, plan.power_w[sender], true_snr_per_w)
-    return Round(scenario, measurement, plan, bill, late, lost, solve_s)
+    return Round(scenario, measurement, plan, cost, late, lost, solve_s)

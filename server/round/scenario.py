@@ -13,6 +13,7 @@ from common.learning.data.machines.federation import agreed_here
 from common.learning.data.sources import recorded_names
 from common.settings import Settings, changed
 from common.settings.wireless import MAX_CANDIDATES
+from common.state.manifest import Manifest
 from common.wireless.modem import modem
 from common.wireless.plan import ChannelState, ample_airtime_s, reachable
 from common.wireless.processors import Processors
@@ -53,7 +54,7 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Scenario:
-    settings: Settings
+    manifest: Manifest
     site: Site
     samples: Indices
     cycles: Vector
@@ -72,6 +73,14 @@ class Scenario:
     """Of the whole model, if the broadcast is only its change."""
     sounder: Callable[[Site, Indices, int, Settings], Sounding] = sound
     """Scenarios that differ only in what they do with the channel can share its draws."""
+
+    @property
+    def settings(self) -> Settings:
+        return self.manifest.settings
+
+    def with_settings(self, settings: Settings) -> "Scenario":
+        """Return the same floor and workload under other settings."""
+        return replace(self, manifest=replace(self.manifest, settings=settings))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -104,7 +113,7 @@ class Scenario:
         """For each reason, the nodes that it keeps out of every round."""
         compute_s = self.usable_s - self.settings.uplink.fixed_s
         refused = np.zeros(len(self.names), bool)
-        refused[[n for n, member in enumerate(self.settings.machines) if member.problem]] = True
+        refused[[n for n, member in enumerate(self.manifest.members) if member.problem]] = True
         too_few = (self.samples < self.least_samples) & ~refused
         too_slow = (self.cycles > self.processors.max_hz * compute_s) & ~too_few & ~refused
         return {"data_refused": refused, "too_few_samples": too_few, "cpu_too_slow": too_slow}
@@ -205,15 +214,18 @@ def _one_if_equal(values: Vector) -> Vector | float:
 
 
 def load_scenario(
-    settings: Settings, site: Site | None = None, workload: Workload | None = None
+    run: Settings | Manifest, site: Site | None = None, workload: Workload | None = None
 ) -> Scenario:
     """Read the floor's files. The scenario's settings have the true number of nodes."""
-    if settings.data.on_nodes and not settings.machines:
-        settings = agreed_here(settings)
-    site = site or load_site(settings, recorded_names(settings))
+    manifest = run if isinstance(run, Manifest) else Manifest(run)
+    settings = manifest.settings
+    if settings.data.on_nodes and not manifest.members:
+        manifest = agreed_here(manifest)
+    site = site or load_site(settings, recorded_names(manifest))
     names = site.floor.names
     if len(names) != settings.network.nodes:
         settings = changed(settings, {"network.nodes": len(names)})
+        manifest = replace(manifest, settings=settings)
     candidates = settings.network.drawn
     if candidates > len(names):
         raise InputError(f"network.candidates={candidates} exceeds the {len(names)} nodes")
@@ -229,11 +241,11 @@ def load_scenario(
         log.info("SPCA needs Shannon's rate, so this radio gets exact powers.")
 
     cpus = cpus_of(site.floor, settings)
-    work = workload or own_workload(settings, names, cpus)
+    work = workload or own_workload(manifest, names, cpus)
     check_memory(work, cpus, names, settings)
-    cycles, scoring_cycles = cycles_of(work, cpus, settings)
+    cycles, scoring_cycles = cycles_of(work, cpus, manifest)
     return Scenario(
-        settings=settings,
+        manifest=manifest,
         site=site,
         samples=work.samples,
         cycles=cycles,

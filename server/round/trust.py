@@ -6,7 +6,7 @@ import numpy as np
 
 from common.arrays import Indices, Mask
 
-STRIKES_BORNE = 3
+MAX_FAILURES = 3
 _FIRST_PAUSE_ROUNDS = 4
 _MOST_DOUBLINGS = 2
 
@@ -29,9 +29,9 @@ class Trust:
     @property
     def retry_round(self) -> Indices:
         """The first round in which each node may relay again; 0 if it is trusted."""
-        doublings = (self.strikes - STRIKES_BORNE).clip(0, _MOST_DOUBLINGS)
+        doublings = (self.strikes - MAX_FAILURES).clip(0, _MOST_DOUBLINGS)
         pause = _FIRST_PAUSE_ROUNDS * 2**doublings
-        return np.where(self.strikes >= STRIKES_BORNE, self.struck_round + pause + 1, 0)
+        return np.where(self.strikes >= MAX_FAILURES, self.struck_round + pause + 1, 0)
 
     def barred(self, round_: int) -> Mask:
         return round_ < self.retry_round
@@ -41,9 +41,9 @@ class Trust:
         # A barred node's failure costs no other, and must not put off its next try for ever.
         struck = failed & ~self.barred(round_)
         strikes = self.strikes + struck
-        strikes[recovered & ~failed] = strikes[recovered & ~failed].clip(max=STRIKES_BORNE - 1)
+        strikes[recovered & ~failed] = strikes[recovered & ~failed].clip(max=MAX_FAILURES - 1)
         proven = relayed & ~failed
-        strikes[proven] = (strikes[proven].clip(max=STRIKES_BORNE) - 1).clip(min=0)
+        strikes[proven] = (strikes[proven].clip(max=MAX_FAILURES) - 1).clip(min=0)
         return Trust(strikes, np.where(struck, round_, self.struck_round))
 
     def grown_to(self, nodes: int) -> "Trust":

@@ -9,11 +9,12 @@ import numpy as np
 
 from common.arrays import Indices, Vector
 from common.errors import InputError, log
-from common.learning.data.sources import load_dataset, sample_counts
+from common.learning.data.sources import sample_counts
 from common.randomness import uniform
 from common.settings import Settings
 from common.settings.hardware import FORWARD_SHARE, Cpu
 from common.settings.learning import SCORING_BATCH
+from common.state.manifest import Manifest
 from common.wireless.processors import Work, board_s, local_work
 from common.wording import listed, si
 
@@ -52,21 +53,22 @@ def follows_model(cpu: Cpu, settings: Settings) -> bool:
     return bool(cpu.flops_per_cycle) and not cpu.samples_per_s
 
 
-def own_workload(settings: Settings, names: tuple[str, ...], cpus: Sequence[Cpu]) -> Workload:
-    samples = sample_counts(settings, names)
+def own_workload(manifest: Manifest, names: tuple[str, ...], cpus: Sequence[Cpu]) -> Workload:
+    settings = manifest.settings
+    samples = sample_counts(manifest, names)
     bits, cpu = settings.uplink.payload_bits, settings.cpu
     if cpu.flops_per_cycle and not cpu.samples_per_s and not settings.cycles_from_flops:
         log.warning("Taking the cycles for a sample as given, and not from cpu.flops_per_cycle.")
     if settings.train.steps and settings.was_set("train.epochs"):
         log.warning("train.epochs has no effect beside train.steps; train.steps=null drops that.")
     needs_work = any(follows_model(each, settings) or each.memory_bytes for each in set(cpus))
-    in_doubt = 1 in samples and settings.model.function and settings.origin.screens_lone_samples
+    in_doubt = 1 in samples and settings.model.function and manifest.rules.screens_lone_samples
     if bits != "model" and not needs_work and not in_doubt:
         return Workload(samples, bits, (Transmission(bits),))
 
     from common.learning.models import building, trials  # only these need torch
 
-    model = building.build_model(settings, load_dataset(settings))
+    model = building.load_model(manifest)
     catch_up_bits = 0
     if bits != "model":
         sent_bits = broadcast_bits = bits
@@ -85,9 +87,10 @@ def own_workload(settings: Settings, names: tuple[str, ...], cpus: Sequence[Cpu]
     return Workload(samples, sent_bits, downlink, training, scoring, least, catch_up_bits)
 
 
-def cycles_of(work: Workload, cpus: Sequence[Cpu], settings: Settings) -> tuple[Vector, Vector]:
+def cycles_of(work: Workload, cpus: Sequence[Cpu], manifest: Manifest) -> tuple[Vector, Vector]:
     """Each node's for a round's training, and for scoring its held-out samples."""
-    held_out = np.array([0 if m.problem else m.test for m in settings.machines] or [0] * len(cpus))
+    settings = manifest.settings
+    held_out = np.array([0 if m.problem else m.test for m in manifest.members] or [0] * len(cpus))
     training, scoring = np.zeros((2, len(cpus)))
     for cpu in set(cpus):
         nodes = np.flatnonzero([each == cpu for each in cpus])

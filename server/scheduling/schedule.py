@@ -11,7 +11,7 @@ from common.errors import PlanError
 from common.settings import Settings
 from common.user_code.plugins import load_once, plugin
 from common.wireless.plan import ES, LEFT_OUT, ChannelState, Plan
-from common.wireless.pricing import Bill, check_parents, price
+from common.wireless.pricing import EnergyCost, check_parents, price
 from server.scheduling.allocation import allocate, cpu_frequency_hz
 from server.scheduling.optimal.scheduler import optimal
 from server.scheduling.paper.algorithm2_admission import admit
@@ -44,7 +44,7 @@ def load_scheduler(settings: Settings) -> Scheduler:
     return users
 
 
-def schedule(state: ChannelState, settings: Settings) -> tuple[Plan, Bill]:
+def schedule(state: ChannelState, settings: Settings) -> tuple[Plan, EnergyCost]:
     if len(state):
         plan = load_scheduler(settings)(state, settings)
     else:

@@ -17,8 +17,8 @@ def bench(small, monkeypatch):
             return train(*arguments)
 
     monkeypatch.setattr(node_module, "train", one_at_a_time)
-    monkeypatch.setattr("server.carriers.roll._RECALL_S", 0.1)
-    monkeypatch.setattr("server.carriers.roll._REFUSED_RECALL_S", 0.1)
+    monkeypatch.setattr("server.transports.registry._RECALL_S", 0.1)
+    monkeypatch.setattr("server.transports.registry._REFUSED_RECALL_S", 0.1)
     with scratch_folder() as home:
         bench = Bench(Path(home), small)
         yield bench

@@ -13,13 +13,14 @@ from common.errors import InputError, RunError
 from common.learning.data.machines.federation import agreed
 from common.learning.data.machines.reading import Source
 from common.protocol.flower_records import from_content
+from common.state.manifest import Manifest
 from relayfl.launch.docker import compose_file
 from relayfl.launch.prepare import prepare
 from relayfl.report.page import report_on
 from server.app import serve
-from server.carriers.roll import Roll
 from server.records.folder import RunFolder
 from server.round.scenario import load_scenario
+from server.transports.registry import NodeRegistry
 
 WORDS = *LIGHT, *TIMEOUTS, *TASKS["classification"], "data.on_nodes=true", "network.nodes=3"
 
@@ -32,10 +33,10 @@ def sources(tmp_path):
 def federate(bench, sources, *words, absent=(), meddle=None):
     configs = [bench.start(node, source) for node, source in enumerate(sources)]
     bench.grid = LocalGrid(node_configs=configs, meddle=meddle)
-    settings = compose_settings([*WORDS, *words])
-    answers = Roll(settings).gather(bench.grid, len(sources))
-    settings = agreed(settings, [answer.profile for answer in answers], absent)
-    folder = prepare(load_scenario(settings), bench.home / "run", "testbed")
+    manifest = Manifest(compose_settings([*WORDS, *words]))
+    answers = NodeRegistry(manifest).gather(bench.grid, len(sources))
+    manifest = agreed(manifest, [answer.profile for answer in answers], absent)
+    folder = prepare(load_scenario(manifest), bench.home / "run", "testbed")
     serve(bench.grid, folder, testbed=True)
     return RunFolder(folder.path)
 
@@ -59,7 +60,7 @@ def test_a_late_node_takes_what_was_agreed(bench, sources):
 
     folder = federate(bench, sources[:2], "rounds=14", absent=["sn-2"], meddle=meddle)
     jams = sum(row["fault"] == "jam" for n, row in enumerate(rows_of("mill")) if n % 144 >= 3)
-    assert folder.settings.origin.agreement.classes == ("fine", "hot")
+    assert folder.manifest.schema.classes == ("fine", "hot")
     assert "1: sn-2 is offline" in events(folder)
     assert f"mill joins, with {174 - jams} samples; {jams} more lack" in events(folder)
     assert statuses(folder, 14) == dict.fromkeys(MACHINES, "aggregated")

@@ -12,8 +12,9 @@ from helpers import configured
 from common.errors import UpdateError
 from common.learning.compression import Codec
 from common.protocol.credentials import Credentials
-from common.protocol.messages import Order, Update, settings_to_json
+from common.protocol.messages import TrainInstruction, Update
 from common.settings import Compression
+from common.state.manifest import Manifest, manifest_to_json
 from relay.inbox import Inbox
 from relay.relay_pb2 import Chunk, Header
 from relay.relay_pb2_grpc import RelayStub
@@ -30,7 +31,9 @@ def relay(tmp_path):
     make_keys(tmp_path, 4)
     keys, inbox = [Credentials.read(tmp_path / f"sn-{node}") for node in range(4)], Inbox()
     server, port = serve_relay(inbox, "127.0.0.1:0", keys[0])
-    order = Order("abc", 7, 5, 0, "S0", -1, {1: 30, 2: 40}, settings_to_json(configured()))
+    order = TrainInstruction(
+        "abc", 7, 5, 0, "S0", -1, {1: 30, 2: 40}, manifest_to_json(Manifest(configured()))
+    )
     child = replace(order, node=1, parent=0, children={}, parent_address=f"127.0.0.1:{port}")
     yield SimpleNamespace(keys=keys, inbox=inbox, order=order, child=child)
     server.stop(0)
@@ -77,7 +80,8 @@ def test_callers_who_are_not_the_planned_child(relay, tmp_path):
     make_keys(tmp_path / "other", 2)
     foreign = replace(Credentials.read(tmp_path / "other/sn-1"), authority=relay.keys[0].authority)
     hurried = replace(
-        relay.child, settings_json=settings_to_json(configured(runtime__child_timeout_s=1))
+        relay.child,
+        settings_json=manifest_to_json(Manifest(configured(runtime__child_timeout_s=1))),
     )
     attempts = [
         (relay.child, GOOD, relay.keys[2], "certificate is not the sender's"),

@@ -63,7 +63,7 @@ def test_a_regression_stands_beside_the_mean_of_its_training_part(on_nodes, run)
 
 def test_other_data_has_its_trivial_answer_too(play):
     folder = play(f"data.function={ROOT}/tests/inputs/python/regression_rul.py:data", "rounds=1")
-    data = load_dataset(folder.settings)
+    data = load_dataset(folder.manifest)
     mean = np.unique(np.hstack([data.shard(node, "").labels for node in range(6)])).mean()
     expected = np.sqrt(np.mean((data.test.labels - mean) ** 2))
     close(folder.rows("rounds")[0]["trivial_rmse"], expected, 1e-3)

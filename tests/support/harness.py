@@ -17,7 +17,7 @@ from client import bundle
 from client.app import app
 from client.node import take_part
 from common.protocol.flower_records import from_content, to_content
-from common.protocol.messages import Order, Reply, pack, unpack
+from common.protocol.messages import Reply, TrainInstruction, pack, unpack
 from relayfl.launch.prepare import prepare
 from server.app import serve
 from server.round.scenario import load_scenario
@@ -72,7 +72,7 @@ class LocalGrid:
             if not self.meddle or message.metadata.message_type != "train":
                 return app(message, context)
             if self.nodes[node]:  # a device, whose message is one order
-                order = unpack(Order, from_content(message.content))
+                order = unpack(TrainInstruction, from_content(message.content))
                 return self.meddle(order, lambda: app(message, context))
             with patch.object(bundle, "take_part", self._meddle_in_a_bundle):
                 return app(message, context)

@@ -219,10 +219,10 @@ def least_total_by_scan(schedule, state, settings, points=8):
     high_s, ratio = state.slot_s, 100 ** (1 / points)
     for _ in range(3):
         for slot_s in high_s / ratio ** np.arange(points + 1):
-            plan, bill = schedule(replace(state, slot_s=slot_s), settings)
+            plan, cost = schedule(replace(state, slot_s=slot_s), settings)
             if plan.participants < participants:
                 break
-            sums_j[slot_s] = bill.uplink_j + bill.compute_j.sum()
+            sums_j[slot_s] = cost.uplink_j + cost.compute_j.sum()
         high_s = min(min(sums_j, key=sums_j.get) * ratio, state.slot_s)
         ratio **= 2 / points
     return min(sums_j.values())

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 from common.errors import log
 from common.learning.data.samples import Samples, Unusable, no_labels
 from common.settings import Settings
+from common.state.manifest import Manifest
 from common.wording import listed
 
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label")
@@ -20,7 +21,7 @@ _ARRAYS = (np.ndarray, torch.Tensor)
 _WANTED = "a data set is anything with __len__ and __getitem__, or a pair of arrays"
 
 
-def collect(given: object, settings: Settings) -> tuple[Samples | list[Samples], Samples]:
+def collect(given: object, manifest: Manifest) -> tuple[Samples | list[Samples], Samples]:
     """From (train, test), where train may be a list with a set for each node."""
     if isinstance(given, Mapping) and given.keys() >= {"train", "test"}:
         given = given["train"], given["test"]
@@ -28,8 +29,8 @@ def collect(given: object, settings: Settings) -> tuple[Samples | list[Samples],
         raise Unusable(f"it returned {_described(given)}, not (train, test)")
     train, test = given
     if is_set_for_each_node(train, test):
-        return [_samples(part, settings) for part in train], _samples(test, settings)
-    return _samples(train, settings), _samples(test, settings)
+        return [_samples(part, manifest) for part in train], _samples(test, manifest)
+    return _samples(train, manifest), _samples(test, manifest)
 
 
 def is_set_for_each_node(train: object, test: object) -> bool:
@@ -62,7 +63,7 @@ def _described(value: object) -> str:
     return f"a {type(value).__name__}{size}"
 
 
-def _samples(dataset: Any, settings: Settings) -> Samples:
+def _samples(dataset: Any, manifest: Manifest) -> Samples:
     if isinstance(dataset, Samples):
         return dataset
     if isinstance(dataset, DataLoader):  # its sampler may hold the split
@@ -83,7 +84,7 @@ def _samples(dataset: Any, settings: Settings) -> Samples:
     for index in range(len(dataset)):
         sample = dataset[index]
         if isinstance(sample, Mapping):
-            keys = keys or _keys(sample, settings)
+            keys = keys or _keys(sample, manifest.settings)
             values = [sample[key] for key in keys[0]]
             sample = (values if values[1:] else values[0], *(sample[key] for key in keys[1]))
         elif not isinstance(sample, tuple | list):
@@ -91,8 +92,8 @@ def _samples(dataset: Any, settings: Settings) -> Samples:
         if len(sample) not in (1, 2):
             raise Unusable(f"a sample is {_described(sample)}; wanted is an (input, label) pair")
         from_pil = isinstance(sample[0], Image.Image)
-        inputs.append(_array(sample[0], settings))
-        labels.append(_array(sample[1], settings) if sample[1:] else np.zeros(0, np.float32))
+        inputs.append(_array(sample[0], manifest))
+        labels.append(_array(sample[1], manifest) if sample[1:] else np.zeros(0, np.float32))
     stacked = _stacked(inputs, "input")
     if stacked.dtype.kind not in "biufc":
         raise Unusable(f"an input is {str(inputs[0])[:40]!r}; wanted are numbers or an image")
@@ -130,16 +131,16 @@ def _is_one_number(value: object) -> bool:
     return isinstance(value, int | float | np.number | np.bool_)
 
 
-def _array(value: object, settings: Settings) -> NDArray[Any]:
+def _array(value: object, manifest: Manifest) -> NDArray[Any]:
     """A copy, since a data set may hand out one buffer again and again."""
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
-    elif isinstance(value, Image.Image) and settings.origin.converts_inputs:
+    elif isinstance(value, Image.Image) and manifest.rules.converts_inputs:
         plain = {"1": "L", "P": "RGB", "PA": "RGB", "CMYK": "RGB", "YCbCr": "RGB"}.get(value.mode)
         value = value.convert(plain) if plain else value
     elif isinstance(value, tuple | list) and value and isinstance(value[0], _ARRAYS):
-        return _stacked([_array(part, settings) for part in value], "part of a sample")
+        return _stacked([_array(part, manifest) for part in value], "part of a sample")
     return np.array(value)
 
 

@@ -19,51 +19,51 @@ from common.learning.data.samples import (
     warn_of_many_classes,
 )
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
-from common.settings import Settings
+from common.state.manifest import Manifest
 from common.user_code.plugins import Plugin, plugin
 from common.user_code.seeding import seeded
 
 _SMALLEST_PICTURE_PX = 16
 
 
-def read_function(settings: Settings) -> tuple[Samples | list[Samples], Samples, Task]:
+def read_function(manifest: Manifest) -> tuple[Samples | list[Samples], Samples, Task]:
     """The training set, or one for each node; the test set; and the task."""
-    source = plugin(settings, "data.function")
+    source = plugin(manifest.settings, "data.function")
     # Whatever the run's seed, so that runs of a sweep are tested on the same samples.
     with seeded(0, "data"), source.running():
         given = source.load()()
         try:
-            train, test = collect(given, settings)
-            (test, *parts), task = _interpreted([test, *as_list(train)], settings)
+            train, test = collect(given, manifest)
+            (test, *parts), task = _interpreted([test, *as_list(train)], manifest)
         except Unusable as error:
             raise InputError(f"{source}: {error}") from None
     return parts if isinstance(train, list) else parts[0], test, task
 
 
-def read_own_function(source: Plugin, settings: Settings) -> tuple[Samples, Samples]:
+def read_own_function(source: Plugin, manifest: Manifest) -> tuple[Samples, Samples]:
     """One node's training and test set, with their labels as given."""
     with seeded(0, "data"), source.running():
         given = source.load()()
         try:
-            train, test = collect(given, settings)
+            train, test = collect(given, manifest)
             if isinstance(train, list):
                 raise Unusable("it gives several training sets; wanted is one, for this node")
-            test, train = _alike([test, train], settings)
+            test, train = _alike([test, train], manifest)
         except Unusable as error:
             raise InputError(f"{source}: {error}") from None
     return train, test
 
 
-def _interpreted(parts: list[Samples], settings: Settings) -> tuple[list[Samples], Task]:
-    parts = _alike(parts, settings)
+def _interpreted(parts: list[Samples], manifest: Manifest) -> tuple[list[Samples], Task]:
+    parts = _alike(parts, manifest)
     labels = np.concatenate([part.labels for part in parts])
-    task = TASKS.get(settings.train.task) or _likely_task(labels)
+    task = TASKS.get(manifest.settings.train.task) or _likely_task(labels)
     labels = _targets(labels, task, parts[0].inputs.shape[1:])
     by_part = np.split(labels, np.cumsum([len(part) for part in parts])[:-1])
     return [replace(part, labels=own) for part, own in zip(parts, by_part, strict=True)], task
 
 
-def _alike(parts: list[Samples], settings: Settings) -> list[Samples]:
+def _alike(parts: list[Samples], manifest: Manifest) -> list[Samples]:
     """With the shapes and types of the test set, which comes first."""
     test = parts[0]
     if not len(test) or not any(map(len, parts[1:])):
@@ -79,7 +79,7 @@ def _alike(parts: list[Samples], settings: Settings) -> list[Samples]:
                 )
     if all(np.array_equal(part.inputs, part.labels) for part in parts) and test.inputs.ndim > 1:
         parts = [replace(part, labels=no_labels(len(part))) for part in parts]
-    if settings.origin.converts_inputs and _bytes_are_no_pixels(parts):
+    if manifest.rules.converts_inputs and _bytes_are_no_pixels(parts):
         parts = [replace(part, inputs=part.inputs.astype(np.float32)) for part in parts]
     shape = parts[0].labels.shape[1:]
     return [replace(part, labels=part.labels.reshape(len(part), *shape)) for part in parts]

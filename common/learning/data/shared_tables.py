@@ -16,8 +16,8 @@ from common.learning.data.recordings.names import find_recordings
 from common.learning.data.recordings.windows import check_window_size
 from common.learning.data.samples import Dataset, Samples, digest, joined
 from common.learning.task import REGRESSION
-from common.settings import Settings
-from common.settings.agreement import Agreement
+from common.state.manifest import Manifest
+from common.state.schema import DataSchema
 from common.wording import name_hint
 
 
@@ -28,16 +28,17 @@ def check_names(owners: Collection[str], names: Sequence[str], source: str) -> N
             raise InputError(f"{source} {name!r}, but the floor has no such machine; {hint}")
 
 
-def machine_names(settings: Settings) -> tuple[str, ...]:
-    if not settings.origin.reads_exports:
-        return tuple(format2.find_files(settings.data))
-    return tuple(_recordings(settings))
+def machine_names(manifest: Manifest) -> tuple[str, ...]:
+    if not manifest.rules.reads_exports:
+        return tuple(format2.find_files(manifest.settings.data))
+    return tuple(_recordings(manifest))
 
 
-def _recordings(settings: Settings) -> dict[str, list[Recording]]:
+def _recordings(manifest: Manifest) -> dict[str, list[Recording]]:
     """By machine."""
+    settings = manifest.settings
     data, folder = settings.data, str(settings.data.folder)
-    if not settings.origin.reads_exports:
+    if not manifest.rules.reads_exports:
         return format2.read_files(data, settings.file_encoding)
     reading = read_recordings(Path(folder), find_recordings(folder), settings)
     if not reading.recordings:
@@ -46,17 +47,19 @@ def _recordings(settings: Settings) -> dict[str, list[Recording]]:
     return by_machine(reading.recordings, data)
 
 
-def read_windows(settings: Settings) -> Dataset:
-    data = settings.data
-    machines = [TableMachine(name, own, settings) for name, own in _recordings(settings).items()]
+def read_windows(manifest: Manifest) -> Dataset:
+    data = manifest.settings.data
+    machines = [
+        TableMachine(name, own, manifest.settings) for name, own in _recordings(manifest).items()
+    ]
     profiles = [machine.profile() for machine in machines]
-    agreement = agreeing.agree(profiles, settings)
+    agreement = agreeing.agree(profiles, manifest)
     for member in agreement.machines:
         if member.problem:
             raise InputError(f"data.folder={data.folder}, {member.name}: {member.problem}")
     rows = sum(len(recording) for machine in machines for recording in machine.recordings)
     check_window_size(rows, agreement.form.shape[0], data)
-    if not settings.origin.reads_exports:
+    if not manifest.rules.reads_exports:
         agreement = _with_pooled_moments(agreement, machines)
     telling.say_what_was_agreed(agreement, profiles, data)
 
@@ -80,7 +83,7 @@ def read_windows(settings: Settings) -> Dataset:
     )
 
 
-def _with_pooled_moments(agreement: Agreement, machines: Sequence[TableMachine]) -> Agreement:
+def _with_pooled_moments(agreement: DataSchema, machines: Sequence[TableMachine]) -> DataSchema:
     def moments(values: np.ndarray) -> tuple[tuple[float, ...], tuple[float, ...]]:
         given = np.ma.masked_invalid(values)
         mean, std = given.mean(axis=0).filled(0), given.std(axis=0).filled(0)

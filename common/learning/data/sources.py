@@ -20,6 +20,7 @@ from common.learning.data.shared_tables import check_names, machine_names, read_
 from common.learning.data.standard import read_standard
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
 from common.settings import Data, Settings
+from common.state.manifest import Manifest
 from common.user_code.plugins import plugin
 
 _WORTH_REPEATING_S = 3
@@ -27,42 +28,44 @@ _IMAGES_FOR_A_MEAN = 500
 _last_loaded: dict[object, Dataset] = {}
 
 
-def load_dataset(settings: Settings) -> Dataset:
+def load_dataset(manifest: Manifest) -> Dataset:
     """Raises InputError unless it is the data that the run began with.
 
     With `data.on_nodes` the samples are made up, and the real ones are `machines.reading`'s.
     """
-    if agreement := settings.origin.agreement:
+    settings = manifest.settings
+    if agreement := manifest.schema:
         return made_up(agreement, settings.data)
     origin, nodes, task = settings.origin, settings.network.nodes, settings.train.task
-    reading = settings.file_encoding, origin.working_folder, origin.converts_inputs
+    reading = settings.file_encoding, origin.working_folder
     key = (
         settings.data,
         settings.seed,
         nodes,
         task,
         reading,
-        origin.reads_exports,
-        origin.validates,
+        manifest.rules,
+        manifest.validates,
     )
     data = _last_loaded.get(key)
     if data is None:
         _last_loaded.clear()
-        data = _last_loaded[key] = _load(settings)
-    if settings.origin.data_digest not in (None, data.digest):
+        data = _last_loaded[key] = _load(manifest)
+    if manifest.data_digest not in (None, data.digest):
         raise _changed(settings)
     return data
 
 
-def check_repeatable(settings: Settings) -> None:
+def check_repeatable(manifest: Manifest) -> None:
     """Where that is quick, find out now what every other process would."""
-    data = load_dataset(settings)
+    settings = manifest.settings
+    data = load_dataset(manifest)
     is_quick = (
         settings.data.function
         and not settings.data.on_nodes
         and data.reading_s < _WORTH_REPEATING_S
     )
-    if is_quick and _load(settings).digest != data.digest:
+    if is_quick and _load(manifest).digest != data.digest:
         raise _changed(settings)
 
 
@@ -82,71 +85,72 @@ def forget_data() -> None:
     forget_files()
 
 
-def recorded_names(settings: Settings) -> tuple[str, ...] | None:
+def recorded_names(manifest: Manifest) -> tuple[str, ...] | None:
     """The machines, if the data names them."""
-    if settings.machines:
-        return tuple(member.name for member in settings.machines)
-    return machine_names(settings) if _kind(settings.data) == "tables" else None
+    if manifest.members:
+        return tuple(member.name for member in manifest.members)
+    return machine_names(manifest) if _kind(manifest.settings.data) == "tables" else None
 
 
-def sample_counts(settings: Settings, names: Sequence[str]) -> Indices:
+def sample_counts(manifest: Manifest, names: Sequence[str]) -> Indices:
     """How many samples each node has. For the standard sets this reads no data."""
-    data = settings.data
-    if settings.machines:
-        return np.array([member.train for member in settings.machines])
-    if files := recorded_names(settings):
+    data = manifest.settings.data
+    if manifest.members:
+        return np.array([member.train for member in manifest.members])
+    if files := recorded_names(manifest):
         check_names(files, names, f"data.folder={data.folder} has a recording")
-    if files or data.function or settings.origin.validates:
-        shard = load_dataset(settings).shard
+    if files or data.function or manifest.validates:
+        shard = load_dataset(manifest).shard
         return np.array([len(shard(node, name)) for node, name in enumerate(names)])
     if data.name == "folders":
         root = Path(str(data.folder))
         classes = image_folders.class_names(root)
         return np.array([len(image_folders.labelled_paths(root, name, classes)) for name in names])
-    return shard_sizes(settings.seed, len(names), data)
+    return shard_sizes(manifest.settings.seed, len(names), data)
 
 
 def _kind(data: Data) -> str:
     return "function" if data.function else data.name
 
 
-def _load(settings: Settings) -> Dataset:
-    data, task = settings.data, TASKS.get(settings.train.task, CLASSIFICATION)
+def _load(manifest: Manifest) -> Dataset:
+    data, task = manifest.settings.data, TASKS.get(manifest.settings.train.task, CLASSIFICATION)
     match _kind(data):
         case "tables":
-            found = read_windows(settings)
-            return _by_machine(found, machine_names(settings), settings, in_time=True)
+            found = read_windows(manifest)
+            return _by_machine(found, machine_names(manifest), manifest, in_time=True)
         case "folders":
             root = Path(str(data.folder))
             found = _from_folders(root, data.image_size_px, task)
-            names = image_folders.machine_folders(root) if settings.origin.validates else ()
-            return _by_machine(found, names, settings)
+            names = image_folders.machine_folders(root) if manifest.validates else ()
+            return _by_machine(found, names, manifest)
         case "function":
             from common.learning.data.function import read_function  # this needs torch
 
             started_s = time.monotonic()
-            train, test, task = read_function(settings)
+            train, test, task = read_function(manifest)
             parts = [test, *as_list(train)]
             content = digest(array for part in parts for array in (part.inputs, part.labels))
             took_s = time.monotonic() - started_s
-            return replace(_dealt(train, test, task, settings), digest=content, reading_s=took_s)
-    return _dealt(*_standard(data), task, settings)
+            return replace(_dealt(train, test, task, manifest), digest=content, reading_s=took_s)
+    return _dealt(*_standard(data), task, manifest)
 
 
 _standard = lru_cache(maxsize=1)(read_standard)  # the same files serve every seed
 
 
 def _by_machine(
-    data: Dataset, names: Iterable[str], settings: Settings, in_time: bool = False
+    data: Dataset, names: Iterable[str], manifest: Manifest, in_time: bool = False
 ) -> Dataset:
-    if not settings.origin.validates:
+    if not manifest.validates:
         return data
-    return validation.from_each_node(data, enumerate(names), settings, in_time)
+    return validation.from_each_node(data, enumerate(names), manifest.settings, in_time)
 
 
 def _dealt(
-    train: Samples | list[Samples], test: Samples, task: Task, settings: Settings
+    train: Samples | list[Samples], test: Samples, task: Task, manifest: Manifest
 ) -> Dataset:
+    settings = manifest.settings
     data, nodes = settings.data, settings.network.nodes
     parts = [part for part in (test, *as_list(train)) if len(part)]
     classes, lowest = math.prod(test.labels.shape[1:]), 0
@@ -161,7 +165,7 @@ def _dealt(
             )
         found = Dataset(test, classes, lambda node, _: train[node], task, lowest_label=lowest)
         found = _with_trivial_answer(found, [(part, np.arange(len(part))) for part in train])
-        return _by_machine(found, [""] * nodes, settings)
+        return _by_machine(found, [""] * nodes, manifest)
     labels = train.labels
     if task is REGRESSION or labels.ndim > 1:
         if data.split != "iid":
@@ -171,7 +175,7 @@ def _dealt(
     shards = partition(labels, settings.seed, nodes, data)
     found = Dataset(test, classes, lambda node, _: train[shards[node]], task, lowest_label=lowest)
     found = _with_trivial_answer(found, [(train, np.concatenate(shards))])
-    if settings.origin.validates:
+    if manifest.validates:
         return validation.from_pool(found, train, shards, settings)
     return found
 

@@ -14,6 +14,7 @@ from common.learning.compression import Codec
 from common.learning.cpu_speedups import stem
 from common.learning.cpu_speedups.shortcuts import take_shortcuts
 from common.learning.data.samples import Dataset
+from common.learning.data.sources import load_dataset
 from common.learning.models import trials
 from common.learning.models.flat import FlatModel, blamed_on_model, channels_first, model_label
 from common.learning.models.state import State
@@ -21,30 +22,37 @@ from common.learning.networks import Cnn, Dense
 from common.learning.objective import Misfit, Objective
 from common.learning.task import RECONSTRUCTION
 from common.settings import Settings
+from common.state.manifest import Manifest
 from common.user_code.plugins import plugin
 from common.user_code.seeding import seeded
 
 MAX_MODEL_BYTES = 256_000_000
 
 
-def build_model(settings: Settings, data: Dataset) -> FlatModel:
+def load_model(manifest: Manifest) -> FlatModel:
+    """Build the model of a run, on the data that the run's settings name."""
+    return build_model(manifest, load_dataset(manifest))
+
+
+def build_model(manifest: Manifest, data: Dataset) -> FlatModel:
+    settings = manifest.settings
     objective = Objective(settings, data)
-    moves_channels = data.test.from_pil and settings.origin.converts_inputs
+    moves_channels = data.test.from_pil and manifest.rules.converts_inputs
     try:
-        model = _tried_out(objective, data, settings, moves_channels)
+        model = _tried_out(objective, data, manifest, moves_channels)
     except InputError as error:
         if not moves_channels:
             raise
         try:  # the model may move them itself
-            model = _tried_out(objective, data, settings, moves_channels=False)
+            model = _tried_out(objective, data, manifest, moves_channels=False)
         except InputError:
             raise error from None
     model.trained = [p for p in model.module.parameters() if p.requires_grad]
     model.state = State(model.module)
     with blamed_on_model(settings):
-        model.codec = _choose_what_travels(model, settings)
+        model.codec = _choose_what_travels(model, manifest)
         model.train_mode()
-    if settings.origin.model_digest not in (None, model.state.digest()):
+    if manifest.model_digest not in (None, model.state.digest()):
         raise InputError(
             f"{model_label(settings)} has other shapes or frozen weights than when this run began. "
             "Frozen weights are not sent, so seed any generator of your own that makes them"
@@ -53,8 +61,9 @@ def build_model(settings: Settings, data: Dataset) -> FlatModel:
 
 
 def _tried_out(
-    objective: Objective, data: Dataset, settings: Settings, moves_channels: bool
+    objective: Objective, data: Dataset, manifest: Manifest, moves_channels: bool
 ) -> FlatModel:
+    settings = manifest.settings
     sample, reference = data.test.inputs[:1], settings.model.function
     shape = (channels_first(sample) if moves_channels else sample).shape[1:]
     make: Callable[..., nn.Module] = built_in
@@ -63,7 +72,7 @@ def _tried_out(
             function = plugin(settings, "model.function").load()
         make = partial(users_module, function)
     with seeded(settings.seed, "model"), blamed_on_model(settings):
-        model = FlatModel(make(shape, data, settings), objective, data, settings)
+        model = FlatModel(make(shape, data, settings), objective, data, manifest)
         model.moves_channels = moves_channels
         trials.try_forward(model)
     check_size(model.module)
@@ -73,12 +82,13 @@ def _tried_out(
     return model
 
 
-def _choose_what_travels(model: FlatModel, settings: Settings) -> Codec:
+def _choose_what_travels(model: FlatModel, manifest: Manifest) -> Codec:
+    settings = manifest.settings
     if not model.trained:
         raise Misfit("it has nothing to train")
     module, state = model.module, model.state
     is_users = settings.model.function or settings.train.loss
-    if is_users and settings.origin.keeps_frozen_parts:
+    if is_users and manifest.rules.keeps_frozen_parts:
         first = [name for name, p in module.named_parameters() if p.requires_grad]
         changing = trials.changed_in_training(model)
         if settings.model.function and model.device.type == "cpu":

@@ -22,6 +22,7 @@ from common.learning.objective import Misfit, Objective
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION
 from common.settings import Settings
 from common.settings.learning import SCORING_BATCH
+from common.state.manifest import Manifest
 from common.user_code.plugins import plugin
 from common.user_code.seeding import seeded
 
@@ -55,14 +56,15 @@ class FlatModel:
     codec: Codec
 
     def __init__(
-        self, module: nn.Module, objective: Objective, data: Dataset, settings: Settings
+        self, module: nn.Module, objective: Objective, data: Dataset, manifest: Manifest
     ) -> None:
+        settings, self.rules = manifest.settings, manifest.rules
         self.objective, self.data, self.settings = objective, data, settings
         self.device = objective.device
         self.shortcuts: dict[str, bool] = {}
         self.moves_channels = False
         self.fast: Cnn | None = None
-        self._frozen = frozen_in_eval(module) if settings.origin.keeps_frozen_parts else []
+        self._frozen = frozen_in_eval(module) if self.rules.keeps_frozen_parts else []
         self.module = module.to(self.device).eval()
         kinds = {p.dtype for p in module.parameters() if p.is_floating_point()}
         self._input_dtype = kinds.pop() if len(kinds) == 1 else torch.float32

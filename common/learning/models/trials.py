@@ -102,7 +102,7 @@ def work_of(model: FlatModel, backward: bool = True) -> Work:
         if backward:
             loss.backward()
 
-    count = counting.count if settings.origin.counts_every_layer else counting.count_as_pytorch
+    count = counting.count if model.rules.counts_every_layer else counting.count_as_pytorch
     with model.session("trial"), torch.enable_grad():
         model.train_mode()
         found = count(model.module, run)

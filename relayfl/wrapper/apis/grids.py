@@ -12,7 +12,7 @@ from relayfl.wrapper.apis.hooks import Hooks
 from relayfl.wrapper.emulation import Emulation
 from relayfl.wrapper.mods import ROLL_CALL
 from relayfl.wrapper.places import NO_REPLY, NodeId
-from server.carriers.carrier import error_text
+from server.transports.transport import error_text
 
 
 class GridRoll:

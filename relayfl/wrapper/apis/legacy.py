@@ -15,7 +15,7 @@ from relayfl.wrapper.apis.shell import Shell
 from relayfl.wrapper.contents import kind_of
 from relayfl.wrapper.places import NO_REPLY, NodeId
 from relayfl.wrapper.relaying import Packet
-from server.carriers.carrier import one_line
+from server.transports.transport import one_line
 
 Metrics = dict[str, Scalar]
 

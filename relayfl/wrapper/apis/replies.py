@@ -8,7 +8,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from relayfl.wrapper.places import NodeId
 from relayfl.wrapper.relaying import Packet
-from server.carriers.carrier import error_text
+from server.transports.transport import error_text
 
 
 def outcomes_of(replies: list[Message], sent: Sequence[Message]) -> dict[NodeId, RecordDict | str]:

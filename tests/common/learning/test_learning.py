@@ -25,6 +25,7 @@ from common.learning.models.building import build_model
 from common.learning.networks import Cnn
 from common.protocol.messages import Reply, Update, pack, unpack
 from common.settings import Compression, Data, Model, Server, Settings, changed
+from common.state.manifest import Manifest
 from server.optimizer import step
 
 METHODS = ["none", "fp16", "int8", "int4", "topk"]
@@ -73,7 +74,7 @@ def test_any_image_gets_its_gradient_in_either_precision(shape, precision):
     rng = np.random.default_rng(0)
     samples = Samples(rng.integers(256, size=(16, *shape), dtype=np.uint8), np.arange(16) % 5)
     settings = changed(Settings(), {"train.precision": precision, "model.dropout": 0})
-    model = build_model(settings, Dataset(samples, 5, None))
+    model = build_model(Manifest(settings), Dataset(samples, 5, None))
     inputs, labels = model.tensors_of(samples)
     _, gradients = model.loss_and_gradients(inputs, labels)
     functional.cross_entropy(model.module(inputs), labels).backward()
@@ -208,10 +209,10 @@ def test_a_folder_of_images_for_each_node(tmp_path, play):
             (folder := tmp_path / "parts" / owner / label).mkdir(parents=True)
             for number in range(count):
                 Image.new("RGB", (20, 15), colour).save(folder / f"{number}.png")
-    settings = configured(data__name="folders", data__folder=str(tmp_path / "parts"))
-    assert sample_counts(settings, ["S0", "S1"]).tolist() == [8, 14]
-    assert load_dataset(settings).shard(0, "S0").inputs[0, :, 0, 0].tolist() == [255, 0, 0]
+    manifest = Manifest(configured(data__name="folders", data__folder=str(tmp_path / "parts")))
+    assert sample_counts(manifest, ["S0", "S1"]).tolist() == [8, 14]
+    assert load_dataset(manifest).shard(0, "S0").inputs[0, :, 0, 0].tolist() == [255, 0, 0]
     with pytest.raises(InputError, match="no folder named 'S2'"):
-        sample_counts(settings, ["S2"])
+        sample_counts(manifest, ["S2"])
     overrides = "data.name=folders", f"data.folder={tmp_path}/parts", "network.nodes=2"
     assert play(*overrides, "train.epochs=15").rows("rounds")[-1]["accuracy"] == 1

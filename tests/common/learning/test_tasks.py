@@ -10,7 +10,7 @@ from harness import model_distance, model_of, play_locally, prepared, statuses
 from helpers import ROOT, close
 from torch.nn import functional
 
-from client.training import train, workbench
+from client.training import cached_model, train
 from common.errors import InputError
 from common.learning.data.sources import load_dataset
 from common.randomness import generator
@@ -35,7 +35,7 @@ def test_a_regression_through_relays_equals_flat_fedavg_by_hand(play):
         *both("regression_rul"), "rounds=1", "train.batch_size=100", meddle=spying(orders := [])
     )
     data, start = (
-        load_dataset(folder.settings),
+        load_dataset(folder.manifest),
         np.frombuffer(orders[0].weights, "<f4").astype(float),
     )
 
@@ -79,7 +79,7 @@ def test_an_autoencoder_trains_on_its_input(words, play):
 
 def test_macro_f1_by_hand(play):
     folder = play(meddle=spying(orders := []))
-    model, data = workbench(orders[0].settings_json)
+    model, data = cached_model(orders[0].settings_json)
     model.module.load_state_dict(model_of(folder))
     answers = model.module.eval()(model.tensors_of(data.test)[0]).argmax(1).numpy()
     scores = []
@@ -126,7 +126,7 @@ def test_a_loss_of_the_users_own(play, tmp_path):
 def test_local_optimisers_equal_a_plain_training_loop(words, optimizer, model, play):
     options = words, "train.weight_decay=0.1", "train.proximal_mu=2", "train.batch_size=500"
     play(*np.atleast_1d(model), *options, "train.epochs=4", "rounds=1", meddle=spying(orders := []))
-    order, (flat, data) = orders[0], workbench(orders[0].settings_json)
+    order, (flat, data) = orders[0], cached_model(orders[0].settings_json)
     change = train(order)[0]
     flat.write(start := np.frombuffer(order.weights, "<f4"))
     inputs, labels = flat.tensors_of(data.shard(order.node, order.name))
@@ -156,7 +156,7 @@ def plant(tmp_path):
 
 def tables(*words):
     scenario = load_scenario(compose_settings(words))
-    return scenario, load_dataset(scenario.settings)
+    return scenario, load_dataset(scenario.manifest)
 
 
 def test_windows_never_straddle_the_split_and_scaling_knows_only_the_training_part(plant):

@@ -12,10 +12,11 @@ from composing import compose_settings
 from harness import events, model_distance, model_of, play_locally, prepared, statuses
 from helpers import ROOT, close
 
-from client.training import workbench
+from client.training import cached_model
 from common.errors import InputError, RunError
 from common.learning.data.sources import forget_data, load_dataset
 from common.learning.models.building import build_model
+from common.state.manifest import Manifest
 from common.user_code.modules import undone_afterwards
 from relayfl.planning import plan_report
 from relayfl.terminal.advice import absence_advice
@@ -177,7 +178,7 @@ def test_an_unseeded_split_is_the_same_every_time(run):
     folder = run("unseeded_split", *options)
     forget_data()
     torch.manual_seed(99)
-    assert load_dataset(folder.settings).digest == folder.settings.origin.data_digest
+    assert load_dataset(folder.manifest).digest == folder.manifest.data_digest
     assert last(folder)["accuracy"] < 0.4
 
 
@@ -230,7 +231,7 @@ def test_a_nodes_training_does_not_depend_on_what_its_worker_did_before(
     factor, run, written, caplog
 ):
     def new_worker(order, work):
-        workbench.cache_clear()
+        cached_model.cache_clear()
         return work()
 
     path = written(NOISY.format(factor))
@@ -325,8 +326,8 @@ def test_complex_weights_train(run):
 def test_bytes_are_pixels_only_in_images(shape, largest, said, written, caplog):
     path = written(f"def data(): return split((np.full({shape}, 200, 'u1'), y) for y in Y)")
     settings = compose_settings([f"data.function={path}:data", *QUICK])
-    data = load_dataset(settings)
-    close(build_model(settings, data).tensors_of(data.test)[0].max(), largest, 1e-6)
+    data = load_dataset(Manifest(settings))
+    close(build_model(Manifest(settings), data).tensors_of(data.test)[0].max(), largest, 1e-6)
     assert said in caplog.text and ("uint8" in caplog.text) == bool(said)
 
 

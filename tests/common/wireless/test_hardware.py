@@ -142,9 +142,9 @@ def test_optimal_equals_brute_force(radio, deadline_ms, tightness):
             base, {"seed": seed, "network.nodes": nodes, "uplink.deadline_ms": deadline}
         )
         state = load_scenario(settings).measure(1).state
-        (found, bill), (count, energy_j) = schedule(state, settings), brute_force(state, settings)
+        (found, cost), (count, energy_j) = schedule(state, settings), brute_force(state, settings)
         assert found.participants == count and found.energy_bound_j <= energy_j
-        close(bill.uplink_j, energy_j, 1e-8)
+        close(cost.uplink_j, energy_j, 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -156,9 +156,9 @@ def test_the_bound_of_large_floors_is_valid_too(radio, deadline_ms, monkeypatch)
     base, compared = compose_settings([*words, f"uplink.deadline_ms={0.6 * deadline_ms}"]), 0
     for seed in range(8):
         state = load_scenario(changed(base, {"seed": seed})).measure(1).state
-        (found, bill), (count, energy_j) = schedule(state, base), brute_force(state, base)
+        (found, cost), (count, energy_j) = schedule(state, base), brute_force(state, base)
         if found.participants == count:
-            assert found.energy_bound_j <= energy_j <= bill.uplink_j * (1 + 1e-9)
+            assert found.energy_bound_j <= energy_j <= cost.uplink_j * (1 + 1e-9)
             compared += 1
     assert compared >= 6
 

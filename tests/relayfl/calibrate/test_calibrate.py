@@ -8,6 +8,7 @@ from composing import compose_settings
 from helpers import close, relayfl
 
 from common.errors import InputError
+from common.state.manifest import Manifest
 from relayfl.calibrate import meters, timing
 from relayfl.calibrate.meters import Meter, find_meter
 from relayfl.cli import calibrate
@@ -60,7 +61,7 @@ def test_an_energy_counter_that_wraps(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("size", [1, 32])
 def test_a_batchs_fixed_time_is_told_from_its_samples(size, small, monkeypatch):
-    trainer = timing.Trainer(compose_settings([*small, f"train.batch_size={size}"]))
+    trainer = timing.Trainer(Manifest(compose_settings([*small, f"train.batch_size={size}"])))
     monkeypatch.setattr(trainer, "round_s", lambda size, n: 0.002 + n * (0.004 + size * 0.001))
     speed = trainer.speed(seconds=0)
     sample_s = trainer.flops / speed["flops_per_s"]

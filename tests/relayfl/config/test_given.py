@@ -14,7 +14,7 @@ from relayfl.studies.folder import default_folder
 from relayfl.studies.realism import cases
 from relayfl.studies.study import Design, Study
 from relayfl.wrapper.options import settings_for
-from server.records.config import read_config, settings_in
+from server.records.config import manifest_in, read_config
 from server.records.folder import RunFolder
 from server.round.scenario import load_scenario
 
@@ -42,7 +42,7 @@ def test_stated_cycles_count_even_at_their_defaults(small, tmp_path):
     close(RunFolder(folder.path).scenario().cycles, exact.cycles)
     config = read_config(folder.path)
     del config["origin"]["given"]  # as in format 2, whose runs took such cycles from the model
-    assert settings_in(config).cycles_from_flops
+    assert manifest_in(config).settings.cycles_from_flops
 
 
 def test_a_config_file_of_the_users_sets_keys_too(small, tmp_path):

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, field, replace
+from types import SimpleNamespace
 
 import pytest
 from composing import compose_settings
@@ -32,10 +33,11 @@ class World:
     stop_after: float = math.inf
     scoring_s: float = 0
 
-    def play(self, changes, seed, limits, keep_in=None):
+    def play(self, changes, seed, limits, keep_in=None, validates=False):
         if len(self.played) >= self.stop_after:
             raise KeyboardInterrupt
         settings = changed(START, changes | {"seed": seed})
+        settings = SimpleNamespace(**vars(settings), validates=validates)
         self.played.append((settings, limits))
         self.elapsed_s += 5
         if (energy_j := self.cost(settings)) <= min(limits.energy_j, 1e4):
@@ -66,12 +68,10 @@ def by_batch(**costs):
 
 
 def test_it_chooses_on_validation_and_reports_only_fresh_seeds_on_the_test_set(tmp_path):
-    world = by_batch(of8=lambda s: 50 if s.origin.validates else 100 + s.seed, of16=300)
+    world = by_batch(of8=lambda s: 50 if s.validates else 100 + s.seed, of16=300)
     verdict = searched(world, tmp_path)
     assert verdict.recipe == {"train.batch_size": 8}
-    seeds = {
-        kind: {s.seed for s, _ in world.played if s.origin.validates == kind} for kind in (0, 1)
-    }
+    seeds = {kind: {s.seed for s, _ in world.played if s.validates == kind} for kind in (0, 1)}
     assert len(seeds[False]) == 5 and not seeds[False] & seeds[True]
     close(verdict.chosen.energy_j, 100 + sum(seeds[False]) / 5)
     assert "106 J, 9.4× less" in verdict.headline()
@@ -99,7 +99,7 @@ def test_the_trials_keep_their_share_when_the_check_is_slow(tmp_path):
 @pytest.mark.long
 def test_a_slow_check_takes_fewer_seeds_and_keeps_to_the_time(tmp_path):
     class Slow(World):
-        def play(self, changes, seed, limits, keep_in=None):
+        def play(self, changes, seed, limits, keep_in=None, validates=False):
             attempt = super().play(changes, seed, limits, keep_in)
             wall_s = 5 if keep_in is None else 80 if changes else 200
             self.elapsed_s += wall_s - 5
@@ -124,7 +124,7 @@ def test_a_reliable_recipe_beats_a_lucky_one(tmp_path):
 
 def test_a_trial_must_have_rounds_to_spare(tmp_path):
     searched(world := by_batch(of8=100), tmp_path)
-    rounds = {(s.origin.validates, s.seed < 3, s.rounds) for s, _ in world.played[1:]}
+    rounds = {(s.validates, s.seed < 3, s.rounds) for s, _ in world.played[1:]}
     assert rounds == {(True, True, 100), (True, False, 150), (False, False, 150)}
 
 
@@ -137,9 +137,9 @@ def test_a_trial_must_have_rounds_to_spare(tmp_path):
             "Nothing beat your settings in",
             True,
         ),
-        (lambda s: 10 if s.origin.validates else 900 / s.train.batch_size, "not hold up", True),
+        (lambda s: 10 if s.validates else 900 / s.train.batch_size, "not hold up", True),
         (
-            lambda s: s.train.batch_size if s.origin.validates else math.inf,
+            lambda s: s.train.batch_size if s.validates else math.inf,
             "on the test set",
             False,
         ),

@@ -15,8 +15,8 @@ from relayfl.tune.journal import Journal
 from relayfl.tune.recipe import overrides
 from relayfl.tune.runner import Limits, Runner
 from relayfl.tune.runs import caveats
+from server.energy.accounting import total_energy_j
 from server.records.folder import RunFolder
-from server.round.accounting import total_energy_j
 
 LIFE = ROOT / "tests/inputs/python/regression_rul.py"
 

@@ -13,8 +13,8 @@ import relayfl
 from relayfl.report.charts import run_charts
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import conclusion, findings, summarise
+from server.energy.accounting import ENERGIES
 from server.records.folder import RunFolder
-from server.round.accounting import ENERGIES
 
 DIRECT = ["scheduler=one_hop_max", "report.compare=false", *TRUE_SIZE]
 

@@ -60,7 +60,7 @@ def test_a_deferred_step_is_added_as_a_step(deep, monkeypatch):
         round_.late[1] = round_.number == 1
         return round_
 
-    monkeypatch.setattr("server.round.driver.plan_round", delaying)
+    monkeypatch.setattr("server.engine.driver.plan_round", delaying)
     words = [*deep, "stragglers.late=defer"]
     model = final(
         Adds(fraction_evaluate=0), words, lambda w, _: 0.01 * NUDGE, rounds=2, average=True

@@ -205,7 +205,7 @@ def test_each_result_has_its_own_proxy_weight_and_metrics(average, deep, tmp_pat
         round_.lost[3] = True
         return round_
 
-    monkeypatch.setattr("server.round.driver.plan_round", losing)
+    monkeypatch.setattr("server.engine.driver.plan_round", losing)
     wrapper = OverRelays(made(Looking), [*deep, f"out={tmp_path}/run"], average=average)
     model, history = serve(wrapper, train, rounds=1)
     served = [0, 1, 2, 5, 6]
@@ -231,7 +231,7 @@ def test_each_result_has_its_own_proxy_weight_and_metrics(average, deep, tmp_pat
 )
 def test_plans_and_energies_equal_those_of_relayfl_run(overrides, play, small, tmp_path):
     folder = play(*overrides)
-    model = build_model(folder.settings, load_dataset(folder.settings))
+    model = build_model(folder.manifest, load_dataset(folder.manifest))
     samples, weights = [row["samples"] for row in folder.rows("floor")], model.read()
     statistics = weights[model.codec.parameters :].astype("i4")  # exact, and of the same size
 
@@ -260,7 +260,7 @@ def test_a_deferred_update_counts_as_under_the_newer_api(deep, monkeypatch):
         metrics = MetricRecord({"num-examples": samples_of(node)})
         return {"arrays": record(dict(zip("01", arrays, strict=True))), "metrics": metrics}
 
-    monkeypatch.setattr("server.round.driver.plan_round", delaying)
+    monkeypatch.setattr("server.engine.driver.plan_round", delaying)
     words = [*deep, "stragglers.late=defer", "compression.method=int8"]
     ours, _ = serve(OverRelays(made(), words), rounds=2)
     start = record(dict(zip("01", START, strict=True)))

@@ -164,7 +164,7 @@ def test_plans_and_energies_equal_those_of_relayfl_run(overrides, play, wrapped,
     from common.learning.data.sources import load_dataset
 
     folder = play(*overrides)
-    model = build_model(folder.settings, load_dataset(folder.settings))
+    model = build_model(folder.manifest, load_dataset(folder.manifest))
     samples, split = [row["samples"] for row in folder.rows("floor")], model.codec.parameters
     arrays = record({"all": model.read()[:split], "running_var": model.read()[split:]})
 
@@ -199,7 +199,7 @@ def test_a_fault_costs_its_subtree_and_no_more(fault, strategy, wrapped, deep, m
         round_.lost[2] = fault == "lost"
         return round_
 
-    monkeypatch.setattr("server.round.driver.plan_round", losing)
+    monkeypatch.setattr("server.engine.driver.plan_round", losing)
     grid = Federation(reply=reply, silent=[2] * (fault == "silence"))
     result, run = wrapped(inner := strategy(), deep, grid, rounds=1)
     assert_same_model(result.arrays, mean_of([0, 1, 5, 6, 7]))
@@ -217,7 +217,7 @@ def test_a_late_update_is_deferred_at_a_discount(wrapped, deep, monkeypatch):
         round_.late[1] = round_.number == 1
         return round_
 
-    monkeypatch.setattr("server.round.driver.plan_round", delaying)
+    monkeypatch.setattr("server.engine.driver.plan_round", delaying)
     result, run = wrapped(FedAvg(), [*deep, "stragglers.late=defer"], rounds=2)
     assert [row["participants"] for row in run.rounds] == [NODES - 1, NODES]
     first = mean_of([0, *range(2, NODES)])

@@ -1,5 +1,6 @@
 import errno
 import shutil
+from dataclasses import replace
 
 import pytest
 import yaml
@@ -9,7 +10,6 @@ from helpers import ROOT, close
 from common.errors import InputError
 from common.files import parse_csv
 from common.learning.data.sources import load_dataset
-from common.settings import changed
 from relayfl.report.page import report_on
 from server.records import folder as run_folder
 from server.records.folder import RunFolder
@@ -81,7 +81,9 @@ def test_a_folder_of_tables_resumes_on_the_samples_that_it_began_with(tmp_path, 
     fixture = ROOT / "tests/run_format_2_tables"
     folder = RunFolder(shutil.copytree(fixture / "run", tmp_path / "run"))
     with pytest.raises(InputError, match="not what this run began with"):
-        load_dataset(changed(folder.settings, {"origin.reads_exports": True}))
+        load_dataset(
+            replace(folder.manifest, rules=replace(folder.manifest.rules, reads_exports=True))
+        )
     assert model_distance(play_locally(folder), RunFolder(fixture / "unbroken")) < 1e-5
 
 

@@ -17,7 +17,7 @@ from common.wireless.processors import Processors
 from relayfl.assess.assessment import Question, assess
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import describe
-from server.round.accounting import charge
+from server.energy.accounting import account_energy
 from server.round.planning import plan_round
 from server.round.scenario import load_scenario
 from server.scheduling.optimal import scheduler as optimal
@@ -62,7 +62,7 @@ def test_each_nodes_energy_by_hand(layout, play):
 @pytest.mark.parametrize("name", ["paper", "one_hop", "two_hop", "optimal", "ideal", "ris"])
 def test_every_scheduler_charges_each_board(name, layout, small):
     settings = compose_settings([*small, layout(*ROWS), *FIFTY, f"scheduler={name}"])
-    result = charge(plan_round(load_scenario(settings), 1))
+    result = account_energy(plan_round(load_scenario(settings), 1))
     assert result.worked.any()
     close(result.compute_j, result.worked * POWER_W * BUSY_S)
 
@@ -116,8 +116,8 @@ def test_the_bound_on_the_total_holds_with_unlike_processors(seed, monkeypatch):
     state = replace(load_scenario(settings).measure(1).state, processors=cpus)
     state = replace(state, least_hz=cpus.thriftiest_hz)
     in_all = changed(settings, {"scheduler.objective": "total"})
-    best, bill = schedule(state, in_all)  # of every tree
-    least_j = bill.uplink_j + bill.compute_j.sum()
+    best, cost = schedule(state, in_all)  # of every tree
+    least_j = cost.uplink_j + cost.compute_j.sum()
     assert least_j <= 1.001 * least_total_by_scan(schedule, state, settings)
     monkeypatch.setattr(optimal, "EXHAUSTIVE_NODES", 0)
     plan, _ = schedule(state, in_all)

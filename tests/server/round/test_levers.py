@@ -11,14 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import relayfl
-from client.training import batches_by_step, workbench
+from client.training import batches_by_step, cached_model
 from common.errors import RunError
 from common.learning.compression import Codec
 from common.settings import Compression, Train
+from server.energy.accounting import account_energy, total_energy_j
 from server.optimizer import encoded_step
 from server.records.checkpoint import read_checkpoint
 from server.records.folder import RunFolder
-from server.round.accounting import charge, total_energy_j
 from server.round.planning import plan_round
 from server.round.scenario import load_scenario
 
@@ -63,7 +63,7 @@ def test_steps_are_charged_for_the_samples_that_they_train_on(play):
 def test_a_board_takes_its_fixed_time_for_each_step(small, caplog):
     words = "train.steps=4", "train.batch_size=10", "cpu.flops_per_s=1e30", "cpu.batch_s=0.25"
     scenario = load_scenario(compose_settings([*small, *words, "cpu.power_w=3", "cpu.idle_w=1"]))
-    close(charge(plan_round(scenario, 1)).compute_j, 4 * 0.25 * 3)
+    close(account_energy(plan_round(scenario, 1)).compute_j, 4 * 0.25 * 3)
     assert "train.epochs has no effect" in caplog.text
 
 
@@ -88,7 +88,7 @@ def test_all_train_from_the_same_weights_and_the_es_keeps_the_rest(play):
     folder = play(*words, meddle=lambda order, work: orders.append(order) or work())
     assert len(orders) == 12 and len({(o.round, o.weights) for o in orders}) == 2
     first, second = (np.frombuffer(order.weights, "<f4") for order in (orders[0], orders[-1]))
-    parameters = workbench(orders[0].settings_json)[0].codec.parameters
+    parameters = cached_model(orders[0].settings_json)[0].codec.parameters
     assert (first != second)[:parameters].sum() == np.ceil(0.05 * parameters)
 
     plain, folder = play("scheduler=ideal", "rounds=1"), play(*words, "rounds=1")
@@ -111,7 +111,7 @@ def test_a_node_that_was_not_selected_pays_for_the_whole_model(play):
             close(own_j, bits * LISTENING_J_PER_BIT)
             kinds[bits] += 1
         assert totals["caught_up"] == len(spent_j.keys() - before)
-        planned = charge(plan_round(folder.scenario(), totals["round"]))
+        planned = account_energy(plan_round(folder.scenario(), totals["round"]))
         close(planned.spent_j.sum(), total_energy_j(totals))
         before = spent_j.keys()
     assert len(kinds) == 3

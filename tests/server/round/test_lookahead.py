@@ -34,7 +34,7 @@ def test_a_guess_is_used_only_where_it_was_right(words, plans, play, monkeypatch
     monkeypatch.setattr(lookahead, "plan_round", counted)
     ahead = play(*options, meddle=failing_once)
     assert planned == plans
-    monkeypatch.setattr("server.round.driver.Lookahead", InTurn)
+    monkeypatch.setattr("server.engine.driver.Lookahead", InTurn)
     in_turn = play(*options, meddle=failing_once)
     assert model_distance(ahead, in_turn) == 0
     assert all(ahead.rows(name) == in_turn.rows(name) for name in ("links", "nodes", "events"))

@@ -57,11 +57,11 @@ def test_reference_answers(case):
 def test_one_link_by_hand():
     # 5 kbit in 4 ms over 100 MHz is 0.0125 bit/s/Hz.
     state, settings = drawn(network__nodes=1)
-    plan, bill = schedule(replace(state, gain=np.array([[0, 1e-10]])), settings)
+    plan, cost = schedule(replace(state, gain=np.array([[0, 1e-10]])), settings)
     close(plan.power_w, (2**0.0125 - 1) * NOISE_W / 1e-10)
-    close(bill.uplink_j, plan.power_w * 4e-3)
+    close(cost.uplink_j, plan.power_w * 4e-3)
     close(plan.cpu_hz, state.cycles / 0.116)
-    close(bill.compute_j, 1e-28 * state.cycles**3 / 0.116**2, 1e-8)
+    close(cost.compute_j, 1e-28 * state.cycles**3 / 0.116**2, 1e-8)
 
 
 def test_algorithm_2_by_hand():
@@ -101,8 +101,8 @@ def test_spca_on_200_draws(block, monkeypatch):
     for seed in range(50 * block, 50 * block + 50):
         changes = [{}, TIGHT, {"csi__pilots": 1}, {"channel__name": "inf_los"}][seed % 4]
         state, settings = drawn(seed=seed, network__nodes=5 + seed % 46, **changes)
-        plan, bill = schedule(state, configured(scheduler__power="spca", **changes))
-        close(bill.uplink_j, schedule(state, settings)[1].uplink_j, 0.005)
+        plan, cost = schedule(state, configured(scheduler__power="spca", **changes))
+        close(cost.uplink_j, schedule(state, settings)[1].uplink_j, 0.005)
         fallbacks += bool(plan.note)
     assert fallbacks <= 1
     for _, energy_j in histories:
@@ -114,9 +114,9 @@ def test_a_solver_failure_falls_back_and_says_so(monkeypatch):
         raise spca.cp.SolverError
 
     monkeypatch.setattr(spca.cp.Problem, "solve", fail)
-    plan, bill = planned(scheduler__power="spca")
+    plan, cost = planned(scheduler__power="spca")
     assert "used exact powers" in plan.note
-    close(bill.uplink_j, planned()[1].uplink_j)
+    close(cost.uplink_j, planned()[1].uplink_j)
 
 
 @pytest.mark.parametrize("power", ["spca", "exact"])
@@ -143,10 +143,10 @@ def test_scaling_noise_and_gains_together_changes_nothing(power):
 @pytest.mark.parametrize("seed", range(3))
 def test_exact_powers_match_a_general_solver(changes, seed):
     state, settings = drawn(seed=seed, network__nodes=10, **changes)
-    plan, bill = schedule(state, settings)
-    close(bill.uplink_j, energy_by_slsqp(state, settings, plan.parent), 1e-5)
+    plan, cost = schedule(state, settings)
+    close(cost.uplink_j, energy_by_slsqp(state, settings, plan.parent), 1e-5)
     if not settings.csi.pilots:
-        close(bill.uplink_j, energy_by_lambert(state, settings, plan.parent), 1e-7)
+        close(cost.uplink_j, energy_by_lambert(state, settings, plan.parent), 1e-7)
 
 
 def test_circuit_power_makes_it_pay_to_finish_early():
@@ -175,9 +175,9 @@ def test_any_scheduler_gives_a_valid_plan_in_odd_settings():
         )
         present = rng.random(state.gain.shape) < rng.choice([0.2, 0.6, 1])
         state = replace(state, gain=state.gain * present)
-        plan, bill = schedule(state, settings)
-        assert plan.airtime_s.sum() <= state.slot_s and np.isfinite(bill.uplink_j)
-        assert (plan.energy_bound_j or 0) <= bill.uplink_j * (1 + 1e-9)
+        plan, cost = schedule(state, settings)
+        assert plan.airtime_s.sum() <= state.slot_s and np.isfinite(cost.uplink_j)
+        assert (plan.energy_bound_j or 0) <= cost.uplink_j * (1 + 1e-9)
         served += plan.participants > 0
     assert 150 < served < 300
 

@@ -13,15 +13,17 @@ from common.learning.data.recordings.windows import class_numbers, hashed, named
 from common.learning.data.samples import FEW_CLASSES, MOST_CLASSES, warn_of_many_classes
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
 from common.protocol.profile import Moments, Profile
-from common.settings import Data, Settings
-from common.settings.agreement import Agreement, Form, Label, Member
+from common.settings import Data
+from common.state.manifest import Manifest
+from common.state.schema import DataSchema, Label, Member, SampleSpec
 from common.tables.column import folded, places_of, plain
 from common.wireless.floor import natural
 from common.wording import counted, listed, name_hint
 
 
-def agree(profiles: Sequence[Profile], settings: Settings) -> Agreement:
+def agree(profiles: Sequence[Profile], manifest: Manifest) -> DataSchema:
     """The commonest form is the fleet's. A machine with another gets a `problem`."""
+    settings = manifest.settings
     profiles = sorted(_with_switches(profiles), key=lambda profile: natural(profile.member.name))
     forms = [profile.form for profile in profiles if profile.form]
     if not forms:
@@ -49,7 +51,7 @@ def agree(profiles: Sequence[Profile], settings: Settings) -> Agreement:
             raise InputError("no column of numbers is left to learn from")
         form = replace(form, shape=(inputs, settings.data.window))
 
-    task, classes = _task_and_classes(fitting, form, settings)
+    task, classes = _task_and_classes(fitting, form, manifest)
     train_counts, test_counts = np.zeros((2, len(classes)), int)
     for each in fitting if classes else ():
         numbers = class_numbers(np.array(each.values), classes)
@@ -58,7 +60,7 @@ def agree(profiles: Sequence[Profile], settings: Settings) -> Agreement:
     target = sum((each.target for each in fitting if each.target), Moments())
     if task is CLASSIFICATION:
         target = Moments()
-    return Agreement(
+    return DataSchema(
         form=form,
         task=task.name,
         classes=classes,
@@ -87,11 +89,11 @@ def _with_switches(profiles: Sequence[Profile]) -> list[Profile]:
     return alike
 
 
-def _unit(form: Form, column: str) -> str:
+def _unit(form: SampleSpec, column: str) -> str:
     return str(named(dict(zip(form.columns, form.units, strict=False)), column, ""))
 
 
-def _commonest_unit(forms: Sequence[Form], column: str) -> str:
+def _commonest_unit(forms: Sequence[SampleSpec], column: str) -> str:
     units = Counter(filter(None, (_unit(form, column) for form in forms)))
     return max(units, key=units.__getitem__, default="")
 
@@ -109,7 +111,7 @@ def _categories(profiles: Sequence[Profile], data: Data) -> dict[str, tuple[str,
     return found
 
 
-def misfit(profile: Profile, agreement: Agreement) -> str:
+def misfit(profile: Profile, agreement: DataSchema) -> str:
     """Why a machine that comes late cannot take what was settled; empty if it can."""
     assert profile.form is not None
     lacking = [name for name in agreement.categories if named(profile.categories, name) is None]
@@ -118,7 +120,7 @@ def misfit(profile: Profile, agreement: Agreement) -> str:
     return difference(profile.form, agreement.form)
 
 
-def difference(own: Form, agreed: Form) -> str:
+def difference(own: SampleSpec, agreed: SampleSpec) -> str:
     """In words; empty if there is none. Columns are matched by name."""
     if own.kind != agreed.kind:
         return f"it has {own.kind}, and the others have {agreed.kind}"
@@ -145,15 +147,15 @@ def difference(own: Form, agreed: Form) -> str:
     return ""
 
 
-def _inputs(form: Form) -> str:
+def _inputs(form: SampleSpec) -> str:
     return f"{'PIL images of ' if form.from_pil else ''}{form.dtype} with shape {form.shape}"
 
 
-def _targets(form: Form) -> str:
+def _targets(form: SampleSpec) -> str:
     return form.target + (f" with shape {form.target_shape}" if any(form.target_shape) else "")
 
 
-def _in_any_order(form: Form) -> Form:
+def _in_any_order(form: SampleSpec) -> SampleSpec:
     return replace(form, columns=tuple(sorted(map(plain, form.columns))), units=())
 
 
@@ -162,7 +164,9 @@ def _column(profile: Profile, name: str) -> Moments:
     return profile.columns[places_of(name, profile.form.columns)[0]]
 
 
-def _check_keys(profiles: Sequence[Profile], names: Sequence[str], form: Form, data: Data) -> None:
+def _check_keys(
+    profiles: Sequence[Profile], names: Sequence[str], form: SampleSpec, data: Data
+) -> None:
     if form.kind != "tables" and data.keys_for_tables:
         raise InputError(f"{listed(data.keys_for_tables)}: only for machines that have tables")
     for name in data.test_machines:
@@ -179,7 +183,7 @@ def _check_keys(profiles: Sequence[Profile], names: Sequence[str], form: Form, d
 
 
 def _check_samples(
-    profiles: Sequence[Profile], form: Form, columns: Sequence[Moments], data: Data
+    profiles: Sequence[Profile], form: SampleSpec, columns: Sequence[Moments], data: Data
 ) -> None:
     has_test = any(profile.member.test for profile in profiles)
     if has_test and any(profile.member.train for profile in profiles):
@@ -204,13 +208,14 @@ def _check_samples(
 
 
 def _task_and_classes(
-    profiles: Sequence[Profile], form: Form, settings: Settings
+    profiles: Sequence[Profile], form: SampleSpec, manifest: Manifest
 ) -> tuple[Task, tuple[Label, ...]]:
     """A class that only one machine has seen is still a class."""
+    settings = manifest.settings
     data, values = settings.data, None
     if all(profile.values is not None for profile in profiles):
         values = sorted({value for profile in profiles for value in profile.values or ()})
-        if form.kind == "tables" and settings.origin.reads_exports:  # OK and ok are one class
+        if form.kind == "tables" and manifest.rules.reads_exports:  # OK and ok are one class
             values = sorted({folded(str(value)): value for value in values}.values())
     has_target = bool(data.target) if form.kind == "tables" else form.target != "none"
     likely = CLASSIFICATION if _are_classes(values, form) else REGRESSION
@@ -239,7 +244,7 @@ def _task_and_classes(
     return task, tuple(map(float, range(int(values[-1]) + 1)))
 
 
-def _are_classes(values: Sequence[Label] | None, form: Form) -> bool:
+def _are_classes(values: Sequence[Label] | None, form: SampleSpec) -> bool:
     if form.target in ("names", "integers"):
         return True
     if values is None or len(values) > FEW_CLASSES or any(float(value) % 1 for value in values):
@@ -249,12 +254,12 @@ def _are_classes(values: Sequence[Label] | None, form: Form) -> bool:
     return values[0] in (0, 1) and float(values[-1]) - float(values[0]) == len(values) - 1
 
 
-def outputs(agreement: Agreement) -> int:
+def outputs(agreement: DataSchema) -> int:
     """That a model needs."""
     return len(agreement.classes) or math.prod(agreement.form.target_shape)
 
 
-def target_scale(agreement: Agreement) -> float:
+def target_scale(agreement: DataSchema) -> float:
     """Only a table's target is standardised."""
     is_scaled = agreement.form.kind == "tables" and agreement.task == REGRESSION.name
     return agreement.target_std if is_scaled else 1.0

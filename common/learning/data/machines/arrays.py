@@ -11,7 +11,7 @@ from common.learning.data.samples import FEW_CLASSES, Samples, digest, is_one_ho
 from common.learning.task import CLASSIFICATION, REGRESSION
 from common.protocol.profile import Moments, Profile
 from common.settings import Settings
-from common.settings.agreement import Agreement, Form, Member
+from common.state.schema import DataSchema, Member, SampleSpec
 
 _SUMMED_VALUES = 1_000_000
 
@@ -44,10 +44,10 @@ class ArrayMachine:
             target=self._target_moments(form),
         )
 
-    def samples(self, agreement: Agreement) -> tuple[Samples, Samples]:
+    def samples(self, agreement: DataSchema) -> tuple[Samples, Samples]:
         return self._as_agreed(self.train, agreement), self._as_agreed(self.test, agreement)
 
-    def _form(self, labels: NDArray[Any]) -> Form:
+    def _form(self, labels: NDArray[Any]) -> SampleSpec:
         inputs, shape = self.train.inputs, labels.shape[1:]
         target: Any = "numbers"
         if 0 in shape:
@@ -58,11 +58,11 @@ class ArrayMachine:
             target = "integers"
         if self.settings.train.task == "auto" or self.settings.train.task == CLASSIFICATION.name:
             shape = () if is_one_hot(labels) else shape
-        return Form(
+        return SampleSpec(
             self.kind, inputs.shape[1:], target, shape, (), inputs.dtype.name, self.train.from_pil
         )
 
-    def _possible_classes(self, form: Form, values: NDArray[Any]) -> tuple[Any, ...] | None:
+    def _possible_classes(self, form: SampleSpec, values: NDArray[Any]) -> tuple[Any, ...] | None:
         if form.target == "names":
             return tuple(values.astype(str).tolist())
         if np.prod(form.target_shape) != 1 or np.iscomplexobj(values) or (values % 1).any():
@@ -72,7 +72,7 @@ class ArrayMachine:
             return tuple(values.astype(float).tolist())
         return None
 
-    def _target_moments(self, form: Form) -> Moments | None:
+    def _target_moments(self, form: SampleSpec) -> Moments | None:
         """They tell the ES how large an untrained model's loss is, and the trivial answer."""
         task = self.settings.train.task
         if form.target == "numbers" or (form.target == "integers" and task == REGRESSION.name):
@@ -91,7 +91,7 @@ class ArrayMachine:
             return labels.argmax(axis=1)
         return labels.ravel().astype(str) if labels.dtype.kind == "S" else labels.ravel()
 
-    def _as_agreed(self, part: Samples, agreement: Agreement) -> Samples:
+    def _as_agreed(self, part: Samples, agreement: DataSchema) -> Samples:
         labels = part.labels
         if agreement.task == CLASSIFICATION.name:
             found = self._class_of(labels)

@@ -16,7 +16,8 @@ from common.learning.data.recordings.names import files_in, find_recordings, is_
 from common.learning.data.shared_tables import check_names
 from common.protocol.profile import Profile
 from common.settings import Settings
-from common.settings.agreement import Member
+from common.state.manifest import Manifest
+from common.state.schema import Member
 from common.wireless.floor import natural, numbered
 from common.wireless.site import load_site
 from common.wording import listed, name_hint
@@ -31,11 +32,12 @@ def _has_floor(settings: Settings) -> bool:
     return bool(settings.network.layout or settings.channel.file)
 
 
-def local_sources(settings: Settings) -> list[Source]:
+def local_sources(manifest: Manifest) -> list[Source]:
     """Each machine's part of the data that the settings name."""
+    settings = manifest.settings
     data = settings.data
-    names = tuple(member.name for member in settings.machines) or floor_names(settings)
-    has_files = any(member.sizes for member in settings.machines)
+    names = tuple(member.name for member in manifest.members) or floor_names(settings)
+    has_files = any(member.sizes for member in manifest.members)
     if not has_files and (data.function or data.name not in ("tables", "folders")):
         names = names or numbered(settings.network.nodes)
         return [Source.dealt(name, node, len(names)) for node, name in enumerate(names)]
@@ -56,7 +58,7 @@ def local_sources(settings: Settings) -> list[Source]:
             if inside and name not in paths:
                 paths = {file: paths[file] for file in paths if file not in inside}
                 paths[name] = root / name
-    if settings.machines:  # a file that came later is for a new run
+    if manifest.members:  # a file that came later is for a new run
         paths = {name: path for name, path in paths.items() if name in names}
     return [Source(name, str(path)) for name, path in paths.items()]
 
@@ -80,26 +82,27 @@ def _tables_by_machine(root: Path, settings: Settings) -> dict[str, Path]:
     return {name: paths[name] for name in sorted(paths, key=natural)}
 
 
-def agreed_here(settings: Settings) -> Settings:
+def agreed_here(manifest: Manifest) -> Manifest:
     """In simulation, this process asks each machine's data what its node would report."""
-    profiles = [check_in(source, settings) for source in local_sources(settings)]
-    if not settings.machines:
-        return agreed(settings, profiles)
+    profiles = [check_in(source, manifest) for source in local_sources(manifest)]
+    if not manifest.members:
+        return agreed(manifest, profiles)
     members = {profile.member.name: profile.member for profile in profiles}
-    for known in settings.machines:
+    for known in manifest.members:
         gone = Member(known.name, problem="its data is gone" if known.digest else known.problem)
-        settings = with_member(settings, members.get(known.name, gone))
-    return settings
+        manifest = with_member(manifest, members.get(known.name, gone))
+    return manifest
 
 
-def agreed(settings: Settings, profiles: Sequence[Profile], absent: Sequence[str] = ()) -> Settings:
+def agreed(manifest: Manifest, profiles: Sequence[Profile], absent: Sequence[str] = ()) -> Manifest:
     """With an agreement. Without a floor's file, `absent` names places for nodes that come late."""
+    settings = manifest.settings
     owners = Counter(profile.member.name for profile in profiles)
     if twice := [name for name, count in owners.items() if count > 1]:
         raise InputError(f"several nodes are named {twice[0]!r}; give each its own --name")
     names = floor_names(settings) or (*sorted(owners, key=natural), *absent)
     check_names(owners, names, "there is data of")
-    agreement = agree(profiles, settings)
+    agreement = agree(profiles, manifest)
     say_what_was_agreed(agreement, profiles, settings.data)
     members = {member.name: member for member in agreement.machines}
     for member in members.values():
@@ -108,27 +111,25 @@ def agreed(settings: Settings, profiles: Sequence[Profile], absent: Sequence[str
     if missing := [name for name in names if name not in members]:
         log.warning(f"No data came from {listed(missing)}, which can join on the agreed terms.")
     machines = tuple(members.get(name, Member(name)) for name in names)
-    origin = replace(settings.origin, agreement=replace(agreement, machines=machines))
-    return replace(settings, origin=origin)
+    return replace(manifest, schema=replace(agreement, machines=machines))
 
 
-def place_of(name: str, settings: Settings) -> int:
+def place_of(name: str, manifest: Manifest) -> int:
     """A machine that comes late takes a place that is still named after a node's keys."""
-    names = [member.name for member in settings.machines]
+    names = [member.name for member in manifest.members]
     if name in names:
         return names.index(name)
-    for place, member in enumerate(settings.machines):
-        if member.name.startswith("sn-") and not (member.digest or _has_floor(settings)):
+    for place, member in enumerate(manifest.members):
+        if member.name.startswith("sn-") and not (member.digest or _has_floor(manifest.settings)):
             return place
     raise UpdateError(f"this run has no machine {name!r}; {name_hint(name, names)}")
 
 
-def with_member(settings: Settings, member: Member) -> Settings:
+def with_member(manifest: Manifest, member: Member) -> Manifest:
     """After a machine has checked in. Once it has joined, only its problem can change."""
-    agreement, machines = settings.origin.agreement, list(settings.machines)
+    agreement, machines = manifest.schema, list(manifest.members)
     assert agreement is not None
-    place = place_of(member.name, settings)
+    place = place_of(member.name, manifest)
     known = machines[place]
     machines[place] = replace(known, problem=member.problem) if known.digest else member
-    origin = replace(settings.origin, agreement=replace(agreement, machines=tuple(machines)))
-    return replace(settings, origin=origin)
+    return replace(manifest, schema=replace(agreement, machines=tuple(machines)))

@@ -10,13 +10,13 @@ from common.learning.data.samples import Samples
 from common.learning.data.validation import split_rows
 from common.protocol.profile import Profile
 from common.settings import Settings
-from common.settings.agreement import Agreement, Label
+from common.state.schema import DataSchema, Label
 
 
 class Machine(Protocol):
     def profile(self) -> Profile: ...
 
-    def samples(self, agreement: Agreement) -> tuple[Samples, Samples]:
+    def samples(self, agreement: DataSchema) -> tuple[Samples, Samples]:
         """The training part and the held-out part, as agreed."""
 
 
@@ -33,7 +33,7 @@ class Validating:
         kept, held = split_rows(profile.member.train, self.settings, self.in_time)
         return replace(profile, member=replace(profile.member, train=len(kept), test=len(held)))
 
-    def samples(self, agreement: Agreement) -> tuple[Samples, Samples]:
+    def samples(self, agreement: DataSchema) -> tuple[Samples, Samples]:
         train, _ = self.machine.samples(agreement)
         kept, held = split_rows(len(train), self.settings, self.in_time)
         return train[kept], train[held]

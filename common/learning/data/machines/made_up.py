@@ -8,12 +8,12 @@ from common.learning.data.samples import ClassBalance, Dataset, Samples, no_labe
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS
 from common.randomness import generator
 from common.settings import Data
-from common.settings.agreement import Agreement
+from common.state.schema import DataSchema
 
 _SAMPLES = 24
 
 
-def made_up(agreement: Agreement, data: Data) -> Dataset:
+def made_up(agreement: DataSchema, data: Data) -> Dataset:
     form, task = agreement.form, TASKS[agreement.task]
     rng = generator(0, "made-up samples")
 

@@ -13,8 +13,8 @@ from common.errors import InputError, RunError
 from common.learning.data import image_folders
 from common.learning.data.machines.agreeing import misfit
 from common.learning.data.machines.arrays import ArrayMachine
-from common.learning.data.machines.discretion import discreetly, unquoted
 from common.learning.data.machines.machine import Machine, Validating
+from common.learning.data.machines.redaction import redact_errors, unquoted
 from common.learning.data.machines.tables import OPEN_END, TableMachine, without_half_a_class
 from common.learning.data.recordings import FOLDER_LABEL, Size
 from common.learning.data.recordings.folder import by_machine, names_machines, read_recordings
@@ -29,8 +29,9 @@ from common.learning.data.samples import Samples
 from common.learning.data.sources import load_dataset
 from common.protocol.profile import Profile
 from common.settings import Settings
-from common.settings.agreement import Member
 from common.settings.running import Origin
+from common.state.manifest import Manifest
+from common.state.schema import Member
 from common.tables.column import tidy_name
 from common.user_code.plugins import Plugin
 
@@ -81,16 +82,16 @@ def split_function(reference: str) -> tuple[str, str]:
 _held: dict[Source, tuple[object, tuple[Samples, Samples]]] = {}
 
 
-def check_in(source: Source, settings: Settings) -> Profile:
+def check_in(source: Source, manifest: Manifest) -> Profile:
     """Read the data anew, and say what the ES needs to know of it."""
     _held.pop(source, None)
-    agreement = settings.origin.agreement
+    agreement = manifest.schema
     try:
-        with discreetly():
-            if _member(source, settings).digest:
-                own_samples(source, settings)
-                return Profile(replace(_member(source, settings), problem=""))
-            machine = next(_readings(source, settings, None))
+        with redact_errors():
+            if _member(source, manifest).digest:
+                own_samples(source, manifest)
+                return Profile(replace(_member(source, manifest), problem=""))
+            machine = next(_readings(source, manifest, None))
             profile = machine.profile()
             if agreement is None:
                 return profile
@@ -104,14 +105,14 @@ def check_in(source: Source, settings: Settings) -> Profile:
         return Profile(Member(source.name, problem=str(error)))
 
 
-def own_samples(source: Source, settings: Settings) -> tuple[Samples, Samples]:
+def own_samples(source: Source, manifest: Manifest) -> tuple[Samples, Samples]:
     """The training part and the held-out part, as they were when the machine joined the run."""
-    agreement, member = settings.origin.agreement, _member(source, settings)
+    agreement, member = manifest.schema, _member(source, manifest)
     assert agreement is not None
-    validation_seed = settings.seed if settings.origin.validates else None
-    key = member.digest, settings.data, replace(agreement, machines=()), validation_seed
+    validation_seed = manifest.settings.seed if manifest.validates else None
+    key = member.digest, manifest.settings.data, replace(agreement, machines=()), validation_seed
     if source not in _held or _held[source][0] != key:
-        readings = _readings(source, settings, member.sizes)
+        readings = _readings(source, manifest, member.sizes)
         machine = next((m for m in readings if m.profile().member.digest == member.digest), None)
         if machine is None:
             raise RunError(_CHANGED)
@@ -123,23 +124,24 @@ def forget_samples() -> None:
     _held.clear()
 
 
-def _member(source: Source, settings: Settings) -> Member:
-    return next((m for m in settings.machines if m.name == source.name), Member(source.name))
+def _member(source: Source, manifest: Manifest) -> Member:
+    return next((m for m in manifest.members if m.name == source.name), Member(source.name))
 
 
-def _readings(source: Source, settings: Settings, sizes: Sizes | None) -> Iterator[Machine]:
-    for machine in _machines(source, settings, sizes):
+def _readings(source: Source, manifest: Manifest, sizes: Sizes | None) -> Iterator[Machine]:
+    for machine in _machines(source, manifest, sizes):
         in_time = isinstance(machine, TableMachine)
-        yield Validating(machine, settings, in_time) if settings.origin.validates else machine
+        yield Validating(machine, manifest.settings, in_time) if manifest.validates else machine
 
 
-def _machines(source: Source, settings: Settings, sizes: Sizes | None) -> Iterator[Machine]:
+def _machines(source: Source, manifest: Manifest, sizes: Sizes | None) -> Iterator[Machine]:
     """With `sizes`, each way to take that many of today's samples."""
+    settings = manifest.settings
     path = Path(source.reference)
     if dealt := _DEALT.fullmatch(source.reference):
         yield _dealt(source.name, int(dealt[1]), int(dealt[2]), settings)
     elif split_function(source.reference)[1]:
-        yield _function(source, settings, sizes)
+        yield _function(source, manifest, sizes)
     elif path.is_dir() and _holds_images(path, settings):
         # New images are the latest by their time, or else by their name.
         yield _images(source.name, path, settings, sizes, by_time=True)
@@ -215,14 +217,14 @@ def _images(
     )
 
 
-def _function(source: Source, settings: Settings, sizes: Sizes | None) -> Machine:
+def _function(source: Source, manifest: Manifest, sizes: Sizes | None) -> Machine:
     from common.learning.data.function import read_own_function  # this needs torch
 
-    train, test = read_own_function(Plugin("--data", source.reference), settings)
+    train, test = read_own_function(Plugin("--data", source.reference), manifest)
     if sizes is not None:
         train, test = train[: sizes["train"]], test[: sizes["test"]]
     sizes = {"train": len(train), "test": len(test)}
-    return ArrayMachine(source.name, "arrays", train, test, sizes, settings)
+    return ArrayMachine(source.name, "arrays", train, test, sizes, manifest.settings)
 
 
 def _dealt(name: str, node: int, nodes: int, settings: Settings) -> Machine:
@@ -232,7 +234,7 @@ def _dealt(name: str, node: int, nodes: int, settings: Settings) -> Machine:
         network=replace(settings.network, nodes=nodes),
         origin=Origin(working_folder=settings.origin.working_folder),
     )
-    data = load_dataset(whole)
+    data = load_dataset(Manifest(whole))
     return ArrayMachine(
         name, "arrays", data.shard(node, name), data.test[node::nodes], {}, settings
     )

@@ -8,7 +8,7 @@ from common.errors import InputError
 from common.files import Row
 from common.learning.task import REGRESSION
 from common.settings import Data
-from common.settings.agreement import Agreement, Form, Label, Member, Scale
+from common.state.schema import DataSchema, Label, Member, SampleSpec, Scale
 
 
 def shown(label: Label) -> str | float:
@@ -16,7 +16,7 @@ def shown(label: Label) -> str | float:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def scaling_rows(agreement: Agreement, data: Data) -> list[Row]:
+def scaling_rows(agreement: DataSchema, data: Data) -> list[Row]:
     form = agreement.form
     columns = zip(form.columns, agreement.mean, agreement.std, strict=True)
     rows: list[Row] = [{"column": name, "mean": mean, "std": std} for name, mean, std in columns]
@@ -39,7 +39,7 @@ def scaling_rows(agreement: Agreement, data: Data) -> list[Row]:
     return rows
 
 
-def read_scaling(path: Path, task: str, data: Data) -> Agreement:
+def read_scaling(path: Path, task: str, data: Data) -> DataSchema:
     """Of a run on tables, as far as predicting needs it."""
     try:
         with path.open(encoding="utf-8", newline="") as file:
@@ -52,7 +52,7 @@ def read_scaling(path: Path, task: str, data: Data) -> Agreement:
         raise InputError(f"{path} is missing or was edited: {error}") from None
 
 
-def _agreement(rows: list[Row], task: str, data: Data) -> Agreement:
+def _agreement(rows: list[Row], task: str, data: Data) -> DataSchema:
     numbers = [row for row in rows if "mean" in row and "machine" not in row]
     target = numbers.pop() if task == REGRESSION.name else {"mean": 0, "std": 1}
     categories: dict[str, tuple[str, ...]] = {}
@@ -68,14 +68,14 @@ def _agreement(rows: list[Row], task: str, data: Data) -> Agreement:
     classes: list[Label] = [row["value"] for row in rows if "class" in row]
     if all(re.fullmatch(r"-?\d+\.\d+", str(value)) for value in classes):
         classes = list(map(float, classes))
-    form = Form(
+    form = SampleSpec(
         kind="tables",
         shape=(len(numbers) + sum(map(len, categories.values())), data.window),
         target="numbers",
         columns=tuple(row["column"] for row in numbers),
         units=tuple(row.get("unit", "") for row in numbers),
     )
-    return Agreement(
+    return DataSchema(
         form=form,
         task=task,
         classes=tuple(classes),

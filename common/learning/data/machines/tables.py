@@ -17,7 +17,7 @@ from common.learning.data.samples import FEW_CLASSES, Samples, digest, joined, n
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION
 from common.protocol.profile import Moments, Profile
 from common.settings import Settings
-from common.settings.agreement import Agreement, Form, Label, Member, Scale
+from common.state.schema import DataSchema, Label, Member, SampleSpec, Scale
 from common.tables.column import places_of
 
 OPEN_END = " characters"
@@ -43,7 +43,7 @@ class TableMachine:
     def profile(self) -> Profile:
         data, fewest = self.settings.data, fewest_summed(self.settings)
         seen, is_named = self.training_rows(), self.recordings[0].has_names
-        form = Form(
+        form = SampleSpec(
             kind="tables",
             shape=(len(self.sensors), data.window),
             target="names" if is_named else "numbers",
@@ -66,7 +66,7 @@ class TableMachine:
             notes=self.notes,
         )
 
-    def samples(self, agreement: Agreement) -> tuple[Samples, Samples]:
+    def samples(self, agreement: DataSchema) -> tuple[Samples, Samples]:
         parts: tuple[list[Samples], list[Samples]] = [], []
         window = self.settings.data.window
         for recording, rows in zip(self.recordings, self.scaled(agreement), strict=True):
@@ -85,7 +85,7 @@ class TableMachine:
         each = self.recordings
         return joined([Samples(self._readings(r), r.target)[self._spans(r)[0]] for r in each])
 
-    def scaled(self, agreement: Agreement) -> Iterator[Samples]:
+    def scaled(self, agreement: DataSchema) -> Iterator[Samples]:
         """Each recording's rows, with the columns in the agreed order."""
         data = self.settings.data
         windows.check_window_size(sum(map(len, self.recordings)), agreement.form.shape[0], data)

@@ -10,7 +10,7 @@ from common.learning.data.recordings.windows import named
 from common.learning.task import RECONSTRUCTION
 from common.protocol.profile import Profile
 from common.settings import Data
-from common.settings.agreement import Agreement
+from common.state.schema import DataSchema
 from common.tables.column import folded
 from common.wording import counted, listed
 
@@ -32,7 +32,7 @@ def say_notes(notes: Mapping[str, Sequence[str]]) -> None:
             log.warning("%s: as %s, with other counts.", listed(rest, 20), told[0][1][0])
 
 
-def say_what_was_agreed(agreement: Agreement, profiles: Sequence[Profile], data: Data) -> None:
+def say_what_was_agreed(agreement: DataSchema, profiles: Sequence[Profile], data: Data) -> None:
     say_notes({profile.member.name: profile.notes for profile in profiles})
     form, members = agreement.form, agreement.machines
     if left_out := sum(member.left_out for member in members):
@@ -68,7 +68,7 @@ def say_what_was_agreed(agreement: Agreement, profiles: Sequence[Profile], data:
     )
 
 
-def _warn_of_classes(agreement: Agreement, profiles: Sequence[Profile], data: Data) -> None:
+def _warn_of_classes(agreement: DataSchema, profiles: Sequence[Profile], data: Data) -> None:
     if not agreement.classes:
         return
     values = sorted({v for each in profiles for v in each.values or () if isinstance(v, str)})

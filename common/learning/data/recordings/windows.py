@@ -14,7 +14,7 @@ from common.errors import InputError
 from common.learning.data.recordings import SWITCHES, Recording
 from common.protocol.profile import Moments
 from common.settings import Data
-from common.settings.agreement import Agreement, Label, Scale
+from common.state.schema import DataSchema, Label, Scale
 from common.tables.column import folded, places_of
 
 MAX_WINDOW_BYTES = 2_000_000_000
@@ -59,7 +59,9 @@ def level_of(text: str, data: Data) -> str:
     return hashed(folded(text)) if data.on_nodes else folded(text)
 
 
-def scaled_rows(recording: Recording, agreement: Agreement, own: Scale, data: Data) -> NDArray[Any]:
+def scaled_rows(
+    recording: Recording, agreement: DataSchema, own: Scale, data: Data
+) -> NDArray[Any]:
     """Shape (rows, inputs): the standardised numbers, then a 0 or 1 for each category's value."""
     columns = agreement.form.columns
     mean = [named(own.mean, *pair) for pair in zip(columns, agreement.mean, strict=True)]

@@ -13,6 +13,7 @@ from common.learning.models import building
 from common.learning.models.building import build_model
 from common.learning.models.trials import work_of
 from common.settings import Settings, changed
+from common.state.manifest import Manifest
 from common.user_code.plugins import Plugin
 
 PIXELS = np.random.default_rng(0).integers(256, size=(20, 3, 8, 8), dtype=np.uint8)
@@ -83,9 +84,9 @@ def test_only_shortcuts_that_change_nothing_are_kept(join, kept, monkeypatch):
 def with_and_without_shortcuts(build, samples, monkeypatch):
     monkeypatch.setattr(Plugin, "load", lambda *_: lambda: build())
     settings = changed(Settings(), {"model.function": "net.py:Net"})
-    quick = build_model(settings, Dataset(samples, 5, None))
+    quick = build_model(Manifest(settings), Dataset(samples, 5, None))
     monkeypatch.setattr(building, "take_shortcuts", lambda *_: {})
-    return quick, build_model(settings, quick.data)
+    return quick, build_model(Manifest(settings), quick.data)
 
 
 def assert_same_training(quick, plain, samples):

@@ -27,6 +27,7 @@ from common.errors import InputError
 from common.learning.data.machines.federation import agreed, agreed_here
 from common.learning.data.machines.reading import Source, check_in, forget_samples, own_samples
 from common.protocol.profile import Moments
+from common.state.manifest import Manifest
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import describe
 from server.records.folder import RunFolder
@@ -55,7 +56,7 @@ def extended(folder, rounds):
     (folder.path / "config.yaml").write_text(yaml.safe_dump(folder.config | {"rounds": rounds}))
     forget_samples()
     folder = RunFolder(folder.path)
-    folder.amend(agreed_here(folder.settings).origin.agreement)
+    folder.amend(agreed_here(folder.manifest))
     return play_locally(folder)
 
 
@@ -91,12 +92,12 @@ def test_classes_that_machines_spell_differently_get_a_warning(files, run, caplo
         "The classes Fine, Hot, fine, hot differ only in case or form, and are taken as"
         in caplog.text
     )
-    assert folder.settings.origin.agreement.classes == ("Jam", "fine", "hot")
+    assert folder.manifest.schema.classes == ("Jam", "fine", "hot")
 
 
 def test_a_class_of_one_machine_counts_and_the_run_stops_at_its_target(run):
     folder = run(*TASKS["classification"], ON_NODES, "rounds=40", "target_accuracy=0.6")
-    assert folder.settings.origin.agreement.classes == ("fine", "hot", "jam")
+    assert folder.manifest.schema.classes == ("fine", "hot", "jam")
     *earlier, last = (row["accuracy"] for row in folder.rows("rounds"))
     assert earlier and max(earlier) < 0.6 <= last
 
@@ -124,8 +125,8 @@ def test_a_machine_whose_data_differs_is_named_and_sits_out(change, problem, fil
     assert "Not scored" in report_on([folder.path], None).read_text()
     assert_no_mark(caplog.text.encode(), *contents(folder.path))
     files["mill"].unlink()
-    without = run(*TASKS["classification"], ON_NODES, "rounds=1").settings.origin.agreement
-    assert folder.settings.origin.agreement.mean == without.mean
+    without = run(*TASKS["classification"], ON_NODES, "rounds=1").manifest.schema
+    assert folder.manifest.schema.mean == without.mean
 
 
 @pytest.mark.parametrize(
@@ -150,7 +151,7 @@ def test_a_run_keeps_its_samples_while_the_recordings_grow(files, run):
     with files["press"].open("a") as file:
         file.write("300,5.1,4.")  # the logger is in mid-line
     assert model_distance(extended(first, 3), unbroken) == 0 and not events(first)
-    assert [member.train for member in run(*words).settings.machines] == [237] * 3
+    assert [member.train for member in run(*words).manifest.members] == [237] * 3
 
     rows = rows_of("mill", 300)
     rows[5]["flow"] += 1
@@ -172,7 +173,7 @@ def test_a_line_that_was_half_written_is_no_class_and_no_change(task, begun, res
         file.flush()
         folder = run(*TASKS[task], ON_NODES, "rounds=1")
         file.write(rest + "10,5,5,700,fine\r\n")
-    assert "ho" not in folder.settings.origin.agreement.classes
+    assert "ho" not in folder.manifest.schema.classes
     assert not events(extended(folder, 2))
 
 
@@ -201,8 +202,8 @@ def test_a_node_holds_out_its_own_images_and_new_ones_wait_for_a_new_run(tmp_pat
             add_images(tmp_path / "images" / machine, label, range(20, 30))
     words = "data.name=folders", f"data.folder={tmp_path}/images", "data.image_size_px=8"
     folder = play_locally(prepared(tmp_path / "run", *words, ON_NODES, "rounds=1"))
-    assert folder.settings.origin.agreement.classes == ("dent", "ok", "scratch")
-    assert [(member.train, member.test) for member in folder.settings.machines] == [(16, 4)] * 2
+    assert folder.manifest.schema.classes == ("dent", "ok", "scratch")
+    assert [(member.train, member.test) for member in folder.manifest.members] == [(16, 4)] * 2
     add_images(tmp_path / "images/a", "ok", [1])  # the latest by its time alone
     os.utime(tmp_path / "images/a/ok/1.png", (4e9, 4e9))
     add_images(tmp_path / "images/b", "ok", [99])  # and by its name alone
@@ -241,13 +242,13 @@ def texts(): return [("{MARK}", 0)], [("{MARK}", 1)]
 def test_functions_agree_as_their_pooled_labels_would(names, task, classes, labels, tmp_path):
     (tmp_path / "own.py").write_text(FUNCTIONS)
     sources = [Source.given(f"{tmp_path}/own.py:{name}", name) for name in names.split()]
-    settings = compose_settings([ON_NODES])
-    settings = agreed(settings, [check_in(source, settings) for source in sources])
-    assert (settings.origin.agreement.task, len(settings.origin.agreement.classes)) == (
+    manifest = Manifest(compose_settings([ON_NODES]))
+    manifest = agreed(manifest, [check_in(source, manifest) for source in sources])
+    assert (manifest.schema.task, len(manifest.schema.classes)) == (
         task,
         classes,
     )
-    assert own_samples(sources[1], settings)[1].labels.tolist() == labels
+    assert own_samples(sources[1], manifest)[1].labels.tolist() == labels
 
 
 @pytest.mark.parametrize(
@@ -255,7 +256,9 @@ def test_functions_agree_as_their_pooled_labels_would(names, task, classes, labe
 )
 def test_a_functions_error_is_told_without_its_data(name, problem, tmp_path):
     (tmp_path / "own.py").write_text(FUNCTIONS)
-    profile = check_in(Source.given(f"{tmp_path}/own.py:{name}"), compose_settings([ON_NODES]))
+    profile = check_in(
+        Source.given(f"{tmp_path}/own.py:{name}"), Manifest(compose_settings([ON_NODES]))
+    )
     assert profile.member.name == "own" and problem in profile.member.problem
     assert_no_mark(repr(profile).encode())
 

@@ -10,7 +10,7 @@ from common.errors import InputError
 from common.learning.data.machines.federation import local_sources
 from common.learning.data.machines.reading import own_samples
 from common.learning.data.sources import load_dataset
-from common.settings import changed
+from common.state.manifest import Manifest
 from server.round.scenario import load_scenario
 
 NUMBERED = """
@@ -34,14 +34,14 @@ def tiny():
 
 def parts(words, validates):
     """All that the nodes train on and all that is scored, and the counts that are charged."""
-    scenario = load_scenario(changed(compose_settings(words), {"origin.validates": validates}))
-    settings = scenario.settings
-    if settings.data.on_nodes:
-        pairs = [own_samples(source, settings) for source in local_sources(settings)]
+    scenario = load_scenario(Manifest(compose_settings(words), validates=validates))
+    manifest = scenario.manifest
+    if manifest.settings.data.on_nodes:
+        pairs = [own_samples(source, manifest) for source in local_sources(manifest)]
         trained, scored = zip(*pairs, strict=True)
-        assert [member.test for member in settings.machines] == list(map(len, scored))
+        assert [member.test for member in manifest.members] == list(map(len, scored))
     else:
-        data = load_dataset(settings)
+        data = load_dataset(manifest)
         trained, scored = [data.shard(*each) for each in enumerate(scenario.names)], [data.test]
     assert scenario.samples.tolist() == list(map(len, trained))
     return trained, scored

@@ -15,7 +15,7 @@ from relayfl.launch.internals import TRIED_WITH
 from relayfl.launch.internals.fleet import OwnRepliesOnly
 from relayfl.wrapper.apis.averaging import _SEE_THE_REPLIES
 from relayfl.wrapper.contents import NUMPY
-from server.carriers.carrier import EXPIRED
+from server.transports.transport import EXPIRED
 
 PUBLIC = {"flwr.app", "flwr.clientapp", "flwr.common", "flwr.serverapp"}
 PUBLIC |= {"flwr.serverapp.strategy", "flwr.serverapp.exception"}

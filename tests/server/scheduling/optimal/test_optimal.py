@@ -23,16 +23,16 @@ def test_matches_brute_force(changes, monkeypatch):
             seed=seed, network__nodes=nodes, scheduler__name="optimal", **changes
         )
         participants, energy_j = brute_force(state, settings)
-        plan, bill = schedule(state, settings)
+        plan, cost = schedule(state, settings)
         assert plan.participants == participants
-        close(bill.uplink_j, energy_j, 1e-6)
+        close(cost.uplink_j, energy_j, 1e-6)
         assert plan.energy_bound_j <= energy_j
 
         with monkeypatch.context() as patch:  # the search that larger floors get
             patch.setattr(optimal, "EXHAUSTIVE_NODES", 0)
-            plan, bill = schedule(state, settings)
+            plan, cost = schedule(state, settings)
         assert plan.participants == participants
-        close(bill.uplink_j, energy_j, 0.01)
+        close(cost.uplink_j, energy_j, 0.01)
         assert plan.energy_bound_j <= energy_j
 
 
@@ -40,12 +40,12 @@ def test_matches_brute_force(changes, monkeypatch):
 def test_the_searchs_bound_holds_against_every_tree(changes, monkeypatch):
     for seed in range(25):
         state, settings = drawn(seed=seed, network__nodes=7, scheduler__name="optimal", **changes)
-        exact, bill = schedule(state, settings)
+        exact, cost = schedule(state, settings)
         with monkeypatch.context() as patch:
             patch.setattr(optimal, "EXHAUSTIVE_NODES", 0)
             found, _ = schedule(state, settings)
         assert found.participants == exact.participants
-        assert found.energy_bound_j <= bill.uplink_j * (1 + 1e-9)
+        assert found.energy_bound_j <= cost.uplink_j * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("channel", ["inf_dl", "dual_slope"])
@@ -55,9 +55,9 @@ def test_within_one_percent_of_its_bound_and_never_worse_than_paper(channel, nod
     for seed in range(draws):
         state, paper_settings = drawn(seed=seed, network__nodes=nodes, channel__name=channel)
         paper, paper_bill = schedule(state, paper_settings)
-        plan, bill = schedule(state, configured(scheduler__name="optimal"))
-        assert (-plan.participants, bill.uplink_j) <= (-paper.participants, paper_bill.uplink_j)
-        gaps.append(bill.uplink_j / plan.energy_bound_j - 1)
+        plan, cost = schedule(state, configured(scheduler__name="optimal"))
+        assert (-plan.participants, cost.uplink_j) <= (-paper.participants, paper_bill.uplink_j)
+        gaps.append(cost.uplink_j / plan.energy_bound_j - 1)
     assert min(gaps) > -1e-9
     assert np.mean(np.array(gaps) <= 0.01) >= 0.95
 
@@ -73,9 +73,9 @@ def test_age_weighting_lets_in_a_node_that_was_shut_out():
     state, settings = drawn(scheduler__name="optimal", scheduler__age_weight=1, **TIGHT)
     usual, _ = schedule(state, settings)
     waiting = ~usual.taking_part
-    weighted, bill = schedule(replace(state, idle_rounds=waiting * 20.0), settings)
+    weighted, cost = schedule(replace(state, idle_rounds=waiting * 20.0), settings)
     assert (weighted.taking_part & waiting).sum() >= 3
-    assert 0 < weighted.energy_bound_j <= bill.uplink_j
+    assert 0 < weighted.energy_bound_j <= cost.uplink_j
 
 
 def test_battery_weighting_spares_a_drained_relay():
@@ -85,8 +85,8 @@ def test_battery_weighting_spares_a_drained_relay():
     usual, usual_bill = schedule(state, settings)
     drained = np.argmax(usual_bill.send_j * np.isin(np.arange(50), usual.parent))
     charge = np.where(np.arange(50) == drained, 0.05, 1)
-    plan, bill = schedule(replace(state, charge=charge), settings)
-    assert bill.send_j[drained] < usual_bill.send_j[drained] / 2
+    plan, cost = schedule(replace(state, charge=charge), settings)
+    assert cost.send_j[drained] < usual_bill.send_j[drained] / 2
     assert plan.participants == 50 and plan.energy_bound_j <= usual_bill.uplink_j
 
 
@@ -101,8 +101,8 @@ def test_weighted_plans_are_valid_whatever_the_weights(changes):
         state = replace(
             state, charge=rng.random(nodes), idle_rounds=rng.integers(0, 5, nodes) * 1.0
         )
-        plan, bill = schedule(state, settings)
-        assert 0 <= plan.energy_bound_j <= bill.uplink_j * (1 + 1e-9)
+        plan, cost = schedule(state, settings)
+        assert 0 <= plan.energy_bound_j <= cost.uplink_j * (1 + 1e-9)
 
 
 def test_jain_index_by_hand():

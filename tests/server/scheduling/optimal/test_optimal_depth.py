@@ -25,10 +25,10 @@ CROWDED = TIGHT | {"uplink__payload_bits": 100_000}
 
 def planned(state, settings, hops):
     limited = changed(settings, {"scheduler.name": "optimal", "scheduler.max_hops": hops})
-    plan, bill = schedule(state, limited)
+    plan, energy = schedule(state, limited)
     assert depths(plan.parent).max() <= (hops or len(state))
-    assert plan.energy_bound_j <= bill.uplink_j * (1 + 1e-9)
-    return plan, bill
+    assert plan.energy_bound_j <= energy.uplink_j * (1 + 1e-9)
+    return plan, energy
 
 
 def lopsided(seed, **changes):
@@ -82,7 +82,7 @@ def test_the_bounds_of_any_graph_hold_for_any_number_of_nodes(hops):
 )
 def test_no_limit_matches_networkx(nodes, changes):
     state, settings = lopsided(nodes, network__nodes=nodes, **changes)
-    plan, bill = planned(state, settings, None)
+    plan, energy = planned(state, settings, None)
     price_w = oracles.energy_and_price(state, settings, plan.parent)[1]
     cost = oracles.priced_links(state, settings, price_w)
     # networkx is slow, so it gets only the links that have a chance.
@@ -91,7 +91,7 @@ def test_no_limit_matches_networkx(nodes, changes):
     tree = oracles.tree_by_networkx(np.where(likely, cost, np.inf))
     floor_j = cost[np.arange(nodes), tree].sum() - price_w * state.slot_s
     assert plan.participants == nodes
-    close([bill.uplink_j, plan.energy_bound_j], floor_j, 1e-4)
+    close([energy.uplink_j, plan.energy_bound_j], floor_j, 1e-4)
 
 
 @pytest.mark.parametrize("hops", [1, 3, 4, None])
@@ -102,21 +102,21 @@ def test_matches_brute_force(hops, changes, monkeypatch):
         participants, energy_j = oracles.brute_force_at_depth(state, settings, hops)
         for exhaustive_nodes, tolerance in ((7, 1e-6), (0, 0.01)):  # and as on larger floors
             monkeypatch.setattr(optimal, "EXHAUSTIVE_NODES", exhaustive_nodes)
-            plan, bill = planned(state, settings, hops)
+            plan, energy = planned(state, settings, hops)
             assert plan.participants == participants and plan.energy_bound_j <= energy_j
-            close(bill.uplink_j, energy_j, tolerance)
+            close(energy.uplink_j, energy_j, tolerance)
 
 
 @pytest.mark.parametrize("hops", [3, 4])
 def test_within_two_percent_of_a_milp(hops):
     for seed, changes in enumerate([{}, {"channel__name": "dual_slope"}, REAL_RADIO]):
         state, settings = lopsided(seed, network__nodes=20, **changes)
-        plan, bill = planned(state, settings, hops)
+        plan, energy = planned(state, settings, hops)
         price_w = oracles.energy_and_price(state, settings, plan.parent)[1]
         tree = oracles.tree_by_milp(oracles.priced_links(state, settings, price_w), hops, 20)
         energy_j = oracles.energy_by_lambert(state, settings, tree)
         assert 0.98 * energy_j < plan.energy_bound_j <= energy_j
-        assert bill.uplink_j < 1.02 * energy_j
+        assert energy.uplink_j < 1.02 * energy_j
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -140,10 +140,10 @@ def test_more_hops_are_never_worse(words):
     settings = compose_settings([*words.split(), "network.nodes=12"])
     state = load_scenario(settings).measure(1).state
     results = [planned(state, settings, hops) for hops in (1, 2, 3, 4, 100, None)]
-    for (fewer, its_bill), (more, bill) in pairwise(results):
+    for (fewer, its_bill), (more, energy) in pairwise(results):
         assert more.participants >= fewer.participants
         if more.participants == fewer.participants:
-            assert bill.uplink_j <= its_bill.uplink_j * (1 + 1e-6)
+            assert energy.uplink_j <= its_bill.uplink_j * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("hops", [2, 3])
@@ -168,9 +168,9 @@ def test_a_large_floors_airtimes_are_the_states():
 
 def test_a_large_floor_is_near_its_bound_and_beats_paper():
     state, settings = drawn(network__nodes=600)
-    (plan, bill), (_, paper) = planned(state, settings, 2), schedule(state, settings)
+    (plan, energy), (_, paper) = planned(state, settings, 2), schedule(state, settings)
     assert plan.participants == 600
-    assert bill.uplink_j < min(1.05 * plan.energy_bound_j, paper.uplink_j)
+    assert energy.uplink_j < min(1.05 * plan.energy_bound_j, paper.uplink_j)
 
 
 @pytest.mark.parametrize("hops", [1, 3, 5, None])
@@ -210,9 +210,9 @@ def test_battery_weights_match_other_solvers(hops):
         network__nodes=10, radio__transmit_circuit_w=0.1, battery__capacity_j=1, **weights
     )
     charge = np.random.default_rng(0).uniform(0.1, 1, 10)
-    plan, bill = planned(replace(state, charge=charge), settings, hops)
+    plan, energy = planned(replace(state, charge=charge), settings, hops)
     cost = oracles.priced_links(state, settings, 0) / charge[:, None] ** 2
     tree = oracles.tree_by_milp(cost, hops, 10) if hops else oracles.tree_by_networkx(cost)
     least = cost[np.arange(10), tree].sum()
-    close(bill.send_j @ charge**-2, least, 0.003)
+    close(energy.send_j @ charge**-2, least, 0.003)
     assert plan.energy_bound_j <= planned(state, settings, hops)[1].uplink_j

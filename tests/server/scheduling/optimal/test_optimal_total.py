@@ -33,8 +33,8 @@ def floor(words, **changes):
 
 
 def total(state, settings):
-    plan, bill = schedule(state, changed(settings, {"scheduler.objective": "total"}))
-    return plan, bill, bill.uplink_j + bill.compute_j.sum()
+    plan, cost = schedule(state, changed(settings, {"scheduler.objective": "total"}))
+    return plan, cost, cost.uplink_j + cost.compute_j.sum()
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_weights_count_computation_too():
     state, settings = floor("battery.capacity_j=1 scheduler.battery_weight=2", network__nodes=12)
     charge = np.random.default_rng(0).uniform(0.1, 1, 12)
     plain, plain_bill, plain_j = total(state, settings)
-    plan, bill, _ = total(replace(state, charge=charge), settings)
-    weighted_j = [(each.send_j + each.compute_j) @ charge**-2 for each in (bill, plain_bill)]
+    plan, cost, _ = total(replace(state, charge=charge), settings)
+    weighted_j = [(each.send_j + each.compute_j) @ charge**-2 for each in (cost, plain_bill)]
     assert weighted_j[0] < weighted_j[1] and plan.participants == plain.participants
     assert plan.total_bound_j <= plain_j

@@ -15,6 +15,7 @@ from common.learning.data.recordings import Size, times
 from common.learning.data.recordings.file import read_file
 from common.learning.data.sources import load_dataset
 from common.settings import Data, Settings, changed
+from common.state.manifest import Manifest
 
 NAN = np.nan
 
@@ -143,27 +144,29 @@ def plant(folder, **files):
 
 def test_every_file_that_is_passed_over_is_named(tmp_path, caplog):
     rows = ["x,y", *(f"{n % 3}.5,{n % 4}" for n in range(20))]
-    load_dataset(plant(tmp_path, a_csv=rows, b_csv=rows[:1], readme_txt=["Hello"], c_pdf=[]))
+    load_dataset(
+        Manifest(plant(tmp_path, a_csv=rows, b_csv=rows[:1], readme_txt=["Hello"], c_pdf=[]))
+    )
     assert "b.csv, readme.txt: passed over" in caplog.text and "c.pdf: passed over" in caplog.text
 
 
 def test_a_class_may_be_spelt_in_several_ways(tmp_path):
     labels = 4 * ["ok", "OK.", "worn", "ｗｏｒｎ"]
     settings = plant(tmp_path, a_csv=["x,y", *(f"{n % 3}.5,{y}" for n, y in enumerate(labels))])
-    assert load_dataset(changed(settings, {"data.target": "y"})).balance.train == (6, 6)
+    assert load_dataset(Manifest(changed(settings, {"data.target": "y"}))).balance.train == (6, 6)
 
 
 def test_machines_must_state_the_same_unit(tmp_path):
     files = {f"{unit}_csv": ["x,y", *(f"{n} °{unit},1" for n in range(9))] for unit in "CF"}
     with pytest.raises(InputError, match="it gives x in °F, and the others in °C"):
-        load_dataset(plant(tmp_path, **files))
+        load_dataset(Manifest(plant(tmp_path, **files)))
 
 
 def test_a_node_tells_of_its_texts_and_codes_without_quoting_them(tmp_path):
     cells = [f"{MARK} x!", "-9999", *(f"{n % 7}.25" for n in range(30))]
     rows = [f"{cell},{(f'lot {MARK}', 'other')[n % 2]},{n % 3}" for n, cell in enumerate(cells)]
     settings = changed(plant(tmp_path, a_csv=["x,lot,y", *rows]), {"data.on_nodes": True})
-    profile = check_in(Source.given(f"{tmp_path}/a.csv"), settings)
+    profile = check_in(Source.given(f"{tmp_path}/a.csv"), Manifest(settings))
     assert len(profile.categories["lot"]) == 2 and "data.missing" in profile.notes[-1]
     assert_no_mark(repr(profile).encode())
     assert "9999" not in "".join(profile.notes)
@@ -175,8 +178,8 @@ def test_a_node_keeps_its_samples_when_new_rows_come_at_the_top(tmp_path):
 
     settings = changed(plant(tmp_path, a_csv=rows(30)), {"data.on_nodes": True})
     source = Source.given(f"{tmp_path}/a.csv")
-    settings = agreed(settings, [check_in(source, settings)])
-    before = own_samples(source, settings)[1].inputs
+    manifest = agreed(Manifest(settings), [check_in(source, Manifest(settings))])
+    before = own_samples(source, manifest)[1].inputs
     plant(tmp_path, a_csv=rows(45))
     forget_samples()
-    assert np.array_equal(own_samples(source, settings)[1].inputs, before)
+    assert np.array_equal(own_samples(source, manifest)[1].inputs, before)

@@ -38,7 +38,7 @@ def read(caplog):
     def scenario_and_data(case):
         forget_data()
         scenario = load_scenario(settings_for(case))
-        return scenario, load_dataset(scenario.settings)
+        return scenario, load_dataset(scenario.manifest)
 
     return scenario_and_data
 
@@ -125,8 +125,8 @@ def test_an_export_is_read_as_it_was_meant(case, names, inputs, train, test, sai
 @pytest.mark.parametrize("case", [row[0] for row in READ])
 def test_nodes_make_the_same_samples_of_it(case, scaling, read):
     scenario, data = read(f"{case} data.scaling={scaling}")
-    settings = load_scenario(changed(scenario.settings, {"data.on_nodes": True})).settings
-    parts = {source.name: own_samples(source, settings) for source in local_sources(settings)}
+    manifest = load_scenario(changed(scenario.settings, {"data.on_nodes": True})).manifest
+    parts = {source.name: own_samples(source, manifest) for source in local_sources(manifest)}
     assert tuple(parts) == scenario.names
     for name, (train, _) in parts.items():
         assert np.array_equal(train.inputs, data.shard(0, name).inputs)
@@ -134,7 +134,7 @@ def test_nodes_make_the_same_samples_of_it(case, scaling, read):
     assert np.array_equal(
         np.concatenate([test.inputs for _, test in parts.values()]), data.test.inputs
     )
-    assert load_dataset(settings).balance == data.balance
+    assert load_dataset(manifest).balance == data.balance
 
 
 @pytest.mark.parametrize(

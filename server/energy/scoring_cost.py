@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Mask, Vector
-from server.round.downlink import Broadcast
+from server.energy.downlink import Broadcast
 from server.round.planning import Round
 
 

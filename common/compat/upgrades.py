@@ -1,14 +1,11 @@
 """Bring what an older release wrote up to date, in memory. No other code knows of formats."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from common.files import Row
-from common.wireless.site import FloorReader, read_files
-from server.records.upgrades import format1_floor
 
 FORMAT_VERSION = 3
 
@@ -32,13 +29,13 @@ def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
-def floor_reader(config: Mapping[str, Any]) -> FloorReader:
-    """Format 2 ignored a layout's cpu, battery_j and storey, and a workbook's percent signs."""
-    readers: dict[int, FloorReader] = {
-        1: format1_floor.read_files,
-        2: partial(read_files, as_format2=True),
-    }
-    return readers.get(config["format_version"], read_files)
+def upgraded_origin(origin: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of a manifest's `origin`, in which an older ES may have named its format."""
+    origin = dict(origin)
+    if origin.get("format_version") == 2:
+        del origin["format_version"]
+        origin["reads_exports"] = False
+    return origin
 
 
 def upgraded_rows(table: str, rows: list[Row]) -> list[Row]:

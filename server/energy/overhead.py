@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Mask, Vector
 from common.wireless.link import drawn_power_w
-from server.round.downlink import Broadcast, hearing
+from server.energy.downlink import Broadcast, hearing
 from server.round.planning import Round
 
 

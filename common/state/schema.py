@@ -13,7 +13,7 @@ Label = float | str
 
 
 @checked
-class Form:
+class SampleSpec:
     """What the samples of all machines have in common."""
 
     kind: Literal["tables", "images", "arrays"]
@@ -65,8 +65,8 @@ class Member:
 
 
 @checked
-class Agreement:
-    form: Form
+class DataSchema:
+    form: SampleSpec
     task: str
     classes: tuple[Label, ...] = ()
     mean: tuple[float, ...] = ()

@@ -14,7 +14,7 @@ _WITHHELD = "(its text may quote a sample, so it is withheld)"
 
 
 @contextmanager
-def discreetly() -> Iterator[None]:
+def redact_errors() -> Iterator[None]:
     try:
         yield
     except RunError:  # ours, and about no data

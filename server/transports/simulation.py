@@ -14,17 +14,17 @@ from common.protocol import bundles
 from common.protocol.bundles import size_of
 from common.protocol.flower_records import from_content, to_content
 from common.protocol.memory import MemoryStore
-from common.protocol.messages import Order, Parts, Reply, Update, pack, unpack
-from common.settings import Settings
+from common.protocol.messages import Parts, Reply, TrainInstruction, Update, pack, unpack
+from common.state.manifest import Manifest
 from common.wireless.floor import ES
 from common.wording import listed
-from server.carriers.carrier import Answers, error_text, one_line, push
+from server.transports.transport import Answers, error_text, one_line, push
 
 _POLL_S = 0.01
 _NAMES_SHOWN = 5
 
 
-class SimulationCarrier:
+class SimulationTransport:
     """Simulated SuperNodes keep no state, so any of them can play any nodes.
 
     That lets a few serve a large floor. Which nodes share a message never changes a result.
@@ -32,13 +32,13 @@ class SimulationCarrier:
 
     absent: Collection[int] = ()
 
-    def __init__(self, settings: Settings, memory: MemoryStore) -> None:
-        self.settings, self._runtime, self._memory = settings, settings.runtime, memory
+    def __init__(self, manifest: Manifest, memory: MemoryStore) -> None:
+        self.manifest, self._runtime, self._memory = manifest, manifest.settings.runtime, memory
         self._patience_s = self._runtime.start_timeout_s + self._runtime.reply_timeout_s
         self._idle: list[int] = []
-        self._busy: dict[int, list[Order]] = {}
+        self._busy: dict[int, list[TrainInstruction]] = {}
         """Each SuperNode has one bundle at a time."""
-        self._open: dict[int, Order] = {}
+        self._open: dict[int, TrainInstruction] = {}
         """The orders without an outcome, each after those of its children."""
         self._children: dict[int, set[int]] = {}
         """Of each relay, those without an outcome."""
@@ -56,7 +56,7 @@ class SimulationCarrier:
     def model_changed(self, change: bytes) -> None:
         """A worker holds no node's model, so it gets the weights that the change leads to."""
 
-    def begin(self, orders: Sequence[Order]) -> list[Message]:
+    def begin(self, orders: Sequence[TrainInstruction]) -> list[Message]:
         """The first bundles. `send_and_receive` makes the others, as SuperNodes fall idle."""
         self._open = {order.node: order for order in orders}
         self._children = defaultdict(set)
@@ -119,12 +119,12 @@ class SimulationCarrier:
             messages.append(Message(content, flower_id, MessageType.TRAIN))
         return messages
 
-    def _packed(self, order: Order) -> Parts:
+    def _packed(self, order: TrainInstruction) -> Parts:
         memory = self._memory.load(order.node, order.round)
         heard = tuple(self._inboxes.get(order.node, ()))
         return bundles.without_shared(order, memory=memory, updates=heard)
 
-    def _intercept(self, bundle: list[Order], message: Message) -> Message:
+    def _intercept(self, bundle: list[TrainInstruction], message: Message) -> Message:
         """Take out of a reply what is not for the ES: nodes' memories, and children's updates."""
         if message.has_error():
             # A node's own failure is an outcome. Flower keeps a broken worker in its pool, where

@@ -13,9 +13,10 @@ from common.learning.data.machines.federation import place_of, with_member
 from common.learning.data.recordings.names import is_machine_name
 from common.protocol.credentials import identity
 from common.protocol.flower_records import to_content
-from common.protocol.messages import Presence, settings_to_json, unpack
-from common.settings import Runtime, Settings
-from server.carriers.carrier import T, parts_of, push, within
+from common.protocol.messages import Presence, unpack
+from common.settings import Runtime
+from common.state.manifest import Manifest, manifest_to_json
+from server.transports.transport import T, parts_of, push, within
 
 POLL_S = 0.1
 _RECALL_S = 2.0
@@ -29,9 +30,9 @@ def ask(runtime: Runtime, call: Callable[[], T]) -> T:
         raise RunError("the SuperLink did not answer within runtime.reply_timeout_s") from None
 
 
-class Roll:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+class NodeRegistry:
+    def __init__(self, manifest: Manifest) -> None:
+        self.manifest, self.settings = manifest, manifest.settings
         self.flower_id: dict[int, int] = {}
         self.presence: dict[int, Presence] = {}
         """Both by place on the floor."""
@@ -87,7 +88,7 @@ class Roll:
         now_s, ttl_s = time.monotonic(), self.settings.runtime.reply_timeout_s
         for flower_id in set(grid.get_node_ids()) - known - set(self._calls.values()):
             if now_s >= self._next_call_s.get(flower_id, 0):
-                content = to_content([settings_to_json(self.settings).encode()])
+                content = to_content([manifest_to_json(self.manifest).encode()])
                 call = Message(content, flower_id, MessageType.QUERY, ttl=ttl_s)
                 self._calls[push(grid, [call])[0]] = flower_id
                 self._next_call_s[flower_id] = now_s + _RECALL_S
@@ -104,12 +105,12 @@ class Roll:
             if not presence.profile:
                 raise UpdateError(f"{identity(presence.node)} was started without --data")
             member = presence.profile.member
-            place = place_of(member.name, self.settings)
+            place = place_of(member.name, self.manifest)
         if place in self.flower_id or place >= self.settings.network.nodes:
             who = member.name if member else f"node {place}"
             raise UpdateError(f"{who} is taken, or is not on this floor")
         if member:
-            self.settings = with_member(self.settings, member)
+            self.manifest = with_member(self.manifest, member)
             if member.problem:
                 self.refused.add(place)
                 raise UpdateError(f"{member.name} sits out: {member.problem}")

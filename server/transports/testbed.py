@@ -11,30 +11,31 @@ from flwr.serverapp import Grid
 
 from common.errors import RunError, UpdateError
 from common.protocol.flower_records import to_content
-from common.protocol.messages import Order, Reply, pack, unpack, weights_digest
-from common.settings import Settings
+from common.protocol.messages import Reply, TrainInstruction, pack, unpack, weights_digest
+from common.state.manifest import Manifest
 from common.wireless.floor import ES
-from server.carriers.carrier import Answers, parts_of, push, read_answers, within
-from server.carriers.roll import POLL_S, Roll, ask
+from server.transports.registry import POLL_S, NodeRegistry, ask
+from server.transports.transport import Answers, parts_of, push, read_answers, within
 
 _UNNOTICED_STALL_S = 3.0
 
 
-class DeviceCarrier:
-    def __init__(self, settings: Settings) -> None:
-        self._roll, self._runtime = Roll(settings), settings.runtime
+class TestbedTransport:
+    def __init__(self, manifest: Manifest) -> None:
+        settings = manifest.settings
+        self._roll, self._runtime = NodeRegistry(manifest), settings.runtime
         self._everyone = set(range(settings.network.nodes))
-        unjoined = {node for node, member in enumerate(settings.machines) if not member.digest}
+        unjoined = {node for node, member in enumerate(manifest.members) if not member.digest}
         self._awaited = self._everyone - unjoined
-        self._orders: dict[int, Order] = {}
+        self._orders: dict[int, TrainInstruction] = {}
         self._sent: dict[int, Message] = {}
         self._missing: dict[int, bytes] = {}
         """For the nodes that are known to hold a model: the change that they lack, if any."""
         self._behind: list[int] = []
 
     @property
-    def settings(self) -> Settings:
-        return self._roll.settings
+    def manifest(self) -> Manifest:
+        return self._roll.manifest
 
     @property
     def absent(self) -> set[int]:
@@ -58,7 +59,7 @@ class DeviceCarrier:
     def model_changed(self, change: bytes) -> None:
         self._missing = {node: change for node, lacked in self._missing.items() if not lacked}
 
-    def begin(self, orders: Sequence[Order]) -> list[Message]:
+    def begin(self, orders: Sequence[TrainInstruction]) -> list[Message]:
         self._orders = {order.node: order for order in orders}
         self._behind = [node for node in self._orders if node not in self._missing]
         digest = weights_digest(orders[0].weights) if orders and self._missing else None
@@ -74,12 +75,12 @@ class DeviceCarrier:
         for node in [node for node, reply in answers.replies.items() if reply.lacks_model]:
             del answers.replies[node]
             answers.failures[node] = "it says that it lacks the model that it was sent"
-        if self.settings.compression.downlink != "none":
+        if self.manifest.settings.compression.downlink != "none":
             self._missing |= dict.fromkeys(answers.replies, b"")
             answers.behind = self._behind
         return answers
 
-    def address(self, order: Order) -> Message:
+    def address(self, order: TrainInstruction) -> Message:
         presence = self._roll.presence
         involved = {order.node, order.parent, *order.children} - {ES}
         order = replace(order, keys={node: presence[node].node for node in involved})

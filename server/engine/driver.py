@@ -8,8 +8,8 @@ import numpy as np
 
 from common.arrays import Indices
 from common.files import Row
-from server.round.accounting import Delivery, RoundResult, charge
-from server.round.blame import judge
+from server.energy.accounting import Delivery, RoundResult, account_energy
+from server.engine.relay_faults import judge
 from server.round.ledger import Ledger
 from server.round.lookahead import Lookahead
 from server.round.planning import Planner, Round, plan_round
@@ -59,7 +59,7 @@ class RoundDriver:
     def close(self, delivery: Delivery) -> ClosedRound:
         round_, before = self.round, self.ledger
         behind = [*delivery.behind, *np.flatnonzero(~before.has_model).tolist()]
-        result = charge(round_, replace(delivery, behind=behind))
+        result = account_energy(round_, replace(delivery, behind=behind))
         losses = {node: conduct.loss for node, conduct in sorted(delivery.conduct.items())}
         served = {node: losses.get(node, before.loss[node]) for node in delivery.served}
         self.ledger = before.after(round_.number, result.spent_j, served, result.has_model)
@@ -81,7 +81,7 @@ class RoundDriver:
             **result.energies_j,
             "duration_s": result.overhead.duration_s,
             "planned": round_.plan.participants,
-            "planned_energy_j": round_.bill.uplink_j,
+            "planned_energy_j": round_.cost.uplink_j,
             "late": int((round_.late & result.worked).sum()),
             "lost": int(result.packets[round_.lost].sum()),
             "empty_batteries": int((charge_left <= 0).sum()),

@@ -5,7 +5,7 @@ import pytest
 from helpers import close, configured
 
 from relayfl.planning import plan_report
-from server.round.accounting import ENERGIES, charge, total_energy_j
+from server.energy.accounting import ENERGIES, account_energy, total_energy_j
 from server.round.planning import plan_round
 from server.round.scenario import load_scenario
 
@@ -16,7 +16,7 @@ def test_a_round_that_goes_as_planned_costs_what_plan_says(play):
     report = plan_report(folder.scenario())
     report["transmit_energy_j"] = report["energy_j"]
     assert all(row[column] == report[column] > 0 for column in ENERGIES)
-    close(charge(plan_round(folder.scenario(), 1)).spent_j.sum(), total_energy_j(row))
+    close(account_energy(plan_round(folder.scenario(), 1)).spent_j.sum(), total_energy_j(row))
 
 
 @pytest.mark.parametrize("late", ["drop", "defer"])
@@ -26,4 +26,4 @@ def test_a_late_update_is_served_only_if_it_comes_later(late):
     )
     round_ = plan_round(load_scenario(settings), 1)
     assert round_.plan.taking_part.all() and round_.late.any()
-    assert np.array_equal(charge(round_).served, ~round_.late | (late == "defer"))
+    assert np.array_equal(account_energy(round_).served, ~round_.late | (late == "defer"))

@@ -11,10 +11,10 @@ import numpy as np
 from common.arrays import Indices, Mask, Vector
 from common.wireless.modem import modem
 from common.wireless.plan import ES, delivered, gathered, packet_count
-from server.round.downlink import broadcasts
-from server.round.overhead import Overhead, overhead
+from server.energy.downlink import broadcasts
+from server.energy.overhead import Overhead, overhead
+from server.energy.scoring_cost import ScoringCost, scoring_cost
 from server.round.planning import Round
-from server.round.scoring_cost import ScoringCost, scoring_cost
 
 ENERGIES = {
     "transmit_energy_j": "uplink",
@@ -29,7 +29,7 @@ def total_energy_j(row: Mapping[str, Any]) -> Any:
     return sum(row[column] for column in ENERGIES)
 
 
-class Conduct(NamedTuple):
+class NodeReport(NamedTuple):
     """What a node's reply says of its round."""
 
     packets: int
@@ -43,7 +43,7 @@ class Conduct(NamedTuple):
 class Delivery:
     """What came back to the ES, by node of the floor."""
 
-    conduct: dict[int, Conduct] = field(default_factory=dict)
+    conduct: dict[int, NodeReport] = field(default_factory=dict)
     served: list[int] = field(default_factory=list)
     troubles: dict[int, str] = field(default_factory=dict)
     received_bytes: int = 0
@@ -130,7 +130,7 @@ def as_planned(round_: Round) -> Delivery:
     for child in np.flatnonzero((plan.parent >= 0) & ~round_.lost):
         heard[plan.parent[child]].append(int(nodes[child]))
     conduct = {
-        int(nodes[i]): Conduct(packets[i], heard=tuple(heard[i]))
+        int(nodes[i]): NodeReport(packets[i], heard=tuple(heard[i]))
         for i in np.flatnonzero(plan.taking_part).tolist()
     }
     served = delivered(plan.parent, round_.lost)
@@ -150,10 +150,10 @@ def _new(round_: Round) -> list[int]:
     return [int(n) for n in np.setdiff1d(round_.nodes, before) if not scenario.scoring_cycles[n]]
 
 
-def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
+def account_energy(round_: Round, delivery: Delivery | None = None) -> RoundResult:
     """Energy is charged on evidence: the node's reply, or a relay's word that it was heard."""
     delivery = delivery or as_planned(round_)
-    plan, bill, nodes = round_.plan, round_.bill, round_.nodes
+    plan, cost, nodes = round_.plan, round_.cost, round_.nodes
     heard = [child for conduct in delivery.conduct.values() for child in conduct.heard]
     claimed = dict.fromkeys([*heard, *delivery.served], 1)
     claimed |= {node: conduct.packets for node, conduct in delivery.conduct.items()}
@@ -164,8 +164,8 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
     share = packets / np.maximum(planned_packets, 1)
     relay = plan.parent.clip(0)
     airtime_s = share * plan.airtime_s
-    send_j = share * bill.send_j
-    listen_j = share * bill.listen_j * worked[relay]
+    send_j = share * cost.send_j
+    listen_j = share * cost.listen_j * worked[relay]
     slot_s = plan.airtime_s.copy()  # a silent node's slot passes unused
     smaller = _smaller_packets(round_, delivery, worked)
     for index, own in smaller.items():
@@ -194,7 +194,7 @@ def charge(round_: Round, delivery: Delivery | None = None) -> RoundResult:
         airtime_s=airtime_s,
         link_j=send_j + listen_j,
         radio_j=send_j + np.bincount(relay, listen_j, len(nodes)),
-        compute_j=worked * bill.compute_j,
+        compute_j=worked * cost.compute_j,
         overhead=extra,
         scoring=scoring,
         has_model=has_model,

@@ -5,7 +5,7 @@ import numpy as np
 from common.arrays import Mask
 from common.wireless.plan import subtrees
 from common.wording import listed
-from server.round.accounting import Delivery, RoundResult
+from server.energy.accounting import Delivery, RoundResult
 from server.round.ledger import Ledger
 from server.round.trust import Trust
 
@@ -26,7 +26,7 @@ def judge(result: RoundResult, delivery: Delivery, before: Ledger) -> tuple[Trus
 
     # If all fail at once, the cause is not in any of them.
     is_common = failed.sum() == plan.participants > 1
-    if is_common or not round_.scenario.settings.origin.distrusts_relays:
+    if is_common or not round_.scenario.manifest.rules.distrusts_relays:
         return trust, events
     recovered = on_floor(result.served) & (before.last_round < trust.struck_round)
     after = trust.after(round_.number, on_floor(failed), on_floor(had_updates), recovered)

@@ -12,9 +12,9 @@ from flwr.serverapp import Grid
 
 from common.errors import RunError, UpdateError
 from common.protocol.flower_records import from_content
-from common.protocol.messages import Order, Parts, Reply, unpack
-from common.settings import Settings
-from server.round.accounting import Conduct, Delivery
+from common.protocol.messages import Parts, Reply, TrainInstruction, unpack
+from common.state.manifest import Manifest
+from server.energy.accounting import Delivery, NodeReport
 
 EXPIRED = (3, 4)  # the error codes that Flower sends for a message, and a reply, that expired
 T = TypeVar("T")
@@ -31,7 +31,7 @@ class Answers:
     """The nodes that had to be sent the whole model, and not its change."""
 
     def delivery(self, served: list[int]) -> Delivery:
-        conduct = {node: Conduct(r.packets, r.loss, r.heard) for node, r in self.replies.items()}
+        conduct = {node: NodeReport(r.packets, r.loss, r.heard) for node, r in self.replies.items()}
         troubles = {node: reply.trouble for node, reply in self.replies.items() if reply.trouble}
         troubles |= {node: f"dropped out: {why}" for node, why in self.failures.items()}
         refused = sorted(self.failures.keys() & self.replies.keys())
@@ -40,9 +40,9 @@ class Answers:
         )
 
 
-class Carrier(Protocol):
+class Transport(Protocol):
     @property
-    def settings(self) -> Settings:
+    def manifest(self) -> Manifest:
         """With `data.on_nodes`, `offline` brings their machines up to date."""
 
     @property
@@ -55,7 +55,7 @@ class Carrier(Protocol):
     def model_changed(self, change: bytes) -> None:
         """With `compression.downlink`: what makes the last model into the next orders' one."""
 
-    def begin(self, orders: Sequence[Order]) -> list[Message]:
+    def begin(self, orders: Sequence[TrainInstruction]) -> list[Message]:
         """The messages that begin a round. Each order comes after those of its children."""
 
     def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:

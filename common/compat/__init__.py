@@ -1,0 +1,1 @@
+"""All that the run folders and messages of earlier releases need."""

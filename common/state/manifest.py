@@ -1,0 +1,72 @@
+"""The manifest of a run: all that each of its processes must know to do the same as the others."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from functools import lru_cache
+from typing import Any
+
+from common.compat.rules import Rules
+from common.compat.upgrades import upgraded_origin
+from common.settings import Settings, parse_settings, validated
+from common.state.schema import DataSchema, Member
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """The settings that the user chose, and beside them what the run has found out."""
+
+    settings: Settings
+    schema: DataSchema | None = None
+    """What the machines have agreed about their data, if that stays on the nodes."""
+    data_digest: str | None = None
+    model_digest: str | None = None
+    """Each process builds the data and the model for itself, and checks them by these digests."""
+    validates: bool = False
+    """Whether a part of the training data stands in for the test set, as in `relayfl tune`."""
+    rules: Rules = field(default_factory=Rules)
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        """The machines that have data of their own, in the floor's order."""
+        return self.schema.machines if self.schema else ()
+
+
+def manifest_to_values(manifest: Manifest) -> dict[str, Any]:
+    """Return the plain values that config.yaml and messages hold, with the state under `origin`."""
+    values = asdict(manifest.settings)
+    values["origin"] |= {
+        "data_digest": manifest.data_digest,
+        "model_digest": manifest.model_digest,
+        "agreement": asdict(manifest.schema) if manifest.schema else None,
+        "validates": manifest.validates,
+        **asdict(manifest.rules),
+    }
+    return values
+
+
+def manifest_from_values(values: Mapping[str, Any]) -> Manifest:
+    """Check and read what `manifest_to_values` wrote. Raises InputError for a bad value."""
+    origin = upgraded_origin(values.get("origin", {}))
+
+    def take(key: str, kind: object, default: object = None) -> Any:
+        return validated(kind, origin.pop(key, default), f"origin.{key}.")
+
+    rules = {rule.name: origin.pop(rule.name) for rule in fields(Rules) if rule.name in origin}
+    return Manifest(
+        schema=take("agreement", DataSchema | None),
+        data_digest=take("data_digest", str | None),
+        model_digest=take("model_digest", str | None),
+        validates=take("validates", bool, False),
+        rules=validated(Rules, rules, "origin."),
+        settings=parse_settings({**values, "origin": origin}),
+    )
+
+
+def manifest_to_json(manifest: Manifest) -> str:
+    return json.dumps(manifest_to_values(manifest))
+
+
+@lru_cache(maxsize=4)
+def manifest_from_json(text: str) -> Manifest:
+    return manifest_from_values(json.loads(text))

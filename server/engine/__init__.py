@@ -1,0 +1,1 @@
+"""The round engine: plan a round, exchange messages, aggregate, and account for the energy."""
