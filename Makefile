@@ -6,24 +6,23 @@ BIN := $(VENV)/bin
 ARGS ?=
 FAULTS ?= 30
 SEED ?= 0
+# Three workers on two cores, since the tests that start Flower spend much of their time waiting.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --strict-markers -ra
 
 export FLWR_TELEMETRY_ENABLED := 0
 export FLWR_DISABLE_UPDATE_CHECK := 1
 export RAY_USAGE_STATS_ENABLED := 0
 
-.PHONY: run test lint install dev test-long test-slow test-studies test-faults test-docker proto
+.PHONY: run test lint install dev test-long test-studies test-faults test-docker proto
 
 run: install  ## Train; pass overrides as ARGS="rounds=5"
 	$(BIN)/relayfl run $(ARGS)
 
-test: dev  ## Three workers on two cores, since the testbed's tests mostly wait
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist worksteal -m "not long and not slow" $(ARGS)
+test: dev  ## Every test that is not marked long
+	$(PYTEST) --dist worksteal -m "not long" $(ARGS)
 
-test-long:  ## The rest of what CI runs
-	$(MAKE) test ARGS="-m long $(ARGS)"
-
-test-slow:
-	$(MAKE) test ARGS="-m slow $(ARGS)"
+test-long: dev  ## All the rest, with the studies. A free worker takes the next test
+	$(PYTEST) --dist load --maxschedchunk 1 -m long $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check .
@@ -31,8 +30,8 @@ lint: dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test-studies: dev  ## Every study at its smallest
-	out=$$(mktemp -d) && $(BIN)/relayfl study all quick=true "out=$$out" && rm -r "$$out"
+test-studies: dev  ## Only that part of test-long: every study at its smallest
+	$(PYTEST) -n 0 tests/test_every_study.py $(ARGS)
 
 test-faults: dev  ## Takes over an hour; see docs/testbed.md
 	FAULTS=$(FAULTS) SEED=$(SEED) $(BIN)/python -m pytest -s tests/by_hand/fault_campaign.py $(ARGS)

@@ -14,6 +14,43 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that no worker is left alone with one at the end."""
+    for item in items:
+        if item.get_closest_marker("slow"):
+            item.add_marker("long")
+
+    def rank(item):
+        markers = {marker.name for marker in item.iter_markers()}
+        return item.path.name != "test_every_study.py", not markers >= {"long", "flower"}
+
+    items.sort(key=rank)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport(item):
+    return _refuse_skip((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report(collector):
+    return _refuse_skip((yield), collector.config)
+
+
+def _refuse_skip(report, config):
+    """Fail a skip under --no-skips, unless it is for others' data that we may not distribute."""
+    reason = str(report.longrepr)
+    if report.skipped and config.getoption("no_skips") and "not part of the project" not in reason:
+        report.outcome, report.longrepr = "failed", f"skipped under --no-skips: {reason}"
+        vars(report).pop("wasxfail", None)
+    return report
+
+
 @pytest.fixture(scope="session")
 def images(tmp_path_factory):
     """Small, learnable pictures in MNIST's file format: a pattern for each label, plus noise."""

@@ -2,13 +2,15 @@
 
 import logging
 import os
+import shutil
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import cli, close, relayfl
+from helpers import ROOT, cli, close, relayfl
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 
@@ -79,3 +81,19 @@ def test_one_call_of_the_command_line_leaves_nothing_to_the_next(sweep, tmp_path
         assert result.returncode == 0, result.stderr
         assert f"{name} {name.upper()}" in result.stdout
         assert process_state() == before
+
+
+def test_ci_fails_each_kind_of_skip_but_that_for_absent_measurements(tmp_path):
+    shutil.copy(ROOT / "tests/conftest.py", tmp_path)
+    (tmp_path / "test_module.py").write_text("import pytest\npytest.importorskip('absent')\n")
+    (tmp_path / "test_functions.py").write_text(
+        "import pytest\n"
+        "@pytest.mark.skipif(True, reason='marked')\n"
+        "def test_marked(): pass\n"
+        "def test_called(): pytest.skip('called')\n"
+        "def test_given_up(): pytest.xfail('given up')\n"
+        "def test_data(): pytest.skip('these surveys are not part of the project')\n"
+    )
+    command = [sys.executable, "-m", "pytest", "--no-skips", "--continue-on-collection-errors"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert result.returncode == 1 and "2 failed, 1 skipped, 2 errors" in result.stdout

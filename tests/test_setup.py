@@ -29,7 +29,7 @@ def make_environment(tmp_path, interpreters):
     return subprocess.run(["make", *words], cwd=ROOT, capture_output=True, text=True, timeout=300)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_make_passes_over_unsuitable_interpreters_or_says_which_to_install(tmp_path):
     result = make_environment(tmp_path, "false absent")
     assert result.returncode and "Python 3.11 to 3.14" in result.stderr
