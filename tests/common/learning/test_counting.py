@@ -64,11 +64,16 @@ def test_memory_is_what_the_backward_pass_needs():
     assert counted(module, 30)[2] == 4 * (30 + 50)
 
 
+# Each way in which the installed PyTorch turns a module into a graph. 2.16 has no TorchScript.
+GRAPH_MAKERS = ["fx.symbolic_trace", *["jit.script"] * hasattr(torch.jit, "script")]
+
+
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
-def test_a_scripted_model_is_counted_in_a_run(small, tmp_path):
+@pytest.mark.parametrize("maker", GRAPH_MAKERS)
+def test_a_model_that_is_a_graph_is_counted_in_a_run(maker, small, tmp_path):
     (tmp_path / "net.py").write_text(
         "import torch\nfrom torch import nn\n"
-        "def net(): return torch.jit.script(nn.Sequential(nn.Flatten(), nn.Linear(144, 10)))\n"
+        f"def net(): return torch.{maker}(nn.Sequential(nn.Flatten(), nn.Linear(144, 10)))\n"
     )
     words = f"model.function={tmp_path}/net.py:net", "cpu.flops_per_cycle=1"
     scenario = load_scenario(compose_settings([*small, *words]))
