@@ -86,13 +86,8 @@ def test_scan_is_never_slower_than_ternary_search_and_sometimes_faster():
     assert faster
 
 
-@pytest.mark.parametrize(
-    "block",
-    [
-        pytest.param(1, marks=pytest.mark.long),
-        *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 2, 3)),
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("block", range(4))
 def test_spca_on_200_draws(block, monkeypatch):
     """Every plan is valid (`schedule` checks it), energy never rises, and it nears the optimum."""
     histories, real = [], spca.spca

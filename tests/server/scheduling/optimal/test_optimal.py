@@ -49,10 +49,10 @@ def test_the_searchs_bound_holds_against_every_tree(changes, monkeypatch):
 
 
 @pytest.mark.parametrize("channel", ["inf_dl", "dual_slope"])
-@pytest.mark.parametrize(("nodes", "draws"), [(50, 200), (200, 40)])
-def test_within_one_percent_of_its_bound_and_never_worse_than_paper(channel, nodes, draws):
+@pytest.mark.parametrize("nodes", [50, pytest.param(200, marks=pytest.mark.long)])
+def test_within_one_percent_of_its_bound_and_never_worse_than_paper(channel, nodes):
     gaps = []
-    for seed in range(draws):
+    for seed in range(200):
         state, paper_settings = drawn(seed=seed, network__nodes=nodes, channel__name=channel)
         paper, paper_bill = schedule(state, paper_settings)
         plan, cost = schedule(state, configured(scheduler__name="optimal"))

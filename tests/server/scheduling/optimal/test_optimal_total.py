@@ -54,9 +54,9 @@ def test_matches_a_scan(case, nodes, hops):
 
 @pytest.mark.parametrize("case", ["least speed", "crowded", "table"])
 def test_the_searchs_bound_holds_against_every_tree(case, monkeypatch):
-    for seed in range(3):
+    for seed in range(6):
         state, settings = floor(
-            CASES[case], seed=seed, network__nodes=5, scheduler__max_hops=(2, 3, None)[seed]
+            CASES[case], seed=seed, network__nodes=5, scheduler__max_hops=(2, 3, None)[seed % 3]
         )
         least_j = total(state, settings)[2]
         with monkeypatch.context() as patch:
