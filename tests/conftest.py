@@ -21,9 +21,6 @@ def pytest_addoption(parser):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no worker is left alone with one at the end."""
-    for item in items:
-        if item.get_closest_marker("slow"):
-            item.add_marker("long")
 
     def rank(item):
         markers = {marker.name for marker in item.iter_markers()}

@@ -79,7 +79,7 @@ def test_objects_in_memory_train_and_the_caller_is_left_as_it_was(tmp_path):
 
 
 @pytest.mark.flower
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_notebook_example(tmp_path):
     result = command(ROOT / "examples/notebook.py", cwd=tmp_path, command=sys.executable)
     assert result.returncode == 0, result.stderr
@@ -124,7 +124,7 @@ def test_workers_find_the_users_files_leak_nothing_and_agree_with_one_process(
 
 @pytest.mark.flower
 @pytest.mark.parametrize("runtime", ["run", "testbed"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_regression_through_relays_equals_flat_fedavg(runtime, small, play, tmp_path):
     words = [f"{key}.function={INPUTS}/regression_rul.py:{key}" for key in ("model", "data")]
     words += ["network.nodes=3"]

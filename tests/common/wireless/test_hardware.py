@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 from composing import compose_settings
-from helpers import close, relayfl
+from helpers import cli, close
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -250,7 +250,7 @@ def test_a_radio_of_the_users_own(tmp_path):
     (tmp_path / "radio").mkdir()
     (tmp_path / "radio/mine.yaml").write_text("rates:\n  - {mbps: 50, sensitivity_dbm: -80}\n")
     words = "plan", "--config-dir", ".", "radio=mine", "network.nodes=3", "scheduler=one_hop"
-    assert "111 µs" in relayfl(*words, cwd=tmp_path).stdout  # 5 kbit, sent 1 / 0.9 times
+    assert "111 µs" in cli(*words, cwd=tmp_path).stdout  # 5 kbit, sent 1 / 0.9 times
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from composing import compose_settings
-from helpers import NOISE_W, ROOT, close, relayfl
+from helpers import NOISE_W, ROOT, cli, close
 from surveys import correlated_floor, write_floor
 
 from common.wireless.site import load_site
@@ -78,7 +78,7 @@ def test_who_is_never_served_and_who_should_relay(words, relays, never, tmp_path
     assert wrong["relays_against"]["few_relays"]["more_served"]["value"] == 4 - len(never)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_link_to_measure_is_the_one_in_doubt(tmp_path):
     place_m, a, b, gain_db = correlated_floor(0, nodes=8)
     place_m[0] = [130, 15, 0]
@@ -106,7 +106,7 @@ def test_the_margin_is_that_of_the_weakest_link(tmp_path):
     assert result["margin_db"] == {"weaker": 15, "stronger": None}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_headline_with_the_battery_first():
     words = f"network.layout={FLOORS}/layout.csv", "+experiment=factory", "radio=wifi6"
     own = *GIVEN, "radio.rates", "channel.name"
@@ -144,7 +144,7 @@ def test_a_long_cluttered_floor_gets_relays_and_a_page(tmp_path, page):
     words = (
         "network.layout=floor.csv radio=wifi6 assess.draws=20 out=o json=true radio.sleep_w=0.001"
     )
-    done = relayfl("assess", "+experiment=factory", *LIGHT, *words.split(), cwd=tmp_path)
+    done = cli("assess", "+experiment=factory", *LIGHT, *words.split(), cwd=tmp_path)
     assert done.returncode == 0 and "planning: 10/10" in done.stderr, done.stderr
     result = json.loads(done.stdout)
     served = {name: option["served"]["value"] for name, option in result["options"].items()}
@@ -172,5 +172,5 @@ def test_a_long_cluttered_floor_gets_relays_and_a_page(tmp_path, page):
     ],
 )
 def test_bad_questions(word, message, tmp_path):
-    done = relayfl("assess", word, cwd=tmp_path)
+    done = cli("assess", word, cwd=tmp_path)
     assert done.returncode == 2 and message in done.stderr and not list(tmp_path.iterdir())

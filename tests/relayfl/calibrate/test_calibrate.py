@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 import yaml
 from composing import compose_settings
-from helpers import close, relayfl
+from helpers import cli, close
 
 from common.errors import InputError
 from common.state.manifest import Manifest
@@ -86,19 +86,19 @@ def test_watts_are_measured_or_given_and_never_guessed():
         calibrate._draws_w(trainer, calibrate.Known(idle_w=9), Meter("m", lambda: 3), request)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_file_prices_a_plan_and_is_never_overwritten(small, tmp_path):
     words = *small, "+experiment=factory", "cpu.power_w=3", "calibrate.seconds=0.1", "out=my conf"
-    done = relayfl("calibrate", *words, cwd=tmp_path)
+    done = cli("calibrate", *words, cwd=tmp_path)
     assert done.returncode == 0 and "cpu=calibrated" in done.stdout, done.stderr
     cpu = yaml.safe_load((tmp_path / "my conf/cpu/calibrated.yaml").read_text())
     assert (cpu["power_w"], cpu["idle_w"]) == (3, 0)  # and not the factory's board's
-    assert relayfl("calibrate", *words, cwd=tmp_path).returncode == 2
+    assert cli("calibrate", *words, cwd=tmp_path).returncode == 2
 
     words = "--config-dir", "my conf", "cpu=calibrated", *small, "json=true", "network.nodes=1"
     words += "data.min_samples=64", "data.max_samples=64"
-    done = relayfl("plan", *words, cwd=tmp_path)
+    done = cli("plan", *words, cwd=tmp_path)
     busy_s = cpu["setup_s"] + 2 * cpu["batch_s"] + 64 * cpu["timed_flops"] / cpu["flops_per_s"]
     close(json.loads(done.stdout)["compute_energy_j"], 3 * busy_s, 1e-3)
     assert "calibrate again" not in done.stderr
-    assert "calibrate again" in relayfl("plan", *words, "model.conv2=4", cwd=tmp_path).stderr
+    assert "calibrate again" in cli("plan", *words, "model.conv2=4", cwd=tmp_path).stderr

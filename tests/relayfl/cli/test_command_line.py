@@ -80,7 +80,7 @@ def test_a_bad_setting_is_named(override):
         ("model.hidden=20000 network.nodes=2000", "limit of 4 GB"),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_past_a_limit_it_refuses_within_1_5_gb(words, limit, small, tmp_path):
     (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(10**7)) * 400)  # 4 GB unpacked
     capped = "-c", 'ulimit -d 1500000 && exec "$@"', "-", COMMAND

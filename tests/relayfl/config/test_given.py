@@ -6,7 +6,7 @@ from dataclasses import replace
 import composing
 import pytest
 from harness import prepared
-from helpers import close, relayfl
+from helpers import cli, close
 
 from common.settings import flat
 from relayfl.config.compose import compose_settings
@@ -50,7 +50,7 @@ def test_a_config_file_of_the_users_sets_keys_too(small, tmp_path):
     text = "# @package _global_\ncpu: {flops_per_cycle: 8, max_cycles_per_sample: 2e4}\n"
     (tmp_path / "experiment/mine.yaml").write_text(text)
     plans = [
-        json.loads(relayfl("plan", "json=true", *small, *words, cwd=tmp_path).stdout)
+        json.loads(cli("plan", "json=true", *small, *words, cwd=tmp_path).stdout)
         for words in ([], ["--config-dir", ".", "+experiment=mine"])
     ]
     assert plans[0]["compute_energy_j"] == plans[1]["compute_energy_j"]

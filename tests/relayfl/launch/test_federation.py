@@ -75,7 +75,7 @@ def test_nodes_that_see_only_their_own_file_train_the_simulations_model(plant, t
 
 
 @needs_namespaces
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_node_killed_while_agreeing_or_scoring_costs_only_itself(plant, tmp_path):
     timeouts = "runtime.child_timeout_s=9", "runtime.reply_timeout_s=10"
     words = *WORDS, *TASKS["classification"], *timeouts, "scheduler=one_hop", "out=run"
@@ -92,7 +92,7 @@ def test_a_node_killed_while_agreeing_or_scoring_costs_only_itself(plant, tmp_pa
     assert "No data came from sn-" in plant.log("job") and "1 of 3 machines" in plant.log("job")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_loopback_testbed_hands_each_node_its_file(tmp_path):
     write_plant(tmp_path / "all")
     words = *LIGHT, *TASKS["classification"], "data.on_nodes=true", "scheduler=two_hop"

@@ -98,7 +98,7 @@ def assert_workers_are_forks(family):
     assert parents and all("superlink" in each.cmdline() for each in parents)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp_path):
     options = "network.nodes=3", "rounds=3", "scheduler=two_hop", "compression.method=topk"
     with interrupted(signal.SIGINT, "testbed", *small, *options, cwd=tmp_path) as family:
@@ -109,7 +109,7 @@ def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp
     assert all(row["relays"] for row in RunFolder(tmp_path / "run").rows("rounds"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_node_killed_in_mid_upload_costs_only_itself(small, tmp_path):
     """In round 1, where a round without anybody would end the run."""
     options = "network.nodes=2", "rounds=1", "scheduler=one_hop", "out=run"
@@ -139,7 +139,7 @@ def test_a_simulation_resumes_after_kill_9_as_if_unbroken(small, play, tmp_path)
     assert_same(tmp_path / "run", play(*options))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_each_job_of_a_parallel_sweep_equals_its_run_alone(small, play, tmp_path):
     words = "run", "-m", *small, "seed=0,1", "rounds=1", "hydra/launcher=joblib", "out=sweep"
     result = relayfl(*words, cwd=tmp_path)
@@ -170,7 +170,7 @@ def source_copy(path):
     return shutil.copytree(ROOT, path, ignore=ignored)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_installed_from_git_it_runs_beside_the_users_modules(small, play, tmp_path):
     """pip builds a wheel from the URL and installs that."""
     source, site, work = source_copy(tmp_path / "source"), tmp_path / "site", tmp_path / "work"
@@ -189,7 +189,7 @@ def test_installed_from_git_it_runs_beside_the_users_modules(small, play, tmp_pa
     assert_same(result.stdout.split()[-1], play())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_flwr_run_in_the_checkout(small, play, tmp_path):
     overrides = " ".join([*small, f"out={tmp_path}/run"])
     command = ["flwr", "run", source_copy(tmp_path / "relayfl"), "--stream"]
@@ -207,7 +207,7 @@ def test_flwr_run_in_the_checkout(small, play, tmp_path):
     any(name != "lo" and stats.isup for name, stats in psutil.net_if_stats().items()),
     reason="a Ray cluster listens on every interface: run under `unshare -n`, as .ci/run does",
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulation_on_a_ray_cluster_of_two_nodes(small, play, tmp_path):
     port, log = free_port(), tmp_path / "ray.log"
     address, common = f"127.0.0.1:{port}", ["ray", "start", "--block", "--num-cpus=1"]

@@ -75,7 +75,7 @@ def test_a_legend_names_the_key_of_a_number(play, tmp_path):
     assert "1: seed=4" in report_on([tmp_path], None).read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_500_rounds_of_200_nodes_stay_under_15_mb(play, page):
     folder = play("network.nodes=200", "rounds=1", "data.max_samples=20", "report.compare=false")
     rows = {name: folder.rows(name) for name in ("rounds", "links", "nodes", "events")}

@@ -86,7 +86,7 @@ def test_the_ridge_minimum_has_zero_gradient():
     assert np.abs(gradients.mean(axis=(0, 1))).max() < 1e-12 * np.abs(gradients).max()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_study_goes_on_where_it_stopped(tmp_path):
     words = "study", "energy_cdf", "quick=true", "study.schemes=[paper,one_hop]"
     assert relayfl(*words, cwd=tmp_path).returncode == 0
@@ -129,7 +129,7 @@ def test_the_bound_takes_a_relay_with_all_below_it_as_one_node(fixed_tree):
     assert group_heads(round_).tolist() == [0, 0, 0, 0, 4, 5]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_bound_study_follows_the_hop_limit(tmp_path):
     def bounds(word):
         result = relayfl("study", "bound", "quick=true", word, f"out={len(word)}", cwd=tmp_path)
@@ -150,7 +150,7 @@ def test_the_users_channel_wins_over_the_studys(tmp_path):
     assert "study.schemes" in relayfl("study", "csi", "scheduler=optimal", cwd=tmp_path).stderr
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_sweep_of_studies(tmp_path):
     words = "study", "bound", "-m", "quick=true", "seed=0,5", "out=sweep"
     result = relayfl(*words, "hydra/launcher=joblib", cwd=tmp_path)

@@ -85,7 +85,7 @@ def test_bad_input_is_refused(words, message, tmp_path):
 
 
 @pytest.mark.flower
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_rmse_target_from_ctrl_c_to_a_run_of_the_recipe(tmp_path, page):
     own = [f"data.function={LIFE}:data", f"model.function={LIFE}:model", "network.nodes=3"]
     own += ["+experiment=factory", "radio=esp32c6", "scheduler=one_hop", "target_accuracy=5"]

@@ -28,7 +28,7 @@ def with_our_module_names(folder):
     return folder
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_and_without_the_line(tmp_path):
     app = with_our_module_names(tmp_path / "app")
     federation = "num-supernodes=6 client-resources-num-cpus=1 init-args-num-cpus=1"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from composing import compose_settings
-from helpers import close, relayfl
+from helpers import cli, close
 from oracles import least_total_by_scan
 
 from common.errors import InputError
@@ -132,7 +132,7 @@ def test_a_layout_names_the_users_own_processor_and_the_run_keeps_it(layout, sma
     (tmp_path / "cpu/plc.yaml").write_text("samples_per_s: 25\npower_w: 3\n")
     (tmp_path / "cpu/lean.yaml").write_text("defaults: [pi4, _self_]\npower_w: 3\n")
     words = "--config-dir", ".", *small, *FIFTY, layout("a,10,0,plc,", "b,20,0,lean,")
-    report = json.loads(relayfl("plan", *words, "json=true", cwd=tmp_path).stdout)
+    report = json.loads(cli("plan", *words, "json=true", cwd=tmp_path).stdout)
     close([node["compute_energy_j"] for node in report["nodes"]], [3 * 50 / 25, 3 * PI4_S])
 
 

@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 from composing import compose_settings
-from helpers import ROOT, close, relayfl
+from helpers import ROOT, cli, close, relayfl
 
 from common.errors import InputError
 from relayfl.planning import plan_report
@@ -129,7 +129,7 @@ def test_a_sweep_over_odd_paths_into_the_home_folder(tmp_path):
     for name in ("Süd (1).csv", "a,b.csv"):
         shutil.copy(FILES / "plain.csv", tmp_path / name)
     words = "network.layout=Süd (1).csv,'a,b.csv'", "-m", "scheduler=optimal", "out=~/Läufe #1"
-    result = relayfl("plan", *words, cwd=tmp_path, env={"HOME": str(tmp_path / "home")})
+    result = cli("plan", *words, cwd=tmp_path, env={"HOME": str(tmp_path / "home")})
     assert result.returncode == 0, result.stderr
     table = (tmp_path / "home/Läufe #1/sweep.csv").read_text("utf-8").splitlines()
     assert [row["network.layout"] for row in csv.DictReader(table)] == ["Süd (1).csv", "a,b.csv"]

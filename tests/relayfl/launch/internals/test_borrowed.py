@@ -49,7 +49,7 @@ def test_the_message_gives_the_pinned_versions():
         ("testbed", "flwr.supernode.main", "create_app"),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_missing_name_stops_the_start_and_says_what_to_install(
     command, module, name, small, tmp_path
 ):
