@@ -18,7 +18,7 @@ import torch
 from torch import nn
 
 from client.training import fit
-from common.learning.data.sources import load_dataset
+from common.data.dataset import load_dataset
 from common.learning.models.building import build_model
 from common.state.manifest import Manifest
 from relayfl.config.compose import compose_settings

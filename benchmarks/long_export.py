@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from common.learning.data.sources import load_dataset
+from common.data.dataset import load_dataset
 from common.settings import Settings, changed
 from common.state.manifest import Manifest
 from common.tables.opening import MAX_FILE_BYTES

@@ -18,7 +18,7 @@ import torch
 from stock_app import network
 from turns import Job, round_ends_s, run_in_turns
 
-from common.learning.data.sources import load_dataset
+from common.data.dataset import load_dataset
 from common.learning.models.building import build_model
 from common.protocol.credentials import AUTHORITY, FLOWER_KEY, identity
 from common.settings import changed

@@ -17,7 +17,7 @@ from flwr.serverapp.strategy import FedAvg
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from common.learning.data.sources import load_dataset
+from common.data.dataset import load_dataset
 from common.settings import Settings, changed
 from common.state.manifest import Manifest
 

@@ -14,9 +14,9 @@ import numpy as np
 from client.device_link import UNLIMITED
 from client.node import take_part
 from client.training import cached_model
+from common.data.on_nodes.reading import Source, check_in
 from common.errors import InputError, RunError, UpdateError, log
 from common.learning.compression import Codec
-from common.learning.data.machines.reading import Source, check_in
 from common.protocol.credentials import Credentials
 from common.protocol.memory import MemoryStore
 from common.protocol.messages import Presence, Reply, TrainInstruction, pack, unpack, weights_digest

@@ -7,8 +7,8 @@ import numpy as np
 import safetensors.numpy
 
 from client.training import cached_model, score, train
-from common.learning.data.machines.reading import Source
-from common.learning.data.machines.redaction import redact_errors
+from common.data.on_nodes.reading import Source
+from common.data.on_nodes.redaction import redact_errors
 from common.protocol.messages import Reply, TrainInstruction, Update
 from relay.aggregation import Deferred, aggregate, own_share
 

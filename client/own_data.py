@@ -2,9 +2,9 @@
 
 from functools import lru_cache
 
-from common.learning.data.machines.federation import local_sources
-from common.learning.data.machines.reading import Source, own_samples
-from common.learning.data.samples import Dataset, Samples
+from common.data.on_nodes.membership import local_sources
+from common.data.on_nodes.reading import Source, own_samples
+from common.data.samples import Dataset, Samples
 from common.protocol.messages import TrainInstruction
 from common.state.manifest import manifest_from_json
 

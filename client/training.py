@@ -8,10 +8,10 @@ import torch
 
 from client.own_data import samples_for
 from common.arrays import Indices, Vector, Weights
+from common.data.on_nodes.reading import Source
+from common.data.samples import Samples
 from common.errors import RunError
 from common.learning.cpu_speedups.stem import Gradients
-from common.learning.data.machines.reading import Source
-from common.learning.data.samples import Samples
 from common.learning.models.building import load_model
 from common.learning.models.flat import FlatModel
 from common.protocol.messages import TrainInstruction

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
+from common.data.dataset import forget_data
+from common.data.on_nodes.reading import forget_samples
+from common.data.samples import Unusable
+from common.data.sources.collect import collect, is_set_for_each_node
 from common.errors import InputError
-from common.learning.data.collect import collect, is_set_for_each_node
-from common.learning.data.machines.reading import forget_samples
-from common.learning.data.samples import Unusable
-from common.learning.data.sources import forget_data
 from common.settings import Settings, flat
 from common.state.manifest import Manifest
 from common.user_code.in_memory import InMemoryObjects

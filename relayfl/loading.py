@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from common.data.dataset import forget_data
 from common.errors import InputError
 from common.files import Row
-from common.learning.data.sources import forget_data
 from common.settings import Settings
 from common.user_code.modules import undone_afterwards
 from common.user_code.plugins import load_once

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Matrix
+from common.data.dataset import recorded_names
 from common.errors import InputError, log
 from common.files import Row
-from common.learning.data.sources import recorded_names
 from common.settings import changed, unset
 from common.settings.wireless import MAX_CANDIDATES
 from common.state.manifest import Manifest

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from common.data.dummy import dummy_dataset
+from common.data.messages import say_notes
+from common.data.recordings import Inputs, Recording, windows
+from common.data.recordings.folder import by_machine, read_recordings
+from common.data.recordings.names import find_recordings, without_suffix
+from common.data.samples import Samples, no_labels
+from common.data.scaling_file import read_scaling, shown
 from common.errors import InputError, log
 from common.files import Row
-from common.learning.data.machines.made_up import made_up
-from common.learning.data.machines.scaling_file import read_scaling, shown
-from common.learning.data.machines.telling import say_notes
-from common.learning.data.recordings import Inputs, Recording, windows
-from common.learning.data.recordings.folder import by_machine, read_recordings
-from common.learning.data.recordings.names import find_recordings, without_suffix
-from common.learning.data.samples import Samples, no_labels
 from common.learning.models.building import build_model
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION
 from common.settings import Data
@@ -31,7 +31,7 @@ def predict(folder: RunFolder, state: Mapping[str, Any], path: Path) -> list[Row
     data = settings.data
     machines = _read(path, folder, agreement)
     manifest = replace(folder.manifest, model_digest=None)  # the state has the frozen weights too
-    model = build_model(manifest, made_up(agreement, data))
+    model = build_model(manifest, dummy_dataset(agreement, data))
 
     rows: list[Row] = []
     incomplete = broken = 0

@@ -16,9 +16,9 @@ import pytest
 from helpers import ROOT
 from torchvision import datasets
 
+from common.data.sources import debian
+from common.data.sources import standard as standard_data
 from common.errors import InputError
-from common.learning.data import debian
-from common.learning.data import standard as standard_data
 from common.settings import Data
 from relayfl.launch.flower import connect
 from relayfl.launch.processes import Processes

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from common.data.samples import Dataset
 from common.errors import InputError, log
-from common.learning.data.samples import Dataset
 from common.learning.task import CLASSIFICATION, TRIVIAL
 from common.settings import Settings
 from common.user_code.plugins import plugin

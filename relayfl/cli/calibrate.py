@@ -9,9 +9,9 @@ import psutil
 import yaml
 from pydantic import Field
 
+from common.data.on_nodes.membership import check_in_locally
 from common.errors import InputError, log
 from common.files import Row, write_atomically
-from common.learning.data.machines.federation import agreed_here
 from common.settings import validated
 from common.settings.quantities import Maybe, NonNegative, Positive, checked
 from common.state.manifest import Manifest
@@ -55,7 +55,7 @@ def calibrate_job(values: dict[str, Any], job: Job) -> Row:
         taken_by = path if path.exists() else "a built-in processor"
         raise InputError(f"calibrate.name={request.name} is taken by {taken_by}; choose another")
     manifest = Manifest(settings)
-    trainer = Trainer(agreed_here(manifest) if settings.data.on_nodes else manifest)
+    trainer = Trainer(check_in_locally(manifest) if settings.data.on_nodes else manifest)
     draws_w, source = _draws_w(trainer, known, None if known.power_w else find_meter(), request)
     say(f"Timing batches of {settings.train.batch_size} for {request.seconds:g} s.")
     figures = trainer.speed(request.seconds) | draws_w

@@ -138,7 +138,7 @@ def _remote(arguments: Namespace) -> "Remote | None":
 
 
 def _testbed_role(arguments: Namespace) -> None:
-    from common.learning.data.machines.reading import Source
+    from common.data.on_nodes.reading import Source
     from relayfl.launch import docker, keys, roles
     from relayfl.launch.testbed import MAX_TESTBED_NODES
 

@@ -4,7 +4,7 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-from common.learning.data.recordings.names import find_recordings
+from common.data.recordings.names import find_recordings
 from common.settings import Settings, flat, users_values
 from relayfl.config.overrides import FUNCTION_KEYS
 

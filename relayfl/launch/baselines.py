@@ -7,11 +7,11 @@ import numpy as np
 
 from client.training import fit
 from common.arrays import Weights
+from common.data.dataset import load_dataset
+from common.data.on_nodes.membership import local_sources
+from common.data.on_nodes.reading import own_samples
+from common.data.samples import Dataset, Samples, joined
 from common.files import write_csv
-from common.learning.data.machines.federation import local_sources
-from common.learning.data.machines.reading import own_samples
-from common.learning.data.samples import Dataset, Samples, joined
-from common.learning.data.sources import load_dataset
 from common.learning.models.building import build_model
 from common.learning.models.flat import FlatModel
 from common.settings import Train

@@ -7,10 +7,10 @@ from typing import Any
 
 import yaml
 
+from common.data.on_nodes.reading import Source, split_function
+from common.data.recordings.names import find_recordings, holds_tables, is_surely_table
+from common.data.sources.image_folders import machine_folders
 from common.errors import InputError, log
-from common.learning.data.image_folders import machine_folders
-from common.learning.data.machines.reading import Source, split_function
-from common.learning.data.recordings.names import find_recordings, holds_tables, is_surely_table
 from common.protocol.credentials import identity
 from common.wording import listed
 from relayfl.launch.testbed import MAX_TESTBED_NODES

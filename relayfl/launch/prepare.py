@@ -5,8 +5,8 @@ from dataclasses import replace
 from importlib.metadata import distributions
 from pathlib import Path
 
+from common.data.dataset import check_repeatable, load_dataset
 from common.errors import InputError, log
-from common.learning.data.sources import check_repeatable, load_dataset
 from common.learning.task import CLASSIFICATION
 from relayfl.terminal.advice import class_advice, warn_of_absences
 from server.records.folder import RunFolder

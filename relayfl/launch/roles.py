@@ -7,8 +7,8 @@ from pathlib import Path
 
 from cryptography import x509
 
+from common.data.on_nodes.reading import Source
 from common.errors import InputError, RunError
-from common.learning.data.machines.reading import Source
 from common.protocol import credentials
 from common.protocol.credentials import AUTHORITY, CERTIFICATE, SECRET, Credentials, key_file
 from relayfl.launch import internals

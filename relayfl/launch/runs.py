@@ -4,9 +4,9 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+from common.data.dataset import load_dataset
+from common.data.on_nodes.membership import check_in_locally
 from common.errors import InputError, log
-from common.learning.data.machines.federation import agreed_here
-from common.learning.data.sources import load_dataset
 from common.settings import Settings
 from relayfl.launch.prepare import prepare
 from relayfl.launch.simulation import check_cluster, simulation
@@ -64,7 +64,7 @@ def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFo
         _check_runtime(settings, runtime, remote)
         load_dataset(folder.manifest)
         if settings.data.on_nodes and runtime == "simulation":  # on a testbed, the nodes check
-            folder.amend(agreed_here(folder.manifest))
+            folder.amend(check_in_locally(folder.manifest))
         say(f"Going on after round {folder.last_round()}.")
         return folder
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import httpx
 import psutil
 
+from common.data.on_nodes.membership import floor_names, local_sources, with_schema
 from common.errors import InputError, log
-from common.learning.data.machines.federation import agreed, floor_names, local_sources
 from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
 from common.settings import Settings, changed
 from common.state.manifest import Manifest
@@ -135,7 +135,7 @@ class Testbed:
                 raise InputError("data.on_nodes needs nodes that were started with --data")
             log.warning(f"{listed(bare)}: started without --data.")
         free = [identity(key) for key in range(count) if key not in profiles]
-        return agreed(
+        return with_schema(
             Manifest(settings), list(profiles.values()), free[: max(count - len(profiles), 0)]
         )
 

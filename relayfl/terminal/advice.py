@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from common.data.samples import ClassBalance
 from common.errors import log
 from common.files import Row
-from common.learning.data.samples import ClassBalance
 from common.settings import Settings, flat
 from common.user_code.in_memory import is_in_memory
 from common.wireless.plan import ChannelState, ample_airtime_s

@@ -9,9 +9,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from common.data.dataset import load_dataset
 from common.errors import InputError, RunError
 from common.files import locked
-from common.learning.data.sources import load_dataset
 from common.learning.task import Task
 from common.settings import Settings
 from common.state.manifest import Manifest, manifest_to_json

@@ -14,9 +14,9 @@ from typing import Any
 from common import files
 from common.compat.floors import floor_reader
 from common.compat.upgrades import upgraded_rows
+from common.data.dataset import recorded_names
 from common.errors import InputError
 from common.files import Row, write_atomically, write_csv
-from common.learning.data.sources import recorded_names
 from common.learning.task import TASKS, Task, app_task, has_diverged
 from common.protocol.memory import MemoryStore
 from common.settings import Settings, changed

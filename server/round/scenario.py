@@ -8,9 +8,9 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
+from common.data.dataset import recorded_names
+from common.data.on_nodes.membership import check_in_locally
 from common.errors import InputError, log
-from common.learning.data.machines.federation import agreed_here
-from common.learning.data.sources import recorded_names
 from common.settings import Settings, changed
 from common.settings.wireless import MAX_CANDIDATES
 from common.state.manifest import Manifest
@@ -220,7 +220,7 @@ def load_scenario(
     manifest = run if isinstance(run, Manifest) else Manifest(run)
     settings = manifest.settings
     if settings.data.on_nodes and not manifest.members:
-        manifest = agreed_here(manifest)
+        manifest = check_in_locally(manifest)
     site = site or load_site(settings, recorded_names(manifest))
     names = site.floor.names
     if len(names) != settings.network.nodes:

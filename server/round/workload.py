@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from common.arrays import Indices, Vector
+from common.data.dataset import sample_counts
 from common.errors import InputError, log
-from common.learning.data.sources import sample_counts
 from common.randomness import uniform
 from common.settings import Settings
 from common.settings.hardware import FORWARD_SHARE, Cpu

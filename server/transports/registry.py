@@ -8,9 +8,9 @@ from flwr.app import Message, MessageType
 from flwr.common import log
 from flwr.serverapp import Grid
 
+from common.data.on_nodes.membership import place_of, with_member
+from common.data.recordings.names import is_machine_name
 from common.errors import RunError, UpdateError
-from common.learning.data.machines.federation import place_of, with_member
-from common.learning.data.recordings.names import is_machine_name
 from common.protocol.credentials import identity
 from common.protocol.flower_records import to_content
 from common.protocol.messages import Presence, unpack

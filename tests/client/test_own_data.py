@@ -9,9 +9,9 @@ from composing import compose_settings
 from harness import LocalGrid, events, model_distance, play_locally, prepared, statuses
 from recordings import LIGHT, MACHINES, TASKS, assert_no_mark, rows_of, write_plant, write_rows
 
+from common.data.on_nodes.membership import with_schema
+from common.data.on_nodes.reading import Source
 from common.errors import InputError, RunError
-from common.learning.data.machines.federation import agreed
-from common.learning.data.machines.reading import Source
 from common.protocol.flower_records import from_content
 from common.state.manifest import Manifest
 from relayfl.launch.docker import compose_file
@@ -35,7 +35,7 @@ def federate(bench, sources, *words, absent=(), meddle=None):
     bench.grid = LocalGrid(node_configs=configs, meddle=meddle)
     manifest = Manifest(compose_settings([*WORDS, *words]))
     answers = NodeRegistry(manifest).gather(bench.grid, len(sources))
-    manifest = agreed(manifest, [answer.profile for answer in answers], absent)
+    manifest = with_schema(manifest, [answer.profile for answer in answers], absent)
     folder = prepare(load_scenario(manifest), bench.home / "run", "testbed")
     serve(bench.grid, folder, testbed=True)
     return RunFolder(folder.path)

@@ -11,7 +11,7 @@ from helpers import ROOT, close
 from helpers import relayfl as command
 
 import relayfl
-from common.learning.data.sources import load_dataset
+from common.data.dataset import load_dataset
 from relayfl.launch.runs import resume_run
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import describe

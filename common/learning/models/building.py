@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import nn
 
+from common.data.dataset import load_dataset
+from common.data.samples import Dataset
 from common.errors import InputError, log
 from common.learning.compression import Codec
 from common.learning.cpu_speedups import stem
 from common.learning.cpu_speedups.shortcuts import take_shortcuts
-from common.learning.data.samples import Dataset
-from common.learning.data.sources import load_dataset
 from common.learning.models import trials
 from common.learning.models.flat import FlatModel, blamed_on_model, channels_first, model_label
 from common.learning.models.state import State

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from common.arrays import Vector, Weights
+from common.data.samples import Dataset, Samples
 from common.errors import InputError
 from common.learning.compression import Codec
 from common.learning.cpu_speedups import fast_cnn
 from common.learning.cpu_speedups.stem import Gradients
-from common.learning.data.samples import Dataset, Samples
 from common.learning.models.state import State, Unsendable, frozen_in_eval
 from common.learning.networks import Cnn
 from common.learning.objective import Misfit, Objective

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
 from common.arrays import Weights
-from common.learning.data.samples import digest
+from common.data.samples import digest
 from common.user_code.modules import is_users
 from common.user_code.seeding import GENERATORS
 

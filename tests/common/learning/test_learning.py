@@ -13,14 +13,14 @@ from hypothesis import strategies as st
 from PIL import Image
 from torch.nn import functional
 
+from common.data.dataset import load_dataset, sample_counts
+from common.data.partition import partition
+from common.data.samples import Dataset, Samples
+from common.data.sources import standard as standard_data
 from common.errors import InputError, UpdateError
 from common.learning.average import PartialAverage
 from common.learning.compression import Codec
 from common.learning.cpu_speedups import fast_cnn
-from common.learning.data import standard as standard_data
-from common.learning.data.partition import partition
-from common.learning.data.samples import Dataset, Samples
-from common.learning.data.sources import load_dataset, sample_counts
 from common.learning.models.building import build_model
 from common.learning.networks import Cnn
 from common.protocol.messages import Reply, Update, pack, unpack

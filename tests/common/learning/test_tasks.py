@@ -11,8 +11,8 @@ from helpers import ROOT, close
 from torch.nn import functional
 
 from client.training import cached_model, train
+from common.data.dataset import load_dataset
 from common.errors import InputError
-from common.learning.data.sources import load_dataset
 from common.randomness import generator
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import describe

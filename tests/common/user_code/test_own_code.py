@@ -13,8 +13,8 @@ from harness import events, model_distance, model_of, play_locally, prepared, st
 from helpers import ROOT, close
 
 from client.training import cached_model
+from common.data.dataset import forget_data, load_dataset
 from common.errors import InputError, RunError
-from common.learning.data.sources import forget_data, load_dataset
 from common.learning.models.building import build_model
 from common.state.manifest import Manifest
 from common.user_code.modules import undone_afterwards

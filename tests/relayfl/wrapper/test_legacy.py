@@ -30,7 +30,7 @@ from foreign import CLOCKED, NODES, OPTIMAL, TRUE_SIZE, Federation, record, samp
 from helpers import ROOT, close
 
 import relayfl
-from common.learning.data.sources import load_dataset
+from common.data.dataset import load_dataset
 from common.learning.models.building import build_model
 from common.learning.models.trials import work_of
 from relayfl import InputError, OverRelays

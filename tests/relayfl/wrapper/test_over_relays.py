@@ -161,7 +161,7 @@ def test_forwarding_reaches_as_far_as_averaging_at_any_depth(wrapped):
     ],
 )
 def test_plans_and_energies_equal_those_of_relayfl_run(overrides, play, wrapped, small):
-    from common.learning.data.sources import load_dataset
+    from common.data.dataset import load_dataset
 
     folder = play(*overrides)
     model = build_model(folder.manifest, load_dataset(folder.manifest))

@@ -7,9 +7,9 @@ import yaml
 from harness import model_distance, play_locally, prepared
 from helpers import ROOT, close
 
+from common.data.dataset import load_dataset
 from common.errors import InputError
 from common.files import parse_csv
-from common.learning.data.sources import load_dataset
 from relayfl.report.page import report_on
 from server.records import folder as run_folder
 from server.records.folder import RunFolder

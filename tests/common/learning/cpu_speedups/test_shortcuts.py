@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from common.learning.data.samples import Dataset, Samples
+from common.data.samples import Dataset, Samples
 from common.learning.models import building
 from common.learning.models.building import build_model
 from common.learning.models.trials import work_of

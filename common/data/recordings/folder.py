@@ -1,0 +1,144 @@
+"""All recordings of a folder, and which machine each belongs to."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from common.data.recordings import (
+    FOLDER_LABEL,
+    SWITCHES,
+    Inputs,
+    NoRecording,
+    Recording,
+    Size,
+)
+from common.data.recordings.names import files_in, is_machine_name, is_surely_table
+from common.errors import InputError
+from common.settings import Data, Settings
+from common.wireless.floor import natural
+from common.wording import listed
+
+_last_read: dict[Path, tuple[object, list[Recording]]] = {}
+
+
+@dataclass(frozen=True)
+class Reading:
+    recordings: list[Recording]
+    notes: dict[str, tuple[str, ...]]
+    """By file."""
+
+
+def read_one(
+    name: str, path: Path, settings: Settings, size: Size, inputs: Inputs | None = None
+) -> list[Recording]:
+    """A fleet's file is read once, however many machines ask for it."""
+    from common.data.recordings.file import read_file  # pandas is slow to import
+
+    try:
+        state = path.stat()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+    how = settings.data, settings.file_encoding
+    key = *how, inputs, state.st_mtime_ns, state.st_ctime_ns, state.st_size
+    known_key, found = _last_read.get(path, (None, []))
+    is_that_size = bool(found) and size.rows == found[0].facts.size.rows and not size.characters
+    if known_key != (key, size) and not (known_key == (key, Size()) and is_that_size):
+        found = read_file(path, *how, size, inputs)
+        _last_read[path] = (key, size), found
+    return [replace(recording, file=name) for recording in found]
+
+
+def forget_files() -> None:
+    _last_read.clear()
+
+
+def read_recordings(
+    root: Path,
+    files: Mapping[str, Path],
+    settings: Settings,
+    sizes: Mapping[str, Size] | None = None,
+    inputs: Inputs | None = None,
+) -> Reading:
+    """`files` are those of `find_recordings(root)`, or some of them."""
+    recordings, refusals = list[Recording](), dict[Path, NoRecording]()
+    listed_files = set(files.values())
+    notes: dict[str, tuple[str, ...]] = {
+        _label(path, root): ("passed over, as it is no table",)
+        for path in files_in(root)
+        if path not in listed_files and sizes is None
+    }
+    for name, path in files.items():
+        try:
+            own = read_one(name, path, settings, sizes[name] if sizes else Size(), inputs)
+        except NoRecording as error:
+            refusals[path] = error
+            notes[_label(path, root)] = ("passed over, as it has no table like the others",)
+            continue
+        recordings += own
+        notes[_label(path, root)] = (
+            own[0].facts.notes if own else ("passed over, as it has no rows",)
+        )
+    _raise_first(refusals, others_fit=bool(recordings))
+    return Reading(_with_like_targets(recordings), notes)
+
+
+def _label(path: Path, root: Path) -> str:
+    return path.name if path == root else path.relative_to(root).as_posix()
+
+
+def _raise_first(refusals: Mapping[Path, NoRecording], others_fit: bool) -> None:
+    tables = [path for path in refusals if is_surely_table(path)]
+    if tables and others_fit:
+        verb = "alone lacks" if len(tables) == 1 else "lack"
+        raise InputError(
+            f"{listed(path.name for path in tables)} {verb} what the other files have, and may be "
+            f"no recording; if so, move it out of the folder. {refusals[tables[0]]}"
+        )
+    if refusals and not others_fit:
+        raise refusals[(tables or list(refusals))[0]]
+
+
+def _with_like_targets(recordings: list[Recording]) -> list[Recording]:
+    """Beside a file with numbers, FALSE is 0 and TRUE is 1, and a file may have no label."""
+    if all(each.has_names for each in recordings):
+        return recordings
+    alike = []
+    for each in recordings:
+        if each.has_names:
+            names, codes = np.unique(each.target, return_inverse=True)
+            values = [SWITCHES.get(name.casefold()) if name else np.nan for name in names]
+            if None in values:
+                other = next(one for one in recordings if not one.has_names)
+                raise InputError(
+                    f"the target holds names in {each.file!r}, and numbers in {other.file!r}"
+                )
+            each = replace(each, target=np.array(values, float)[codes])
+        alike.append(each)
+    return alike
+
+
+def names_machines(recordings: Sequence[Recording], data: Data) -> bool:
+    """Whether a column tells the machines apart. Else the files do."""
+    machines_in = Counter(each.file for each in recordings)
+    return bool(data.machine_column) or max(machines_in.values(), default=0) > 1
+
+
+def by_machine(
+    recordings: Sequence[Recording], data: Data, is_fleet: bool = False
+) -> dict[str, list[Recording]]:
+    found = defaultdict[str, list[Recording]](list)
+    is_fleet = is_fleet or names_machines(recordings, data)
+    for each in recordings:
+        name = each.file
+        if is_fleet and each.machine:
+            name = each.machine
+            if not is_machine_name(name):
+                raise InputError(f"{each.file}: {name[:40]!r} cannot be a machine's name")
+        elif data.target == FOLDER_LABEL:  # ok/press and worn/press are one machine
+            *folders, file = name.split("/")
+            name = "/".join([*folders[:-1], file])
+        found[name].append(each)
+    return {name: found[name] for name in sorted(found, key=natural)}

@@ -1,0 +1,44 @@
+"""Forms of data that `data.function` and `relayfl.run` take."""
+
+import numpy as np
+import pytest
+import torch
+
+from common.data.sources.collect import collect
+from common.data.sources.function import _interpreted
+from common.settings import Settings, changed
+from common.state.manifest import Manifest
+
+
+def machine(rows):
+    inputs = np.random.default_rng(rows).normal(size=(rows, 3))
+    return inputs, inputs.sum(axis=1)
+
+
+@pytest.mark.parametrize("sizes", [(40, 55, 70), (40, 40)])
+def test_a_pair_of_arrays_for_each_node(sizes):
+    train, _ = collect((list(map(machine, sizes)), machine(30)), Manifest(Settings()))
+    assert [part.inputs.shape for part in train] == [(size, 3) for size in sizes]
+
+
+def test_sequences_with_a_label_for_each_step_stay_samples():
+    train, _ = collect(([machine(5)] * 8, [machine(5)] * 2), Manifest(Settings()))
+    assert train.inputs.shape == (8, 5, 3)
+
+
+def test_cells_that_are_tensors_are_read_like_numbers():
+    def rows(cell):
+        return [{"heat": cell(n / 2), "shake": cell(n / 4), "label": cell(n % 2)} for n in range(6)]
+
+    tensors, numbers = (
+        collect((rows(c), rows(c)), Manifest(Settings()))[0] for c in (torch.tensor, lambda n: n)
+    )
+    assert np.array_equal(tensors.inputs, numbers.inputs) and tensors.inputs.shape == (6, 2)
+    assert np.array_equal(tensors.labels, numbers.labels)
+
+
+@pytest.mark.parametrize(("task", "warns"), [("auto", True), ("classification", False)])
+def test_many_integer_labels_may_be_a_quantity(task, warns, caplog):
+    settings, engine = changed(Settings(), {"train.task": task}), (machine(300)[0], np.arange(300))
+    _, found = _interpreted(list(collect((engine, engine), Manifest(settings))), Manifest(settings))
+    assert found.name == "classification" and ("train.task=regression" in caplog.text) == warns
