@@ -1,1 +1,1 @@
-"""What the edge server, the nodes and the relays share."""
+"""Code that the edge server (ES), the nodes and the relays share."""

@@ -1,4 +1,4 @@
-"""One BLAS thread for our arithmetic, whatever the process was started with."""
+"""Limit BLAS to one thread, however the process was started."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +12,9 @@ _libraries = cache(ThreadpoolController)
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Ray forks while the ServerApp runs, and a threaded OpenBLAS call then never returns."""
+    """Limit BLAS to one thread inside the block.
+
+    Ray forks while the ServerApp runs, and a multi-threaded OpenBLAS call then never returns.
+    """
     with _libraries().limit(limits=1, user_api="blas"):
         yield

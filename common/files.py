@@ -1,4 +1,4 @@
-"""Writing files safely: whole or not at all, and with users' text kept as text."""
+"""Lock folders, write files atomically, and read and write the CSV files of a run."""
 
 import csv
 import io
@@ -11,14 +11,17 @@ from typing import Any
 from common.errors import InputError
 
 Row = dict[str, Any]
-# Spreadsheets run a cell that starts with one of these. The quote is here to keep it reversible.
+# A spreadsheet runs a cell that starts with one of these. Listing ' keeps the escape reversible.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _LOCK_TIMEOUT_S = 15
 
 
 @contextmanager
 def locked(folder: Path, holder: str) -> Iterator[None]:
-    """The system releases the lock if its holder dies."""
+    """Hold a folder's lock inside the block. The system releases it if the process dies.
+
+    `holder` names who else might have the lock, as in "a run", for the error message.
+    """
     from filelock import FileLock, Timeout
 
     lock = FileLock(folder / ".lock", timeout=_LOCK_TIMEOUT_S)
@@ -35,19 +38,20 @@ def locked(folder: Path, holder: str) -> Iterator[None]:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    """Write a file so that a reader, even after a crash, sees all of it or none."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def utf8(text: str) -> bytes:
-    """A path may hold bytes that the locale could not decode."""
+    """Encode text as UTF-8, escaping any bytes of a path that the locale could not decode."""
     return text.encode(errors="surrogateescape").decode(errors="backslashreplace").encode()
 
 
@@ -58,6 +62,7 @@ def _cell(value: object) -> object:
 
 
 def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, Any]], header: bool) -> bytes:
+    """Format rows as CSV, escaping text that a spreadsheet would run as a formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     if header:
@@ -67,6 +72,7 @@ def csv_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, Any]], header:
 
 
 def columns_of(rows: Iterable[Mapping[str, Any]]) -> list[str]:
+    """Return every key that the rows have, in order of first appearance."""
     return list(dict.fromkeys(column for row in rows for column in row))
 
 
@@ -75,7 +81,7 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def append_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> int:
-    """Under the file's own header. Returns its new size."""
+    """Append rows in the order of the file's own header, and return its new size in bytes."""
     with path.open("r+b") as file:
         columns = file.readline().decode().strip().split(",")
         file.seek(0, os.SEEK_END)
@@ -86,7 +92,10 @@ def append_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> int:
 
 
 def read_up_to(path: Path, start: int, size: int | None) -> bytes:
-    """Of a file that is being appended to: up to its checkpointed size, or else its first line."""
+    """Read a growing file from byte `start` up to `size`, its size at the last checkpoint.
+
+    Without a `size`, only the header line counts.
+    """
     try:
         with path.open("rb") as file:
             size = size or len(file.readline())
@@ -100,7 +109,7 @@ def read_up_to(path: Path, start: int, size: int | None) -> bytes:
 
 
 def parse_csv(content: bytes, text_columns: Sequence[str] = ()) -> list[Row]:
-    """Read back what `csv_bytes` wrote. Other columns are numbers, or None where empty."""
+    """Parse what `csv_bytes` wrote. Cells outside `text_columns` are numbers, or None if empty."""
     return [
         {
             column: cell.removeprefix("'") if column in text_columns else _number(cell)

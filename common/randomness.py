@@ -16,12 +16,13 @@ Purpose = str | NDArray[np.str_]
 
 
 def generator(seed: int, purpose: str, *keys: int) -> np.random.Generator:
+    """Return a NumPy generator whose stream depends only on these arguments."""
     spawn_key = (zlib.crc32(purpose.encode()), *keys)
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=spawn_key))
 
 
 def _scramble(state: Any) -> Any:
-    """One step of SplitMix64, on an integer or on each element of an array."""
+    """Apply one step of SplitMix64 to an integer, or to each element of an array."""
     wrap = (lambda value: value % 2**64) if isinstance(state, int) else (lambda value: value)
     state = wrap(state + 0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -31,7 +32,7 @@ def _scramble(state: Any) -> Any:
 
 
 def uniform(seed: ArrayLike, purpose: Purpose, *keys: ArrayLike) -> Vector:
-    """One value in (0, 1) for each element of the broadcast seed, purpose and integer keys."""
+    """Return a value in (0, 1) for each element of the broadcast seed, purpose and integer keys."""
     if isinstance(purpose, str):
         state: Any = zlib.crc32(purpose.encode())
     else:
@@ -45,12 +46,13 @@ def uniform(seed: ArrayLike, purpose: Purpose, *keys: ArrayLike) -> Vector:
 
 
 def complex_normal(seed: ArrayLike, purpose: Purpose, *keys: ArrayLike) -> Complex:
-    """Circular Gaussian with unit power, keyed like `uniform`."""
+    """Return circular complex Gaussian values of unit power, keyed as in `uniform`."""
     radius = np.sqrt(-np.log(uniform(seed, purpose + " radius", *keys)))
     angle = 2 * np.pi * uniform(seed, purpose + " angle", *keys)
     return radius * np.cos(angle) + 1j * (radius * np.sin(angle))
 
 
 def normal(seed: ArrayLike, purpose: str, *keys: ArrayLike) -> Vector:
+    """Return standard normal values, keyed as in `uniform`."""
     radius = np.sqrt(-2 * np.log(uniform(seed, purpose + " radius", *keys)))
     return radius * np.cos(2 * np.pi * uniform(seed, purpose + " angle", *keys))

@@ -1,8 +1,9 @@
-"""Find our packages even beside the user's own server.py, client.py or common.py.
+"""Import our packages even if the user has a server.py, client.py or common.py of their own.
 
-`own_packages` gives the names to us for a while, in the whole process. `import_own` leaves them
-with the user, whose other threads may need them: Flower's simulation imports and pickles the
-ClientApp while the ServerApp runs.
+There are two ways, for two kinds of caller. `own_packages` gives those names to us in the whole
+process, for the length of a call. Libraries that import by name, such as pickle and Hydra, and
+child processes then find ours too. `import_own` leaves the names with the user, whose other threads
+may need them: Flower's simulation imports and pickles the ClientApp while the ServerApp runs.
 """
 
 import importlib
@@ -19,7 +20,8 @@ from typing import Any
 _ROOT = Path(__file__).resolve().parents[1]
 _PACKAGES = ("common", "server", "client", "relay", "conf")
 _FOLDERS = [_ROOT / package for package in (*_PACKAGES, "relayfl")]
-_set_aside: dict[str, ModuleType] = {}
+_our_modules: dict[str, ModuleType] = {}
+"""Our modules are kept here, by name, while the user's modules hold those names."""
 _loading = threading.RLock()
 
 
@@ -31,35 +33,40 @@ def _spec_of(package: str) -> ModuleSpec | None:
 
 
 def _is_shadowed(package: str) -> bool:
+    """Return whether importing this name would give anything other than our package."""
     spec = _spec_of(package)
     return not (spec and spec.origin) or Path(spec.origin).resolve().parent != _ROOT / package
 
 
-def _take_out(packages: list[str]) -> dict[str, ModuleType]:
+def _pop_modules(packages: list[str]) -> dict[str, ModuleType]:
     names = [name for name in sys.modules if name.partition(".")[0] in packages]
     return {name: sys.modules.pop(name) for name in names}
 
 
 @contextmanager
 def own_packages() -> Iterator[None]:
-    """Inside, these names are ours. Afterwards they are the user's again."""
-    if not (shadowed := [package for package in _PACKAGES if _is_shadowed(package)]):
+    """Make our packages' names refer to ours inside the block, and to the user's again after it."""
+    shadowed = [package for package in _PACKAGES if _is_shadowed(package)]
+    if not shadowed:
         yield
         return
-    theirs = _take_out(shadowed)
-    sys.modules.update(_set_aside)
+    theirs = _pop_modules(shadowed)
+    sys.modules.update(_our_modules)
     sys.path.insert(0, str(_ROOT))
     try:
         yield
     finally:
         sys.path.remove(str(_ROOT))
-        _set_aside.update(_take_out(shadowed))
+        _our_modules.update(_pop_modules(shadowed))
         sys.modules.update(theirs)
 
 
 @contextmanager
 def own_package(package: str) -> Iterator[None]:
-    """Only this name is ours inside, for a library that imports it by name."""
+    """Make one name refer to our package inside the block, for a library that imports by name.
+
+    Unlike `own_packages`, this leaves `sys.path` and the other names alone.
+    """
     ours, theirs = import_own(package), sys.modules.get(package)
     sys.modules[package] = ours
     try:
@@ -70,7 +77,10 @@ def own_package(package: str) -> Iterator[None]:
 
 
 def import_own(name: str) -> ModuleType:
-    """From now on, the import statements in our files find our modules, and no others do."""
+    """Import one of our modules, and leave the user's modules of the same names in place.
+
+    From then on, import statements in our files find our modules, and all others find the user's.
+    """
     if any(map(_is_shadowed, _PACKAGES)):
         _find("common.user_code.import_hook").add(_redirect)
     return _find(name)
@@ -86,6 +96,7 @@ def _is_ours(file: object) -> bool:
 
 
 def _redirect(name: str, importer: Mapping[str, Any], members: Sequence[str]) -> ModuleType | None:
+    """Resolve an import in one of our files to our module. Return None for any other import."""
     top = name.partition(".")[0]
     if not (top in _PACKAGES and _is_ours(importer.get("__file__")) and _is_shadowed(top)):
         return None
@@ -97,25 +108,25 @@ def _redirect(name: str, importer: Mapping[str, Any], members: Sequence[str]) ->
 
 
 def _load(name: str) -> ModuleType:
-    """Our module. It goes into `sys.modules` only under a name that cannot be the user's."""
+    """Load one of our modules. It enters `sys.modules` only if its name cannot be the user's."""
     with _loading:
-        above, _, last = name.rpartition(".")
-        parent = _load(above) if above else None
-        if name in _set_aside:
-            return _set_aside[name]
+        parent_name, _, last = name.rpartition(".")
+        parent = _load(parent_name) if parent_name else None
+        if name in _our_modules:
+            return _our_modules[name]
         if _is_ours(getattr(sys.modules.get(name), "__file__", None)):
-            return _set_aside.setdefault(name, sys.modules[name])
-        folders = getattr(parent, "__path__", []) if above else [str(_ROOT)]
+            return _our_modules.setdefault(name, sys.modules[name])
+        folders = getattr(parent, "__path__", []) if parent else [str(_ROOT)]
         spec = PathFinder.find_spec(name, folders)
         if spec is None or spec.loader is None:
             raise ModuleNotFoundError(f"relayfl has no module {name!r}", name=name)
-        module = _set_aside[name] = module_from_spec(spec)
-        if above and not _could_be_theirs(name):
+        module = _our_modules[name] = module_from_spec(spec)
+        if parent and not _could_be_theirs(name):
             sys.modules[name] = module
         try:
             spec.loader.exec_module(module)
         except BaseException:
-            if sys.modules.get(name) is _set_aside.pop(name):
+            if sys.modules.get(name) is _our_modules.pop(name):
                 del sys.modules[name]
             raise
         if parent:

@@ -1,1 +1,1 @@
-"""Quicker ways to compute the same convolutional network on a CPU."""
+"""Faster ways to compute the same convolutional network on a CPU."""

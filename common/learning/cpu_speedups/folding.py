@@ -1,4 +1,4 @@
-"""Compute a user's `nn.Sequential` through `stem`, where it begins as the built-in CNN does."""
+"""Use the fused `stem` for a user's `nn.Sequential` that begins like the built-in CNN."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from common.learning.cpu_speedups import stem
 
-_FEWEST_CHANNELS = 16  # a narrower matrix product is no quicker than the convolution
+_MIN_CHANNELS = 16  # a narrower matrix product is no quicker than the convolution
 _BLOCK: dict[type, dict[str, object]] = {
     nn.Conv2d: {"in_channels": 1, "kernel_size": 3, "padding": 1, "padding_mode": "zeros"}
     | {"stride": 1, "dilation": 1},
@@ -20,11 +20,14 @@ _HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backw
 
 
 def fold_first_blocks(module: nn.Module) -> list[Callable[[], object]]:
-    """Returns what undoes it. The layers stay in place; only their chain's `forward` changes."""
+    """Fuse the first block of each suitable `nn.Sequential`, and return functions that undo that.
 
-    def fold(chain: nn.Sequential) -> Callable[[], object]:
-        vars(chain)["forward"] = partial(_forward, chain)
-        return lambda: vars(chain).pop("forward")
+    The layers stay in place. Only the container's `forward` changes.
+    """
+
+    def fold(sequential: nn.Sequential) -> Callable[[], object]:
+        vars(sequential)["forward"] = partial(_forward, sequential)
+        return lambda: vars(sequential).pop("forward")
 
     return [
         fold(part)
@@ -34,9 +37,10 @@ def fold_first_blocks(module: nn.Module) -> list[Callable[[], object]]:
 
 
 def _is_block(layers: list[Any]) -> bool:
+    """Return whether the layers are a Conv2d, BatchNorm2d and MaxPool2d that `stem` can compute."""
     return (
         list(map(type, layers)) == list(_BLOCK)
-        and layers[0].out_channels >= _FEWEST_CHANNELS
+        and layers[0].out_channels >= _MIN_CHANNELS
         and all(
             getattr(layer, name) in (value, (value, value))
             for layer in layers
@@ -47,17 +51,17 @@ def _is_block(layers: list[Any]) -> bool:
     )
 
 
-def _forward(chain: nn.Sequential, input: Any) -> Any:
-    layers: list[Any] = list(chain)
-    if _is_block(layers[:3]) and _folds_now(input, layers[1]):
-        compute = stem.train_traced if layers[1].training else stem.evaluate
+def _forward(sequential: nn.Sequential, input: Any) -> Any:
+    layers: list[Any] = list(sequential)
+    if _is_block(layers[:3]) and _can_fold(input, layers[1]):
+        compute = stem.train_with_autograd if layers[1].training else stem.evaluate
         input, layers = compute(input, *layers[:2]), layers[3:]
     for layer in layers:
         input = layer(input)
     return input
 
 
-def _folds_now(images: Tensor, norm: nn.BatchNorm2d) -> bool:
+def _can_fold(images: Tensor, norm: nn.BatchNorm2d) -> bool:
     return (
         # With PyTorch's own fused kernels off, as when FLOPs are counted, so is this one.
         bool(torch.backends.mkldnn.enabled)

@@ -1,7 +1,7 @@
-"""Quicker ways to compute a user's convolutional network on a CPU.
+"""Speed up a user's convolutional network on a CPU, without changing what it computes.
 
-Each is kept only if a seeded trial gives the same as without it. No clock is read, so every process
-decides alike. Names, shapes and the order of the weights stay as they were.
+A speed-up is kept only if a seeded trial gives the same results with it as without it. No clock is
+read, so every process decides alike. The weights keep their names, shapes and order.
 """
 
 from collections.abc import Callable
@@ -14,17 +14,20 @@ from common.errors import InputError
 from common.learning.cpu_speedups.folding import fold_first_blocks
 
 Findings = dict[str, list[Tensor]]
-"""What a trial saw, by kind: outputs, gradients and so on."""
+"""The tensors that a trial computed, grouped by kind, such as outputs and gradients."""
 Undo = list[Callable[[], object]]
 
-# Rounding can move a pooling's winner or a ReLU's side, and the gradient then changes by a step.
+# Rounding can move a pooling's maximum or a ReLU's side, and the gradient then changes by a step.
 _TOLERANCE = 1e-2
 _NOISE = 1e-3
-"""A smaller share of its kind may be all rounding, as is a bias's gradient before a BatchNorm."""
+"""A tensor below this fraction of the largest of its kind may be nothing but rounding error.
+
+The gradient of a bias before a BatchNorm is an example.
+"""
 
 
 def take_shortcuts(module: nn.Module, trial: Callable[[], Findings]) -> dict[str, bool]:
-    """For each that applies to the module, whether it was kept."""
+    """Try each speed-up that applies to the module, and return for each whether it was kept."""
     if not any(isinstance(part, nn.Conv2d) for part in module.modules()):
         return {}
     expected, kept = trial(), {}
@@ -34,10 +37,11 @@ def take_shortcuts(module: nn.Module, trial: Callable[[], Findings]) -> dict[str
         "a folded first block": fold_first_blocks,
     }
     for name, shortcut in shortcuts.items():
-        if not (undo := shortcut(module)):
+        undo = shortcut(module)
+        if not undo:
             continue
         try:
-            kept[name] = _agree(trial(), expected)
+            kept[name] = _all_close(trial(), expected)
         except InputError:  # such as `view`, which needs the usual layout
             kept[name] = False
         if not kept[name]:
@@ -47,32 +51,32 @@ def take_shortcuts(module: nn.Module, trial: Callable[[], Findings]) -> dict[str
 
 
 def _channels_last(module: nn.Module) -> Undo:
-    """Lay kernels out with the channel innermost. Their feature maps then follow."""
+    """Store the kernels in channels-last memory format. Their feature maps then follow."""
 
-    def lay_out(weight: nn.Parameter) -> Callable[[], None]:
+    def convert(weight: nn.Parameter) -> Callable[[], None]:
         before, weight.data = weight.data, weight.data.to(memory_format=torch.channels_last)
         return lambda: setattr(weight, "data", before)
 
     layers = (p for p in module.modules() if isinstance(p, nn.Conv2d | nn.ConvTranspose2d))
-    return [lay_out(w) for p in layers for w in p.parameters(recurse=False) if w.ndim == 4]
+    return [convert(w) for p in layers for w in p.parameters(recurse=False) if w.ndim == 4]
 
 
 def _pool_first(module: nn.Module) -> Undo:
-    """ReLU commutes with max-pooling, and has less to do after it."""
+    """Move each max-pooling before its ReLU. The two commute, and ReLU then has less to do."""
 
-    def exchange(chain: nn.Sequential, place: int) -> Callable[[], object]:
-        chain[place], chain[place + 1] = chain[place + 1], chain[place]
-        return lambda: exchange(chain, place)
+    def swap(sequential: nn.Sequential, index: int) -> Callable[[], object]:
+        sequential[index], sequential[index + 1] = sequential[index + 1], sequential[index]
+        return lambda: swap(sequential, index)
 
     return [
-        exchange(chain, place)
-        for chain in [part for part in module.modules() if type(part) is nn.Sequential]
-        for place, pair in enumerate(pairwise(list(chain)))
+        swap(sequential, index)
+        for sequential in [part for part in module.modules() if type(part) is nn.Sequential]
+        for index, pair in enumerate(pairwise(list(sequential)))
         if tuple(map(type, pair)) == (nn.ReLU, nn.MaxPool2d)
     ]
 
 
-def _agree(found: Findings, expected: Findings) -> bool:
+def _all_close(found: Findings, expected: Findings) -> bool:
     if _shapes(found) != _shapes(expected):
         return False
     for kind, tensors in expected.items():
