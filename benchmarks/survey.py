@@ -19,7 +19,7 @@ from relayfl.assess.figures import Draws, interval
 from relayfl.assess.options import Option, play_draw
 from relayfl.config.compose import compose_settings
 from relayfl.launch.processes import cores
-from relayfl.terminal.parallel import side_by_side
+from relayfl.terminal.parallel import run_in_parallel
 from server.round.scenario import load_scenario
 
 WALLS = 12
@@ -93,7 +93,7 @@ def covered(seed: int, settings: Settings, walls: str) -> list[bool]:
 def main(floors: int = 100) -> None:
     for walls in ("none", "hidden", "given"):
         pieces = [partial(links, seed, walls) for seed in range(20)]
-        own_db, line_db, coverage = np.mean(side_by_side("links", pieces, cores()), axis=0)
+        own_db, line_db, coverage = np.mean(run_in_parallel("links", pieces, cores()), axis=0)
         print(f"A sixth of the links, walls {walls}: an error of {own_db:.1f} dB", end=" ")
         print(f"({line_db:.1f} by distance alone); the 90% intervals cover {coverage:.1%}")
     words = "+experiment=factory scheduler=optimal uplink.payload_bits=440000 cpu=paper"
@@ -102,7 +102,7 @@ def main(floors: int = 100) -> None:
     settings = changed(compose_settings(words.split()), exact)
     for walls in ("given", "none"):
         pieces = [partial(covered, seed, settings, walls) for seed in range(floors)]
-        total, uplink = np.sum(side_by_side("savings", pieces, cores()), axis=0)
+        total, uplink = np.sum(run_in_parallel("savings", pieces, cores()), axis=0)
         print(
             f"A fifth, walls {walls}: of {floors} intervals, {total} held the total saving", end=" "
         )

@@ -1,1 +1,1 @@
-"""`relayfl assess`: from a floor plan and a few measurements to a decision."""
+"""`relayfl assess` recommends a network for a floor, from its plan and a few measurements."""

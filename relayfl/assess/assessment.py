@@ -12,26 +12,26 @@ from common.settings.quantities import Count, Positive, checked
 from common.wireless.channel.survey import FromHall
 from common.wireless.site import surveyed, understood
 from relayfl.assess.assumptions import assumptions
-from relayfl.assess.figures import Draws, answer, comparison, option_figures
-from relayfl.assess.options import Option, SpotPredictor, play_draw, rounds_per_draw
-from relayfl.assess.scouting import Scout, best_spots
+from relayfl.assess.candidates import CandidateSearch, best_spots
+from relayfl.assess.figures import answer, by_option, comparison, option_figures
+from relayfl.assess.options import DrawMeans, Option, SpotPredictor, play_draw, rounds_per_draw
+from relayfl.assess.sensitivity import QuickAssessment, sensitivity
 from relayfl.assess.sentences import details, headline, sentences
-from relayfl.assess.turning import trier_for, turning_points
 from relayfl.assess.variants import variants
-from relayfl.terminal.advice import empty_round_advice, unfit_advice
-from relayfl.terminal.parallel import side_by_side
+from relayfl.terminal.advice import empty_round_advice, never_trains_advice
+from relayfl.terminal.parallel import run_in_parallel
 from server.round.scenario import Scenario
 
 MAX_MACHINES = 300
-_PIECES = 10
+_CHUNKS = 10
 
 
 @checked
 class Question:
-    """The `assess` key."""
+    """These are the settings under the `assess` key."""
 
     draws: Annotated[Count, Field(ge=20, le=10_000)]
-    """With fewer than 20, the widest interval would not hold nine draws in ten."""
+    """At least 20 draws are needed for the widest interval to hold nine draws in ten."""
     rounds_per_day: Positive
 
 
@@ -42,33 +42,33 @@ def assess(
     workers: int = 1,
     radio: str | None = None,
 ) -> dict[str, Any]:
-    """What `json=true` prints. `own` are the keys that the user gave; `radio` the preset."""
+    """Compare the options on this floor, and return what `json=true` prints.
+
+    `own` holds the keys that the user gave, and `radio` is the name of the radio's preset.
+    """
     floor, survey = scenario.site.floor, scenario.site.survey
     if len(floor.names) > MAX_MACHINES:
         raise InputError(f"{len(floor.names)} machines are over assess's limit of {MAX_MACHINES}")
     predictor = _predictor(scenario)
-    scout = Scout(scenario)
-    options = _options(scenario, predictor, scout)
+    search = CandidateSearch(scenario)
+    options = _options(scenario, predictor, search)
     play = partial(_play_draws, scenario, list(options.values()), predictor)
-    pieces = [partial(play, range(first, question.draws, _PIECES)) for first in range(_PIECES)]
-    by_draw = [draw for piece in side_by_side("planning", pieces, workers) for draw in piece]
-    draws = {
-        name: Draws(outcomes, scenario, question.rounds_per_day)
-        for name, outcomes in zip(options, zip(*by_draw, strict=True), strict=True)
-    }
-    for advice in unfit_advice(scenario):
+    chunks = [partial(play, range(first, question.draws, _CHUNKS)) for first in range(_CHUNKS)]
+    by_draw = [draw for chunk in run_in_parallel("planning", chunks, workers) for draw in chunk]
+    draws = by_option(options, by_draw, scenario, question.rounds_per_day)
+    for advice in never_trains_advice(scenario):
         log.warning(advice)
     if not any(each.served.any() for each in draws.values()):
         why = empty_round_advice(scenario, scenario.measure(1).state, 1)
         raise InputError(f"no machine is ever served, with relays or without. {why}")
     fit = asdict(survey.fit) if survey and survey.fit else {}
     settings = scenario.settings
-    is_made_up = not (settings.network.layout or settings.channel.from_file)
-    links = [] if is_made_up else scout.links_to_measure()
-    trier = trier_for(scenario, options, predictor, question.rounds_per_day)
+    is_random_floor = not (settings.network.layout or settings.channel.from_file)
+    links = [] if is_random_floor else search.links_to_measure()
+    quick = QuickAssessment(len(floor.names), options, predictor, question.rounds_per_day)
     varied = list(variants(scenario, own, radio))
-    result = comparison(draws) | asdict(question) | {"made_up": is_made_up}
-    result |= turning_points(scenario, answer(draws), varied, trier, workers)
+    result = comparison(draws) | asdict(question) | {"made_up": is_random_floor}
+    result |= sensitivity(scenario, answer(draws), varied, quick, workers)
     result |= {
         "rounds_per_draw": rounds_per_draw(scenario),
         "floor": understood(scenario.site, scenario.settings).removeprefix("Understood: "),
@@ -84,9 +84,9 @@ def assess(
 
 
 def _options(
-    scenario: Scenario, predictor: SpotPredictor | None, scout: Scout
+    scenario: Scenario, predictor: SpotPredictor | None, search: CandidateSearch
 ) -> dict[str, Option]:
-    """From the simplest."""
+    """Return the options to compare by name, from the simplest to relays everywhere."""
     floor, options = scenario.site.floor, {"one_hop": Option("One hop", ())}
     if predictor:
         alone, beside = best_spots(scenario, predictor)
@@ -94,12 +94,15 @@ def _options(
             options["moved_es"] = Option("One hop, ES moved", (), alone)
         options["another_access_point"] = Option("Another access point", (), beside, keeps_es=True)
     given = scenario.settings.network.relays
-    if given is not None or (given := tuple(floor.names[node] for node in scout.relays())):
+    if given is not None:
         options["few_relays"] = Option("A few relays", given)
+    elif chosen := search.relays():
+        options["few_relays"] = Option("A few relays", tuple(floor.names[node] for node in chosen))
     return options | {"relays": Option("Relays", None)}
 
 
 def _predictor(scenario: Scenario) -> SpotPredictor | None:
+    """Return what predicts the gains to a new place for an access point, or None if nothing can."""
     site, settings = scenario.site, scenario.settings
     if site.floor.position_m is None:
         return None
@@ -114,5 +117,5 @@ def _predictor(scenario: Scenario) -> SpotPredictor | None:
 
 def _play_draws(
     scenario: Scenario, options: list[Option], predictor: SpotPredictor | None, draws: range
-) -> Any:
+) -> list[list[DrawMeans]]:
     return [play_draw(scenario, options, predictor, draw) for draw in draws]

@@ -1,9 +1,9 @@
-"""What an assessment takes for granted: the values that the user did not give."""
+"""List what an assessment takes for granted, which is every value that the user did not give."""
 
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from common.settings import Settings, flat
+from common.settings import flat
 from common.wireless.floor import Equipment
 from common.wireless.site import idle_keys
 from common.wording import si
@@ -13,14 +13,18 @@ _RADIO = "max_power_dbm bandwidth_hz efficiency transmit_circuit_w receive_circu
 
 
 def assumptions(
-    scenario: Scenario, own: Collection[str], rounds_per_day: float
+    scenario: Scenario, given: Collection[str], rounds_per_day: float
 ) -> list[dict[str, Any]]:
-    """Each has a topic, a sentence, and the keys that would change it. `own` keys are left out."""
+    """Return each assumption with its topic, a sentence, and the keys that would change it.
+
+    Keys that the user gave, or that have no effect on this floor, are left out.
+    """
     values = flat(scenario.settings) | {"assess.rounds_per_day": rounds_per_day}
     idle, found = idle_keys(scenario.settings)[0], []
-    for topic, text, keys in _topics(scenario, scenario.settings):
-        if left := {key: values[key] for key in keys if key not in own and key not in idle}:
-            found.append({"topic": topic, "text": text, "keys": left})
+    for topic, text, keys in _topics(scenario):
+        assumed = {key: values[key] for key in keys if key not in given and key not in idle}
+        if assumed:
+            found.append({"topic": topic, "text": text, "keys": assumed})
     return found
 
 
@@ -28,7 +32,8 @@ def _keys(group: str, names: str) -> list[str]:
     return [f"{group}.{name}" for name in names.split()]
 
 
-def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, list[str]]]:
+def _topics(scenario: Scenario) -> Iterator[tuple[str, str, list[str]]]:
+    settings = scenario.settings
     channel, radio, survey = settings.channel, settings.radio, scenario.site.survey
     if not (settings.network.layout or channel.from_file):
         text = "The machines and the ES stand at random places."
@@ -58,7 +63,7 @@ def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, 
     work = "train.steps" if settings.train.steps else "train.epochs"
     yield "model", text, [*code, "compression.method", work]
     equipment = [scenario.site.floor.equipment.get(name, Equipment()) for name in scenario.names]
-    if not settings.cpu.samples_per_s and not all(own.cpu for own in equipment):
+    if not settings.cpu.samples_per_s and not all(each.cpu for each in equipment):
         text = "Training's time and energy are estimated"
         if factor := scenario.error_factors.get(settings.cpu.name):
             text += f", likely within {factor:g}× for cpu={settings.cpu.name}"
@@ -76,6 +81,6 @@ def _topics(scenario: Scenario, settings: Settings) -> Iterator[tuple[str, str, 
     yield "protocol", text, names.split()
     text = "It supplies the processor and the radio, which idle and sleep between rounds."
     keys = ["assess.rounds_per_day"]
-    if not all(own.battery_j for own in equipment):
+    if not all(each.battery_j for each in equipment):
         keys.insert(0, "battery.capacity_j")
     yield "battery", text, keys

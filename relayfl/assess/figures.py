@@ -1,6 +1,6 @@
-"""From the draws' outcomes to figures with intervals, and to the verdict."""
+"""Turn the outcomes of the draws into figures with intervals, and into a verdict."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +11,20 @@ from relayfl.assess.options import DrawMeans, Option
 from server.round.scenario import Scenario
 
 DAY_S = 86_400
-LESS_ENERGY, LONGER_LIFE, CLEAR = 0.1, 0.25, 2 / 3
+MIN_SAVING, MIN_LIFE_GAIN, CLEAR_MAJORITY = 0.1, 0.25, 2 / 3
 RULE = (
     "One option beats another on a draw if it reaches more machines; or as many, with "
-    f"{LESS_ENERGY:.0%} less energy for each update or {LONGER_LIFE:.0%} more battery life. A "
+    f"{MIN_SAVING:.0%} less energy for each update or {MIN_LIFE_GAIN:.0%} more battery life. A "
     "machine is reached if at least half its updates arrive. Relays are worth it if they beat one "
     "hop on two draws in three, and are not if they do on at most one in three. The "
     "recommendation is the first option, from the left, that reaches as many machines as any other "
     "on at least half the draws, and that relays do not beat on two in three."
 )
-_USUALLY = 1 / 3
+_USUAL_SHARE = 1 / 3
 
 
 def interval(values: Vector) -> dict[str, float]:
-    """The median, and the range that holds nine in ten further draws."""
+    """Return the median, and the range that would hold nine in ten further draws."""
     ordered, outside = np.sort(values).tolist(), max(1, (len(values) + 1) // 20)
     return {
         "value": float(np.median(values)),
@@ -34,7 +34,10 @@ def interval(values: Vector) -> dict[str, float]:
 
 
 class Draws:
-    """One option's outcomes. Each array has an entry, or a row, for each draw."""
+    """These are one option's outcomes. Each array has an entry, or a row, for each draw.
+
+    `drain` is the fraction of each machine's battery that one day uses.
+    """
 
     def __init__(
         self, outcomes: Sequence[DrawMeans], scenario: Scenario, rounds_per_day: float
@@ -47,23 +50,32 @@ class Draws:
         resting_j = (scenario.settings.radio.sleep_w + scenario.processors.idle_w) * DAY_S
         self.daily_j = rounds_per_day * each.awake_j + resting_j
         self.drain = self.daily_j / scenario.capacity_j
-        """The share of each battery that a day takes."""
         self.worst_drain = self.drain.max(axis=1)
 
     def saving(self, other: "Draws", kind: str = "total") -> Vector:
-        """The share of the other's energy, for each update that arrives."""
+        """Return the fraction of the other option's energy per delivered update that is saved."""
         own_j = self.energy_j[kind] * other.served
         others_j = other.energy_j[kind] * self.served
         ratio = np.divide(own_j, others_j, out=np.ones(len(own_j)), where=others_j > 0)
         return np.where((other.served == 0) & (self.served > 0), 1, 1 - ratio)
 
     def beats(self, other: "Draws") -> Mask:
-        longer_life = other.worst_drain > (1 + LONGER_LIFE) * self.worst_drain
-        thriftier = (self.saving(other) >= LESS_ENERGY) | longer_life
-        return (self.reached > other.reached) | ((self.reached == other.reached) & thriftier)
+        """Return, for each draw, whether this option beats the other by `RULE`."""
+        longer_life = other.worst_drain > (1 + MIN_LIFE_GAIN) * self.worst_drain
+        is_cheaper = (self.saving(other) >= MIN_SAVING) | longer_life
+        return (self.reached > other.reached) | ((self.reached == other.reached) & is_cheaper)
+
+
+def by_option(
+    names: Iterable[str], by_draw: list[list[DrawMeans]], scenario: Scenario, rounds_per_day: float
+) -> dict[str, Draws]:
+    """Regroup the outcomes of `play_draw`, which come by draw, by the name of their option."""
+    outcomes = zip(names, zip(*by_draw, strict=True), strict=True)
+    return {name: Draws(each, scenario, rounds_per_day) for name, each in outcomes}
 
 
 def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str, Any]:
+    """Return one option's entry in the assessment's JSON."""
     each, names, drains = draws.each, scenario.names, draws.worst_drain.all()
     worst = (draws.drain if drains else draws.daily_j).argmax(axis=1)
     worst_daily_j = draws.daily_j[np.arange(len(worst)), worst]
@@ -98,32 +110,32 @@ def option_figures(option: Option, draws: Draws, scenario: Scenario) -> dict[str
 
 
 def _usual_links(parent: Indices) -> list[tuple[int, int]]:
-    """From each machine that often sends through a relay to its commonest one."""
+    """Pair each machine that often sends through a relay with its most frequent relay."""
     links = []
     for node, own in enumerate(parent.T):
-        if np.mean(own >= 0) >= _USUALLY:
+        if np.mean(own >= 0) >= _USUAL_SHARE:
             links.append((node, int(np.bincount(own[own >= 0]).argmax())))
     return links
 
 
 class Answer(NamedTuple):
     recommendation: str
-    """The name of an option."""
+    """This is the name of the recommended option."""
     verdict: str
-    """On relays against one hop, with the ES where it is."""
+    """This says whether relays beat one hop, with the ES where it is now."""
 
 
 def answer(draws: Mapping[str, Draws]) -> Answer:
-    """The options come from the simplest to relays everywhere."""
+    """Apply `RULE` to the options, which must be ordered from the simplest to relays everywhere."""
     relays = draws["relays"]
     share = float(relays.beats(draws["one_hop"]).mean())
-    verdict = "not_worth_it" if 1 - share >= CLEAR else "unclear"
-    if share >= CLEAR:
+    verdict = "not_worth_it" if 1 - share >= CLEAR_MAJORITY else "unclear"
+    if share >= CLEAR_MAJORITY:
         verdict = "relays"
 
     def serves_the_floor(own: Draws) -> bool:
         is_outreached = any(np.mean(other.reached > own.reached) > 0.5 for other in draws.values())
-        return not is_outreached and relays.beats(own).mean() < CLEAR
+        return not is_outreached and relays.beats(own).mean() < CLEAR_MAJORITY
 
     fitting = (name for name, own in draws.items() if serves_the_floor(own))
     widest = max(draws, key=lambda name: draws[name].reached.mean())
@@ -131,6 +143,7 @@ def answer(draws: Mapping[str, Draws]) -> Answer:
 
 
 def comparison(draws: Mapping[str, Draws]) -> dict[str, Any]:
+    """Return the answer, and the figures of relays against each other option."""
     relays, one_hop = draws["relays"], draws["one_hop"]
     others = {name: own for name, own in draws.items() if name != "relays"}
     return {

@@ -1,4 +1,4 @@
-"""The options that are compared, and what each gives on one draw of the floor."""
+"""Define the options that are compared, and plan each of them on one draw of the floor."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,45 +18,52 @@ from server.round.planning import Round, plan_round
 from server.round.scenario import Scenario
 
 _SMALL_FLOOR = 25
-_APART = 1024  # rounds, so that their fading is unrelated
+_ROUNDS_APART = 1024  # rounds, so that their fading is unrelated
 
 
 class SpotPredictor(Protocol):
     def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
-        """From each machine to an access point at each of these places."""
+        """Return the gain from each machine to an access point at each of these places."""
 
 
 @dataclass(frozen=True)
 class Option:
     title: str
     relays: tuple[str, ...] | None
-    """Who may relay; None is everyone."""
+    """These machines may relay. None means that all may."""
     spot: Vector | None = None
-    """The place of a new access point, with one hop."""
+    """A new access point stands at this place, and the machines reach it in one hop."""
     keeps_es: bool = False
-    """Else the ES moves to that place."""
+    """This is true if the new access point is added to the ES, and false if the ES moves there."""
 
 
 class DrawMeans(NamedTuple):
-    """Means over a draw's rounds."""
+    """These are one option's means over the rounds of one draw. Each vector is by machine."""
 
     drawn: Vector
     served: Vector
-    """For each machine: whether it was a candidate, and whether its update reached the ES."""
+    """This is the fraction of rounds in which the machine's update reached the ES.
+
+    `drawn` is the fraction in which it was a candidate.
+    """
     awake_j: Vector
-    """What each machine spends beyond what it would at rest."""
+    """This is the energy that the machine spends beyond what it would spend at rest."""
     duration_s: float
     uplink_j: float
     radio_j: float
-    """The uplink, pilots, reports and the downlink."""
+    """This includes the uplink, the pilots, the channel reports and the downlink."""
     compute_j: float
     idle_j: float
     parent: Indices
-    """Each machine's in the first round."""
+    """This is each machine's parent in the first round, and is not a mean."""
 
 
 def rounds_per_draw(scenario: Scenario) -> int:
-    """One will do where all rounds are alike, and many machines even the fading out themselves."""
+    """Return how many rounds to plan on each draw.
+
+    One is enough if all rounds are alike. A large floor needs fewer than a small one, because its
+    many machines average the fading out.
+    """
     trace, settings = scenario.site.trace, scenario.settings
     alike = trace and not trace.by_round and settings.network.drawn == len(scenario.names)
     if alike and not settings.csi.pilots:
@@ -69,36 +76,43 @@ def play_draw(
     options: Sequence[Option],
     predictor: SpotPredictor | None,
     draw: int,
-    most_rounds: int = 4,
+    max_rounds: int = 4,
 ) -> list[DrawMeans]:
-    """The machines and their data stay; all that is unknown of the channel is drawn anew."""
+    """Plan each option on one draw of the floor, and return the outcomes in the options' order.
+
+    The machines and their data stay the same. All that is unknown of the channel is drawn anew.
+    """
     seed = (scenario.settings.seed + draw) % 2**63
     site = scenario.site.redrawn(seed)
     soundings = dict[tuple[int, bytes], Sounding]()
 
     def shared(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
-        if (key := (round_, nodes.tobytes())) not in soundings:
+        key = round_, nodes.tobytes()
+        if key not in soundings:
             soundings[key] = sound(site, nodes, round_, settings)
         return soundings[key]
 
-    first, apart = (1, 1) if site.trace else (scenario.settings.csi.age_rounds + _APART, _APART)
+    apart = 1 if site.trace else _ROUNDS_APART
+    first = 1 if site.trace else scenario.settings.csi.age_rounds + apart
     count, outcomes = rounds_per_draw(scenario), []
-    numbers = [first + apart * (count * draw + each) for each in range(min(count, most_rounds))]
+    numbers = [first + apart * (count * draw + each) for each in range(min(count, max_rounds))]
     for option in options:
         network = replace(scenario.settings.network, relays=option.relays)
-        own = scenario.with_settings(replace(scenario.settings, seed=seed, network=network))
+        variant = scenario.with_settings(replace(scenario.settings, seed=seed, network=network))
         if option.spot is None:
-            own = replace(own, site=site, sounder=shared)
+            variant = replace(variant, site=site, sounder=shared)
         else:
             assert predictor is not None
-            own = replace(own, site=_with_spot(site, option, predictor, seed), sounder=_direct)
-        rounds = [_figures(plan_round(own, number)) for number in numbers]
+            new_site = _with_spot(site, option, predictor, seed)
+            variant = replace(variant, site=new_site, sounder=_sound_direct_only)
+        rounds = [_figures(plan_round(variant, number)) for number in numbers]
         means = DrawMeans(*(np.mean(each, axis=0) for each in zip(*rounds, strict=True)))
         outcomes.append(means._replace(parent=rounds[0].parent))
     return outcomes
 
 
 def _with_spot(site: Site, option: Option, predictor: SpotPredictor, seed: int) -> Site:
+    """Return the site with the ES moved to the option's spot, or an access point added there."""
     floor, spot = site.floor, option.spot
     assert spot is not None
     if option.keeps_es:
@@ -112,23 +126,23 @@ def _with_spot(site: Site, option: Option, predictor: SpotPredictor, seed: int) 
     links, by_round = Snapshot(nodes, np.full(len(gain), ES), gain), {}
     if option.keeps_es:
         stay = site.trace.mean_direct_gain >= gain
-        links = _of(site.trace.always, stay).and_also(
+        links = _direct_links(site.trace.always, stay).and_also(
             nodes[~stay], links.receiver[~stay], gain[~stay]
         )
-        by_round = {number: _of(own, stay) for number, own in site.trace.by_round.items()}
+        by_round = {number: _direct_links(own, stay) for number, own in site.trace.by_round.items()}
     return Site(floor, Trace(floor.names, links, by_round), offset_db=site.offset_db)
 
 
-def _of(links: Snapshot, machines: Mask) -> Snapshot:
-    """Those between the ES and the machines of this mask."""
+def _direct_links(links: Snapshot, machines: Mask) -> Snapshot:
+    """Keep only the links between the ES and the machines in the mask."""
     ends = np.array([links.sender, links.receiver]) % (len(machines) + 1)
     own = (ends.max(axis=0) == len(machines)) & np.append(machines, False)[ends.min(axis=0)]
     pdr = None if links.pdr is None else links.pdr[own]
     return Snapshot(links.sender[own], links.receiver[own], links.gain[own], pdr)
 
 
-def _direct(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
-    """Without the links between machines, which one hop never uses."""
+def _sound_direct_only(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
+    """Measure only the links to the ES, since one hop never uses those between machines."""
     whole = sound_direct(site, round_, settings)
 
     def padded(direct: Matrix) -> Matrix:

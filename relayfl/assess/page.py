@@ -1,6 +1,7 @@
-"""An assessment as one HTML file without scripts, to hand on or to print."""
+"""Render an assessment as one HTML file without scripts, to pass on or to print."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from common.arrays import Vector
 from common.wireless.floor import ES, Floor
+from common.wording import si
 from relayfl.assess import sentences
 from relayfl.assess.figures import RULE
 from relayfl.report.style import plan_view
@@ -16,13 +18,14 @@ from relayfl.report.style import plan_view
 _WIDTH, _MARGIN = 1000, 40
 # From the least share of rounds served: a CSS class, and its words.
 _GRADES = ((0.9, "good", "90% or more"), (0.5, "fair", "50% to 90%"), (0, "poor", "under 50%"))
+_JOULES = partial(si, unit="J")
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "served": ("Machines served in a round", sentences.number),
-    "duration_s": ("Duration of a round", sentences.seconds),
-    "total_j": ("Energy of a round", sentences.joules),
-    "radio_j": ("of which radio", sentences.joules),
-    "compute_j": ("computation", sentences.joules),
-    "idle_j": ("idle", sentences.joules),
+    "duration_s": ("Duration of a round", partial(si, unit="s")),
+    "total_j": ("Energy of a round", _JOULES),
+    "radio_j": ("of which radio", _JOULES),
+    "compute_j": ("computation", _JOULES),
+    "idle_j": ("idle", _JOULES),
     "battery_days": ("Life of the worst battery, in days", sentences.days),
 }
 
@@ -35,13 +38,12 @@ def assess_page(result: Mapping[str, Any], floor: Floor) -> str:
         if all(figures):
             rows[name] = label, [(shown(f["value"]), sentences.span(f, shown)) for f in figures]
     source = (files("relayfl.assess") / "page.html.md").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.globals |= {"percent": "{:.0%}".format, "span": sentences.span, "grade": _grade}
-    environment.globals |= {"devices": sentences.devices}
-    return environment.from_string(source).render(
+    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return template.render(
         result,
-        in_short=sentences.IN_SHORT,
-        verdicts=sentences.VERDICTS,
+        words=sentences,
+        percent="{:.0%}".format,
+        grade=_grade,
         rows=rows,
         rule=RULE,
         grades=_GRADES,
@@ -55,15 +57,15 @@ def _grade(share: float) -> str:
 
 
 class _Drawing:
-    """The floor in a picture's units, with y upwards."""
+    """This maps the floor from metres to the coordinates of an SVG picture, with y upwards."""
 
     def __init__(self, floor: Floor) -> None:
-        self.placed, self._names = floor.position_m is not None, floor.names
+        self.placed = floor.position_m is not None
         self._points = plan_view(floor)
-        self._access = floor.access_places[1:, :2] if self.placed else np.zeros((0, 2))
+        access = floor.access_places[1:, :2] if self.placed else np.zeros((0, 2))
         self._walls = floor.walls
         self.has_storeys = floor.storey is not None and bool(np.ptp(floor.storey))
-        shown = np.vstack([self._points, self._access])
+        shown = np.vstack([self._points, access])
         if floor.walls:  # but not those far from every machine
             reach_m = 0.25 * np.ptp(shown, axis=0).max()
             ends_m = floor.walls.ends_m.reshape(-1, 2)
@@ -82,20 +84,16 @@ class _Drawing:
         tens = 10 ** np.floor(np.log10(longest_m))
         self.bar_m = max(step * tens for step in (1, 2, 5) if step * tens <= longest_m)
         self.bar = round(self.bar_m * self._scale)
+        self.es = self.at(self._points[ES])
+        self.access_points = [self.at(point) for point in access]
+        self.machines = {name: self.at(self._points[n]) for n, name in enumerate(floor.names)}
 
     def at(self, point: Vector) -> tuple[int, int]:
         x, y = (np.asarray(point[:2]) - self._low) * self._scale
         return round(self._left + x), round(self._top - y)
 
-    @property
-    def es(self) -> tuple[int, int]:
-        return self.at(self._points[ES])
-
-    def access_points(self) -> list[tuple[int, int]]:
-        return [self.at(point) for point in self._access]
-
     def walls(self) -> str:
-        """As an SVG path. An opening is no wall."""
+        """Return the walls as an SVG path. Openings, which have no loss, are left out."""
         if self._walls is None:
             return ""
         is_solid = self._walls.fixed_db + self._walls.db_per_ghz > 0
@@ -103,9 +101,5 @@ class _Drawing:
         return "".join("M{} {}L{} {}".format(*self.at(one), *self.at(other)) for one, other in ends)
 
     def links(self, pairs: list[list[str]]) -> str:
-        place = {name: (x, y) for name, x, y in self.machines()}
+        place = self.machines
         return "".join("M{} {}L{} {}".format(*place[one], *place[other]) for one, other in pairs)
-
-    def machines(self) -> Iterator[tuple[str, int, int]]:
-        for name, point in zip(self._names, self._points, strict=False):
-            yield name, *self.at(point)

@@ -1,17 +1,16 @@
-"""The answer in plain words: a headline, a few lines for the terminal, and details for the page."""
+"""Put the answer in words: a headline, a few lines for the terminal, and details for the page."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from typing import Any
 
 from common.wording import counted, listed, si
 from relayfl.assess.figures import DAY_S
-from relayfl.assess.turning import STEPS_DB
+from relayfl.assess.sensitivity import STEPS_DB
 from relayfl.assess.variants import TOPICS
 
 Interval = Mapping[str, float]
 Result = Mapping[str, Any]
-IN_SHORT = {
+SHORT_NAMES = {
     "one_hop": "one hop",
     "moved_es": "the moved ES",
     "another_access_point": "another access point",
@@ -38,21 +37,22 @@ def percent(share: float) -> str:
 
 
 def span(figure: Interval, shown: Callable[[float], str] = number) -> str:
-    """'11 to 15', or nothing where the draws agree."""
+    """Format an interval as '11 to 15', or return '' if both ends read the same."""
     low, high = shown(figure["low"]), shown(figure["high"])
     return "" if low == high else f"{low} to {high}"
 
 
-def ranged(figure: Interval, shown: Callable[[float], str] = number, unit: str = "") -> str:
+def with_range(figure: Interval, shown: Callable[[float], str] = number, unit: str = "") -> str:
+    """Format a figure with its interval, as in '12 (11 to 15)'."""
     within = span(figure, shown)
     return shown(figure["value"]) + unit + (f" ({within})" if within else "")
 
 
 def _less_or_more(saving: Interval) -> str:
     if saving["value"] >= 0:
-        return ranged(saving, percent, " less")
-    turned = {"value": -saving["value"], "low": -saving["high"], "high": -saving["low"]}
-    return ranged(turned, percent, " more")
+        return with_range(saving, percent, " less")
+    negated = {"value": -saving["value"], "low": -saving["high"], "high": -saving["low"]}
+    return with_range(negated, percent, " more")
 
 
 def _place(option: Result) -> str:
@@ -84,7 +84,7 @@ def _advice(result: Result) -> str:
 
 
 def headline(result: Result) -> list[str]:
-    """Its sentences: what to do, and whether that can be relied on."""
+    """Return the headline's sentences, which say what to do and whether that can be relied on."""
     parts = [_advice(result)]
     life = result["options"][result["recommendation"]]["battery_days"]
     if life and life["value"] < 1:
@@ -102,11 +102,12 @@ def headline(result: Result) -> list[str]:
 
 
 def sentences(result: Result) -> Iterator[str]:
-    """Without ranges. Each can be understood alone."""
+    """Yield the terminal's summary. Its sentences have no ranges, and each can stand alone."""
     options = result["options"]
     yield " ".join(headline(result))
     shown = [name for name in options if name in ("one_hop", "relays") or not result["made_up"]]
-    served = (f"{number(options[name]['served']['value'])} with {IN_SHORT[name]}" for name in shown)
+    counts = {SHORT_NAMES[name]: options[name]["served"]["value"] for name in shown}
+    served = (f"{number(count)} with {option}" for option, count in counts.items())
     machines = counted(len(options["one_hop"]["machines"]), "machine")
     yield f"Of {machines}, a round serves {listed(served)}."
     margins = [f"{db} dB {way}" for way, db in result["margin_db"].items() if db is not None]
@@ -126,13 +127,14 @@ def sentences(result: Result) -> Iterator[str]:
 
 
 def devices(option: Result) -> str:
-    """What must be bought or set up."""
+    """Say what must be bought or set up for an option."""
     if option["new_access_points"]:
         return "1 access point, wired"
     return counted(option["relay_count"], "relay") if option["relay_count"] else "none"
 
 
 def details(result: Result) -> Iterator[str]:
+    """Yield the further sentences that only the page and the JSON have."""
     options, draws = result["options"], result["draws"]
     one_hop, relays = options["one_hop"], options["relays"]
     won = round(result["relays_against"]["one_hop"]["share_of_draws_won"] * draws)
@@ -151,17 +153,15 @@ def details(result: Result) -> Iterator[str]:
             hint = " Sleep takes most of it; check radio.sleep_w."
         yield (
             f"At {pace:g} {'round' if pace == 1 else 'rounds'} a day, the worst battery lasts "
-            f"{ranged(one_hop['battery_days'], days, ' days')} with one hop, and "
-            f"{ranged(relays['battery_days'], days)} with relays.{hint}"
+            f"{with_range(one_hop['battery_days'], days, ' days')} with one hop, and "
+            f"{with_range(relays['battery_days'], days)} with relays.{hint}"
         )
     for option in options.values():
-        if (duration_s := option["duration_s"]["value"]) * result["rounds_per_day"] > DAY_S:
+        duration_s = option["duration_s"]["value"]
+        if duration_s * result["rounds_per_day"] > DAY_S:
             yield (
                 f"{option['title']}: a round takes {si(duration_s, 's')}, so that many do not fit "
                 "in a day."
             )
     if "another_access_point" not in options:
         yield "No other place for an access point was tried: that needs network.layout."
-
-
-seconds, joules = partial(si, unit="s"), partial(si, unit="J")

@@ -1,4 +1,4 @@
-"""The same floor under other plausible values of what the user did not give."""
+"""Build variants of a scenario, with other plausible values for what the user did not give."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ TOPICS = {
     "model": "the update's size (model.function)",
     "processor": "the processor (cpu=)",
 }
-"""What to find out, with the easiest first."""
+"""These are the things that the user could find out, with the easiest first."""
 _HALLS = {"inf_sl": "a sparsely filled hall", "dual_slope": "a harsher hall"}
 # A preset that is no chip stands for these.
 _CHIPS = {
@@ -40,45 +40,46 @@ _SPEED_KEYS = ("cpu.name", "cpu.samples_per_s", "cpu.flops_per_s", "cpu.flops_pe
 class Variant:
     topic: str
     change: str
-    """In words that can follow "with"."""
-    scenario: Scenario | None = None
-    offset_db: int = 0
-    """In place of a scenario, if every link changes by the same."""
+    """This describes the change, in words that can follow "with"."""
+    scenario: Scenario
 
 
 def with_offset(scenario: Scenario, offset_db: float) -> Scenario:
+    """Return the scenario with `offset_db` added to the gain of every link."""
     return replace(scenario, site=replace(scenario.site, offset_db=offset_db))
 
 
-def variants(scenario: Scenario, own: Collection[str], radio: str | None) -> Iterator[Variant]:
-    """`own` are the keys that the user gave, and `radio` is the preset's name."""
+def variants(scenario: Scenario, given: Collection[str], radio: str | None) -> Iterator[Variant]:
+    """Yield the variants to try. `given` holds the user's keys, and `radio` names the preset."""
     trace = scenario.site.trace
     if trace and trace.assumes_power:
         for power_dbm in (10, 20):
-            yield Variant("survey", f"a survey sent at {power_dbm} dBm", offset_db=-power_dbm)
-    yield from _of_the_building(scenario, own)
-    if not {"radio.rates", "radio.noise_figure_db"}.intersection(own):
-        yield Variant("radio", "a receiver or antenna 6 dB worse", offset_db=-6)
-        yield Variant("radio", "a receiver or antenna 3 dB better", offset_db=3)
+            change = f"a survey sent at {power_dbm} dBm"
+            yield Variant("survey", change, with_offset(scenario, -power_dbm))
+    yield from _building_variants(scenario, given)
+    if not {"radio.rates", "radio.noise_figure_db"}.intersection(given):
+        yield Variant("radio", "a receiver or antenna 6 dB worse", with_offset(scenario, -6))
+        yield Variant("radio", "a receiver or antenna 3 dB better", with_offset(scenario, 3))
         for chip in _CHIPS.get(radio or "", ()):
-            yield Variant("radio", f"radio={chip}", _with_chip(scenario, chip, own))
-    if not any(key in own for key in _SIZE_KEYS):
+            yield Variant("radio", f"radio={chip}", _with_chip(scenario, chip, given))
+    if not any(key in given for key in _SIZE_KEYS):
         yield Variant("model", "updates of a tenth of the size", _with_size(scenario, 0.1))
         yield Variant("model", "updates of ten times the size", _with_size(scenario, 10))
     equipment = scenario.site.floor.equipment
     all_named = bool(equipment) and all(each.cpu for each in equipment.values())
-    if not (all_named or any(key in own for key in _SPEED_KEYS)):
+    if not (all_named or any(key in given for key in _SPEED_KEYS)):
         for factor, words in ((0.1, "ten times as fast"), (3, "a third as fast")):
             faster = replace(scenario, cycles=scenario.cycles * factor)
             yield Variant("processor", f"a processor {words}", faster)
 
 
-def _of_the_building(scenario: Scenario, own: Collection[str]) -> Iterator[Variant]:
-    """A survey that could be fitted has measured these."""
+def _building_variants(scenario: Scenario, given: Collection[str]) -> Iterator[Variant]:
+    """Yield variants of the walls and the hall, unless a survey has measured their effect."""
     site, channel = scenario.site, scenario.settings.channel
     if site.trace and (site.survey is None or site.survey.fit):
         return
-    if walls := site.floor.walls:
+    walls = site.floor.walls
+    if walls:
         for factor, words in ((0.5, "half"), (1.5, "1.5 times")):
             by_material = np.where(walls.has_material, factor, 1)
             fixed_db, per_ghz = walls.fixed_db * by_material, walls.db_per_ghz * by_material
@@ -90,11 +91,11 @@ def _of_the_building(scenario: Scenario, own: Collection[str]) -> Iterator[Varia
         change = f"a heavy wall every {_WALLS_APART_M} m"
         yield Variant("walls", change, _in_building(scenario, _grid_of_walls(scenario), {}))
     key = "channel.hall" if site.survey else "channel.name"
-    if key not in own:
+    if key not in given:
         now = channel.hall if site.survey else between_machines(channel).name
         for hall, words in _HALLS.items():
             if hall != now:
-                yield Variant("hall", words, _in_building(scenario, site.floor.walls, {key: hall}))
+                yield Variant("hall", words, _in_building(scenario, walls, {key: hall}))
 
 
 def _grid_of_walls(scenario: Scenario) -> Walls:
@@ -120,12 +121,12 @@ def _in_building(scenario: Scenario, walls: Walls | None, changes: dict[str, str
     return replace(scenario.with_settings(settings), site=site)
 
 
-def _with_chip(scenario: Scenario, chip: str, own: Collection[str]) -> Scenario:
-    theirs, settings = compose_settings([f"radio={chip}"]), scenario.settings
+def _with_chip(scenario: Scenario, chip: str, given: Collection[str]) -> Scenario:
+    preset, settings = compose_settings([f"radio={chip}"]), scenario.settings
     channel = settings.channel
-    if "channel.carrier_ghz" not in own:
-        channel = replace(channel, carrier_ghz=theirs.channel.carrier_ghz)
-    settings = replace(settings, radio=theirs.radio, channel=channel)
+    if "channel.carrier_ghz" not in given:
+        channel = replace(channel, carrier_ghz=preset.channel.carrier_ghz)
+    settings = replace(settings, radio=preset.radio, channel=channel)
     return scenario.with_settings(settings)
 
 

@@ -1,4 +1,4 @@
-"""`relayfl assess`: print the verdict and write the page."""
+"""The `relayfl assess` command prints the verdict and writes the page."""
 
 import json
 from typing import Any
@@ -19,7 +19,7 @@ _EXPERIMENT = "+experiment="
 
 
 def launch_assess(words: list[str]) -> None:
-    """Start from the factory's assumptions, under any experiment of the user's."""
+    """Run the command with `+experiment=factory`, and any experiment of the user's on top of it."""
     named = [word.removeprefix(_EXPERIMENT) for word in words if word.startswith(_EXPERIMENT)]
     layers = dict.fromkeys(["factory", *(n for each in named for n in each.strip("[]").split(","))])
     others = [word for word in words if not word.startswith(_EXPERIMENT)]
@@ -33,9 +33,8 @@ def _assess(values: dict[str, Any], job: Job) -> Row:
         raise InputError(
             "assess tries one hop by itself: choose a scheduler that relays, with max_hops above 1"
         )
-    own = job.given(
-        skip=["experiment/factory", *built_in("radio", "scheduler")]
-    )  # those are assumed
+    # The factory's keys and the presets' keys are assumptions, and not the user's own.
+    own = job.given(skip=["experiment/factory", *built_in("radio", "scheduler")])
     # The user is warned only of their own keys that have no effect.
     idle = list(idle_keys(settings)[0])
     if settings.network.layout or settings.channel.from_file or settings.data.name == "tables":

@@ -20,8 +20,7 @@ from common.wording import si
 from relayfl.calibrate.meters import Meter, find_meter
 from relayfl.calibrate.timing import Trainer
 from relayfl.cli.jobs import Job
-from relayfl.config.compose import to_settings
-from relayfl.config.processors import built_in_processors
+from relayfl.config.compose import built_in, to_settings
 from relayfl.terminal.console import say
 
 
@@ -51,7 +50,7 @@ def calibrate_job(values: dict[str, Any], job: Job) -> Row:
         log.warning("No effect, as this device is measured: %s.", ", ".join(idle))
     settings = to_settings(values, [key for key in given if not key.startswith("cpu.")])
     path = job.folder / "cpu" / f"{request.name}.yaml"
-    if plain(request.name) in map(plain, built_in_processors()) or path.exists():
+    if plain(f"cpu/{request.name}") in map(plain, built_in("cpu")) or path.exists():
         taken_by = path if path.exists() else "a built-in processor"
         raise InputError(f"calibrate.name={request.name} is taken by {taken_by}; choose another")
     manifest = Manifest(settings)

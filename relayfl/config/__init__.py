@@ -1,1 +1,1 @@
-"""From what the user typed to checked settings."""
+"""This package turns what the user typed into checked settings."""

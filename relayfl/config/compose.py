@@ -1,4 +1,4 @@
-"""From Hydra's composed config to checked settings."""
+"""Compose a config with Hydra, and turn it into checked settings."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -24,11 +24,7 @@ from common.settings import Settings, changed, flat, parse_settings, users_value
 from common.settings.wireless import SELECTIONS
 from common.user_code.in_memory import is_in_memory
 from relayfl.config.overrides import PATH_KEYS, expanded, not_an_override, protected, unknown_key
-from relayfl.config.processors import (
-    built_in_processors,
-    chosen_cpu,
-    with_processors,
-)
+from relayfl.config.processors import chosen_cpu, with_processors
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
@@ -44,6 +40,7 @@ OmegaConf.register_new_resolver(
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
+    """Resolve a config into plain dicts and lists."""
     try:
         values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
@@ -52,26 +49,26 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 
 def given_keys(config_name: str, overrides: Sequence[str], skip: Collection[str] = ()) -> set[str]:
-    """The keys that the overrides set, themselves or in the config files that they bring in."""
+    """Return the keys that the overrides set, directly or in the config files that they select."""
     found: set[str] = set()
     for override in OverridesParser.create().parse_overrides(list(overrides)):
-        found |= _dotted(override.key_or_group, override.value())
+        found |= _dotted_keys(override.key_or_group, override.value())
         is_group = override.key_or_group in ("cpu", "channel", "scheduler")
         if is_group and isinstance(override.value(), str):
             found.add(f"{override.key_or_group}.name")
     loader = GlobalHydra.instance().config_loader()
-    skipped = {*skip, *_ALWAYS_LOADED.split(), *(f"cpu/{name}" for name in built_in_processors())}
+    skipped = {*skip, *_ALWAYS_LOADED.split(), *built_in("cpu")}
     sources = [source for source in loader.get_sources() if source.available()]
     for default in loader.compute_defaults_list(config_name, list(overrides), RunMode.RUN).defaults:
         path = str(default.config_path)
         if path not in skipped and not path.startswith("hydra/"):
             config = next(s for s in sources if s.is_config(path)).load_config(path).config
-            found |= _dotted(default.package or "", OmegaConf.to_container(config))
+            found |= _dotted_keys(default.package or "", OmegaConf.to_container(config))
     return found
 
 
 def built_in(*groups: str) -> list[str]:
-    """The config files that come with relayfl, as `group/option`."""
+    """Return the config files of these groups that come with relayfl, as `group/option`."""
     return [
         f"{group}/{file.name.removesuffix('.yaml')}"
         for group in groups
@@ -79,15 +76,15 @@ def built_in(*groups: str) -> list[str]:
     ]
 
 
-def _dotted(key: str, value: object) -> set[str]:
+def _dotted_keys(key: str, value: object) -> set[str]:
     found = {key.removeprefix(".")}
     for name, inner in value.items() if isinstance(value, dict) else ():
-        found |= _dotted(f"{key}.{name}", inner)
+        found |= _dotted_keys(f"{key}.{name}", inner)
     return found
 
 
 def to_settings(values: Mapping[str, Any], given: Collection[str] = ()) -> Settings:
-    """Checked settings, with absolute paths, since Flower's processes run in other folders."""
+    """Check the values, and make paths absolute, since Flower's processes run in other folders."""
     try:
         settings = parse_settings({**values, "cpu": chosen_cpu(values.get("cpu", {}), given)})
     except UnknownKey as error:
@@ -104,7 +101,7 @@ def to_settings(values: Mapping[str, Any], given: Collection[str] = ()) -> Setti
 
 
 def run_path(settings: Settings) -> Path:
-    """Where a run goes that Hydra did not launch."""
+    """Return the folder for a run that Hydra did not launch."""
     return Path(settings.out or f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S-%f}").absolute()
 
 
@@ -113,7 +110,7 @@ def store_defaults() -> None:
 
 
 def compose_settings(overrides: Sequence[str]) -> Settings:
-    """What `relayfl run` would make of these overrides, or of a single one."""
+    """Return the settings that `relayfl run` would make of these overrides, or of a single one."""
     overrides = [overrides] if isinstance(overrides, str) else overrides
     for word in overrides:
         if "=" not in word and not word.startswith("~"):
@@ -128,25 +125,25 @@ def compose_settings(overrides: Sequence[str]) -> Settings:
 
 @contextmanager
 def _own_hydra() -> Iterator[None]:
-    """Hydra keeps its state in singletons, which the caller may be using."""
+    """Set aside Hydra's singletons inside the block, because the caller may be using Hydra too."""
     instances = Singleton._instances
     kinds = (GlobalHydra, JobRuntime, VersionBase)
-    theirs: dict[type, Any] = {kind: instances.pop(kind) for kind in kinds if kind in instances}
+    callers: dict[type, Any] = {kind: instances.pop(kind) for kind in kinds if kind in instances}
     stored = ConfigStore.instance().repo
-    their_settings = {name: stored[name] for name in stored.keys() & {"settings.yaml"}}
+    callers_settings = {name: stored[name] for name in stored.keys() & {"settings.yaml"}}
     store_defaults()
     try:
         yield
     finally:
         for kind in kinds:
             instances.pop(kind, None)
-        instances.update(theirs)
+        instances.update(callers)
         del stored["settings.yaml"]
-        stored.update(their_settings)
+        stored.update(callers_settings)
 
 
 def explained(error: Exception) -> InputError:
-    """Hydra's complaint on one line, without its advice to append unknown keys."""
+    """Put Hydra's error on one line, without its advice to append unknown keys."""
     text = str(error) or str(error.__cause__)
     if text.startswith("Could not override '") and "To append" in text:
         return unknown_key(text.split("'")[1])

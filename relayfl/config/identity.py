@@ -1,4 +1,4 @@
-"""What results depend on. A folder that keeps finished work records this."""
+"""Identify what results depend on, so that a study or a search can tell if old work is valid."""
 
 import hashlib
 from pathlib import Path
@@ -12,11 +12,12 @@ KEYS_WITHOUT_EFFECT = ("out", "runtime", "report")
 
 
 def with_effect(settings: Settings) -> dict[str, Any]:
+    """Return the settings that can affect results."""
     return {k: v for k, v in users_values(settings).items() if k not in KEYS_WITHOUT_EFFECT}
 
 
 def input_digests(settings: Settings) -> list[str]:
-    """Of the user's floor, code and tables."""
+    """Return a digest of each of the user's floor files, code files and tables."""
     values = flat(settings)
     names = [settings.network.layout, settings.channel.file, settings.network.walls]
     names += [values[key].rpartition(":")[0] for key in FUNCTION_KEYS if values[key]]

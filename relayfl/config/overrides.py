@@ -1,4 +1,4 @@
-"""Between the shell and Hydra: keep paths and names as typed, and suggest what a slip meant."""
+"""Prepare overrides for Hydra, keeping paths and names as typed, and suggest fixes for typos."""
 
 import os
 import re
@@ -37,7 +37,7 @@ _NAME_LISTS = (
     "data.test_machines",
     "network.relays",
 )
-_HEADINGS = ("network.columns", "channel.columns")
+_COLUMN_MAPS = ("network.columns", "channel.columns")
 _GROUPS = {
     "radio": "radio",
     "cpu": "cpu",
@@ -45,8 +45,8 @@ _GROUPS = {
     "scheduler": "scheduler",
     "experiment": "+experiment",
 }
-_IDLE_GROUPS = ("data", "model", "train", "server", "runtime", "json", "draw", "round")
-_IDLE_KEYS = (
+_WRAPPER_IGNORES_GROUPS = ("data", "model", "train", "server", "runtime", "json", "draw", "round")
+_WRAPPER_IGNORES_KEYS = (
     "network.candidates",
     "network.selection",
     "target_accuracy",
@@ -54,7 +54,7 @@ _IDLE_KEYS = (
     "report.baselines",
     "compression.downlink",
 )
-_OF_ONE_COMMAND = (
+_COMMAND_KEYS = (
     "assess.draws",
     "assess.rounds_per_day",
     "calibrate.name",
@@ -62,7 +62,7 @@ _OF_ONE_COMMAND = (
     "tune.minutes",
 )
 _OPEN_KEYS = ("model.args.", "study.cases.", "tune.search.", "hydra.")
-_HYDRAS_CALL = re.compile(r"(str|choice|range|sort|shuffle|tag)\(.*\)")
+_HYDRA_FUNCTION = re.compile(r"(str|choice|range|sort|shuffle|tag)\(.*\)")
 # One option of a sweep: quoted, or up to a comma that is neither escaped nor interpolated.
 _OPTION = re.compile(
     r"""\s*('(?:\\.|[^'])*'|"(?:\\.|[^"])*")\s*(?=,|$)|((?:\\.|\$\{[^}]*\}|[^,])+)"""
@@ -70,25 +70,26 @@ _OPTION = re.compile(
 
 
 def protected(word: str, sweeping: bool = False) -> str:
-    """The override, with a path or a name quoted unless it is written in Hydra's own syntax."""
+    """Quote the path or name in an override, unless it is written in Hydra's own syntax."""
     key, equals, value = word.partition("=")
+    bare_key, brackets = key.lstrip("+"), value[:1] + value[-1:]
     if key in ("+cpu", "cpu.name") and equals and not value.startswith("{"):
         return f"cpu={value}"  # a name alone would only relabel the processor
-    if key.lstrip("+") in _HEADINGS and value[:1] + value[-1:] == "{}":
+    if bare_key in _COLUMN_MAPS and brackets == "{}":
         pairs = (option.partition(":") for option in _options(value[1:-1]))
         named = (f"{name.strip()}:{_literal(key, own.strip())}" for name, _, own in pairs)
-        return f"{key.lstrip('+')}={{{','.join(named)}}}"
-    is_server_list = key.lstrip("+") == "channel.server" and value[:1] + value[-1:] == "[]"
-    if (key.lstrip("+") in _NAME_LISTS or is_server_list) and value not in ("null", "[]", ""):
+        return f"{bare_key}={{{','.join(named)}}}"
+    is_server_list = bare_key == "channel.server" and brackets == "[]"
+    if (bare_key in _NAME_LISTS or is_server_list) and value not in ("null", "[]", ""):
         if sweeping and _parsed(value) is not None:
             return word
-        names = _options(value[1:-1] if value[0] + value[-1] == "[]" else value)
+        names = _options(value[1:-1] if brackets == "[]" else value)
         return f"{key}=[{','.join(_literal(key, name.strip()) for name in names)}]"
-    if not equals or key.lstrip("+") not in _TYPED_PATHS + _NAME_KEYS:
+    if not equals or bare_key not in _TYPED_PATHS + _NAME_KEYS:
         return word
-    if key.lstrip("+") in _NAME_KEYS:  # a file's names are UTF-8, whatever the locale
+    if bare_key in _NAME_KEYS:  # a file's names are UTF-8, whatever the locale
         value = value.encode(errors="surrogateescape").decode(errors="replace")
-    if _HYDRAS_CALL.fullmatch(value) and _parsed(value) is not None and not _exists(key, value):
+    if _HYDRA_FUNCTION.fullmatch(value) and _parsed(value) is not None and not _exists(key, value):
         return word
     options = _options(value)
     is_list = len(options) > 1 and all(_exists(key, option) for option in options)
@@ -102,6 +103,7 @@ def _options(value: str) -> list[str]:
 
 
 def _literal(key: str, value: str) -> str:
+    """Quote one value so that Hydra reads it as the text that was typed."""
     if value in ("", "null"):
         return value
     if _exists(key, value):
@@ -127,7 +129,7 @@ def _parsed(value: str) -> object:
 
 
 def uninterpolated(text: str) -> str:
-    """Hydra would take a ${ for an interpolation."""
+    """Escape each ${, which Hydra would take for the start of an interpolation."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
@@ -136,32 +138,33 @@ def quoted(text: str) -> str:
 
 
 def unquoted(value: str) -> str | None:
-    """The text of a quoted or escaped value; None for a sweep, null or the like."""
+    """Return the text of a quoted or escaped value, or None for a sweep, null or the like."""
     parsed = _parsed(value)
     return parsed if isinstance(parsed, str) else None
 
 
 def expanded(path: str) -> str:
-    """`Path.expanduser` raises on a name such as ~$floor.xlsx."""
+    """Expand a leading ~. Unlike `Path.expanduser`, this accepts a name such as ~$floor.xlsx."""
     return os.path.expanduser(path)  # noqa: PTH111
 
 
-def is_idle(key: str) -> bool:
-    """Under `OverRelays`, where the app, its strategy and Flower's runtime decide instead."""
+def wrapper_ignores(key: str) -> bool:
+    """Return whether `OverRelays` ignores this key, as the app or Flower decides that instead."""
     if key in ("train.epochs", "train.steps", "runtime.start_timeout_s"):
         return False
-    return key in _IDLE_KEYS or key.partition(".")[0] in _IDLE_GROUPS
+    return key in _WRAPPER_IGNORES_KEYS or key.partition(".")[0] in _WRAPPER_IGNORES_GROUPS
 
 
 def likely_keys(key: str) -> list[str]:
-    """What to type in place of an unknown key."""
+    """Return up to three keys that the user may have meant by an unknown one."""
     if key.startswith(_OPEN_KEYS):
         return [f"+{key}"]
-    keys = {name: name for name in (*flat(Settings()), *_OF_ONE_COMMAND)} | _GROUPS
+    keys = {name: name for name in (*flat(Settings()), *_COMMAND_KEYS)} | _GROUPS
     key = key.replace("-", "_")
     if key in keys:
         return [keys[key]]
-    if whole := likeliest(key, keys, 0.85):
+    whole = likeliest(key, keys, 0.85)
+    if whole:
         other = likeliest(key, keys.keys() - {whole}, 0.82)
         return [keys[name] for name in (whole, other) if name]
     last = likeliest(key.rpartition(".")[2], (name.rpartition(".")[2] for name in keys), 0.75)
@@ -171,7 +174,7 @@ def likely_keys(key: str) -> list[str]:
 
 
 def unknown_key(key: str) -> InputError:
-    if key in _OF_ONE_COMMAND:
+    if key in _COMMAND_KEYS:
         return InputError(f"{key} is only for relayfl {key.partition('.')[0]}")
     guesses = " or ".join(f"{guess}=" for guess in likely_keys(key))
     hint = f"did you mean {guesses}?" if guesses else "--help lists the keys"
@@ -179,7 +182,7 @@ def unknown_key(key: str) -> InputError:
 
 
 def not_an_override(word: str, following: Sequence[str]) -> InputError:
-    """For `--rounds 5`, `--rounds=5` and `rounds 5`."""
+    """Return the error for a setting that was typed as `--rounds 5`, `--rounds=5` or `rounds 5`."""
     key, _, value = word.lstrip("-").partition("=")
     value = value or next((each for each in following[:1] if "=" not in each), "VALUE")
     guess = next(iter(likely_keys(key)), None) if key else None

@@ -1,44 +1,44 @@
-"""The `cpu` group: its options for a layout's machines, and a board beside the user's own keys."""
+"""Resolve the `cpu` group, both for the whole run and for each machine of a layout."""
 
 from collections.abc import Collection
 from dataclasses import asdict
-from importlib.resources import files
 from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
-from common.errors import InputError, UnknownKey, log
-from common.settings import Settings, changed, validated
+from common.errors import InputError, log
+from common.settings import Settings, changed, parse_settings
 from common.settings.hardware import CYCLE_KEYS, SPEED_KEYS, Cpu
 from common.tables.column import plain
 from common.wireless.site import read_floor
 from common.wording import name_hint
 
-_OF_A_CLOCK = (*CYCLE_KEYS, "cpu.capacitance", "cpu.static_w", "cpu.min_hz", "cpu.max_hz")
-
-
-def built_in_processors() -> list[str]:
-    return sorted(path.name.removesuffix(".yaml") for path in (files("conf") / "cpu").iterdir())
+_CLOCK_KEYS = (*CYCLE_KEYS, "cpu.capacitance", "cpu.static_w", "cpu.min_hz", "cpu.max_hz")
 
 
 def chosen_cpu(values: Any, given: Collection[str]) -> Any:
-    """The `cpu` values. A speed of the user's own replaces a board that they did not name."""
+    """Return the `cpu` values. A speed that the user gave replaces a board they did not name."""
     if not isinstance(values, dict) or not values.get("flops_per_s"):
         return values
     own = [key for key in SPEED_KEYS if key in given]
     if own and "cpu.name" not in given and "cpu.flops_per_s" not in given:
         log.info("Taking your %s in place of cpu=%s.", own[0], values.get("name"))
         return {name: value for name, value in values.items() if f"cpu.{name}" in given}
-    if idle := [key for key in _OF_A_CLOCK if key in given]:
+    idle = [key for key in _CLOCK_KEYS if key in given]
+    if idle:
         log.warning("No effect with cpu=%s: %s.", values.get("name"), ", ".join(idle))
     return values
 
 
 def with_processors(settings: Settings) -> Settings:
-    """With those of the layout. A board gets the time that it needs, unless a deadline was set."""
-    if named := _named_in_layout(settings):
+    """Add the processors that the layout names to the settings.
+
+    If any processor is a board, a round lasts as long as it needs, unless the user set a deadline.
+    """
+    named = _named_in_layout(settings)
+    if named:
         settings = changed(settings, {"origin.processors": list(map(asdict, named))})
     if settings.has_board and not settings.was_set("round_deadline_s"):
         return changed(settings, {"round_deadline_s": "auto"})
@@ -46,7 +46,7 @@ def with_processors(settings: Settings) -> Settings:
 
 
 def _named_in_layout(settings: Settings) -> list[Cpu]:
-    """Each processor that the layout names, from `conf/cpu` or `--config-dir`."""
+    """Load each processor that the layout names, from `conf/cpu` or `--config-dir`."""
     try:
         floor = read_floor(settings)
     except InputError:  # it is reported where the floor is needed
@@ -65,15 +65,8 @@ def _named_in_layout(settings: Settings) -> list[Cpu]:
         config: Any = OmegaConf.to_container(
             loader.load_configuration(f"cpu/{option}", [], RunMode.RUN).get("cpu", {}), resolve=True
         )
-        found.append(_checked(option, config | {"name": option}))
+        try:
+            found.append(parse_settings({"cpu": config | {"name": option}}).cpu)
+        except InputError as error:
+            raise InputError(f"cpu/{option}.yaml: {error}") from None
     return found
-
-
-def _checked(option: str, values: dict[str, Any]) -> Cpu:
-    try:
-        settings: Settings = validated(Settings, {"cpu": values})
-    except UnknownKey as error:
-        raise InputError(f"cpu/{option}.yaml: unknown key {error.args[0]}") from None
-    except InputError as error:
-        raise InputError(f"cpu/{option}.yaml: {error}") from None
-    return settings.cpu

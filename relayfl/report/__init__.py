@@ -1,1 +1,1 @@
-"""Pictures and HTML pages of plans and runs."""
+"""This package draws plans and runs as pictures and HTML pages."""

@@ -18,10 +18,10 @@ from relayfl.report.style import ROLE_COLOURS, plan_view
 from server.round.scenario import Scenario
 
 _MARKERS = {"child": "o", "direct": "s", "relay": "D", "left out": "x", "ES": "*"}
-_MOST_LABELS = 60
+_MAX_LABELS = 60
 _DPI = 120
 _LONGEST_IN, _NARROWEST_IN, _LOWEST_IN, _PAD_IN = 6.0, 4.6, 1.2, 0.25
-"""Of the frame, which must also hold the title above it."""
+"""These are the frame's sizes in inches. It must be wide enough for the title above it."""
 _MARGINS_IN = {"left": 0.8, "right": 0.25, "bottom": 0.9, "top": 0.4}
 _SIDES = ((1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0))
 
@@ -64,11 +64,12 @@ def floor_figure(scenario: Scenario, report: dict[str, Any]) -> Figure:
             tip = 0.4 * place[name] + 0.6 * place[to]
             axes.annotate("", tuple(tip), tuple(place[name]), arrowprops=arrow, zorder=1)
     for kind, marker in _MARKERS.items():
-        if members := [place[name] for name in role if role[name] == kind]:
+        members = [place[name] for name in role if role[name] == kind]
+        if members:
             x_m, y_m = zip(*members, strict=True)
             size = 260 if kind == "ES" else 36
             axes.scatter(x_m, y_m, size, ROLE_COLOURS[kind], marker=marker, label=kind, zorder=2)
-    if len(nodes) <= _MOST_LABELS:
+    if len(nodes) <= _MAX_LABELS:
         _label(axes, place)
     axes.set(xlabel="x (m)", ylabel="y (m)")
     if floor.position_m is None:
@@ -83,7 +84,7 @@ def floor_figure(scenario: Scenario, report: dict[str, Any]) -> Figure:
 
 
 def _frame(points: Matrix) -> tuple[Figure, Axes]:
-    """Axes of the floor's own shape, with a metre as long on both."""
+    """Return a figure whose axes have the floor's shape, with the same scale in x and y."""
     span_m = np.ptp(points, axis=0)
     in_per_m = (_LONGEST_IN - 2 * _PAD_IN) / (span_m.max() or 1)
     frame_in = np.maximum(span_m * in_per_m + 2 * _PAD_IN, (_NARROWEST_IN, _LOWEST_IN))
@@ -98,7 +99,7 @@ def _frame(points: Matrix) -> tuple[Figure, Axes]:
 
 
 def _label(axes: Axes, place: Mapping[str, Vector]) -> None:
-    """Each name goes to the side of its node that stays in the frame, and then covers least."""
+    """Put each name on the side of its node where it stays in the frame and covers the least."""
     spots = dict(zip(place, axes.transData.transform(list(place.values())), strict=True))
     taken = [Bbox([spot, spot]).padded(12 if n == SERVER_NAME else 6) for n, spot in spots.items()]
     for name in list(place)[:-1]:
@@ -107,14 +108,14 @@ def _label(axes: Axes, place: Mapping[str, Vector]) -> None:
         half = np.divide(text.get_window_extent().size, 2)
         middles = [spots[name] + side * (half + (5 if all(side) else 8)) for side in _SIDES]
         boxes = [Bbox([middle - half, middle + half]) for middle in middles]
-        outside = [round(_area(box, box) - _area(box, axes.bbox.padded(-4))) for box in boxes]
-        covered = [sum(_area(box, other) for other in taken) // 4 for box in boxes]
+        outside = [round(_overlap(box, box) - _overlap(box, axes.bbox.padded(-4))) for box in boxes]
+        covered = [sum(_overlap(box, other) for other in taken) // 4 for box in boxes]
         costs = list(zip(outside, covered, strict=True))
         best = costs.index(min(costs))
         text.set_position(tuple(axes.transData.inverted().transform(middles[best])))
         taken.append(boxes[best])
 
 
-def _area(one: Bbox, other: Bbox) -> float:
-    """That both cover, in square pixels."""
+def _overlap(one: Bbox, other: Bbox) -> float:
+    """Return the area that both boxes cover, in square pixels."""
     return float(np.prod((np.minimum(one.max, other.max) - np.maximum(one.min, other.min)).clip(0)))

@@ -1,4 +1,4 @@
-"""One HTML file that works offline: a run's report, or a comparison of runs."""
+"""Write a run's report, or a comparison of runs, as one HTML file that works offline."""
 
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
@@ -13,27 +13,23 @@ from common.files import Row, columns_of, utf8, write_atomically
 from common.learning.task import TRIVIAL
 from common.settings import Settings, flat
 from common.wording import counted, si
-from relayfl.config.overrides import is_idle
+from relayfl.config.overrides import wrapper_ignores
 from relayfl.report.charts import comparison_charts, floor_data, run_charts
 from relayfl.terminal.comparison import has_trivial, shortfall
-from relayfl.terminal.summary import (
-    conclusion,
-    findings,
-    guess_mark,
-    is_guessed,
-    latest_scores,
-    summarise,
-)
+from relayfl.terminal.summary import RunSummary, conclusion, findings
 from server.energy.accounting import ENERGIES, total_energy_j
 from server.records.folder import RunFolder
 
-_MOST_EVENTS = 200
-_MOST_VARIED = 4
-"""Settings that can name a run, and still leave its figures in sight."""
+_MAX_EVENTS = 200
+_MAX_VARIED = 4
+"""Up to this many differing settings label the runs. Any more go after the figures instead."""
 
 
 def report_on(paths: Sequence[Path], output: Path | None) -> Path:
-    """Each path is a run folder, or a sweep or study with run folders below it."""
+    """Write a report on all the runs under these paths, and return the report's path.
+
+    Each path is a run folder, or a sweep or study with run folders below it.
+    """
     found: dict[Path, None] = {}
     for path in paths:
         # Shorter paths first, so that a sweep's job 2 comes before job 10.
@@ -43,19 +39,17 @@ def report_on(paths: Sequence[Path], output: Path | None) -> Path:
         found |= dict.fromkeys(table.parent for table in tables)
     if output is None:
         output = paths[0] / "report.html" if len(paths) == 1 else Path("comparison.html")
-    write_report([RunFolder(path) for path in found], output)
+    runs = [RunSummary(RunFolder(path)) for path in found]
+    write_page(_one_run(runs[0]) if len(runs) == 1 else _several_runs(runs), output)
     return output.absolute()
 
 
 def write_run_report(folder: RunFolder) -> None:
-    write_report([folder], folder.path / "report.html")
-
-
-def write_report(folders: Sequence[RunFolder], output: Path) -> None:
-    write_page(_one_run(folders[0]) if len(folders) == 1 else _several_runs(folders), output)
+    write_page(_one_run(RunSummary(folder)), folder.path / "report.html")
 
 
 def write_page(content: Mapping[str, Any], output: Path) -> None:
+    """Fill the page's template with `content`, and write it with Plotly's script embedded."""
     content = {"floor": None, "tables": {}, "appendices": {}, **content}
     # They end in .md because a Flower app bundle leaves out .html and .js files.
     assets = files("relayfl.report")
@@ -71,51 +65,49 @@ def _flat(settings: Settings) -> dict[str, Any]:
 
 
 def settings_shown(settings: Settings) -> list[tuple[str, Any, bool]]:
-    """Each key, its value, and whether that differs from the default."""
+    """Return each key with its value, and whether that differs from the default."""
+    return _beside_defaults(_flat(settings), is_wrapped=False)
+
+
+def _beside_defaults(values: Row, is_wrapped: bool) -> list[tuple[str, Any, bool]]:
     defaults = _flat(Settings())
-    return [(key, value, value != defaults[key]) for key, value in _flat(settings).items()]
+    keys = [key for key in values if not (is_wrapped and wrapper_ignores(key))]
+    return [(key, values[key], values[key] != defaults.get(key)) for key in keys]
 
 
-def _one_run(folder: RunFolder) -> dict[str, Any]:
-    settings = folder.settings
+def _one_run(run: RunSummary) -> dict[str, Any]:
+    folder, settings, facts = run.folder, run.folder.settings, run.folder.facts
     events = folder.rows("events")
     floor = f"{counted(settings.network.nodes, 'node')}, {settings.channel.name}"
     title = f"{settings.scheduler.label} on {floor}"
-    summary, facts = summarise(folder), folder.facts
     notes = []
     if folder.is_wrapped:
-        notes = [
-            "The relay hop was emulated at the server.",
-            facts["relaying"],
-            *facts["assumptions"],
-        ]
+        title = f"{facts['strategy']} with {title}"
+        notes = ["The relay hop was emulated at the server.", facts["relaying"]]
+        notes += facts["assumptions"]
     return {
-        "title": f"{facts['strategy']} with {title}" if folder.is_wrapped else title,
-        "conclusion": conclusion(folder, summary),
+        "title": title,
+        "conclusion": conclusion(run),
         "notes": notes,
-        "unfinished": not folder.is_finished(),
-        "findings": findings(folder, summary),
+        "unfinished": not folder.is_finished(run.rounds),
+        "findings": findings(run),
         "floor": None if settings.scheduler.name == "ideal" else floor_data(folder),
-        "charts": run_charts(folder),
-        "tables": {"Each machine's score": _machine_scores(folder)},
-        "events": events[:_MOST_EVENTS],
-        "more_events": len(events[_MOST_EVENTS:]),
-        "settings": [
-            shown
-            for shown in settings_shown(settings)
-            if not (folder.is_wrapped and is_idle(shown[0]))
-        ],
+        "charts": run_charts(run),
+        "tables": {"Each machine's score": _machine_scores(run)},
+        "events": events[:_MAX_EVENTS],
+        "more_events": len(events[_MAX_EVENTS:]),
+        "settings": _beside_defaults(_flat(settings), folder.is_wrapped),
     }
 
 
-def _machine_scores(folder: RunFolder) -> list[Row]:
-    """The worst first, and then those without a score, with the reason."""
-    rows = []
-    for row in latest_scores(folder):
+def _machine_scores(run: RunSummary) -> list[Row]:
+    """Return a row for each machine, the worst first. Those without a score end it, with why."""
+    folder, rows = run.folder, []
+    for row in run.latest_scores():
         scores = {metric.title: metric.shown(row) for metric in folder.task.metrics}
         metric = folder.task.headline
-        if (trivial := row.get(TRIVIAL + metric.column)) is not None:
-            scores[f"Trivial {metric.label}"] = metric.shown({metric.column: trivial})
+        if row.get(TRIVIAL + metric.column) is not None:
+            scores[f"Trivial {metric.label}"] = metric.shown(row, TRIVIAL)
         rows.append({"Machine": row["node"], "Held-out samples": row["samples"]} | scores)
     scored = {row["Machine"] for row in rows}
     for member in folder.manifest.members:
@@ -128,67 +120,64 @@ def _machine_scores(folder: RunFolder) -> list[Row]:
     return [{column: row.get(column, "") for column in columns} for row in rows]
 
 
-def _several_runs(folders: Sequence[RunFolder]) -> dict[str, Any]:
-    flats = [_flat(folder.settings) for folder in folders]
-    for values, folder in zip(flats, folders, strict=True):
+def _several_runs(runs: Sequence[RunSummary]) -> dict[str, Any]:
+    any_wrapped = any(run.folder.is_wrapped for run in runs)
+    flats = [_flat(run.folder.settings) for run in runs]
+    for values, run in zip(flats, runs, strict=True):
         for group, key in (("network", "layout"), ("channel", "file"), ("network", "walls")):
-            values[f"{group}.{key}"] = folder.config[group].get(key)  # not the run's own copy
-    if any(folder.is_wrapped for folder in folders):
-        for values, folder in zip(flats, folders, strict=True):
-            values["strategy"] = folder.facts.get("strategy", "relayfl")
+            values[f"{group}.{key}"] = run.folder.config[group].get(key)  # not the run's own copy
+        if any_wrapped:
+            values["strategy"] = run.folder.facts.get("strategy", "relayfl")
     varied = [key for key in flats[0] if any(values[key] != flats[0][key] for values in flats)]
-    runs, rows, summaries = {}, {}, [summarise(folder) for folder in folders]
-    for number, (values, folder) in enumerate(zip(flats, folders, strict=True)):
+    labelled, rows = {}, {}
+    for number, (values, run) in enumerate(zip(flats, runs, strict=True)):
         own = {key: values[key] for key in varied}
-        label = ", ".join(map(_named, own.items()))
-        figures = _figures(folder, summaries[number])
-        if len(own) > _MOST_VARIED:
+        label = ", ".join(map(_setting_label, own.items()))
+        figures = _figures(run)
+        if len(own) > _MAX_VARIED:
             label, own = "", figures | own
-        label = label[:70] or folder.path.name
-        runs[f"{number}: {label}"] = folder
-        rows[number] = own | figures | {"folder": folder.path}
-    defaults = _flat(Settings())
+        label = label[:70] or run.folder.path.name
+        labelled[f"{number}: {label}"] = run
+        rows[number] = own | figures | {"folder": run.folder.path}
+    shared = {key: value for key, value in flats[0].items() if key not in varied}
     return {
         "title": f"{len(runs)} runs compared",
-        "conclusion": _verdict(folders, summaries),
-        "unfinished": not all(folder.is_finished() for folder in folders),
+        "conclusion": _energy_range(runs),
+        "unfinished": not all(run.folder.is_finished(run.rounds) for run in runs),
         "runs": rows,
         "columns": columns_of(rows.values()),
-        "charts": comparison_charts(runs),
-        "settings": [
-            (key, value, value != defaults.get(key))
-            for key, value in flats[0].items()
-            if key not in varied and not (is_idle(key) and any(f.is_wrapped for f in folders))
-        ],
+        "charts": comparison_charts(labelled),
+        "settings": _beside_defaults(shared, any_wrapped),
     }
 
 
-def _named(setting: tuple[str, object]) -> str:
-    """A word speaks for itself, and a number does not."""
+def _setting_label(setting: tuple[str, object]) -> str:
+    """Label a run by a setting. A word is clear by itself, but a number needs its key."""
     key, value = setting
     return value if isinstance(value, str) else f"{key}={'null' if value is None else value}"
 
 
-def _verdict(folders: Sequence[RunFolder], summaries: Sequence[Row]) -> str:
-    """The cheapest and the dearest run, with what each got for it."""
-    begun = [number for number, summary in enumerate(summaries) if summary["rounds"]]
+def _energy_range(runs: Sequence[RunSummary]) -> str:
+    """Describe the runs that spent the least and the most energy, and what each achieved."""
+    begun = [number for number, run in enumerate(runs) if run.rounds]
     if not begun:
         return "No round has ended yet."
 
-    def told(number: int) -> str:
-        summary, metrics = summaries[number], folders[number].task.metrics[:1]
+    def described(number: int) -> str:
+        summary, metrics = runs[number].figures, runs[number].folder.task.metrics[:1]
         score = "".join(f"{metric.label} {metric.shown(summary)} after " for metric in metrics)
         rounds = counted(summary["rounds"], "round")
-        spent = si(total_energy_j(summary), "J") + guess_mark(folders[number])
+        spent = si(total_energy_j(summary), "J") + runs[number].guess_mark
         return f"{spent} (run {number}, {score}{rounds})"
 
-    begun.sort(key=lambda number: total_energy_j(summaries[number]))
+    begun.sort(key=lambda number: total_energy_j(runs[number].figures))
     if len(begun) == 1:
-        return f"Only one run has begun, and its nodes have spent {told(begun[0])}."
-    return f"The nodes' total energy ranges from {told(begun[0])} to {told(begun[-1])}."
+        return f"Only one run has begun, and its nodes have spent {described(begun[0])}."
+    return f"The nodes' total energy ranges from {described(begun[0])} to {described(begun[-1])}."
 
 
-def _figures(folder: RunFolder, summary: Row) -> dict[str, Any]:
+def _figures(run: RunSummary) -> dict[str, Any]:
+    folder, summary = run.folder, run.figures
     if not summary["rounds"]:
         return {"rounds done": 0}
     figures = {"rounds done": summary["rounds"]}
@@ -197,8 +186,7 @@ def _figures(folder: RunFolder, summary: Row) -> dict[str, Any]:
         figures["note"] = "nothing was trained"
     if has_trivial(folder, summary):
         for metric in folder.task.metrics:
-            trivial = {metric.column: summary[TRIVIAL + metric.column]}
-            figures[f"trivial {metric.label}"] = metric.shown(trivial)
+            figures[f"trivial {metric.label}"] = metric.shown(summary, TRIVIAL)
         if sentence := shortfall(folder, summary):
             figures["note"] = sentence
     if "scored_machines" in summary:
@@ -206,9 +194,9 @@ def _figures(folder: RunFolder, summary: Row) -> dict[str, Any]:
     if summary["diverged"]:
         figures["diverged"] = "yes"
     figures["participants"] = f"{summary['participants']:.1f}"
-    figures["total energy"] = si(total_energy_j(summary), "J") + guess_mark(folder)
+    figures["total energy"] = si(total_energy_j(summary), "J") + run.guess_mark
     figures |= {name: si(summary[column], "J") for column, name in ENERGIES.items()}
-    if is_guessed(folder):
+    if run.guess_mark:
         figures["computation"] += " (a guess)"
     charged, true = si(summary["payload_bits"], "bit"), si(summary["update_bits"], "bit")
     return figures | {"charged of true size": f"{charged} of {true}"}

@@ -1,4 +1,7 @@
-"""Colours that stay apart under colour blindness (Okabe and Ito's), and node placement."""
+"""Define the colours and node positions that all pictures share.
+
+The palette is Okabe and Ito's, whose colours stay distinct under colour blindness.
+"""
 
 import numpy as np
 
@@ -16,10 +19,11 @@ ROLE_COLOURS = {
 
 
 def plan_view(floor: Floor) -> Matrix:
+    """Return the x and y of each machine, and then of the ES."""
     return ring(len(floor.names)) if floor.position_m is None else floor.position_m[:, :2]
 
 
 def ring(nodes: int) -> Matrix:
-    """Stand-in places for a floor without positions: a circle, with the ES last and central."""
+    """Place the nodes of a floor without positions on a circle, with the ES last, at its centre."""
     angle = 2 * np.pi * np.arange(nodes) / nodes
     return np.vstack([np.column_stack([np.cos(angle), np.sin(angle)]), [0, 0]])

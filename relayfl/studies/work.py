@@ -16,7 +16,7 @@ from relayfl.launch.runs import resume_run, start_run
 from relayfl.studies.statistics import Rows, frame
 from relayfl.studies.study import Case, Study
 from relayfl.terminal.console import say
-from relayfl.terminal.parallel import side_by_side
+from relayfl.terminal.parallel import run_in_parallel
 from server.energy.accounting import ENERGIES, account_energy, total_energy_j
 from server.records.folder import RunFolder
 from server.round.planning import plan_round
@@ -32,7 +32,7 @@ def in_parallel(study: Study, stage: str, pieces: list[Callable[[], Any]]) -> li
     paths = [folder / f"{stage}-{number}.json" for number in range(len(pieces))]
     left = {path: piece for path, piece in zip(paths, pieces, strict=True) if not path.exists()}
     kept = [partial(_keep, piece, path) for path, piece in left.items()]
-    side_by_side(stage, kept, study.workers, len(pieces) - len(left))
+    run_in_parallel(stage, kept, study.workers, len(pieces) - len(left))
     return [json.loads(path.read_bytes()) for path in paths]
 
 

@@ -1,1 +1,1 @@
-"""What the user reads while a command works, and when it ends."""
+"""This package writes what the user reads while a command works, and when it ends."""

@@ -1,4 +1,4 @@
-"""What to do when a test set misleads, a plan leaves nodes out, or a run stops."""
+"""Advise the user when a test set misleads, a plan leaves nodes out, or a run stops."""
 
 import math
 import shlex
@@ -22,9 +22,9 @@ from server.round.scenario import Scenario
 from server.scheduling.schedule import schedule
 
 _ROUNDS_AHEAD = 20
-_AGES_S = 1e12
+_NO_DEADLINE_S = 1e12
 _POOR_PDR = 0.5
-# `unfit_advice` has the other statuses, before the run begins.
+# `never_trains_advice` has the other statuses, before the run begins.
 _WHY_ABSENT = {
     "not_drawn": "never drawn as a candidate. Raise rounds or network.candidates",
     "not_scheduled": "left out by the scheduler. Raise uplink.deadline_ms or radio.max_power_dbm",
@@ -41,29 +41,32 @@ _WHY_ABSENT = {
 
 
 def warn_of_absences(round_: Round, rounds: int = 1) -> None:
+    """Warn if this round's plan admits nobody, and about nodes that can never train."""
     if not round_.plan.participants:
         log.warning(empty_round_advice(round_.scenario, round_.measurement.state, rounds))
-    for advice in unfit_advice(round_.scenario):
+    for advice in never_trains_advice(round_.scenario):
         log.warning(advice)
 
 
 def class_advice(balance: ClassBalance, settings: Settings) -> Iterator[str]:
-    """On classes that only one of the training and the test set has."""
+    """Yield advice on classes that are in the training set or the test set, but not in both."""
     counts = list(zip(balance.names, balance.train, balance.test, strict=True))
-    cure = ""
+    remedy = ""
     if settings.data.name == "tables" or settings.data.target:
-        cure = " Choose other test rows with data.test_machines or data.test_fraction."
-    if unseen := {name: test for name, train, test in counts if test and not train}:
+        remedy = " Choose other test rows with data.test_machines or data.test_fraction."
+    unseen = {name: test for name, train, test in counts if test and not train}
+    if unseen:
         yield (
             f"Training never sees the class {listed(unseen)}, which {sum(unseen.values()):,} of "
-            f"{counted(sum(balance.test), 'test sample')} have.{cure}"
+            f"{counted(sum(balance.test), 'test sample')} have.{remedy}"
         )
-    if untested := [name for name, train, test in counts if train and not test]:
-        yield f"No test sample has the class {listed(untested)}, so the scores omit it.{cure}"
+    untested = [name for name, train, test in counts if train and not test]
+    if untested:
+        yield f"No test sample has the class {listed(untested)}, so the scores omit it.{remedy}"
 
 
 def sufficient_deadline_s(scenario: Scenario, number: int) -> float:
-    """An uplink deadline within which this round's scheduler admits everyone it can reach."""
+    """Return an uplink deadline at which this round's plan admits every reachable node."""
     measurement, settings = scenario.measure(number), scenario.settings
     state, options = measurement.state, settings.scheduler
     if options.name == "optimal" and options.max_hops != 2 and not options.function:
@@ -72,13 +75,16 @@ def sufficient_deadline_s(scenario: Scenario, number: int) -> float:
     plain = {"battery_weight": 0, "age_weight": 0, "objective": "uplink"}
     name = "paper" if options.name == "optimal" else options.name
     fastest = replace(options, name=name, power="max", **plain)  # type: ignore[arg-type]
-    unhurried = replace(state, slot_s=_AGES_S, window_s=2 * _AGES_S)
-    plan, _ = schedule(unhurried, replace(settings, scheduler=fastest))
+    unconstrained = replace(state, slot_s=_NO_DEADLINE_S, window_s=2 * _NO_DEADLINE_S)
+    plan, _ = schedule(unconstrained, replace(settings, scheduler=fastest))
     return float(plan.airtime_s.sum()) + measurement.sounding_cost.seconds
 
 
 def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> str:
-    """Advice that holds for `rounds` rounds from the empty one, or the first few of them."""
+    """Explain why a round admits nobody, and how to change that.
+
+    A suggested deadline is enough for `rounds` rounds from this one, or for the first 20 of them.
+    """
     settings = scenario.settings
     if not len(state):
         return f"No candidate of round {state.round} can train."
@@ -88,8 +94,8 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
         return f"round_deadline_s={settings.round_s:g} leaves no time for the uplink; use auto."
     last = state.round + min(rounds, _ROUNDS_AHEAD) - 1
     unlimited = replace(scenario.processors, max_hz=np.full(len(scenario.names), 1e30))
-    patient = replace(scenario, processors=unlimited)
-    needed_s = max(sufficient_deadline_s(patient, n) for n in range(state.round, last + 1))
+    instant_cpus = replace(scenario, processors=unlimited)
+    needed_s = max(sufficient_deadline_s(instant_cpus, n) for n in range(state.round, last + 1))
     needed_ms = _rounded_up(needed_s * 1e3)
     round_s = settings.round_s + needed_ms / 1e3 - settings.uplink.fixed_s
     also = f" round_deadline_s={round_s:.6g}" if round_s < math.inf else ""
@@ -102,24 +108,26 @@ def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> 
 
 
 def _rounded_up(value: float) -> float:
-    """To three digits."""
+    """Round up to three significant digits."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 2)
     return (math.floor(value / unit) + 1) * unit
 
 
-def unfit_advice(scenario: Scenario) -> Iterator[str]:
-    """On the nodes that can take part in no round, whatever the channel."""
+def never_trains_advice(scenario: Scenario) -> Iterator[str]:
+    """Yield advice on the nodes that can take part in no round, whatever the channel."""
     settings, unfit, names = scenario.settings, scenario.unfit(), np.array(scenario.names)
     may_join = [member.name for member in scenario.manifest.members if not member.digest]
     too_few = unfit["too_few_samples"] & ~np.isin(names, [*may_join, *settings.data.test_machines])
-    if (empty := too_few & (scenario.samples == 0)).any():
+    empty = too_few & (scenario.samples == 0)
+    single, slow = too_few & ~empty, unfit["cpu_too_slow"]
+    if empty.any():
         yield f"{listed(names[empty])} will never take part, having no samples to train on."
-    if (single := too_few & ~empty).any():
+    if single.any():
         yield (
             f"{listed(names[single])} will never take part: the model cannot train on one sample. "
             "Give each two, or replace BatchNorm."
         )
-    if (slow := unfit["cpu_too_slow"]).any():
+    if slow.any():
         others_s = settings.round_s - scenario.usable_s + settings.uplink.fixed_s
         needed_s = _rounded_up(
             others_s + (scenario.cycles / scenario.processors.max_hz)[slow].max()
@@ -136,7 +144,7 @@ def unfit_advice(scenario: Scenario) -> Iterator[str]:
 
 
 def absence_advice(names: Sequence[str], rows: Iterable[Row]) -> Iterator[str]:
-    """On the nodes whose update no round held, by their usual status in nodes.csv."""
+    """Yield advice on the nodes that never delivered an update, given the rows of nodes.csv."""
     statuses = {name: Counter[str]() for name in names}
     for row in rows:
         if row["node"] in statuses and row["status"] != "not_drawn":  # a place may be renamed
@@ -151,7 +159,7 @@ def absence_advice(names: Sequence[str], rows: Iterable[Row]) -> Iterator[str]:
 
 
 def relay_advice(nodes: Iterable[Row], links: Iterable[Row]) -> Iterator[str]:
-    """On the relays that failed, from the rows of nodes.csv and links.csv."""
+    """Yield advice on the relays that failed, given the rows of nodes.csv and links.csv."""
     failed = {(row["round"], row["node"]) for row in nodes if row["status"] == "failed"}
     cut_off = defaultdict[str, set[tuple[int, str]]](set)
     for row in links:
@@ -167,7 +175,10 @@ def relay_advice(nodes: Iterable[Row], links: Iterable[Row]) -> Iterator[str]:
 
 
 def warn_of_poor_links(links: Sequence[Row]) -> None:
-    """`links` are planned ones, with `node`, `parent` and perhaps `measured_pdr`."""
+    """Warn of planned links that delivered under half of their packets in the survey.
+
+    Each row has `node`, `parent` and, if it was measured, `measured_pdr`.
+    """
     relays = {row["parent"] for row in links}
     poor = {
         (row["node"] not in relays, row["node"], row["parent"]): row["measured_pdr"]
@@ -187,12 +198,12 @@ def warn_of_poor_links(links: Sequence[Row]) -> None:
 
 
 def objects_in_memory(settings: Settings) -> list[str]:
-    """The keys whose objects end with the program that began the run."""
+    """Return the keys that name Python objects, which are lost when the caller's program ends."""
     return [key for key, value in flat(settings).items() if is_in_memory(str(value))]
 
 
 def resume_hint(folder: RunFolder) -> str:
-    """A sentence to follow the news that a run has stopped."""
+    """Return a sentence that says how to resume a stopped run, or '' if it cannot be resumed."""
     if objects_in_memory(folder.settings):
         return ""
     return f" To go on: relayfl resume {shlex.quote(str(folder.path))}"

@@ -1,4 +1,7 @@
-"""A run's model beside what it must beat: the trivial answer, and the baselines."""
+"""Compare a run's model with the trivial answer and with the baselines.
+
+The trivial answer is always the most common class, or the mean.
+"""
 
 import math
 
@@ -6,14 +9,13 @@ from common.files import Row
 from common.learning.task import CLASSIFICATION, TRIVIAL, Metric
 from server.records.folder import RunFolder
 
-_HARDLY = 0.02
+_MIN_GAIN = 0.02
 """A model that removes less than this share of the trivial answer's error is hardly better."""
 _BASELINES = {"alone": "Each alone", "central": "In one place"}
 
 
 def _scores(folder: RunFolder, row: Row, prefix: str = "") -> str:
-    metrics = folder.task.metrics
-    return ", ".join(f"{m.label} {m.shown({m.column: row[prefix + m.column]})}" for m in metrics)
+    return ", ".join(f"{each.label} {each.shown(row, prefix)}" for each in folder.task.metrics)
 
 
 def _error(metric: Metric, value: float) -> float:
@@ -21,9 +23,11 @@ def _error(metric: Metric, value: float) -> float:
 
 
 def has_trivial(folder: RunFolder, summary: Row) -> bool:
-    """Older folders and wrapped apps have none, nor a run that trained nothing."""
-    columns = [metric.column for metric in folder.task.metrics[:1]]
-    values = [summary.get(TRIVIAL + column) for column in columns]
+    """Return whether the trivial answer was scored.
+
+    It was not in an older folder, in a wrapped app, or in a run that trained nothing.
+    """
+    values = [summary.get(TRIVIAL + metric.column) for metric in folder.task.metrics[:1]]
     return any(value is not None and not math.isnan(value) for value in values)
 
 
@@ -34,11 +38,11 @@ def trivial_answer(folder: RunFolder, summary: Row) -> str:
 
 
 def shortfall(folder: RunFolder, summary: Row) -> str:
-    """A sentence, if the model does not clearly beat the trivial answer in every metric."""
+    """Return a warning, unless the model clearly beats the trivial answer in every metric."""
     weak, is_any_better = [], False
     for metric in folder.task.metrics:
         ours, trivial = (_error(metric, summary[p + metric.column]) for p in ("", TRIVIAL))
-        if not ours < (1 - _HARDLY) * trivial:
+        if not ours < (1 - _MIN_GAIN) * trivial:
             weak.append(metric.label)
             is_any_better |= ours < trivial
     if not weak:
@@ -50,6 +54,7 @@ def shortfall(folder: RunFolder, summary: Row) -> str:
 
 
 def comparisons(folder: RunFolder, summary: Row) -> dict[str, str]:
+    """Return the summary's lines on the trivial answer and the baselines, by their headings."""
     if not has_trivial(folder, summary):
         return {}
     found = {"Trivial answer": trivial_answer(folder, summary)}

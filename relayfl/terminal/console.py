@@ -1,4 +1,4 @@
-"""Progress and logs go to stderr, results to stdout. Users' text is never markup."""
+"""Print progress and logs to stderr, and results to stdout. Users' text is never read as markup."""
 
 import logging
 import sys
@@ -13,13 +13,11 @@ from common.errors import log
 from common.files import Row, columns_of
 
 stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-
-
 _prefix = ""
 
 
 def name_lines(prefix: str) -> None:
-    """For a job that shares the terminal with others. It gets lines in place of a bar."""
+    """Prefix every line and show no progress bars, for a job that shares the terminal."""
     global _prefix
     _prefix = prefix
 
@@ -29,36 +27,41 @@ def shows_bars() -> bool:
 
 
 def say(message: str) -> None:
+    """Print a message to stderr."""
     stderr.print("\n".join(_prefix + line for line in message.split("\n")))
 
 
 class SayOnce(logging.Handler):
-    """A file may be read more than once, and a round's advice may hold for the next."""
+    """This log handler passes each distinct message on only once.
 
-    def __init__(self, tell: Callable[[int, str], None]) -> None:
+    A file may be read several times, and one round's advice may hold for the next.
+    """
+
+    def __init__(self, write: Callable[[int, str], None]) -> None:
         super().__init__()
-        self._tell = tell
-        self._said: set[str] = set()
+        self._write = write
+        self._seen: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self._said:
-            self._said.add(message)
-            self._tell(record.levelno, message)
+        message = record.getMessage()
+        if message not in self._seen:
+            self._seen.add(message)
+            self._write(record.levelno, message)
 
 
-def _tell(level: int, message: str) -> None:
+def _write(level: int, message: str) -> None:
     say(f"warning: {message}" if level >= logging.WARNING else message)
 
 
 def show_logs() -> None:
-    log.handlers = [SayOnce(_tell)]
+    log.handlers = [SayOnce(_write)]
     log.propagate = False
     log.setLevel(logging.INFO)
 
 
 class _Progress(Progress):
     def get_renderables(self) -> Iterable[RenderableType]:
-        """A task's `detail` has a line of its own, so that it takes no room from the bar."""
+        """Give each task's `detail` a line of its own, so that it takes no room from the bar."""
         yield from super().get_renderables()
         for task in self.tasks:
             if detail := task.fields.get("detail"):

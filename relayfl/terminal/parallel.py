@@ -1,4 +1,4 @@
-"""Do pieces of work on several cores, with progress."""
+"""Run tasks in several processes, and show their progress."""
 
 import logging
 import time
@@ -16,19 +16,22 @@ from relayfl.terminal.console import progress_bar, say, shows_bars
 _LINE_EVERY_S = 15
 
 
-def side_by_side(
-    stage: str, pieces: Sequence[Callable[[], Any]], workers: int, done_before: int = 0
+def run_in_parallel(
+    stage: str, tasks: Sequence[Callable[[], Any]], workers: int, done_before: int = 0
 ) -> list[Any]:
-    """Each piece's result, in order."""
-    if not pieces:
+    """Run the tasks in up to `workers` processes, and return their results in order.
+
+    `stage` labels the progress, which counts on from `done_before`.
+    """
+    if not tasks:
         return []
     # A worker that imports torch looks like a leak to joblib, which replaces it and goes on.
     warnings.filterwarnings("ignore", "A worker stopped while some jobs")
-    pool = Parallel(min(workers, len(pieces)), "loky", "generator_unordered", batch_size=1)
-    results: list[Any] = [None] * len(pieces)
+    pool = Parallel(min(workers, len(tasks)), "loky", "generator_unordered", batch_size=1)
+    results: list[Any] = [None] * len(tasks)
     try:
-        with _progress(stage, done_before, done_before + len(pieces)) as advance:
-            for number, result in pool(delayed(_quietly)(*each) for each in enumerate(pieces)):
+        with _progress(stage, done_before, done_before + len(tasks)) as advance:
+            for number, result in pool(delayed(_run_task)(*each) for each in enumerate(tasks)):
                 results[number] = result
                 advance()
     except BrokenProcessPool:
@@ -36,27 +39,27 @@ def side_by_side(
     return results
 
 
-def _quietly(number: int, piece: Callable[[], Any]) -> tuple[int, Any]:
+def _run_task(number: int, task: Callable[[], Any]) -> tuple[int, Any]:
     if not log.hasHandlers():  # a worker; the launcher gave the warnings
         log.addHandler(logging.NullHandler())
-    return number, piece()
+    return number, task()
 
 
 @contextmanager
 def _progress(stage: str, done_before: int, total: int) -> Iterator[Callable[[], None]]:
     bar, started_s = progress_bar(), time.monotonic()
     task = bar.add_task(stage, total=total, completed=done_before, detail="")
-    done, said_s = done_before, started_s
+    done, printed_s = done_before, started_s
 
     def advance() -> None:
-        nonlocal done, said_s
+        nonlocal done, printed_s
         done, now_s = done + 1, time.monotonic()
         bar.advance(task)
-        if not shows_bars() and (now_s - said_s > _LINE_EVERY_S or done in (1, total)):
+        if not shows_bars() and (now_s - printed_s > _LINE_EVERY_S or done in (1, total)):
             left_s = (now_s - started_s) / (done - done_before) * (total - done)
-            outlook = f", about {left_s:.0f} s left" if 1 < done < total else ""
-            say(f"{stage}: {done}/{total}{outlook}")
-            said_s = now_s
+            remaining = f", about {left_s:.0f} s left" if 1 < done < total else ""
+            say(f"{stage}: {done}/{total}{remaining}")
+            printed_s = now_s
 
     with bar if shows_bars() else nullcontext():
         yield advance

@@ -8,7 +8,7 @@ from server.records.folder import RunFolder
 
 
 class RunProgress:
-    """A bar on a terminal, and a line for each round elsewhere."""
+    """This shows a progress bar on a terminal, and prints a line for each round elsewhere."""
 
     def __init__(self, folder: RunFolder) -> None:
         self._folder, self._bar = folder, progress_bar()
@@ -30,7 +30,7 @@ class RunProgress:
             self._bar.stop()
 
     def refresh(self) -> bool:
-        """True if another round has ended."""
+        """Show the rounds that ended since the last call, and return whether there were any."""
         if self._folder.last_round() <= self._shown:
             return False
         rounds = next(self._rounds)

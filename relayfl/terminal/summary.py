@@ -1,4 +1,4 @@
-"""A run in a few numbers, for the terminal, the report and sweep tables."""
+"""Summarise a run in figures and in words, for the terminal, the report and a sweep's table."""
 
 import math
 from collections import Counter
@@ -19,9 +19,36 @@ from server.round.ledger import jain_index
 COMPARED = {"one_hop": "one hop", "optimal": "optimal"}
 
 
+class RunSummary:
+    """This is a run as it stands now, read once so that all parts of a report agree.
+
+    `figures` is what `summarise` returns. `rounds` and `scores` are the rows of those CSV files.
+    `guess_mark` goes after any figure or title that includes computation. It is empty unless a
+    wrapped app's computation was guessed.
+    """
+
+    def __init__(self, folder: RunFolder) -> None:
+        self.folder, self.rounds = folder, folder.rows("rounds")
+        self.figures = _figures(folder, self.rounds)
+        # An older folder has no such column, and always guessed.
+        is_guessed = folder.is_wrapped and any(row.get(GUESSED, True) for row in self.rounds)
+        self.guess_mark = " (computation is a guess)" if is_guessed else ""
+        has_scores = folder.settings.data.on_nodes and self.figures.get("participants")
+        self.scores = folder.rows("scores") if has_scores else []
+
+    def latest_scores(self) -> list[Row]:
+        """Return each machine's score in the last round that has any, with the worst first."""
+        latest = [row for row in self.scores if row["round"] == self.scores[-1]["round"]]
+        task = self.folder.task
+        return sorted(latest, key=lambda row: task.headline.sign * row[task.headline.column])
+
+
 def summarise(folder: RunFolder) -> Row:
-    """Energies are totals and counts are means, over the rounds finished so far."""
-    rounds = folder.rows("rounds")
+    """Return a run's last metrics, total energies and mean counts, over its finished rounds."""
+    return RunSummary(folder).figures
+
+
+def _figures(folder: RunFolder, rounds: list[Row]) -> Row:
     if not rounds:
         return {"rounds": 0}
     columns = {column: [row[column] for row in rounds] for column in rounds[0]}
@@ -54,18 +81,8 @@ def summarise(folder: RunFolder) -> Row:
     return summary | {key: folder.facts[key] for key in ("payload_bits", "update_bits")}
 
 
-def is_guessed(folder: RunFolder) -> bool:
-    """Whether a wrapped app's computation rests on a guess. In an older folder it always does."""
-    return folder.is_wrapped and any(row.get(GUESSED, True) for row in folder.rows("rounds"))
-
-
-def guess_mark(*folders: RunFolder) -> str:
-    """To follow a figure or a title that includes computation."""
-    return " (computation is a guess)" if any(map(is_guessed, folders)) else ""
-
-
 def _mean(count: float, noun: str = "") -> str:
-    """'1 relay', but '1.0 relays' for a mean that is only near 1."""
+    """Format a mean count: '1 relay', but '1.0 relays' for a mean that is only near 1."""
     if count == round(count):
         return counted(round(count), noun) if noun else f"{count:,.0f}"
     return f"{count:,.1f} {noun}s" if noun else f"{count:,.1f}"
@@ -78,14 +95,14 @@ def _share(part: float) -> str:
 
 
 def by_part(energies_j: Mapping[str, float]) -> str:
-    """'191 J: computation 165 J, waiting 26 J, uplink 5.4 mJ', from the columns of `ENERGIES`."""
+    """Format the energies of `ENERGIES`, as in '191 J: computation 165 J, waiting 26 J'."""
     parts = sorted(((energies_j[column], name) for column, name in ENERGIES.items()), reverse=True)
     named = ", ".join(f"{name} {si(part_j, 'J')}" for part_j, name in parts if part_j)
     return si(total_energy_j(energies_j), "J") + (f": {named}" if named else "")
 
 
 def computation(energy_j: float, error_factors: Mapping[str, float | None]) -> str:
-    """With the processors that it is for, and how far it can be trusted."""
+    """Format the energy of computation, with its processors and how far it can be trusted."""
     text, names = si(energy_j, "J"), listed(error_factors)
     if not names or not energy_j:
         return text
@@ -97,38 +114,28 @@ def computation(energy_j: float, error_factors: Mapping[str, float | None]) -> s
     return f"{text} on {names}; likely {si(energy_j / factor, 'J')} to {si(energy_j * factor, 'J')}"
 
 
-def _scores(folder: RunFolder, summary: Row) -> dict[str, str]:
-    """Each metric's last value, with its round if that was not the last."""
-    rounds, scores = folder.rows("rounds")[: summary["rounds"]], {}
-    for metric in folder.task.metrics:
-        seen = [row["round"] for row in rounds if row.get(metric.column) is not None]
-        if seen and summary["participants"]:
-            when = f" (round {seen[-1]})" if seen[-1] < len(rounds) else ""
-            scores[metric.label] = metric.shown(summary) + when
-    return scores
-
-
-def latest_scores(folder: RunFolder) -> list[Row]:
-    """Each machine's own, in the last round that has any. The worst comes first."""
-    has_scores = folder.settings.data.on_nodes
-    is_trained = has_scores and any(row["participants"] for row in folder.rows("rounds"))
-    rows = folder.rows("scores") if is_trained else []
-    latest = [row for row in rows if row["round"] == rows[-1]["round"]]
-    return sorted(
-        latest, key=lambda row: folder.task.headline.sign * row[folder.task.headline.column]
-    )
+def _last_metrics(run: RunSummary) -> dict[str, str]:
+    """Format each metric's last value, with its round if that was not the last round."""
+    shown = {}
+    for metric in run.folder.task.metrics:
+        seen = [row["round"] for row in run.rounds if row.get(metric.column) is not None]
+        if seen and run.figures["participants"]:
+            when = f" (round {seen[-1]})" if seen[-1] < len(run.rounds) else ""
+            shown[metric.label] = metric.shown(run.figures) + when
+    return shown
 
 
 def _coverage(folder: RunFolder, summary: Row) -> str:
     return f"{summary['scored_machines']} of {counted(folder.settings.network.nodes, 'machine')}"
 
 
-def conclusion(folder: RunFolder, summary: Row) -> str:
-    """What the run achieved and what that cost, and then what relaying was worth."""
+def conclusion(run: RunSummary) -> str:
+    """Say in a paragraph what the run achieved, what that cost, and what relaying was worth."""
+    folder, summary = run.folder, run.figures
     if not summary["rounds"]:
         return "No round has ended yet."
     rounds, spent_j = counted(summary["rounds"], "round"), total_energy_j(summary)
-    headline = next(iter(_scores(folder, summary).items()), None)
+    headline = next(iter(_last_metrics(run).items()), None)
     if not summary["participants"]:
         outcome = f"Nothing was trained. In {rounds}, no update reached the ES, and the nodes spent"
     elif summary["diverged"]:
@@ -140,7 +147,7 @@ def conclusion(folder: RunFolder, summary: Row) -> str:
         outcome = f"In {rounds}, the nodes spent"
     parts = sorted(((summary[column], name) for column, name in ENERGIES.items()), reverse=True)
     shares = ", ".join(f"{_share(part / spent_j)} on {name}" for part, name in parts if part)
-    text = f"{outcome} {si(spent_j, 'J')} in all{guess_mark(folder)}"
+    text = f"{outcome} {si(spent_j, 'J')} in all{run.guess_mark}"
     text += f": {shares}." if shares else "."
     if uncharged := folder.facts.get("uncharged"):
         text += f" {uncharged}"
@@ -166,16 +173,17 @@ def conclusion(folder: RunFolder, summary: Row) -> str:
     return text
 
 
-def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
-    """The summary in words."""
-    settings = folder.settings
+def findings(run: RunSummary) -> dict[str, str]:
+    """Return the lines of the summary, by their headings."""
+    folder, summary, settings = run.folder, run.figures, run.folder.settings
     if not summary["rounds"]:
         return {"Rounds": f"none of {settings.rounds} finished yet"}
-    found = {label[0].upper() + label[1:]: text for label, text in _scores(folder, summary).items()}
+    found = {label[0].upper() + label[1:]: text for label, text in _last_metrics(run).items()}
     done = f"{summary['rounds']} of {counted(settings.rounds, 'round')}"
     if summary["diverged"]:
         done += "; training has diverged, so lower train.learning_rate"
-    if headline := next(iter(found), None):
+    headline = next(iter(found), None)
+    if headline:
         found[headline] += f" after {done}"
     elif summary["participants"]:
         found["Rounds"] = done
@@ -187,10 +195,10 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
     if "scored_machines" in summary:
         held_out = counted(summary["scored_samples"], "held-out sample")
         found["Scored on"] = f"{_coverage(folder, summary)}, with {held_out}"
-    for row in latest_scores(folder)[:1]:
+    for row in run.latest_scores()[:1]:
         metric = folder.task.headline
         found["Worst machine"] = f"{row['node']}: {metric.label} {metric.shown(row)}"
-    mark = guess_mark(folder)
+    mark = run.guess_mark
     found |= {
         "Participants": f"{_mean(summary['participants'])} of {_mean(summary['candidates'])} "
         f"a round, with {_mean(summary['relays'], 'relay')}",
@@ -232,5 +240,6 @@ def findings(folder: RunFolder, summary: Row) -> dict[str, str]:
 
 
 def describe(folder: RunFolder) -> str:
-    lines = findings(folder, summarise(folder)) | {"Run folder": str(folder.path)}
+    """Return the summary that the terminal shows when a run ends."""
+    lines = findings(RunSummary(folder)) | {"Run folder": str(folder.path)}
     return "\n".join(f"{topic:<16} {text}" for topic, text in lines.items())

@@ -9,7 +9,7 @@ from flwr.common import log as flower_log
 from common.errors import log
 from common.settings import Settings, flat, unset
 from relayfl.config.compose import compose_settings
-from relayfl.config.overrides import is_idle
+from relayfl.config.overrides import wrapper_ignores
 from relayfl.shadowing import own_package
 from relayfl.terminal.console import SayOnce
 
@@ -19,7 +19,7 @@ def settings_for(overrides: Sequence[str], averaged: bool) -> Settings:
     with own_package("conf"):
         settings = compose_settings(overrides)
     values = flat(settings)
-    idle = [key for key in values if is_idle(key) and settings.was_set(key)]
+    idle = [key for key in values if wrapper_ignores(key) and settings.was_set(key)]
     is_priced = settings.has_board or settings.train.steps
     if is_priced and "train.batch_size" in idle:
         idle.remove("train.batch_size")

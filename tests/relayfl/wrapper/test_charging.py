@@ -12,7 +12,7 @@ from torch import nn
 import relayfl
 from relayfl.report.charts import run_charts
 from relayfl.report.page import report_on
-from relayfl.terminal.summary import conclusion, findings, summarise
+from relayfl.terminal.summary import RunSummary, conclusion, findings
 from server.energy.accounting import ENERGIES
 from server.records.folder import RunFolder
 
@@ -160,11 +160,12 @@ def test_the_mod_measures_a_pytorch_apps_training(wrapped):
 def test_a_guess_is_marked_wherever_it_is_shown(wrapped, said, tmp_path):
     for _ in range(2):
         folder = RunFolder(wrapped(FedAvg(), rounds=1)[1].folder)
-    found = findings(folder, summarise(folder))
+    run = RunSummary(folder)
+    found = findings(run)
     shown = [found[key] for key in ("Total energy", "A round's energy", "Computation")]
-    shown += [conclusion(folder, summarise(folder)), said().splitlines()[-2]]
+    shown += [conclusion(run), said().splitlines()[-2]]
     assert not [text for text in shown if "a guess" not in text]
-    assert str(run_charts(folder)).count("(computation is a guess)") == 3
+    assert str(run_charts(run)).count("(computation is a guess)") == 3
     assert "J (computation is a guess)" in report_on([tmp_path], None).read_text()
 
 

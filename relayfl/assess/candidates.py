@@ -1,7 +1,8 @@
-"""Quick looks at many draws of the floor, by airtime at full power and without fading.
+"""Propose places for an access point, a few relays, and links to measure.
 
-They only propose places for an access point, a few relays and links to measure. The proposals are
-then planned in full on other draws, so that choosing them does not flatter them.
+The search is fast because it ranks by airtime at full power, without fading, on many draws of the
+floor. Its proposals are then planned in full on other draws, so that the selection does not bias
+their figures.
 """
 
 from collections import Counter
@@ -20,19 +21,19 @@ from server.round.scenario import Scenario
 
 _SPOTS, _SPOT_DRAWS = 120, 40
 _CLEAR_OF_WALLS_M = 0.2
-_DRAWS, _LINKS_IN_ALL = (40, 240), 600_000
+_DRAWS, _TOTAL_LINKS = (40, 240), 600_000
 _RELAY_DRAWS = 60
-_ENOUGH = 0.9  # of what all relays would save
-_MOST_RELAYS, _MOST_LINKS = 8, 5
-_OFFSET = 2**40  # from the seeds that are planned
+_ENOUGH_SAVING = 0.9  # of what all relays would save
+_MAX_RELAYS, _MAX_LINKS = 8, 5
+_SEED_OFFSET = 2**40  # from the seeds that are planned
 
 
 def _seeds(scenario: Scenario, count: int) -> list[int]:
-    return [(scenario.settings.seed + _OFFSET + draw) % 2**63 for draw in range(count)]
+    return [(scenario.settings.seed + _SEED_OFFSET + draw) % 2**63 for draw in range(count)]
 
 
 def _airtime_s(scenario: Scenario, gain_db: Matrix) -> Matrix:
-    """Infinite where a packet could not be sent within the deadline."""
+    """Return each link's airtime at full power, or infinity if it would miss the deadline."""
     radio, uplink = scenario.settings.radio, scenario.settings.uplink
     snr_per_w = 10 ** ((gain_db - uplink.fade_margin_db) / 10) / radio.noise_w
     hop_s = modem(radio, scenario.payload_bits).fastest_s(Links(snr_per_w, np.zeros_like(gain_db)))
@@ -40,8 +41,8 @@ def _airtime_s(scenario: Scenario, gain_db: Matrix) -> Matrix:
 
 
 def best_spots(scenario: Scenario, predictor: SpotPredictor) -> tuple[Vector, Vector]:
-    """For the ES alone, and for an access point beside those that there are."""
-    spots, seeds = _grid(scenario.site.floor), _seeds(scenario, _SPOT_DRAWS)
+    """Return the best place to move the ES to, and the best place for one more access point."""
+    spots, seeds = _spot_grid(scenario.site.floor), _seeds(scenario, _SPOT_DRAWS)
     gain_db = np.array([predictor.to_spots_db(seed, spots) for seed in seeds])
     if scenario.site.trace:
         traces = [scenario.site.redrawn(seed).trace for seed in seeds]
@@ -51,11 +52,11 @@ def best_spots(scenario: Scenario, predictor: SpotPredictor) -> tuple[Vector, Ve
         access = scenario.site.floor.access_places
         now_db = np.array([predictor.to_spots_db(s, access).max(axis=1) for s in seeds[::-1]])
     either_db = np.maximum(gain_db, now_db[..., None])
-    return spots[_best(scenario, gain_db)], spots[_best(scenario, either_db)]
+    return spots[_best_spot(scenario, gain_db)], spots[_best_spot(scenario, either_db)]
 
 
-def _grid(floor: Floor) -> Matrix:
-    """On each storey, as high above it as the ES is. No spot is inside a wall."""
+def _spot_grid(floor: Floor) -> Matrix:
+    """Return a grid of places on each storey, at the ES's height and clear of the walls."""
     places = floor.places
     storeys = np.unique(places[:, 3])
     count = max(_SPOTS // len(storeys), 9)
@@ -73,8 +74,11 @@ def _grid(floor: Floor) -> Matrix:
     return np.array([(*ground, *level) for level in levels for ground in ground_m])
 
 
-def _best(scenario: Scenario, gain_db: Matrix) -> int:
-    """Of gains by draw, machine and spot: the spot that serves most, and then the soonest."""
+def _best_spot(scenario: Scenario, gain_db: Matrix) -> int:
+    """Return the index of the spot that serves the most machines, and of those the fastest.
+
+    `gain_db` has the shape (draws, machines, spots).
+    """
     elapsed_s = np.sort(_airtime_s(scenario, gain_db), axis=1).cumsum(axis=1)
     fits = np.isfinite(elapsed_s) & (elapsed_s <= (scenario.settings.uplink.fixed_s or np.inf))
     served = fits.sum(axis=1).mean(axis=0)
@@ -83,10 +87,12 @@ def _best(scenario: Scenario, gain_db: Matrix) -> int:
     return int(np.lexsort((-weakest_db, np.median(slot_s, axis=0), -served))[0])
 
 
-class Scout:
+class CandidateSearch:
+    """This chooses relays, and links to measure, from the airtimes of many draws of the floor."""
+
     def __init__(self, scenario: Scenario) -> None:
         site, nodes = scenario.site, np.arange(len(scenario.names))
-        seeds = _seeds(scenario, int(np.clip(_LINKS_IN_ALL // len(nodes) ** 2, *_DRAWS)))
+        seeds = _seeds(scenario, int(np.clip(_TOTAL_LINKS // len(nodes) ** 2, *_DRAWS)))
         with np.errstate(divide="ignore"):
             if site.trace is None and site.floor.position_m is not None:
                 # Independent shadowing is ten times quicker to draw, and each link's is the same.
@@ -110,17 +116,17 @@ class Scout:
         return np.minimum(seconds, self._unserved_s)
 
     def relays(self) -> list[int]:
-        """Add the machine that saves most, until little is left to save."""
+        """Choose relays greedily by the airtime that they save, until little is left to save."""
         hop_s = self._hop_s[:_RELAY_DRAWS]
         direct_s = self._capped(hop_s[..., ES]).sum(axis=1)
         possible_s = direct_s - self._capped(self._paths_s(hop_s, self._hops)).sum(axis=1)
         # As shares of each draw's time, so that one dreadful draw does not decide.
         weight, chosen = 1 / direct_s, list[int]()
-        while self._hops > 1 and len(chosen) < _MOST_RELAYS:
+        while self._hops > 1 and len(chosen) < _MAX_RELAYS:
             receives = np.isin(range(hop_s.shape[2]), [*chosen, hop_s.shape[1]])
             usable_s = np.where(receives, hop_s, np.inf)
             now_s = self._capped(self._paths_s(usable_s, self._hops))
-            if weight @ (direct_s - now_s.sum(axis=1)) >= _ENOUGH * weight @ possible_s:
+            if weight @ (direct_s - now_s.sum(axis=1)) >= _ENOUGH_SAVING * weight @ possible_s:
                 break
             through_s = hop_s[..., :ES] + self._paths_s(usable_s, self._hops - 1)[:, None]
             saving = weight @ (now_s[..., None] - through_s).clip(0).sum(axis=1)
@@ -131,7 +137,7 @@ class Scout:
         return chosen
 
     def links_to_measure(self) -> list[tuple[int, int]]:
-        """Those whose gains explain most of how the saving varies, by forward regression."""
+        """Choose, by forward regression, the links whose gains best explain the saving."""
         paths = [quickest_paths(each, self._hops)[-1] for each in self._hop_s]
         direct_s = self._capped(self._hop_s[..., ES]).sum(axis=1)
         saving = direct_s / self._capped(np.array([path_s for _, path_s in paths])).sum(axis=1)
@@ -146,13 +152,14 @@ class Scout:
         links += [link for link, count in used.items() if count > 0.05 * len(paths)]
         gain_db = np.nan_to_num(np.array([self._gain_db[:, *link] for link in links]), neginf=0)
         gain_db -= gain_db.mean(axis=1, keepdims=True)
-        left = np.searchsorted(np.sort(outcome), outcome).astype(float)  # ranks: the tail is heavy
+        ranks = np.searchsorted(np.sort(outcome), outcome).astype(float)  # the tail is heavy
         chosen: list[tuple[int, int]] = []
-        while len(chosen) < _MOST_LINKS:
+        while len(chosen) < _MAX_LINKS:
             squares = np.square(gain_db).sum(axis=1)
-            explained = np.square(gain_db @ left) / np.maximum(squares, 1e-6) * (squares > 1e-6)
+            explained = np.square(gain_db @ ranks) / np.maximum(squares, 1e-6) * (squares > 1e-6)
             if not explained.max() > 0:
                 break
-            chosen.append(links[best := int(explained.argmax())])
+            best = int(explained.argmax())
+            chosen.append(links[best])
             gain_db -= np.outer(gain_db @ gain_db[best] / squares[best], gain_db[best])
         return chosen

@@ -1,0 +1,112 @@
+"""Find out whether the answer changes with each assumption, or with the strength of all links."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from common.wireless.channel.survey import FromHall
+from relayfl.assess.figures import Answer, answer, by_option
+from relayfl.assess.options import DrawMeans, Option, SpotPredictor, play_draw
+from relayfl.assess.variants import TOPICS, Variant, with_offset
+from relayfl.terminal.parallel import run_in_parallel
+from server.round.scenario import Scenario
+
+STEPS_DB = (3, 6, 10, 20, 30)
+_TOTAL_MACHINES, _DRAWS = 400, (10, 24)
+_UNANIMOUS_DRAWS = 6
+"""A quick assessment stops after this many draws if each of them alone gives the same answer."""
+_GAP = 0.03  # of `optimal`; the verdict asks for a saving of 10%
+
+
+class QuickAssessment:
+    """Calling this with a scenario gives the answer from a few draws of one round each.
+
+    It leaves out the option of a few relays.
+    """
+
+    def __init__(
+        self,
+        machines: int,
+        options: Mapping[str, Option],
+        predictor: SpotPredictor | None,
+        rounds_per_day: float,
+    ) -> None:
+        self.draws = int(np.clip(_TOTAL_MACHINES // machines, *_DRAWS))
+        self._options = {name: option for name, option in options.items() if name != "few_relays"}
+        self._predictor, self._rounds_per_day = predictor, rounds_per_day
+
+    def __call__(self, scenario: Scenario) -> Answer:
+        site, settings = scenario.site, scenario.settings
+        predictor = site.survey or self._predictor
+        if site.trace is None:
+            predictor = FromHall(site.floor, settings.channel)
+        scheduler = replace(settings.scheduler, gap=max(settings.scheduler.gap, _GAP))
+        scenario = scenario.with_settings(replace(settings, scheduler=scheduler))
+
+        def answer_from(by_draw: list[list[DrawMeans]]) -> Answer:
+            return answer(by_option(self._options, by_draw, scenario, self._rounds_per_day))
+
+        options, by_draw = list(self._options.values()), []
+        for draw in range(self.draws):
+            by_draw.append(play_draw(scenario, options, predictor, draw, max_rounds=1))
+            if len(by_draw) == _UNANIMOUS_DRAWS:
+                answers = {answer_from([each]) for each in by_draw}
+                if len(answers) == 1:
+                    break
+        return answer_from(by_draw)
+
+
+def sensitivity(
+    scenario: Scenario, full: Answer, variants: list[Variant], quick: QuickAssessment, workers: int
+) -> dict[str, Any]:
+    """Assess each variant quickly, and report which ones change the `full` assessment's answer.
+
+    Having fewer draws can change the answer by itself. So a variant counts only if it also differs
+    from a quick assessment of the unchanged scenario.
+    """
+    scenarios = [scenario, *(variant.scenario for variant in variants)]
+    tasks = [partial(quick, each) for each in scenarios]
+    baseline, *answers = run_in_parallel("varying", tasks, workers)
+    if full.recommendation == "few_relays":
+        full = full._replace(recommendation="relays")
+    same = {full, baseline}
+
+    rows: list[dict[str, Any]] = []
+    by_offset = {}
+    for variant, found in zip(variants, answers, strict=True):
+        row = {"topic": variant.topic, "change": variant.change, "turns": found not in same}
+        rows.append(row | (full if found in same else found)._asdict())
+        if variant.scenario.site.offset_db:  # the search for the margins need not repeat these
+            by_offset[variant.scenario.site.offset_db] = found
+    decisive = [row for row in rows if row["turns"]]
+    decisive.sort(
+        key=lambda row: (
+            row["recommendation"] == full.recommendation,
+            list(TOPICS).index(row["topic"]),
+        )
+    )
+
+    def changes_answer(offset_db: int) -> bool:
+        return (by_offset.get(offset_db) or quick(with_offset(scenario, offset_db))) not in same
+
+    searches = [partial(_margin_db, changes_answer, sign) for sign in (-1, 1)]
+    weaker_db, stronger_db = run_in_parallel("margins", searches, workers)
+    return {
+        "variants": rows,
+        "variant_draws": quick.draws,
+        "is_close": len(same) > 1 or full.verdict == "unclear",
+        "turns_on": list(dict.fromkeys(row["topic"] for row in decisive)),
+        "margin_db": {"weaker": weaker_db, "stronger": stronger_db},
+    }
+
+
+def _margin_db(changes_answer: Callable[[int], bool], sign: int) -> int | None:
+    """Return the smallest change of all gains, of this sign, that was seen to change the answer."""
+    for holds_db, size_db in zip((0, *STEPS_DB), STEPS_DB, strict=False):
+        if changes_answer(sign * size_db):
+            middle_db = (holds_db + size_db + 1) // 2
+            return middle_db if changes_answer(sign * middle_db) else size_db
+    return None
