@@ -1,4 +1,4 @@
-"""Type aliases for NumPy arrays."""
+"""Define type aliases for NumPy arrays."""
 
 import numpy as np
 from numpy.typing import NDArray

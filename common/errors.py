@@ -1,4 +1,4 @@
-"""The log, and the errors that the user sees as one message without a traceback."""
+"""Define the log, and the errors that the user sees as one message without a traceback."""
 
 import logging
 

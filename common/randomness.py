@@ -1,4 +1,4 @@
-"""Randomness as a pure function of (seed, purpose, keys).
+"""Derive random numbers as a pure function of (seed, purpose, keys).
 
 Nothing depends on what was drawn before, so schedulers see the same channels, a resumed run
 equals an unbroken one, and a round costs only the links among its candidates.

@@ -1,1 +1,1 @@
-"""Models, data, averaging and compression."""
+"""This package holds the models, the data, averaging and compression."""

@@ -1,4 +1,4 @@
-"""FedAvg as a value that can be added to, and is divided once at the end."""
+"""Compute FedAvg as a running sum, which is divided once at the end."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from common.arrays import Vector, Weights
 
 @dataclass
 class PartialAverage:
-    """A weighted sum of model changes. Relays and the ES use the same one."""
+    """This is a weighted sum of model changes. Relays and the ES both use it."""
 
     total: Vector
     weight: float = 0.0
@@ -24,5 +24,5 @@ class PartialAverage:
         self.weight += weight
 
     def mean(self, precision: Any = np.float32) -> Weights | None:
-        """None when nothing with any weight was added."""
+        """Return the weighted mean, or None if nothing with any weight was added."""
         return (self.total / self.weight).astype(precision) if self.weight > 0 else None

@@ -18,7 +18,7 @@ _FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 @dataclass(frozen=True)
 class Codec:
-    """For vectors of parameters followed by buffers.
+    """This encodes and decodes a vector of parameters followed by buffers.
 
     Buffers always travel as float32: they are few, and noise can make a variance negative.
     """
@@ -27,7 +27,7 @@ class Codec:
     parameters: int
     buffers: int
     precision: ClassVar[type] = np.float32
-    """Of the changes that it takes and gives."""
+    """This is the dtype of the changes that the codec takes and returns."""
 
     def for_downlink(self) -> "Codec":
         return replace(self, settings=replace(self.settings, method=self.settings.downlink))
@@ -69,7 +69,7 @@ class Codec:
         return body + change[self.parameters :].astype("<f4").tobytes()
 
     def decode(self, payload: bytes) -> Weights:
-        """Raises UpdateError unless this is a finite change of this model."""
+        """Decode a change. Raise UpdateError unless it is a finite change of this model."""
         if len(payload) != self.encoded_bytes:
             raise UpdateError(f"the update has {len(payload)} bytes, not {self.encoded_bytes}")
         method, change = self.settings.method, np.zeros(self.size, np.float32)

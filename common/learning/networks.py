@@ -1,4 +1,4 @@
-"""The built-in models: the paper's CNN for images, and a dense one for all else."""
+"""Define the built-in models: the paper's CNN for images, and a dense network for all else."""
 
 import math
 
@@ -10,7 +10,7 @@ from common.settings import Model
 
 
 class Cnn(nn.Module):
-    """Two 3×3 convolutions with BatchNorm and pooling, then two dense layers.
+    """This network has two 3×3 convolutions with BatchNorm and pooling, and two dense layers.
 
     `fast_cnn` computes the same by hand, so a change here needs one there.
     """
@@ -28,22 +28,22 @@ class Cnn(nn.Module):
         self.conv2.weight.data = self.conv2.weight.contiguous(memory_format=torch.channels_last)
 
     def forward(self, images: Tensor) -> Tensor:
-        """Logits. ReLU commutes with max-pooling, and is cheaper after it."""
+        """Return the logits. ReLU commutes with max-pooling, and is cheaper after it."""
         images = images.contiguous(memory_format=torch.channels_last)
         return self.classify(functional.max_pool2d(self.norm1(self.conv1(images)), 2).relu())
 
     def classify(self, features: Tensor) -> Tensor:
-        """Logits from the first block's features."""
+        """Return the logits, given the first block's features."""
         features = functional.max_pool2d(self.norm2(self.conv2(features)), 2).relu()
         features = features.permute(0, 2, 3, 1).flatten(1)  # channels last, as they lie in memory
         return self.output(self.dropout(self.hidden(features).relu()))
 
 
 class Dense(nn.Sequential):
-    """Two hidden layers on the flattened sample. A narrow second one makes it an autoencoder."""
+    """This network has two hidden layers, which work on the flattened sample."""
 
     def __init__(self, input_shape: tuple[int, ...], outputs: int | None, hidden: int) -> None:
-        """Without `outputs`, it reconstructs its input."""
+        """Build the layers. If `outputs` is None, a narrow middle layer makes an autoencoder."""
         size = math.prod(input_shape)
         if outputs is None:
             code = max(1, min(size, hidden) // 4)

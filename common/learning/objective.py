@@ -1,4 +1,4 @@
-"""A task's loss and metrics, from whatever a model returns."""
+"""Compute a task's loss and metrics from whatever a model returns."""
 
 import inspect
 import math
@@ -19,11 +19,11 @@ from common.user_code.seeding import seeded
 _MAIN_OUTPUTS = ("logits", "prediction", "predictions", "pred", "reconstruction", "out", "output")
 
 
-class Misfit(ValueError):
+class ModelMismatch(ValueError):
     """The model's output does not suit the targets."""
 
 
-class _Classes:
+class _Classification:
     def __init__(self, data: Dataset, balance: float) -> None:
         self._classes, self._commonest = data.classes, data.balance.commonest
         self._offsets = None
@@ -32,20 +32,21 @@ class _Classes:
             self._offsets = balance * torch.where(counts > 0, counts / counts.max(), 1).log()
 
     def logits(self, output: Tensor) -> Tensor:
-        """With `train.balance`, the classes' shares are added, so the model need not learn them.
+        """Add the log of each class's frequency to the output, if `train.balance` is set.
 
-        Its own answers then favour rare classes (logit adjustment, Menon et al., 2021).
+        The model then need not learn the frequencies, and its own answers favour rare classes
+        (logit adjustment, Menon et al., 2021).
         """
         if self._offsets is None:
             return output
         offsets = functional.pad(self._offsets, (0, output.shape[1] - self._classes))
         return output + offsets.to(output.device)
 
-    def wanted(self, targets: Tensor) -> tuple[int, ...]:
+    def expected_shape(self, targets: Tensor) -> tuple[int, ...]:
         return len(targets), self._classes
 
     def fits(self, output: Tensor, targets: Tensor) -> bool:
-        """Outputs for classes that the data lacks do no harm."""
+        """Return whether the output has a logit for each class. Extra logits do no harm."""
         return output.ndim == 2 and len(output) == len(targets) and output.shape[1] >= self._classes
 
     def aligned(self, targets: Tensor, output: Tensor) -> Tensor:
@@ -54,33 +55,36 @@ class _Classes:
     def loss(self, output: Tensor, targets: Tensor) -> Tensor:
         return functional.cross_entropy(self.logits(output), targets)
 
-    def tally(self, output: Tensor, targets: Tensor) -> Tensor:
-        """For each class: how often it was rightly answered, answered, and true."""
+    def metric_sums(self, output: Tensor, targets: Tensor) -> Tensor:
+        """Count, for each class, the correct predictions, all predictions and the true labels."""
         answers = output.argmax(1)
         each = (targets[answers == targets], answers, targets)
         return torch.stack([torch.bincount(found, minlength=output.shape[1]) for found in each])
 
-    def scores(self, tally: Tensor) -> dict[str, float]:
-        right, answered, true = tally.view(3, -1)
+    def scores(self, metric_sums: Tensor) -> dict[str, float]:
+        right, answered, true = metric_sums.view(3, -1)
         f1 = (2 * right / (answered + true))[answered + true > 0]
         return {"accuracy": float(right.sum() / true.sum()), "macro_f1": float(f1.mean())}
 
-    def trivial_tally(self, tally: Tensor) -> Tensor:
-        """Of always answering the class that is commonest in training."""
-        true = tally.view(3, -1)[2]
+    def trivial_sums(self, metric_sums: Tensor) -> Tensor:
+        """Return the counts for always predicting the class that is most common in training."""
+        true = metric_sums.view(3, -1)[2]
         is_answer = torch.arange(len(true)) == self._commonest
         return torch.stack([true * is_answer, true.sum() * is_answer, true])
 
 
-class _Values:
+class _Regression:
     def __init__(self, data: Dataset) -> None:
         self._scale, self._mean = data.target_scale, torch.tensor(data.mean_target)
 
-    def wanted(self, targets: Tensor) -> tuple[int, ...]:
+    def expected_shape(self, targets: Tensor) -> tuple[int, ...]:
         return tuple(targets.shape)
 
     def fits(self, output: Tensor, targets: Tensor) -> bool:
-        """Never by broadcasting, which would compare every output with every target."""
+        """Return whether the output matches the targets one to one.
+
+        Broadcasting does not count, since it would compare every output with every target.
+        """
         shapes = [[size for size in each.shape if size != 1] for each in (output, targets)]
         is_flat = min(output.ndim, targets.ndim) == 2 and output.shape[:1] == targets.shape[:1]
         return shapes[0] == shapes[1] or (is_flat and output.numel() == targets.numel())
@@ -91,18 +95,18 @@ class _Values:
     def loss(self, output: Tensor, targets: Tensor) -> Tensor:
         return functional.mse_loss(output, targets)
 
-    def tally(self, output: Tensor, targets: Tensor) -> Tensor:
-        """The summed squared error, the count, and the summed squared error of the mean."""
+    def metric_sums(self, output: Tensor, targets: Tensor) -> Tensor:
+        """Return the sum of squared errors, their count, and that sum for predicting the mean."""
         squares = (output.double() - targets).square()
         from_mean = targets.reshape(len(targets), -1) - self._mean.flatten().to(targets.device)
         sums = [float(squares.sum()), squares.numel(), float(from_mean.square().sum())]
         return torch.tensor(sums, dtype=torch.float64)
 
-    def trivial_tally(self, tally: Tensor) -> Tensor:
-        return tally[[2, 1]]
+    def trivial_sums(self, metric_sums: Tensor) -> Tensor:
+        return metric_sums[[2, 1]]
 
-    def scores(self, tally: Tensor) -> dict[str, float]:
-        return {"rmse": self._scale * math.sqrt(tally[0] / tally[1])}
+    def scores(self, metric_sums: Tensor) -> dict[str, float]:
+        return {"rmse": self._scale * math.sqrt(metric_sums[0] / metric_sums[1])}
 
 
 def choose_device(settings: Settings) -> torch.device:
@@ -117,34 +121,33 @@ def choose_device(settings: Settings) -> torch.device:
 
 
 class Objective:
+    """This computes the loss and the metrics of the data's task, or the user's own loss."""
+
     def __init__(self, settings: Settings, data: Dataset) -> None:
-        self._balance = settings.train.balance
-        self._kind = _Classes(data, self._balance) if data.task is CLASSIFICATION else _Values(data)
+        has_classes, balance = data.task is CLASSIFICATION, settings.train.balance
+        self._kind = _Classification(data, balance) if has_classes else _Regression(data)
+        self.is_cross_entropy = has_classes and not (balance or settings.train.loss)
         self._plugin = plugin(settings, "train.loss")
         self.device = choose_device(settings)
-        self._own: Any = None
-        self._said = False
+        self._users_loss: Any = None
+        self._has_warned = False
         if settings.train.loss:
             with seeded(0, "import"), self._plugin.running():
                 own = self._plugin.load()
-                self._own = own() if inspect.isclass(own) else own
-                if isinstance(self._own, torch.nn.Module):
-                    if any(parameter.requires_grad for parameter in self._own.parameters()):
+                self._users_loss = own() if inspect.isclass(own) else own
+                if isinstance(self._users_loss, torch.nn.Module):
+                    if any(parameter.requires_grad for parameter in self._users_loss.parameters()):
                         raise ValueError("it has weights to train, and those belong in the model")
-                    self._own.to(self.device)
-
-    @property
-    def is_cross_entropy(self) -> bool:
-        return isinstance(self._kind, _Classes) and self._own is None and not self._balance
+                    self._users_loss.to(self.device)
 
     def loss(self, outputs: object, targets: Tensor) -> Tensor:
-        """The batch's mean. The user's own loss gets all that the model returned."""
-        output = self._main(outputs, targets)
+        """Return the batch's mean loss. A user's own loss gets all that the model returned."""
+        output = self._main_output(outputs, targets)
         targets = self._kind.aligned(targets, output)
-        if self._own is None:
+        if self._users_loss is None:
             return self._kind.loss(output, targets)
         with self._plugin.running():
-            loss = self._own(outputs, targets)
+            loss = self._users_loss(outputs, targets)
         if not isinstance(loss, Tensor) or (output.requires_grad and not loss.requires_grad):
             raise InputError(
                 f"{self._plugin} returned a {type(loss).__name__} "
@@ -152,43 +155,44 @@ class Objective:
             )
         return loss.mean()
 
-    def tally(self, outputs: object, targets: Tensor) -> Tensor:
-        """Add these up over the batches, and `scores` gives the metrics."""
-        output = self._main(outputs, targets)
-        return self._kind.tally(output, self._kind.aligned(targets, output))
+    def metric_sums(self, outputs: object, targets: Tensor) -> Tensor:
+        """Return sums that can be added over batches, and from which `scores` gives the metrics."""
+        output = self._main_output(outputs, targets)
+        return self._kind.metric_sums(output, self._kind.aligned(targets, output))
 
-    def scores(self, tally: Tensor) -> dict[str, float]:
-        """The model's metrics, and those of the trivial answer."""
-        trivial = self._kind.scores(self._kind.trivial_tally(tally))
-        return self._kind.scores(tally) | {TRIVIAL + name: own for name, own in trivial.items()}
+    def scores(self, metric_sums: Tensor) -> dict[str, float]:
+        """Return the model's metrics, and those of the trivial answer."""
+        scores = self._kind.scores(metric_sums)
+        trivial = self._kind.scores(self._kind.trivial_sums(metric_sums))
+        return scores | {TRIVIAL + name: value for name, value in trivial.items()}
 
     def answers(self, outputs: object, targets: Tensor) -> Tensor:
-        """A row for each sample: its values, or its class and that class's probability."""
-        output = self._main(outputs, targets).float()
-        if not isinstance(self._kind, _Classes):
+        """Return a row for each sample: its predicted values, or its class and that probability."""
+        output = self._main_output(outputs, targets).float()
+        if not isinstance(self._kind, _Classification):
             return output.reshape(len(targets), -1)
-        best = output[:, : self._kind.wanted(targets)[1]].argmax(1, keepdim=True)
+        best = output[:, : self._kind.expected_shape(targets)[1]].argmax(1, keepdim=True)
         return torch.hstack([best, self._kind.logits(output).softmax(1).gather(1, best)])
 
-    def _main(self, outputs: object, targets: Tensor) -> Tensor:
-        """Of several outputs, the one named as the answer, or the only one of the right shape."""
+    def _main_output(self, outputs: object, targets: Tensor) -> Tensor:
+        """Pick the prediction from a model's outputs, by its name or else by its shape."""
         kind, parts = self._kind, tensors_in(outputs)
         fitting = {
             n: p for n, p in parts.items() if p.is_floating_point() and kind.fits(p, targets)
         }
-        exact = [name for name, part in fitting.items() if part.shape == kind.wanted(targets)]
+        shape = kind.expected_shape(targets)
+        exact = [name for name, part in fitting.items() if part.shape == shape]
         named = [name for name in fitting if name in _MAIN_OUTPUTS]
         chosen = named or exact or list(fitting)
         if len(chosen) != 1:
             shapes = [f"{n} {p.dtype} of shape {tuple(p.shape)}".strip() for n, p in parts.items()]
             found = ", ".join(shapes) or f"a {type(outputs).__name__}"
-            cure = ", or a dict that names it logits or prediction" if len(parts) > 1 else ""
-            raise Misfit(
-                f"it returns {found}; wanted is one tensor of "
-                f"real numbers of shape {kind.wanted(targets)}{cure}"
+            remedy = ", or a dict that names it logits or prediction" if len(parts) > 1 else ""
+            raise ModelMismatch(
+                f"it returns {found}; wanted is one tensor of real numbers of shape {shape}{remedy}"
             )
-        if len(parts) > 1 and not self._said and self._own is None:
-            self._said = True
+        if len(parts) > 1 and not self._has_warned and self._users_loss is None:
+            self._has_warned = True
             log.warning(
                 "The model has several outputs, and only %s trains; see train.loss.", chosen[0]
             )
@@ -196,6 +200,7 @@ class Objective:
 
 
 def tensors_in(outputs: Any) -> dict[str, Tensor]:
+    """Return the tensors in a model's output by name, be it a tensor, tuple, dict or object."""
     if isinstance(outputs, Tensor):
         return {"": outputs}
     if hasattr(outputs, "_asdict"):

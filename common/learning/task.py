@@ -1,11 +1,11 @@
-"""What is learnt, and the figures that say how well. `objective.py` computes them."""
+"""Define the learning tasks and their metrics. `objective.py` computes the metrics."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 TRIVIAL = "trivial_"
-"""Before a metric's column: its value for the commonest class, or for the mean."""
+"""This prefix marks a metric of the trivial answer: the most common class, or the mean."""
 _DIVERGED_FACTOR = 20
 
 
@@ -16,7 +16,7 @@ class Metric:
     unit: str
     form: str
     sign: int
-    """1 if more is better, -1 if less is, 0 if that is unknown."""
+    """This is 1 if more is better, -1 if less is better, and 0 if that is unknown."""
 
     @property
     def title(self) -> str:
@@ -26,9 +26,13 @@ class Metric:
     def axis(self) -> str:
         return f"test {self.label} ({self.unit})" if self.unit else self.label
 
-    def shown(self, row: Mapping[str, Any]) -> str:
-        """A round has no value if no machine scored it."""
-        return "unknown" if row[self.column] is None else format(row[self.column], self.form)
+    def shown(self, row: Mapping[str, Any], prefix: str = "") -> str:
+        """Format the metric's value in a row, or that of `prefix` + its column.
+
+        The value is "unknown" for a round that no machine scored.
+        """
+        value = row[prefix + self.column]
+        return "unknown" if value is None else format(value, self.form)
 
     def reaches(self, row: Mapping[str, Any], target: float | None) -> bool:
         if target is None or row[self.column] is None:
@@ -44,7 +48,7 @@ class Task:
 
     @property
     def headline(self) -> Metric:
-        """The one that `target_accuracy` is a value of."""
+        """Return the main metric, to which `target_accuracy` applies."""
         return self.metrics[0]
 
 
@@ -62,11 +66,14 @@ TASKS = {task.name: task for task in (CLASSIFICATION, REGRESSION, RECONSTRUCTION
 
 
 def app_task(columns: Iterable[str]) -> Task:
-    """Of someone else's Flower app, whose metrics are only names. There may be none."""
+    """Return the task of a wrapped Flower app. Its metrics, if it has any, are only names."""
     metrics = (Metric(column, column.replace("_", " "), "", ".4g", 0) for column in columns)
     return Task("app", "the app's loss", tuple(metrics))
 
 
 def has_diverged(loss: float, initial_loss: float | None) -> bool:
-    """Test losses on skewed data can be several times the untrained model's, and recover."""
+    """Return whether the loss is NaN, or far above the untrained model's.
+
+    The margin is wide, because a test loss on skewed data can be several times that and recover.
+    """
     return not loss <= _DIVERGED_FACTOR * max(abs(initial_loss or 100), 1)

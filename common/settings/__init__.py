@@ -1,4 +1,4 @@
-"""Every setting, with its type, range and default. docs/configuration.md explains each."""
+"""Define every setting, with its type, range and default. docs/configuration.md explains each."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -28,6 +28,29 @@ from common.settings.wireless import Battery, Channel, Csi, Downlink, Network, S
 
 @checked
 class Settings:
+    """These are a run's settings, checked and frozen. docs/configuration.md explains each.
+
+    Each key of the command line is an attribute: `radio.max_power_dbm=12` sets
+    `settings.radio.max_power_dbm`. A scheduler of your own is given the run's settings, and
+    `Run.settings` has those of a finished run.
+
+    Args:
+        **keys: Any top-level keys, such as `seed` and `rounds`. A group, such as `radio`, is a
+            dict of its keys. Whatever is left out has its default, which is the paper's value.
+            Presets, such as `radio=wifi6`, work only as overrides of `run` and `plan`.
+
+    Raises:
+        ValueError: A key is unknown, a value is out of range, or two values conflict.
+
+    Example:
+        >>> import relayfl
+        >>> settings = relayfl.Settings(rounds=5, radio={"max_power_dbm": 20})
+        >>> settings.rounds, settings.network.nodes
+        (5, 50)
+        >>> round(settings.radio.max_power_w, 3)
+        0.1
+    """
+
     seed: Whole = 0
     rounds: Count = 20
     target_accuracy: Maybe[Positive] = None
@@ -57,23 +80,28 @@ class Settings:
     origin: Origin = field(default_factory=Origin)
 
     def was_set(self, key: str) -> bool:
-        """Whether the user chose this key's value. Settings built in code have only the values."""
+        """Return whether the user chose this key's value.
+
+        Settings that were built in code have no record of that, so any value but the default
+        counts.
+        """
         value = attrgetter(key)
         return key in self.origin.given or value(self) != value(Settings())
 
     @property
     def cycles_from_flops(self) -> bool:
-        """Cycles that the user measured or stated come before those that follow from the model."""
+        """Return whether CPU cycles follow from FLOPs. Measured or stated cycles come first."""
         stated = any(map(self.was_set, CYCLE_KEYS))
         return bool(self.cpu.flops_per_cycle) and not self.cpu.samples_per_s and not stated
 
     @property
     def has_board(self) -> bool:
+        """Return whether any processor is a board, such as `cpu=pi4`."""
         return any(cpu.flops_per_s for cpu in (self.cpu, *self.origin.processors))
 
     @property
     def power_method(self) -> str:
-        """SPCA needs Shannon's rate."""
+        """Return how powers are chosen. SPCA needs Shannon's rate, so rate tables get `exact`."""
         wanted = self.scheduler.power
         return "exact" if wanted == "spca" and self.radio.rates else wanted
 
@@ -144,7 +172,7 @@ def parse_settings(values: Mapping[str, Any]) -> Settings:
 
 
 def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
-    """A checked copy with dotted keys set, such as {"radio.max_power_dbm": 12}."""
+    """Return a checked copy with dotted keys set, such as {"radio.max_power_dbm": 12}."""
     values = asdict(settings)
     given = {key for key in changes if not key.startswith("origin.")}
     values["origin"]["given"] = sorted(given.union(settings.origin.given))
@@ -160,14 +188,14 @@ def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
 
 
 def unset(settings: Settings, keys: Collection[str]) -> Settings:
-    """A copy in which nobody has set these keys."""
+    """Return a copy in which these keys have their defaults, and count as not set."""
     defaults = flat(Settings())
     given = [key for key in settings.origin.given if key not in keys]
     return changed(settings, {key: defaults[key] for key in keys} | {"origin.given": given})
 
 
 def users_values(settings: Settings) -> dict[str, Any]:
-    """The settings that users set, as plain, nested values."""
+    """Return the settings without `origin`, as plain, nested values."""
     values = {key: value for key, value in asdict(settings).items() if key != "origin"}
     for group in (values["data"], values["radio"], values["network"], values["channel"]):
         group |= {key: list(value) for key, value in group.items() if isinstance(value, tuple)}
@@ -175,7 +203,7 @@ def users_values(settings: Settings) -> dict[str, Any]:
 
 
 def flat(settings: Settings) -> dict[str, Any]:
-    """The same by dotted key."""
+    """Return the settings without `origin`, by dotted key."""
     values: dict[str, Any] = {}
     for key, value in users_values(settings).items():
         if isinstance(value, dict):

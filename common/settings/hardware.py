@@ -1,4 +1,4 @@
-"""The settings that describe a node: its radio and its processor."""
+"""These settings describe a node's radio and its processor."""
 
 import math
 from dataclasses import field
@@ -21,16 +21,16 @@ from common.settings.quantities import (
 )
 
 FLOPS_PER_WEIGHT = 6
-"""Of dense layers, a sample: a multiplication and an addition, once forward and twice back."""
+"""A dense layer's weight takes a multiply and an add per sample, once forward and twice back."""
 FORWARD_SHARE = 1 / 3
 CYCLE_KEYS = ("cpu.min_cycles_per_sample", "cpu.max_cycles_per_sample")
 SPEED_KEYS = (*CYCLE_KEYS, "cpu.flops_per_cycle", "cpu.samples_per_s")
-"""Each says how long a sample takes, in place of a board."""
+"""Each of these keys says how long a sample takes, and so replaces a board."""
 
 
 @checked
 class Rate:
-    """A row of a datasheet: a rate, the signal that it needs, and the frames that then arrive."""
+    """This is a datasheet's row: a rate, the signal it needs, and the share of frames delivered."""
 
     mbps: Positive
     snr_db: Decibel | None = None
@@ -57,7 +57,7 @@ class Frame:
         return self.preamble_us / 1e6 + (bits + 8 * self.header_bytes) / bps
 
     def room_bits(self, bps: float) -> float:
-        """The payload of a full frame."""
+        """Return the payload of a full frame at this rate."""
         by_time = ((self.longest_us or math.inf) / 1e6 - self.on_air_s(0, bps)) * bps
         room = min(by_time, 8 * (self.payload_bytes or math.inf))
         return math.floor(room + 1e-6) if math.isfinite(room) else room
@@ -76,7 +76,7 @@ class Radio:
     sleep_w: NonNegative = 0.0
     min_power_dbm: Maybe[Decibel] = None
     rates: Annotated[tuple[Rate, ...], Field(max_length=32)] = ()
-    """Without any, the rate is Shannon's."""
+    """This is the radio's rate table. If it is empty, the rate is Shannon's."""
     frame: Frame = field(default_factory=Frame)
 
     @property
@@ -108,9 +108,11 @@ class Radio:
 
 @checked
 class Cpu:
-    """One that was measured runs at one speed, and draws `power_w` while it does.
+    """These settings describe a processor in one of three ways.
 
-    With `flops_per_s` it is a board, whose time follows from the model.
+    By default it is the paper's, whose clock can be scaled. With `samples_per_s` it was measured:
+    it runs at one speed, and draws `power_w` while it does. With `flops_per_s` it is a board, whose
+    time follows from the model.
     """
 
     name: str = "paper"
@@ -130,20 +132,21 @@ class Cpu:
     weights_per_s: Maybe[Positive] = None
     batch_s: NonNegative = 0.0
     setup_s: NonNegative = 0.0
-    """To begin and end a round's training."""
+    """This is the time that it takes to begin and end a round's training."""
     memory_bytes: Maybe[Positive] = None
     error_factor: Maybe[Annotated[Positive, Field(ge=1)]] = None
     """The true time and energy are likely within this factor."""
     timed_flops: Maybe[Positive] = None
-    """Of a sample in the one model that it was timed on."""
+    """These are the FLOPs per sample of the one model that the board was timed on."""
 
     @property
     def switched(self) -> float:
-        """κ in the energy κ · cycles · f²."""
+        """Return the switched capacitance, which is κ in the energy κ · cycles · f²."""
         return 0 if self.power_w else self.capacitance
 
     @property
     def steady_w(self) -> float:
+        """Return the power that the processor draws while it computes, whatever its clock."""
         return self.power_w or self.static_w
 
     @property
@@ -152,7 +155,7 @@ class Cpu:
 
     @property
     def thriftiest_hz(self) -> float:
-        """The clock that minimises a cycle's energy, κ f² + static / f."""
+        """Return the clock that minimises a cycle's energy, κ f² + static / f."""
         if not self.steady_w:
             return self.slowest_hz
         best_hz = (self.steady_w / (2 * self.switched)) ** (1 / 3) if self.switched else math.inf

@@ -1,4 +1,4 @@
-"""The data, the model, and how it is trained."""
+"""These settings describe the data, the model, and how it is trained."""
 
 from dataclasses import field
 from typing import Annotated, Any, Literal
@@ -44,7 +44,7 @@ class Data:
 
     @property
     def keys_for_tables(self) -> list[str]:
-        """Those that are set, and mean nothing for other data."""
+        """Return the keys that are set, and that mean something only for tables."""
         keys = ("test_machines", "machine_column", "time_column", "columns", "missing", "scaling")
         return [f"data.{key}" for key in keys if getattr(self, key) != getattr(Data, key)]
 
@@ -98,7 +98,10 @@ class Train:
 
     @property
     def copies_of_weights(self) -> int:
-        """Beside the model: the one that was received, the gradient, and the optimiser's."""
+        """Return the number of weight-sized tensors that training holds besides the model.
+
+        They are the received model, the gradient, the optimiser's state and FedProx's anchor.
+        """
         moments = 2 if self.optimizer == "adam" else bool(self.momentum)
         return 2 + moments + bool(self.proximal_mu)
 

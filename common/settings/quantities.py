@@ -1,4 +1,4 @@
-"""The types and ranges that settings are made of."""
+"""Define the types and ranges that settings are made of."""
 
 from collections.abc import Mapping
 from dataclasses import field
@@ -46,7 +46,7 @@ _STRICT = ConfigDict(
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
 def checked(kind: type[T]) -> type[T]:
-    """A frozen dataclass that refuses unknown keys, and values of the wrong type or range."""
+    """Make a frozen dataclass that refuses unknown keys, and values of the wrong type or range."""
     return dataclass(kind, frozen=True, config=_STRICT)  # type: ignore[return-value]
 
 

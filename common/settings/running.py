@@ -1,4 +1,4 @@
-"""The processes of a run, and what they record."""
+"""These settings say how a run's processes behave, and what they record."""
 
 from dataclasses import field
 from typing import Annotated
@@ -27,11 +27,11 @@ class Report:
 
 @checked
 class Origin:
-    """How the user made these choices. The code that composes the settings fills this in."""
+    """This records how the user made their choices. Composing the settings fills it in."""
 
     given: tuple[str, ...] = field(default=(), compare=False)
-    """The keys that were set, even if to their defaults. See `Settings.was_set`."""
+    """These keys were set, even if only to their defaults. See `Settings.was_set`."""
     working_folder: str | None = None
-    """The folder in which relative paths in the user's code start."""
+    """Relative paths in the user's code start in this folder."""
     processors: tuple[Cpu, ...] = ()
-    """The processors that the layout names, as their files described them."""
+    """These are the processors that the layout names, as their files described them."""

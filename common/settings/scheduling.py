@@ -1,4 +1,4 @@
-"""Which scheduler plans a round, and how."""
+"""These settings choose the scheduler that plans a round, and its options."""
 
 from typing import Annotated, Literal
 
@@ -39,7 +39,7 @@ class Scheduler:
 
     @property
     def label(self) -> str:
-        """The name that summaries show."""
+        """Return the name that summaries show for this scheduler."""
         if self.function:
             return self.function.rpartition(":")[2]
         if self.name == "ris":

@@ -1,4 +1,4 @@
-"""The floor, its channel, and what a round asks of them."""
+"""These settings describe the floor, its channel, and how a round uses them."""
 
 from dataclasses import field
 from typing import Annotated, Literal
@@ -41,7 +41,7 @@ class Network:
 
     @property
     def drawn(self) -> int:
-        """How many candidates a round has."""
+        """Return the number of candidates in a round."""
         return self.candidates or self.nodes
 
     def conflicts(self) -> dict[str, object]:
@@ -75,7 +75,7 @@ class Channel:
 
     @property
     def servers(self) -> tuple[str, ...]:
-        """The access points. The first stands for the ES."""
+        """Return the names of the access points. The first one stands for the ES."""
         if isinstance(self.server, str):
             return (self.server,)
         return tuple(sorted(dict.fromkeys(self.server), key=lambda name: name != "ES"))
@@ -110,7 +110,7 @@ class Uplink:
 
     @property
     def fixed_s(self) -> float:
-        """The deadline; 0 if each round sets its own."""
+        """Return the uplink's deadline in seconds, or 0 if each round sets its own."""
         return 0 if self.deadline_ms == "auto" else self.deadline_ms / 1e3
 
 

@@ -1,4 +1,4 @@
-"""The one hook on `import`. It leads a name that we and the user both have to the right module."""
+"""Hook `import`, so that a name which both we and the user have resolves to the right module."""
 
 import builtins
 from collections.abc import Callable, Mapping, Sequence
@@ -7,7 +7,10 @@ from types import ModuleType
 from typing import Any
 
 Redirect = Callable[[str, Mapping[str, Any], Sequence[str]], ModuleType | None]
-"""From a name, the importer's globals and the names taken from it. None leaves it to Python."""
+"""A redirect takes a module's name, the importer's globals and the names imported from it.
+
+It returns the module, or None to leave the import to Python.
+"""
 _redirects: list[Redirect] = []
 
 

@@ -40,7 +40,10 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
     def persistent_id(self, value: object) -> tuple[str, str, str] | None:
-        """A name such as `client.Net` does not say whether `client` is the user's or ours."""
+        """Pickle an object from a package named like ours together with its folder.
+
+        A name such as `client.Net` does not say whether `client` is the user's or ours.
+        """
         if isinstance(value, ModuleType):
             module, name = value.__name__, ""
         elif isinstance(value, type | FunctionType):
@@ -48,7 +51,8 @@ class _Pickler(cloudpickle.Pickler):
             name = value.__qualname__
         else:
             return None
-        if (top := module.partition(".")[0]) not in OUR_NAMES or "<" in name:
+        top = module.partition(".")[0]
+        if top not in OUR_NAMES or "<" in name:
             return None
         file = getattr(sys.modules.get(module), "__file__", None)
         if not file or not is_users(file):
@@ -65,7 +69,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 class InMemoryObjects:
-    """The objects of one run."""
+    """This holds the pickled objects of one run, such as a model passed to `relayfl.run`."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._token = folder, secrets.token_hex(8)
@@ -73,7 +77,7 @@ class InMemoryObjects:
         (folder / "path.json").write_text(json.dumps(folders))
 
     def reference(self, name: str) -> str:
-        """What stands for an object in the settings, in place of `file.py:name`."""
+        """Return the text that stands for an object in the settings, in place of `file.py:name`."""
         return f"<memory-{self._token}>:{re.sub(r'[^0-9A-Za-z_]', '', name) or 'object'}"
 
     def put(self, key: str, value: object) -> None:
@@ -88,6 +92,7 @@ class InMemoryObjects:
 
     @contextmanager
     def offered(self) -> Iterator[None]:
+        """Let this process, and any that it starts inside the block, `fetch` the objects."""
         os.environ[_VARIABLE + self._token] = str(self._folder)
         try:
             yield
@@ -96,9 +101,10 @@ class InMemoryObjects:
 
 
 def fetch(key: str, reference: str) -> Any:
-    """A fresh copy of the object."""
+    """Return a fresh copy of the object that `reference` stands for."""
     found = _REFERENCE.fullmatch(reference)
-    if not found or not (folder := os.environ.get(_VARIABLE + found[1])):
+    folder = os.environ.get(_VARIABLE + found[1]) if found else None
+    if not folder:
         raise InputError(f"{key} names an object in the memory of another program")
     for entry in json.loads(Path(folder, "path.json").read_text()):
         if is_users(entry):

@@ -1,7 +1,7 @@
-"""Import a user's file as Python would, though `common`, `server` and `client` are taken.
+"""Import a user's file as Python would, although `common`, `server` and `client` are taken.
 
-Their folders go last on the path. A neighbour that something else would then hide is imported
-under another name, and only import statements in their own files are led to it.
+The user's folders go last on the path. If something else then hides a module in one of them, that
+module is imported under another name, and only imports in the user's files resolve to it.
 """
 
 import importlib
@@ -23,11 +23,11 @@ OUR_NAMES = ("common", "server", "client", "relay", "conf")
 _OURS = [Path(__file__).resolve().parents[2] / name for name in (*OUR_NAMES, "relayfl")]
 _INSTALLED = [Path(sysconfig.get_path(kind)).resolve() for kind in ("stdlib", "scripts")]
 _hidden: dict[str, list[Path]] = {}
-"""For each such name, the folders that have a module of it."""
+"""This maps each hidden module's name to the user's folders that have a module of that name."""
 
 
 def is_users(file: str | None) -> bool:
-    """Neither ours nor a library's."""
+    """Return whether a file is the user's, which means that it is neither ours nor a library's."""
     if not file or file.startswith("<frozen"):
         return False
     path = Path(file).resolve()
@@ -36,6 +36,7 @@ def is_users(file: str | None) -> bool:
 
 
 def add_folder(folder: Path) -> None:
+    """Make a user's folder importable, and note which of its modules something else hides."""
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
     importlib.invalidate_caches()
@@ -60,7 +61,7 @@ def _resolves_to(name: str, folder: Path) -> bool:
 
 
 def _package_of(folder: Path) -> str:
-    """A package of our making whose modules are those in `folder`."""
+    """Return the name of a synthetic package whose modules are those in `folder`."""
     name = f"relayfl_user_{zlib.crc32(bytes(folder)):x}"
     if name not in sys.modules:
         spec = ModuleSpec(name, None, is_package=True)
@@ -77,7 +78,7 @@ def import_from(folder: Path, name: str) -> ModuleType:
 
 def _redirect(name: str, importer: Mapping[str, Any], members: Sequence[str]) -> ModuleType | None:
     top = name.partition(".")[0]
-    folder = _meant(top, importer) if top in _hidden else None
+    folder = _folder_meant(top, importer) if top in _hidden else None
     if folder is None:
         return None
     package = _package_of(folder)
@@ -85,8 +86,8 @@ def _redirect(name: str, importer: Mapping[str, Any], members: Sequence[str]) ->
     return module if members else sys.modules[f"{package}.{top}"]
 
 
-def _meant(name: str, importer: Mapping[str, Any]) -> Path | None:
-    """The nearest folder above the importing file that has this name."""
+def _folder_meant(name: str, importer: Mapping[str, Any]) -> Path | None:
+    """Return the nearest folder above the importing file that has a module of this name."""
     file = importer.get("__file__")
     if not file:  # a notebook's cell
         return _hidden[name][-1] if importer.get("__name__") == "__main__" else None
@@ -121,7 +122,10 @@ def execute(path: Path, working_folder: Path) -> ModuleType:
 
 @contextmanager
 def undone_afterwards() -> Iterator[None]:
-    """For a caller whose process goes on, and whose files may change before the next run."""
+    """Unload the user's modules and restore `sys.path` when the block ends.
+
+    The caller's process goes on, and its files may change before the next run.
+    """
     path, modules = list(sys.path), set(sys.modules)
     try:
         yield
@@ -130,10 +134,7 @@ def undone_afterwards() -> Iterator[None]:
         _hidden.clear()
         sys.path[:] = path
         for name in sys.modules.keys() - modules:
-            file = vars(sys.modules[name]).get("__file__") if sys.modules[name] else None
-            if name.startswith("relayfl_user_") or (str(file).endswith(".py") and _is_near(file)):
+            file = str(vars(sys.modules[name]).get("__file__")) if sys.modules[name] else ""
+            is_source = file.endswith(".py") and Path(file).is_absolute()
+            if name.startswith("relayfl_user_") or (is_source and is_users(file)):
                 del sys.modules[name]
-
-
-def _is_near(file: Any) -> bool:
-    return Path(file).is_absolute() and is_users(file)

@@ -17,7 +17,10 @@ _has_accelerator = cache(torch.accelerator.is_available)
 
 @contextmanager
 def seeded(seed: int, purpose: str, *keys: int, own: Iterable[object] = ()) -> Iterator[None]:
-    """Torch's, NumPy's and Python's global ones, which are put back afterwards, and `own`."""
+    """Seed the global generators of PyTorch, NumPy and Python, and those in `own`, for the block.
+
+    The global generators get their earlier states back afterwards.
+    """
     rng = generator(seed, purpose, *keys)
     with TURN:
         before = torch.get_rng_state(), np.random.get_state(), random.getstate()

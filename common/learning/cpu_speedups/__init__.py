@@ -1,1 +1,1 @@
-"""Faster ways to compute the same convolutional network on a CPU."""
+"""This package has faster ways to compute the same convolutional network on a CPU."""

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from common.errors import InputError
 from common.learning.cpu_speedups.folding import fold_first_blocks
 
-Findings = dict[str, list[Tensor]]
-"""The tensors that a trial computed, grouped by kind, such as outputs and gradients."""
+TrialTensors = dict[str, list[Tensor]]
+"""These are the tensors that a trial computed, grouped by kind, such as outputs and gradients."""
 Undo = list[Callable[[], object]]
 
 # Rounding can move a pooling's maximum or a ReLU's side, and the gradient then changes by a step.
@@ -26,7 +26,7 @@ The gradient of a bias before a BatchNorm is an example.
 """
 
 
-def take_shortcuts(module: nn.Module, trial: Callable[[], Findings]) -> dict[str, bool]:
+def take_shortcuts(module: nn.Module, trial: Callable[[], TrialTensors]) -> dict[str, bool]:
     """Try each speed-up that applies to the module, and return for each whether it was kept."""
     if not any(isinstance(part, nn.Conv2d) for part in module.modules()):
         return {}
@@ -76,7 +76,7 @@ def _pool_first(module: nn.Module) -> Undo:
     ]
 
 
-def _all_close(found: Findings, expected: Findings) -> bool:
+def _all_close(found: TrialTensors, expected: TrialTensors) -> bool:
     if _shapes(found) != _shapes(expected):
         return False
     for kind, tensors in expected.items():
@@ -87,7 +87,7 @@ def _all_close(found: Findings, expected: Findings) -> bool:
     return True
 
 
-def _shapes(findings: Findings) -> object:
+def _shapes(findings: TrialTensors) -> object:
     return {kind: [tensor.shape for tensor in tensors] for kind, tensors in findings.items()}
 
 

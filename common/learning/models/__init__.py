@@ -1,1 +1,1 @@
-"""Any PyTorch module as one vector that nodes train and the ES scores."""
+"""This package treats any PyTorch module as one vector, which nodes train and the ES scores."""

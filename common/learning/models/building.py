@@ -16,10 +16,10 @@ from common.learning.compression import Codec
 from common.learning.cpu_speedups import stem
 from common.learning.cpu_speedups.shortcuts import take_shortcuts
 from common.learning.models import trials
-from common.learning.models.flat import FlatModel, blamed_on_model, channels_first, model_label
+from common.learning.models.flat import FlatModel, channels_first, model_errors, model_label
 from common.learning.models.state import State
 from common.learning.networks import Cnn, Dense
-from common.learning.objective import Misfit, Objective
+from common.learning.objective import ModelMismatch, Objective
 from common.learning.task import RECONSTRUCTION
 from common.settings import Settings
 from common.state.manifest import Manifest
@@ -49,7 +49,7 @@ def build_model(manifest: Manifest, data: Dataset) -> FlatModel:
             raise error from None
     model.trained = [p for p in model.module.parameters() if p.requires_grad]
     model.state = State(model.module)
-    with blamed_on_model(settings):
+    with model_errors(settings):
         model.codec = _choose_what_travels(model, manifest)
         model.train_mode()
     if manifest.model_digest not in (None, model.state.digest()):
@@ -71,7 +71,7 @@ def _tried_out(
         with seeded(0, "import"):
             function = plugin(settings, "model.function").load()
         make = partial(users_module, function)
-    with seeded(settings.seed, "model"), blamed_on_model(settings):
+    with seeded(settings.seed, "model"), model_errors(settings):
         model = FlatModel(make(shape, data, settings), objective, data, manifest)
         model.moves_channels = moves_channels
         trials.try_forward(model)
@@ -85,7 +85,7 @@ def _tried_out(
 def _choose_what_travels(model: FlatModel, manifest: Manifest) -> Codec:
     settings = manifest.settings
     if not model.trained:
-        raise Misfit("it has nothing to train")
+        raise ModelMismatch("it has nothing to train")
     module, state = model.module, model.state
     is_users = settings.model.function or settings.train.loss
     if is_users and manifest.rules.keeps_frozen_parts:
@@ -96,7 +96,7 @@ def _choose_what_travels(model: FlatModel, manifest: Manifest) -> Codec:
     else:
         first = [name for name, _ in module.named_parameters()]
         changing = set(state.named())
-    state.travel([*first, *(name for name in state.named() if name in changing - set(first))])
+    state.choose_sent([*first, *(name for name in state.named() if name in changing - set(first))])
     parameters = state.size(first)
     return Codec(settings.compression, parameters, state.size() - parameters)
 
@@ -109,7 +109,7 @@ def built_in(shape: tuple[int, ...], data: Dataset, settings: Settings) -> nn.Mo
         return Dense(shape, outputs, settings.model.hidden)
 
     if np.iscomplexobj(data.test.inputs):
-        raise Misfit("it takes no complex inputs; set model.function")
+        raise ModelMismatch("it takes no complex inputs; set model.function")
     with torch.device("meta"):  # takes no memory, so an oversize model is refused at once
         empty = build()
     check_size(empty)
@@ -128,7 +128,7 @@ def users_module(
     arguments = {name: facts[name] for name in facts if name in asked} | settings.model.args
     module = function(**arguments)
     if not isinstance(module, nn.Module):
-        raise Misfit(f"it returned a {type(module).__name__}, not a torch.nn.Module")
+        raise ModelMismatch(f"it returned a {type(module).__name__}, not a torch.nn.Module")
     return module
 
 

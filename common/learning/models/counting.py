@@ -1,4 +1,4 @@
-"""Count the work in a pass of a model: its FLOPs, its feature maps and what it keeps in memory."""
+"""Count the work in a model's pass: its FLOPs, its feature maps and what it keeps in memory."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -17,20 +17,20 @@ _Shape = list[int]
 
 class Count(NamedTuple):
     flops: int
-    """Of matrix products and convolutions."""
+    """Only matrix products and convolutions are counted."""
     map_values: int
     kept_bytes: int
-    """For the backward pass, beside the weights."""
+    """This is the memory that is kept for the backward pass, apart from the weights."""
 
 
 def count(module: nn.Module, run: Callable[[], object]) -> Count:
-    """`run` is a forward pass of the module, with or without a backward one."""
+    """Count the work of `run`, which is the module's forward pass, and perhaps its backward one."""
     flops, map_values = count_work(run)
     return Count(flops, map_values, _kept_bytes(module, run))
 
 
 def count_work(run: Callable[[], object]) -> tuple[int, int]:
-    """The FLOPs and the feature maps' values of whatever `run` does with PyTorch."""
+    """Return the FLOPs, and the values in the feature maps, of whatever `run` does with PyTorch."""
     maps: list[int] = []
 
     def convolution(inputs: _Shape, weight: _Shape, *options: Any, out_shape: _Shape) -> int:
@@ -38,7 +38,7 @@ def count_work(run: Callable[[], object]) -> tuple[int, int]:
         return int(conv_flop_count(inputs, weight, out_shape, transposed=options[4]))
 
     def backward(outputs: _Shape, inputs: _Shape, weight: _Shape, *options: Any, **_: Any) -> int:
-        """Each gradient costs what the forward pass did. PyTorch's own formula ignores groups."""
+        """Count each gradient as one forward pass. PyTorch's own formula ignores groups."""
         by_input, by_weight = options[-1][:2]
         maps.append(by_input * math.prod(inputs))
         each = conv_flop_count(inputs, weight, outputs, transposed=options[4])
@@ -58,14 +58,14 @@ def count_work(run: Callable[[], object]) -> tuple[int, int]:
 
 
 def count_samples(run: Callable[[], object]) -> tuple[int, int]:
-    """The samples and the batches that `run` trains on.
+    """Return the numbers of samples and of batches that `run` trains on.
 
     The model is the first module with trainable weights that is called with gradients on.
     """
     models: list[nn.Module] = []
     sizes: list[int] = []
 
-    def note(module: nn.Module, inputs: tuple[Any, ...]) -> None:
+    def hook(module: nn.Module, inputs: tuple[Any, ...]) -> None:
         if not torch.is_grad_enabled():
             return
         if not models and any(weight.requires_grad for weight in module.parameters()):
@@ -74,13 +74,13 @@ def count_samples(run: Callable[[], object]) -> tuple[int, int]:
         if models and module is models[0] and batch is not None:
             sizes.append(len(batch))
 
-    with nn.modules.module.register_module_forward_pre_hook(note):
+    with nn.modules.module.register_module_forward_pre_hook(hook):
         run()
     return sum(sizes), len(sizes)
 
 
 def _trilinear(*arguments: Any, **_: Any) -> int:
-    """Of `nn.Bilinear` and its gradients: a multiply-add for each value of the joint shape."""
+    """Count `nn.Bilinear` or its gradient as one multiply-add for each value of the joint shape."""
     shapes = [list(shape) for shape in arguments[:3]]
     for shape, new_axes in zip(shapes, arguments[3:6], strict=True):
         for axis in sorted(new_axes):
@@ -89,7 +89,10 @@ def _trilinear(*arguments: Any, **_: Any) -> int:
 
 
 def count_as_pytorch(module: nn.Module, run: Callable[[], object]) -> Count:
-    """For a run that began with this count, which is wrong for groups and for frozen attention."""
+    """Count with PyTorch's own formulas, as older runs did and still do when they are resumed.
+
+    They are wrong for grouped convolutions and for frozen attention.
+    """
     with _unfused(), FlopCounterMode(display=False) as counter:
         run()
     return Count(counter.get_total_flops(), 0, 0)
@@ -97,7 +100,7 @@ def count_as_pytorch(module: nn.Module, run: Callable[[], object]) -> Count:
 
 @contextmanager
 def _unfused() -> Iterator[None]:
-    """The counter does not know the fused kernels of recurrent layers and attention."""
+    """Turn off the fused kernels of RNNs and attention, which the FLOP counter cannot see."""
     with (
         torch.backends.mkldnn.flags(False, allow_tf32=None),
         torch.backends.cudnn.flags(enabled=False),
@@ -117,17 +120,18 @@ def _no_fast_attention() -> Iterator[None]:
 
 
 def _kept_bytes(module: nn.Module, run: Callable[[], object]) -> int:
-    """Of the blocks of memory that autograd holds on to."""
+    """Return the size of the tensors that autograd saves during `run`, apart from the weights."""
     kept: dict[int, int] = {}
     own = {_address(tensor) for tensor in (*module.parameters(), *module.buffers())}
 
-    def note(tensor: Tensor) -> Tensor:
-        if (address := _address(tensor)) and address not in own:
+    def hook(tensor: Tensor) -> Tensor:
+        address = _address(tensor)
+        if address and address not in own:
             kept[address] = tensor.untyped_storage().nbytes()
         return tensor.detach()
 
     try:
-        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        with torch.autograd.graph.saved_tensors_hooks(hook, lambda tensor: tensor):
             run()
     except RuntimeError as error:  # torch.func allows no such hook
         log.warning("The memory that a batch takes was not counted: %s", error)

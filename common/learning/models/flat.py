@@ -1,4 +1,4 @@
-"""A module as nodes train it and the ES scores it. `building.build_model` makes one."""
+"""Wrap a module for nodes to train and the ES to score. `building.build_model` makes one."""
 
 import io
 from collections.abc import Iterator, Mapping
@@ -16,9 +16,9 @@ from common.errors import InputError
 from common.learning.compression import Codec
 from common.learning.cpu_speedups import fast_cnn
 from common.learning.cpu_speedups.stem import Gradients
-from common.learning.models.state import State, Unsendable, frozen_in_eval
+from common.learning.models.state import State, UnsendableTensor, frozen_in_eval
 from common.learning.networks import Cnn
-from common.learning.objective import Misfit, Objective
+from common.learning.objective import ModelMismatch, Objective
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION
 from common.settings import Settings
 from common.settings.learning import SCORING_BATCH
@@ -34,21 +34,22 @@ def model_label(settings: Settings) -> str:
 
 
 @contextmanager
-def blamed_on_model(settings: Settings) -> Iterator[None]:
+def model_errors(settings: Settings) -> Iterator[None]:
+    """Turn an error inside the block into an InputError that names the model."""
     with plugin(settings, "model.function").running() if settings.model.function else nullcontext():
         try:
             yield
-        except (Misfit, Unsendable) as error:
+        except (ModelMismatch, UnsendableTensor) as error:
             raise InputError(f"{model_label(settings)}: {error}") from None
 
 
 def channels_first(images: NDArray[Any]) -> NDArray[Any]:
-    """From PIL's layout."""
+    """Move images from PIL's layout, with any channels last, to PyTorch's."""
     return np.ascontiguousarray(np.moveaxis(images, 3, 1)) if images.ndim == 4 else images[:, None]
 
 
 class FlatModel:
-    """A module whose trained parameters, then its other changing tensors, are one vector."""
+    """This presents a module as one vector: its trained parameters, then all else that changes."""
 
     # These are set once a forward pass has given lazy layers their weights.
     trained: list[Tensor]
@@ -72,8 +73,9 @@ class FlatModel:
 
     @contextmanager
     def session(self, purpose: str, *keys: int) -> Iterator[None]:
+        """Seed the generators, reset the module's other state, and name the model in errors."""
         seed, generators = self.settings.seed, self.state.generators
-        with seeded(seed, purpose, *keys, own=generators), blamed_on_model(self.settings):
+        with seeded(seed, purpose, *keys, own=generators), model_errors(self.settings):
             self.state.reset()
             yield
 
@@ -84,7 +86,7 @@ class FlatModel:
 
     @contextmanager
     def training(self, weights: Weights, round_: int, node: int) -> Iterator[None]:
-        """Inside, what happens depends on these arguments alone, not on what trained before."""
+        """Set up a node's training, so that it depends on these arguments and on no earlier one."""
         with self.session("dropout", round_, node):
             self.write(weights)
             self.train_mode()
@@ -104,7 +106,7 @@ class FlatModel:
         return inputs.to(self._input_dtype) if inputs.is_floating_point() else inputs
 
     def tensors_of(self, samples: Samples) -> tuple[Tensor, Tensor]:
-        """Inputs and targets."""
+        """Return the samples' inputs and targets as tensors on the model's device."""
         inputs, task = self._as_input(samples.inputs), self.data.task
         if task is RECONSTRUCTION:  # a copy, since a model may write to its input
             is_paired = samples.labels.shape == samples.inputs.shape
@@ -113,7 +115,7 @@ class FlatModel:
         return inputs, torch.tensor(samples.labels, dtype=kind, device=self.device)
 
     def loss_and_gradients(self, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Gradients]:
-        """One batch's mean loss. The module must be in training mode."""
+        """Return a batch's mean loss and its gradients. The module must be in training mode."""
         if self.fast:
             return fast_cnn.loss_and_gradients(self.fast, inputs, labels, self._dtype)
         mixed = torch.autocast(self.device.type, torch.bfloat16, self._dtype == torch.bfloat16)
@@ -126,26 +128,26 @@ class FlatModel:
         return self.scores_of(self.sums(test, weights))
 
     def scores_of(self, sums: Vector) -> dict[str, float]:
-        """The task's metrics and the mean loss."""
+        """Return the task's metrics and the mean loss, given the result of `sums`."""
         return self.objective.scores(torch.tensor(sums[2:])) | {"loss": float(sums[1] / sums[0])}
 
     @torch.no_grad()
     def sums(self, test: Samples, weights: Weights) -> Vector:
-        """The count, the loss and the task's tally. Those of several sets can be added."""
-        tallies, loss = [], 0.0
+        """Return the sample count, summed loss and metric sums. Those of several sets add up."""
+        sums, loss = [], 0.0
         with self.session("evaluation"):
             self.write(weights)
             self.module.eval()
             for start in range(0, len(test), SCORING_BATCH):
                 inputs, targets = self.tensors_of(test[start : start + SCORING_BATCH])
                 outputs = fast_cnn.logits(self.fast, inputs) if self.fast else self.module(inputs)
-                tallies.append(self.objective.tally(outputs, targets))
+                sums.append(self.objective.metric_sums(outputs, targets))
                 loss += float(self.objective.loss(outputs, targets)) * len(targets)
-        return np.append([len(test), loss], torch.stack(tallies).sum(0).cpu().numpy())
+        return np.append([len(test), loss], torch.stack(sums).sum(0).cpu().numpy())
 
     @torch.no_grad()
     def answers(self, samples: Samples, state: Mapping[str, Tensor]) -> NDArray[Any]:
-        """As `Objective.answers`, with the weights of a state dict."""
+        """Load a state dict, and return `Objective.answers` for the samples."""
         found = []
         with self.session("evaluation"):
             self.module.load_state_dict(state)
@@ -156,7 +158,7 @@ class FlatModel:
         return torch.cat(found).cpu().numpy()
 
     def saved(self) -> bytes:
-        """The state dict's tensors, as `torch.save` writes them."""
+        """Return the state dict's tensors as `torch.save` writes them."""
         tensors = {
             name: value.cpu().to_dense().resolve_conj().contiguous()
             for name, value in self.module.state_dict().items()

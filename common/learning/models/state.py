@@ -1,4 +1,4 @@
-"""A module's state: what travels as one float32 vector, and what stays as it was built."""
+"""Split a module's state into one float32 vector that is sent, and constants that are not."""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -18,14 +18,14 @@ _PLAIN = (bool, int, float, str, type(None), Tensor)
 _EXACT_IN_FLOAT32 = 2**24
 
 
-class Unsendable(ValueError):
+class UnsendableTensor(ValueError):
     """A tensor changes in training, and cannot be averaged."""
 
 
 def frozen_in_eval(module: nn.Module) -> list[nn.Module]:
-    """The submodules that their owner put in eval mode to stay.
+    """Return the submodules that the user put in eval mode on purpose.
 
-    A whole network in eval mode, as a loaded one often is, says that only of its frozen parts.
+    If the whole network is in eval mode, as a loaded one often is, only its frozen parts count.
     """
     found = []
     for child in module.children():
@@ -38,7 +38,10 @@ def frozen_in_eval(module: nn.Module) -> list[nn.Module]:
 
 
 class State:
-    """Made from a module as it was built. `travel` must then say which tensors are sent."""
+    """This reads and writes the tensors of a module that are sent, and guards those that are not.
+
+    Make it from a newly built module, and then call `choose_sent` to say which tensors are sent.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
@@ -58,12 +61,12 @@ class State:
         self.generators = _generators(module)
 
     def named(self) -> dict[str, Tensor]:
-        """Parameters, then saved buffers. Looked up anew, because a module may replace one."""
+        """Look up the parameters and then the saved buffers. A module may have replaced one."""
         buffers = (item for item in self.module.named_buffers() if item[0] in self._saved)
         return dict(chain(self.module.named_parameters(), buffers))
 
     def changed_by(self, training: Callable[[], object]) -> set[str]:
-        """The tensors that `training` writes to. They are put back, even if it raises."""
+        """Return the names of the tensors that `training` writes to, and always restore them."""
         before = {name: (tensor, tensor._version) for name, tensor in self.named().items()}
         try:
             training()
@@ -88,20 +91,22 @@ class State:
         for path, part in self.module.named_modules():  # on constant input, a mean may not move
             if isinstance(part, _NormBase) and part.training:
                 changed |= {name for name, _ in part.named_buffers(path)} & before.keys()
-        if late := self.module.state_dict().keys() - self._saved:
-            raise Unsendable(f"{min(late)} appears in training; create it in the constructor")
+        late = self.module.state_dict().keys() - self._saved
+        if late:
+            raise UnsendableTensor(f"{min(late)} appears in training; create it in the constructor")
         for name, tensor in self.named().items():
             if tensor.shape != self._built[name].shape:
-                raise Unsendable(f"{name} changes its shape in training")
+                raise UnsendableTensor(f"{name} changes its shape in training")
         return changed
 
-    def travel(self, names: Iterable[str]) -> None:
+    def choose_sent(self, names: Iterable[str]) -> None:
+        """Choose the tensors that are sent, in the vector's order. All others are constants."""
         self._sent = list(names)
         for name in self._sent:
             values = _real(self._built.pop(name))
             limit = 3e38 if values.is_floating_point() else _EXACT_IN_FLOAT32
             if not (values.double().abs() < limit).all():
-                raise Unsendable(
+                raise UnsendableTensor(
                     f"{name} changes in training, but is not finite or does not fit float32"
                 )
 
@@ -110,7 +115,7 @@ class State:
         return sum(_real(named[name]).numel() for name in (self._sent if names is None else names))
 
     def digest(self) -> str:
-        """Of the vector's layout, and of what each process must have of its own."""
+        """Return a digest of the vector's layout, and of the constants that each process builds."""
         named = self.named()
         layout = np.array(repr([(name, tuple(named[name].shape)) for name in self._sent]))
         return digest([layout, *map(_bytes, self._built.values())])
@@ -128,10 +133,11 @@ class State:
                 tensor.detach().resize_as_(built).copy_(built)
 
     def check_constants(self) -> None:
+        """Raise UnsendableTensor if a tensor that is not sent has changed."""
         named = self.named() if self._built else {}
         for name, built in self._built.items():
             if not _same(named[name], built):
-                raise Unsendable(
+                raise UnsendableTensor(
                     f"{name} changed, though it did not in the first steps and so is not sent. "
                     "Write to it in every training step, if only with .add_(0)"
                 )
@@ -161,12 +167,12 @@ def _bytes(tensor: Tensor) -> np.ndarray:
 
 
 def _same(one: Tensor, other: Tensor) -> bool:
-    """Bit for bit, so that NaN equals itself."""
+    """Compare two tensors bit for bit, so that NaN equals itself."""
     return one.shape == other.shape and np.array_equal(_bytes(one), _bytes(other))
 
 
 def _generators(module: nn.Module) -> list[object]:
-    """Those that the module holds, and those at the top of the user's files that define it."""
+    """Find the random generators that the module holds, or that are globals of its source files."""
     values: list[object] = []
     for part in module.modules():
         held = list(vars(part).values())

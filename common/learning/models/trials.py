@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from common.errors import InputError, log
-from common.learning.cpu_speedups.shortcuts import Findings
+from common.learning.cpu_speedups.shortcuts import TrialTensors
 from common.learning.models.flat import FlatModel, model_label
-from common.learning.objective import Misfit, tensors_in
+from common.learning.objective import ModelMismatch, tensors_in
 from common.learning.task import CLASSIFICATION
 from common.settings.hardware import FLOPS_PER_WEIGHT, FORWARD_SHARE
 from common.wireless.processors import Work
@@ -27,9 +27,9 @@ def first_samples(model: FlatModel, count: int, start: int = 0) -> tuple[Tensor,
 
 @torch.no_grad()
 def try_forward(model: FlatModel) -> None:
-    """Raises what the module raises, or Misfit, with a hint where the cause is a common one."""
+    """Run two samples through the model and its loss, and add a hint to any common error."""
     data = model.data
-    (inputs, targets) = first_samples(model, 2)
+    inputs, targets = first_samples(model, 2)
     try:
         outputs = model.module(inputs)
     except RuntimeError as error:
@@ -40,21 +40,24 @@ def try_forward(model: FlatModel) -> None:
         raise
     try:
         model.objective.loss(outputs, targets)
-    except Misfit as error:
+    except ModelMismatch as error:
         width = outputs[0].numel() if isinstance(outputs, Tensor) and outputs.ndim else None
         if data.task is not CLASSIFICATION:
-            raise Misfit(f"{error}, for train.task={data.task.name}") from None
+            raise ModelMismatch(f"{error}, for train.task={data.task.name}") from None
         if data.lowest_label == 1 and width == data.classes - 1:
             raise InputError(
                 f"the data's labels start at 1 and end at {width}, but class numbers count "
                 "from 0: subtract 1 from them"
             ) from None
-        cure = ". If the labels are a quantity, set train.task=regression" if width == 1 else ""
-        raise Misfit(f"{error}, a logit for each class{cure}") from None
+        remedy = ". If the labels are a quantity, set train.task=regression" if width == 1 else ""
+        raise ModelMismatch(f"{error}, a logit for each class{remedy}") from None
 
 
 def changed_in_training(model: FlatModel) -> set[str]:
-    """The tensors that training changes. A second go shows whether the seed fixes it."""
+    """Return the names of the tensors that training changes.
+
+    The steps are run twice, to warn if the seed does not make them repeat.
+    """
     size, losses = min(model.settings.train.batch_size, _BATCH), list[float]()
     changing = model.state.changed_by(lambda: losses.extend(try_steps(model, size)))
     model.state.changed_by(lambda: losses.extend(try_steps(model, size)))
@@ -68,7 +71,7 @@ def changed_in_training(model: FlatModel) -> set[str]:
 
 
 def try_steps(model: FlatModel, size: int) -> list[float]:
-    """The losses of a few batches. This spoils the weights."""
+    """Train on a few batches, and return their losses. This overwrites the weights."""
     losses = []
     with model.session("trial"):
         model.train_mode()
@@ -82,7 +85,10 @@ def try_steps(model: FlatModel, size: int) -> list[float]:
 
 
 def trains_on_one_sample(model: FlatModel) -> bool:
-    """BatchNorm, for one, needs two. This spoils the weights."""
+    """Return whether a batch of one sample can train. With BatchNorm, for example, it may not.
+
+    This overwrites the weights.
+    """
     try:
         try_steps(model, 1)
     except ValueError:
@@ -91,7 +97,10 @@ def trains_on_one_sample(model: FlatModel) -> bool:
 
 
 def work_of(model: FlatModel, backward: bool = True) -> Work:
-    """Of training, or without `backward` of scoring. This spoils the buffers."""
+    """Count the work per sample of training, or of scoring if `backward` is false.
+
+    This overwrites the buffers.
+    """
     from common.learning.models import counting  # PyTorch's counter is slow to import
 
     inputs, targets = first_samples(model, 2)
@@ -122,32 +131,33 @@ def work_of(model: FlatModel, backward: bool = True) -> Work:
     return Work(flops, found.map_values / samples, weights, fixed_bytes, found.kept_bytes / samples)
 
 
-def observe(model: FlatModel) -> Findings:
-    """All that the model computes from a few samples, in float32. It is left as it was."""
-    found: Findings = {}
+def observe(model: FlatModel) -> TrialTensors:
+    """Return the outputs, gradients and buffers for a few samples. The model is not changed."""
+    found: TrialTensors = {}
 
-    def note(kind: str, tensors: Mapping[Any, Tensor]) -> None:
+    def record(kind: str, tensors: Mapping[Any, Tensor]) -> None:
         found[kind] = [1.0 * tensor.detach().to_dense() for tensor in tensors.values()]
 
     def step(size: int) -> None:
         inputs, targets = first_samples(model, size)
         with torch.enable_grad():
-            loss = model.objective.loss(outputs := model.module(inputs), targets)
+            outputs = model.module(inputs)
+            loss = model.objective.loss(outputs, targets)
         gradients = torch.autograd.grad(loss, model.trained, materialize_grads=True)
-        note(f"outputs for {size}", tensors_in(outputs))
-        note(f"gradients for {size}", dict(enumerate(gradients)))
+        record(f"outputs for {size}", tensors_in(outputs))
+        record(f"gradients for {size}", dict(enumerate(gradients)))
 
-    def look() -> None:
+    def run_all() -> None:
         with model.session("trial"), torch.no_grad():
             model.module.eval()
-            note("evaluation", tensors_in(model.module(first_samples(model, _BATCH)[0])))
+            record("evaluation", tensors_in(model.module(first_samples(model, _BATCH)[0])))
             model.train_mode()
             step(min(model.settings.train.batch_size, _BATCH))
             buffers = model.module.named_buffers()
-            note("buffers", {name: each for name, each in buffers if each.is_floating_point()})
+            record("buffers", {name: each for name, each in buffers if each.is_floating_point()})
         # One sample has its own kernels and strides. Not every model takes it.
         with suppress(InputError), model.session("trial"):
             step(1)
 
-    model.state.changed_by(look)
+    model.state.changed_by(run_all)
     return found
