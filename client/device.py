@@ -23,7 +23,7 @@ from common.protocol.messages import Presence, Reply, TrainInstruction, pack, un
 from common.protocol.profile import Profile
 from common.settings import Settings
 from common.state.manifest import manifest_from_json
-from common.state.schema import Member
+from common.state.members import Member
 from common.wireless.floor import ES
 from relay.inbox import Inbox
 from relay.relay_pb2 import Parts

@@ -8,6 +8,7 @@ import torch
 
 from client.own_data import samples_for
 from common.arrays import Indices, Vector, Weights
+from common.caching import cached
 from common.data.on_nodes.reading import Source
 from common.data.samples import Samples
 from common.errors import RunError
@@ -20,12 +21,15 @@ from common.settings import Train
 from common.state.manifest import manifest_from_json
 
 
-@lru_cache(maxsize=1)
 def cached_model(settings_json: str) -> FlatModel:
-    """The model and the data, which stay in the process from round to round."""
-    # One thread is faster on these batches, and gives the same sums on any number of cores.
-    torch.set_num_threads(1)
-    return load_model(manifest_from_json(settings_json))
+    """Return the run's model and its data, which stay in the process from round to round."""
+
+    def load() -> FlatModel:
+        # One thread is faster on these batches, and gives the same sums on any number of cores.
+        torch.set_num_threads(1)
+        return load_model(manifest_from_json(settings_json))
+
+    return cached("model", settings_json, load)
 
 
 def score(order: TrainInstruction, source: Source | None = None) -> Vector:

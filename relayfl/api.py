@@ -7,8 +7,6 @@ from typing import Any
 
 import torch
 
-from common.data.dataset import forget_data
-from common.data.on_nodes.reading import forget_samples
 from common.data.samples import Unusable
 from common.data.sources.collect import collect, is_set_for_each_node
 from common.errors import InputError
@@ -16,7 +14,7 @@ from common.settings import Settings, flat
 from common.state.manifest import Manifest
 from common.user_code.in_memory import InMemoryObjects
 from common.user_code.modules import undone_afterwards
-from common.user_code.plugins import load_once, plugin
+from common.user_code.plugins import plugin
 from common.user_code.seeding import seeded
 from common.wireless.plan import ChannelState, Plan
 from relayfl.config.compose import compose_settings, run_path
@@ -67,12 +65,7 @@ def run(
         for key, value in objects.items():
             parcel.put(key, value)
         with own_packages(), undone_afterwards(), parcel.offered(), torch.inference_mode(False):
-            try:
-                folder = start_run(settings, run_path(settings), "simulation")
-            finally:
-                forget_data()
-                forget_samples()
-                load_once.cache_clear()
+            folder = start_run(settings, run_path(settings), "simulation")
     return load(folder.path)
 
 

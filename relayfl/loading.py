@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from common.data.dataset import forget_data
 from common.errors import InputError
 from common.files import Row
 from common.settings import Settings
 from common.user_code.modules import undone_afterwards
-from common.user_code.plugins import load_once
 from relayfl.config.overrides import expanded
 from relayfl.shadowing import own_packages
 from server.records.folder import RunFolder
@@ -43,11 +41,7 @@ class Run:
         with own_packages(), undone_afterwards():
             from relayfl.predicting import predict  # only this needs torch
 
-            try:
-                return predict(RunFolder(self.folder), self.model, Path(expanded(str(Path(file)))))
-            finally:
-                forget_data()
-                load_once.cache_clear()
+            return predict(RunFolder(self.folder), self.model, Path(expanded(str(Path(file)))))
 
 
 def load(folder: str | PathLike[str]) -> Run:

@@ -20,23 +20,24 @@ from common.files import Row
 from common.learning.models.building import build_model
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION
 from common.settings import Data
-from common.state.schema import DataSchema, Scale
+from common.state.members import Scale
+from common.state.schema import DataSchema
 from common.wording import counted, listed
 from server.records.folder import SCALING_FILE, RunFolder
 
 
 def predict(folder: RunFolder, state: Mapping[str, Any], path: Path) -> list[Row]:
     """A row for each window. `path` is a file, or a folder of them."""
-    agreement, settings = _agreement_of(folder), folder.settings
+    (agreement, known), settings = _agreement_of(folder), folder.settings
     data = settings.data
     machines = _read(path, folder, agreement)
     manifest = replace(folder.manifest, model_digest=None)  # the state has the frozen weights too
-    model = build_model(manifest, dummy_dataset(agreement, data))
+    model = build_model(manifest, dummy_dataset(agreement, (), data))
 
     rows: list[Row] = []
     incomplete = broken = 0
     for name, recordings in machines.items():
-        scale, is_by_start = _scale(name, recordings, path, agreement, data)
+        scale, is_by_start = _scale(name, recordings, path, agreement, known, data)
         for recording in recordings:
             start = windows.start_rows(recording, data) if is_by_start else 0
             inputs = windows.scaled_rows(recording, agreement, scale, data)[start:]
@@ -63,7 +64,7 @@ def predict(folder: RunFolder, state: Mapping[str, Any], path: Path) -> list[Row
     return rows
 
 
-def _agreement_of(folder: RunFolder) -> DataSchema:
+def _agreement_of(folder: RunFolder) -> tuple[DataSchema, dict[str, Scale]]:
     settings = folder.settings
     agreement = folder.manifest.schema
     if folder.is_wrapped or (agreement.form.kind if agreement else settings.data.name) != "tables":
@@ -100,12 +101,16 @@ def _read(path: Path, folder: RunFolder, agreement: DataSchema) -> dict[str, lis
 
 
 def _scale(
-    name: str, recordings: Sequence[Recording], path: Path, agreement: DataSchema, data: Data
+    name: str,
+    recordings: Sequence[Recording],
+    path: Path,
+    agreement: DataSchema,
+    known: dict[str, Scale],
+    data: Data,
 ) -> tuple[Scale, bool]:
     """And whether it comes from the recordings' start, which then gets no prediction."""
     if data.scaling == "fleet":
         return Scale(), False
-    known = {member.name: member.scale for member in agreement.machines}
     place = path.absolute() / recordings[0].file if path.is_dir() else path.absolute()
     by_file = [own for own in known if without_suffix(place.as_posix()).endswith(f"/{own}")]
     if by_file and (name not in known or not recordings[0].machine):

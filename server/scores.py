@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from common.arrays import Vector
-from common.state.schema import Member
+from common.state.members import Member
 from server.energy.accounting import Delivery
 from server.transports.transport import Answers
 

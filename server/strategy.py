@@ -21,7 +21,7 @@ from common.learning.models.building import load_model
 from common.protocol.messages import TrainInstruction, check_group
 from common.randomness import generator
 from common.state.manifest import manifest_to_json
-from common.state.schema import Member
+from common.state.members import Member
 from common.wireless.plan import ES, children_first, depths, gathered, subtrees
 from common.wording import counted
 from server.energy.accounting import Delivery

@@ -16,8 +16,9 @@ from common.data.recordings.names import find_recordings, is_surely_table
 from common.errors import InputError
 from common.settings import Data
 from common.tables.column import Column, places_of, plain
+from common.tables.numbers import NO_VALUE, is_number
 from common.tables.opening import open_table
-from common.tables.table import NO_VALUE, Table, is_number
+from common.tables.table import Table
 from common.wireless.floor.columns import DATE, TIME
 
 _THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?")

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from common.arrays import Indices
+from common.caching import cached
 from common.data import validation
 from common.data.dummy import dummy_dataset
 from common.data.partition import partition, shard_sizes
-from common.data.recordings.folder import forget_files
 from common.data.samples import ClassBalance, Dataset, Samples, as_list, digest
 from common.data.shared import check_names, machine_names, read_windows
 from common.data.sources import image_folders
@@ -26,7 +26,6 @@ from common.user_code.plugins import plugin
 
 _WORTH_REPEATING_S = 3
 _IMAGES_FOR_A_MEAN = 500
-_last_loaded: dict[object, Dataset] = {}
 
 
 def load_dataset(manifest: Manifest) -> Dataset:
@@ -36,7 +35,7 @@ def load_dataset(manifest: Manifest) -> Dataset:
     """
     settings = manifest.settings
     if agreement := manifest.schema:
-        return dummy_dataset(agreement, settings.data)
+        return dummy_dataset(agreement, manifest.members, settings.data)
     origin, nodes, task = settings.origin, settings.network.nodes, settings.train.task
     reading = settings.file_encoding, origin.working_folder
     key = (
@@ -48,10 +47,7 @@ def load_dataset(manifest: Manifest) -> Dataset:
         manifest.rules,
         manifest.validates,
     )
-    data = _last_loaded.get(key)
-    if data is None:
-        _last_loaded.clear()
-        data = _last_loaded[key] = _load(manifest)
+    data = cached("dataset", key, lambda: _load(manifest))
     if manifest.data_digest not in (None, data.digest):
         raise _changed(settings)
     return data
@@ -78,12 +74,6 @@ def _changed(settings: Settings) -> InputError:
         "test samples could leak into training. Seed every generator that it makes, as in "
         "default_rng(0); sort what comes from a set or a folder; and leave its files unchanged"
     )
-
-
-def forget_data() -> None:
-    """The user's files may have changed."""
-    _last_loaded.clear()
-    forget_files()
 
 
 def recorded_names(manifest: Manifest) -> tuple[str, ...] | None:

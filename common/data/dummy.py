@@ -1,5 +1,7 @@
 """Random samples of the agreed form. With them a model is built and tried without any real one."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from common.data import merging
@@ -8,12 +10,13 @@ from common.data.scaling_file import scaling_rows, shown
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS
 from common.randomness import generator
 from common.settings import Data
+from common.state.members import Member
 from common.state.schema import DataSchema
 
 _SAMPLES = 24
 
 
-def dummy_dataset(agreement: DataSchema, data: Data) -> Dataset:
+def dummy_dataset(agreement: DataSchema, members: Sequence[Member], data: Data) -> Dataset:
     form, task = agreement.form, TASKS[agreement.task]
     rng = generator(0, "made-up samples")
 
@@ -43,7 +46,7 @@ def dummy_dataset(agreement: DataSchema, data: Data) -> Dataset:
         shard=lambda node, name: test[:0],
         task=task,
         target_scale=merging.target_scale(agreement),
-        scaling=scaling_rows(agreement, data),
+        scaling=scaling_rows(agreement, members, data),
         balance=ClassBalance(
             tuple(str(shown(name)) for name in agreement.classes),
             agreement.train_counts or (0,) * len(agreement.classes),

@@ -15,13 +15,14 @@ from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TAS
 from common.protocol.profile import Moments, Profile
 from common.settings import Data
 from common.state.manifest import Manifest
-from common.state.schema import DataSchema, Label, Member, SampleSpec
+from common.state.members import Member
+from common.state.schema import DataSchema, Label, SampleSpec
 from common.tables.column import folded, places_of, plain
 from common.wireless.floor import natural
 from common.wording import counted, listed, name_hint
 
 
-def agree(profiles: Sequence[Profile], manifest: Manifest) -> DataSchema:
+def agree(profiles: Sequence[Profile], manifest: Manifest) -> tuple[DataSchema, list[Member]]:
     """The commonest form is the fleet's. A machine with another gets a `problem`."""
     settings = manifest.settings
     profiles = sorted(_with_switches(profiles), key=lambda profile: natural(profile.member.name))
@@ -68,11 +69,10 @@ def agree(profiles: Sequence[Profile], manifest: Manifest) -> DataSchema:
         std=tuple(column.std for column in columns),
         target_mean=target.mean,
         target_std=target.std,
-        machines=tuple(members),
         categories=categories,
         train_counts=tuple(train_counts.tolist()),
         test_counts=tuple(test_counts.tolist()),
-    )
+    ), members
 
 
 def _with_switches(profiles: Sequence[Profile]) -> list[Profile]:

@@ -10,6 +10,7 @@ from common.errors import log
 from common.learning.task import RECONSTRUCTION
 from common.protocol.profile import Profile
 from common.settings import Data
+from common.state.members import Member
 from common.state.schema import DataSchema
 from common.tables.column import folded
 from common.wording import counted, listed
@@ -32,9 +33,11 @@ def say_notes(notes: Mapping[str, Sequence[str]]) -> None:
             log.warning("%s: as %s, with other counts.", listed(rest, 20), told[0][1][0])
 
 
-def say_what_was_agreed(agreement: DataSchema, profiles: Sequence[Profile], data: Data) -> None:
+def say_what_was_agreed(
+    agreement: DataSchema, members: Sequence[Member], profiles: Sequence[Profile], data: Data
+) -> None:
     say_notes({profile.member.name: profile.notes for profile in profiles})
-    form, members = agreement.form, agreement.machines
+    form = agreement.form
     if left_out := sum(member.left_out for member in members):
         log.warning("Left out %s with a missing value.", counted(left_out, "window"))
     if across_gaps := sum(member.across_gaps for member in members):

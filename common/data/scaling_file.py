@@ -2,13 +2,15 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from common.errors import InputError
 from common.files import Row
 from common.learning.task import REGRESSION
 from common.settings import Data
-from common.state.schema import DataSchema, Label, Member, SampleSpec, Scale
+from common.state.members import Member, Scale
+from common.state.schema import DataSchema, Label, SampleSpec
 
 
 def shown(label: Label) -> str | float:
@@ -16,7 +18,7 @@ def shown(label: Label) -> str | float:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def scaling_rows(agreement: DataSchema, data: Data) -> list[Row]:
+def scaling_rows(agreement: DataSchema, members: Sequence[Member], data: Data) -> list[Row]:
     form = agreement.form
     columns = zip(form.columns, agreement.mean, agreement.std, strict=True)
     rows: list[Row] = [{"column": name, "mean": mean, "std": std} for name, mean, std in columns]
@@ -32,14 +34,14 @@ def scaling_rows(agreement: DataSchema, data: Data) -> list[Row]:
         rows.append({"column": target, "class": number, "value": value})
         if agreement.train_counts:
             rows[-1]["samples"] = agreement.train_counts[number]
-    for member in agreement.machines:
+    for member in members:
         for name, mean in member.scale.mean.items():
             std = member.scale.std.get(name)
             rows.append({"column": name, "mean": mean, "std": std, "machine": member.name})
     return rows
 
 
-def read_scaling(path: Path, task: str, data: Data) -> DataSchema:
+def read_scaling(path: Path, task: str, data: Data) -> tuple[DataSchema, dict[str, Scale]]:
     """Of a run on tables, as far as predicting needs it."""
     try:
         with path.open(encoding="utf-8", newline="") as file:
@@ -52,7 +54,7 @@ def read_scaling(path: Path, task: str, data: Data) -> DataSchema:
         raise InputError(f"{path} is missing or was edited: {error}") from None
 
 
-def _agreement(rows: list[Row], task: str, data: Data) -> DataSchema:
+def _agreement(rows: list[Row], task: str, data: Data) -> tuple[DataSchema, dict[str, Scale]]:
     numbers = [row for row in rows if "mean" in row and "machine" not in row]
     target = numbers.pop() if task == REGRESSION.name else {"mean": 0, "std": 1}
     categories: dict[str, tuple[str, ...]] = {}
@@ -83,7 +85,6 @@ def _agreement(rows: list[Row], task: str, data: Data) -> DataSchema:
         std=tuple(float(row["std"]) for row in numbers),
         target_mean=float(target["mean"]),
         target_std=float(target["std"]),
-        machines=tuple(Member(name, scale=scale) for name, scale in scales.items()),
         categories=categories,
         train_counts=tuple(int(row["samples"]) for row in rows if "samples" in row),
-    )
+    ), scales

@@ -54,15 +54,15 @@ def read_windows(manifest: Manifest) -> Dataset:
         TableMachine(name, own, manifest.settings) for name, own in _recordings(manifest).items()
     ]
     profiles = [machine.profile() for machine in machines]
-    agreement = merging.agree(profiles, manifest)
-    for member in agreement.machines:
+    agreement, members = merging.agree(profiles, manifest)
+    for member in members:
         if member.problem:
             raise InputError(f"data.folder={data.folder}, {member.name}: {member.problem}")
     rows = sum(len(recording) for machine in machines for recording in machine.recordings)
     check_window_size(rows, agreement.form.shape[0], data)
     if not manifest.rules.reads_exports:
         agreement = _with_pooled_moments(agreement, machines)
-    messages.say_what_was_agreed(agreement, profiles, data)
+    messages.say_what_was_agreed(agreement, members, profiles, data)
 
     parts = {machine.name: machine.samples(agreement) for machine in machines}
     test = joined([held_out for _, held_out in parts.values()])
@@ -76,7 +76,7 @@ def read_windows(manifest: Manifest) -> Dataset:
     ends = np.cumsum([len(held_out) for _, held_out in parts.values()])
     own_tests = dict(zip(parts, map(slice, [0, *ends], ends), strict=False))
     return replace(
-        dummy_dataset(agreement, data),
+        dummy_dataset(agreement, members, data),
         test=test,
         shard=shard,
         digest=digest(content),

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from common.settings.quantities import Whole, checked, refuse
-from common.state.schema import Label, Member, SampleSpec
+from common.state.members import Member
+from common.state.schema import Label, SampleSpec
 
 
 @checked

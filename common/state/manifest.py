@@ -9,7 +9,8 @@ from typing import Any
 from common.compat.rules import Rules
 from common.compat.upgrades import upgraded_origin
 from common.settings import Settings, parse_settings, validated
-from common.state.schema import DataSchema, Member
+from common.state.members import Member
+from common.state.schema import DataSchema
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Manifest:
     settings: Settings
     schema: DataSchema | None = None
     """What the machines have agreed about their data, if that stays on the nodes."""
+    members: tuple[Member, ...] = ()
+    """The machines that have such data, in the floor's order."""
     data_digest: str | None = None
     model_digest: str | None = None
     """Each process builds the data and the model for itself, and checks them by these digests."""
@@ -26,19 +29,15 @@ class Manifest:
     """Whether a part of the training data stands in for the test set, as in `relayfl tune`."""
     rules: Rules = field(default_factory=Rules)
 
-    @property
-    def members(self) -> tuple[Member, ...]:
-        """The machines that have data of their own, in the floor's order."""
-        return self.schema.machines if self.schema else ()
-
 
 def manifest_to_values(manifest: Manifest) -> dict[str, Any]:
     """Return the plain values that config.yaml and messages hold, with the state under `origin`."""
     values = asdict(manifest.settings)
+    members = {"machines": [asdict(member) for member in manifest.members]}
     values["origin"] |= {
         "data_digest": manifest.data_digest,
         "model_digest": manifest.model_digest,
-        "agreement": asdict(manifest.schema) if manifest.schema else None,
+        "agreement": asdict(manifest.schema) | members if manifest.schema else None,
         "validates": manifest.validates,
         **asdict(manifest.rules),
     }
@@ -48,6 +47,9 @@ def manifest_to_values(manifest: Manifest) -> dict[str, Any]:
 def manifest_from_values(values: Mapping[str, Any]) -> Manifest:
     """Check and read what `manifest_to_values` wrote. Raises InputError for a bad value."""
     origin = upgraded_origin(values.get("origin", {}))
+    if isinstance(origin.get("agreement"), dict):  # that key holds the schema and the members
+        origin["agreement"] = dict(origin["agreement"])
+        origin["machines"] = origin["agreement"].pop("machines", ())
 
     def take(key: str, kind: object, default: object = None) -> Any:
         return validated(kind, origin.pop(key, default), f"origin.{key}.")
@@ -55,6 +57,7 @@ def manifest_from_values(values: Mapping[str, Any]) -> Manifest:
     rules = {rule.name: origin.pop(rule.name) for rule in fields(Rules) if rule.name in origin}
     return Manifest(
         schema=take("agreement", DataSchema | None),
+        members=take("machines", tuple[Member, ...], ()),
         data_digest=take("data_digest", str | None),
         model_digest=take("model_digest", str | None),
         validates=take("validates", bool, False),

@@ -36,35 +36,6 @@ class SampleSpec:
 
 
 @checked
-class Scale:
-    """A machine's own, by column. The fleet's stands in for what it lacks."""
-
-    mean: dict[str, float] = field(default_factory=dict)
-    std: dict[str, float] = field(default_factory=dict)
-
-
-@checked
-class Member:
-    """One machine, and which of its samples belong to the run."""
-
-    name: Annotated[str, Field(min_length=1, max_length=255)]
-    train: Whole = 0
-    test: Whole = 0
-    left_out: Whole = 0
-    """Samples with a missing value, or of a class that was not agreed."""
-    sizes: dict[str, Whole] = field(default_factory=dict)
-    """The length of each file or set when the machine joined, by a hash of its name."""
-    digest: str = ""
-    """Of those samples. Empty until the machine has joined."""
-    problem: Annotated[str, Field(max_length=1000)] = ""
-    """Why it sits out."""
-    across_gaps: Whole = 0
-    """Windows that would span a gap in time."""
-    scale: Scale = field(default_factory=Scale)
-    """With `data.scaling=machine`, to predict with."""
-
-
-@checked
 class DataSchema:
     form: SampleSpec
     task: str
@@ -74,8 +45,6 @@ class DataSchema:
     """Of each column, over the training parts."""
     target_mean: float = 0.0
     target_std: float = 1.0
-    machines: tuple[Member, ...] = ()
-    """In the floor's order."""
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """Each of a column's values is an input, after those of the numbers."""
     train_counts: tuple[Whole, ...] = ()

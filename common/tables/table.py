@@ -9,15 +9,12 @@ from typing import Any
 
 from common.errors import InputError, log
 from common.tables.column import Column, folded, places_of, plain, tidy_name, words
+from common.tables.numbers import MAYBE_THOUSANDS, parse_digits, split_quantity
 
 MAX_NAME_LENGTH = 100
-NO_VALUE = frozenset(("", "none", "null", "nan", "na", "n/a", "#n/a", "-", "–", "—"))
 _REMEMBERED_NUMBERS = 100_000
 _PIECE = 100_000
 SPACES = " "
-SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-"})
-_QUANTITY = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?)(\D*)")
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _pieces(text: str, start: int) -> Iterator[str]:
@@ -193,7 +190,7 @@ class Table:
         """True if the row gives the columns' units."""
         units = {column: plain(cell) for column, cell in row.items() if column.units}
         stated = {column: unit for column, unit in units.items() if unit in column.units}
-        if not stated or any(_QUANTITY.match(row[column]) for column in units):
+        if not stated or any(split_quantity(row[column])[0] for column in units):
             return False
         for column, unit in units.items():
             if unit and column not in stated and len(set(column.units.values())) > 2:
@@ -214,16 +211,13 @@ class Table:
         """In the column's own unit. The cell may state another."""
         if (value := self._numbers.get((cell, column))) is not None:
             return value
-        if not (found := _QUANTITY.fullmatch(cell.translate(SIGNS))):
-            raise self._no_number(cell, column)
-        text = found[1]
-        unit = found[2] and plain(found[2])
-        value = float(text.replace(",", "."))
-        if not abs(value) < 1e15 or (found[2] and unit not in column.units):
+        text, rest = split_quantity(cell)
+        value, unit = parse_digits(text), plain(rest)
+        if not abs(value) < 1e15 or (rest and unit not in column.units):
             raise self._no_number(cell, column)
         size = self._size(column, unit)
         for mark in {",", "."} & set(text):
-            if not _MAYBE_THOUSANDS.fullmatch(text):
+            if not MAYBE_THOUSANDS.fullmatch(text):
                 self._decimal_marks.add(mark)
             elif mark not in self._doubtful:
                 # Nobody gives a position to the micrometre.
@@ -264,8 +258,3 @@ class Table:
                 )
             self._names[cell] = name
         return self._names[cell]
-
-
-def is_number(cell: str) -> bool:
-    found = _QUANTITY.fullmatch(cell.translate(SIGNS))
-    return bool(found and not found[2])

@@ -17,6 +17,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from common.caching import fresh_cache
 from common.user_code import import_hook
 
 OUR_NAMES = ("common", "server", "client", "relay", "conf")
@@ -128,7 +129,8 @@ def undone_afterwards() -> Iterator[None]:
     """
     path, modules = list(sys.path), set(sys.modules)
     try:
-        yield
+        with fresh_cache():
+            yield
     finally:
         import_hook.remove(_redirect)
         _hidden.clear()

@@ -4,12 +4,12 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache
 from operator import attrgetter
 from pathlib import Path
 from traceback import extract_tb
 from typing import Any
 
+from common.caching import cached
 from common.errors import InputError
 from common.settings import Settings
 from common.user_code.in_memory import fetch, is_in_memory
@@ -77,7 +77,9 @@ class Plugin:
         return ""
 
 
-load_once = cache(Plugin.load)
+def load_once(source: Plugin) -> Callable[..., Any]:
+    """Load the function on the first call of a run, so that it keeps its state between rounds."""
+    return cached(source, None, source.load)
 
 
 def plugin(settings: Settings, key: str) -> Plugin:

@@ -17,7 +17,7 @@ from common.errors import InputError, UpdateError, log
 from common.protocol.profile import Profile
 from common.settings import Settings
 from common.state.manifest import Manifest
-from common.state.schema import Member
+from common.state.members import Member
 from common.wireless.floor import natural, numbered
 from common.wireless.site import load_site
 from common.wording import listed, name_hint
@@ -104,16 +104,16 @@ def with_schema(
         raise InputError(f"several nodes are named {twice[0]!r}; give each its own --name")
     names = floor_names(settings) or (*sorted(owners, key=natural), *absent)
     check_names(owners, names, "there is data of")
-    agreement = agree(profiles, manifest)
-    say_what_was_agreed(agreement, profiles, settings.data)
-    members = {member.name: member for member in agreement.machines}
+    agreement, found = agree(profiles, manifest)
+    say_what_was_agreed(agreement, found, profiles, settings.data)
+    members = {member.name: member for member in found}
     for member in members.values():
         if member.problem:
             log.warning(f"{member.name} sits out: {member.problem}.")
     if missing := [name for name in names if name not in members]:
         log.warning(f"No data came from {listed(missing)}, which can join on the agreed terms.")
     machines = tuple(members.get(name, Member(name)) for name in names)
-    return replace(manifest, schema=replace(agreement, machines=machines))
+    return replace(manifest, schema=agreement, members=machines)
 
 
 def place_of(name: str, manifest: Manifest) -> int:
@@ -129,9 +129,8 @@ def place_of(name: str, manifest: Manifest) -> int:
 
 def with_member(manifest: Manifest, member: Member) -> Manifest:
     """After a machine has checked in. Once it has joined, only its problem can change."""
-    agreement, machines = manifest.schema, list(manifest.members)
-    assert agreement is not None
+    machines = list(manifest.members)
     place = place_of(member.name, manifest)
     known = machines[place]
     machines[place] = replace(known, problem=member.problem) if known.digest else member
-    return replace(manifest, schema=replace(agreement, machines=tuple(machines)))
+    return replace(manifest, members=tuple(machines))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
+from common.caching import cached
 from common.data.dataset import load_dataset
 from common.data.merging import misfit
 from common.data.on_nodes.redaction import redact_errors, unquoted
@@ -31,7 +32,7 @@ from common.protocol.profile import Profile
 from common.settings import Settings
 from common.settings.running import Origin
 from common.state.manifest import Manifest
-from common.state.schema import Member
+from common.state.members import Member
 from common.tables.column import tidy_name
 from common.user_code.plugins import Plugin
 
@@ -79,17 +80,13 @@ def split_function(reference: str) -> tuple[str, str]:
     return (file, name) if file.endswith(".py") else (reference, "")
 
 
-_held: dict[Source, tuple[object, tuple[Samples, Samples]]] = {}
-
-
 def check_in(source: Source, manifest: Manifest) -> Profile:
     """Read the data anew, and say what the ES needs to know of it."""
-    _held.pop(source, None)
     agreement = manifest.schema
     try:
         with redact_errors():
             if _member(source, manifest).digest:
-                own_samples(source, manifest)
+                own_samples(source, manifest, refresh=True)
                 return Profile(replace(_member(source, manifest), problem=""))
             machine = next(_readings(source, manifest, None))
             profile = machine.profile()
@@ -105,23 +102,22 @@ def check_in(source: Source, manifest: Manifest) -> Profile:
         return Profile(Member(source.name, problem=str(error)))
 
 
-def own_samples(source: Source, manifest: Manifest) -> tuple[Samples, Samples]:
+def own_samples(
+    source: Source, manifest: Manifest, refresh: bool = False
+) -> tuple[Samples, Samples]:
     """The training part and the held-out part, as they were when the machine joined the run."""
     agreement, member = manifest.schema, _member(source, manifest)
     assert agreement is not None
     validation_seed = manifest.settings.seed if manifest.validates else None
-    key = member.digest, manifest.settings.data, replace(agreement, machines=()), validation_seed
-    if source not in _held or _held[source][0] != key:
-        readings = _readings(source, manifest, member.sizes)
-        machine = next((m for m in readings if m.profile().member.digest == member.digest), None)
-        if machine is None:
-            raise RunError(_CHANGED)
-        _held[source] = key, machine.samples(agreement)
-    return _held[source][1]
+    key = member.digest, manifest.settings.data, agreement, validation_seed
 
+    def read() -> tuple[Samples, Samples]:
+        for machine in _readings(source, manifest, member.sizes):
+            if machine.profile().member.digest == member.digest:
+                return machine.samples(agreement)
+        raise RunError(_CHANGED)
 
-def forget_samples() -> None:
-    _held.clear()
+    return cached(source, key, read, refresh)
 
 
 def _member(source: Source, manifest: Manifest) -> Member:

@@ -13,17 +13,16 @@ import pandas as pd
 from common.arrays import Indices, Vector
 from common.data.recordings import SWITCHES, Texts
 from common.data.samples import FEW_CLASSES
-from common.tables.table import NO_VALUE, SIGNS
-
-_FAULTS = re.compile(
-    r"#.*[!?]|#nv|\?+|[+-]?inf|bad.*|err.*|.*timeout|.*fail(ed)?|no ?data|invalid|missing"
+from common.tables.numbers import (
+    FAULT_TEXT,
+    GROUPED,
+    MAYBE_THOUSANDS,
+    NO_VALUE,
+    parse_digits,
+    split_quantity,
 )
-_QUANTITY = re.compile(r"([+-]?[\d.,'’\s]*\d[.,]?(?:[eE][+-]?\d+)?)\s*((?:[^\W\d_]|[°%‰]).{0,9})?")
-_GROUPED = {
-    ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’\s]\d{3})+(,\d*)?"),
-}
-_MAYBE_THOUSANDS = re.compile(r"[+-]?([1-9]\d{0,2})([.,])\d{3}")
+
+_UNIT = re.compile(r"((?:[^\W\d_]|[°%‰]).{0,9})?")
 _DECIMAL = re.compile(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?")
 _OTHER_MARK = {".": ",", ",": "."}
 _LOOKED_AT = 2000
@@ -67,17 +66,19 @@ def factorized(cells: Texts) -> tuple[Indices, list[str]]:
 def proven_marks(texts: Iterable[str]) -> set[str]:
     marks = set()
     for digits in _digits(texts):
-        if _MAYBE_THOUSANDS.fullmatch(digits):
+        if MAYBE_THOUSANDS.fullmatch(digits):
             continue
         if decimal := _DECIMAL.fullmatch(digits):
             marks.add(decimal[1])
         elif "." in digits or "," in digits:
-            marks |= {mark for mark, form in _GROUPED.items() if form.fullmatch(digits)}
+            marks |= {mark for mark, form in GROUPED.items() if form.fullmatch(digits)}
     return marks
 
 
 def _digits(texts: Iterable[str]) -> list[str]:
-    return [found[1] for text in texts if (found := _QUANTITY.fullmatch(text.translate(SIGNS)))]
+    return [
+        digits for digits, unit in map(split_quantity, texts) if digits and _UNIT.fullmatch(unit)
+    ]
 
 
 def _decimal_mark(texts: Sequence[str], notation: Notation) -> tuple[str, str]:
@@ -85,7 +86,7 @@ def _decimal_mark(texts: Sequence[str], notation: Notation) -> tuple[str, str]:
     if own := proven_marks(texts):
         return ("," if own == {","} else "."), ""
     digits = _digits(texts)
-    doubtful = next(filter(None, map(_MAYBE_THOUSANDS.fullmatch, digits)), None)
+    doubtful = next(filter(None, map(MAYBE_THOUSANDS.fullmatch, digits)), None)
     if doubtful is None:
         return ".", ""
     mark, marks = doubtful[2], notation.decimal_marks
@@ -102,17 +103,11 @@ def _decimal_mark(texts: Sequence[str], notation: Notation) -> tuple[str, str]:
 def _quantity(text: str, mark: str) -> tuple[float, str]:
     """The value, or NaN, and the unit."""
     if "_" not in text and _OTHER_MARK[mark] not in text:
-        try:
+        with suppress(ValueError):  # most cells need no more, and this is much faster
             return float(text.replace(",", ".")), ""
-        except ValueError:
-            pass
-    if found := _QUANTITY.fullmatch(text.translate(SIGNS)):
-        digits = found[1]
-        if _GROUPED[mark].fullmatch(digits):
-            digits = re.sub(rf"[^\d{mark}+-]", "", digits)
-        with suppress(ValueError):
-            return float(digits.replace(",", ".")), found[2] or ""
-    return math.nan, ""
+    digits, unit = split_quantity(text)
+    value = parse_digits(digits, mark) if _UNIT.fullmatch(unit) else math.nan
+    return value, "" if math.isnan(value) else unit
 
 
 def read_numbers(cells: Texts, notation: Notation) -> Numbers:
@@ -145,7 +140,7 @@ def read_numbers(cells: Texts, notation: Notation) -> Numbers:
             continue
         unread[text] = int(counts[place])
         is_known = is_code[place] or text in notation.missing or folded in NO_VALUE
-        if not (is_known or _FAULTS.fullmatch(folded)):
+        if not (is_known or FAULT_TEXT.fullmatch(folded)):
             words.add(text)
 
     is_numeric = not np.isnan(values).all()

@@ -28,10 +28,10 @@ from common.data.samples import FEW_CLASSES
 from common.errors import InputError
 from common.settings import Data
 from common.tables.column import folded, tidy_name
+from common.tables.numbers import NO_LABEL
 from common.tables.table import MAX_NAME_LENGTH
 from common.wording import counted, listed, name_hint
 
-_NO_LABEL = ("", "nan", "na", "n/a", "null")  # but "none" and "bad" may be classes
 _NOTICEABLY_MISSING = 0.2
 
 
@@ -158,7 +158,7 @@ def _names(sheet: Sheet, name: str) -> Texts:
     names = []
     for text in texts:
         is_error = text.startswith("#") and (text.endswith(("!", "?")) or text in ("#N/A", "#NV"))
-        is_missing = is_error or folded(text) in _NO_LABEL or text in sheet.notation.missing
+        is_missing = is_error or folded(text) in NO_LABEL or text in sheet.notation.missing
         names.append("" if is_missing else tidy_name(text)[:MAX_NAME_LENGTH])
     return np.array(names, np.dtypes.StringDType())[codes]
 

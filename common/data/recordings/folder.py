@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from common.caching import cached
 from common.data.recordings import (
     FOLDER_LABEL,
     SWITCHES,
@@ -20,8 +21,6 @@ from common.errors import InputError
 from common.settings import Data, Settings
 from common.wireless.floor import natural
 from common.wording import listed
-
-_last_read: dict[Path, tuple[object, list[Recording]]] = {}
 
 
 @dataclass(frozen=True)
@@ -43,16 +42,11 @@ def read_one(
         raise InputError(f"{path}: cannot read it: {error.strerror}") from None
     how = settings.data, settings.file_encoding
     key = *how, inputs, state.st_mtime_ns, state.st_ctime_ns, state.st_size
-    known_key, found = _last_read.get(path, (None, []))
-    is_that_size = bool(found) and size.rows == found[0].facts.size.rows and not size.characters
-    if known_key != (key, size) and not (known_key == (key, Size()) and is_that_size):
-        found = read_file(path, *how, size, inputs)
-        _last_read[path] = (key, size), found
+    is_whole = size == Size()
+    found = cached((path, is_whole), (key, size), lambda: read_file(path, *how, size, inputs))
+    if found and is_whole:  # this also serves whoever asks for as many rows as there are
+        cached((path, False), (key, Size(found[0].facts.size.rows)), lambda: found)
     return [replace(recording, file=name) for recording in found]
-
-
-def forget_files() -> None:
-    _last_read.clear()
 
 
 def read_recordings(

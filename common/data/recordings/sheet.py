@@ -13,8 +13,9 @@ from common.data.recordings import NoRecording, Size, Texts
 from common.data.recordings.cells import Notation, Numbers, proven_marks, read_numbers
 from common.settings import Data
 from common.tables.column import places_of, plain, tidy_name
+from common.tables.numbers import is_number
 from common.tables.opening import NoHeader, open_table
-from common.tables.table import Table, is_number
+from common.tables.table import Table
 from common.wording import counted, likeliest, listed
 
 TAG_HEADING = re.compile(

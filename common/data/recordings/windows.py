@@ -14,7 +14,8 @@ from common.data.recordings import SWITCHES, Recording
 from common.errors import InputError
 from common.protocol.profile import Moments
 from common.settings import Data
-from common.state.schema import DataSchema, Label, Scale
+from common.state.members import Scale
+from common.state.schema import DataSchema, Label
 from common.tables.column import folded, places_of
 
 MAX_WINDOW_BYTES = 2_000_000_000

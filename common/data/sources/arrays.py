@@ -11,7 +11,8 @@ from common.data.sources.machine import counts_of, fewest_summed
 from common.learning.task import CLASSIFICATION, REGRESSION
 from common.protocol.profile import Moments, Profile
 from common.settings import Settings
-from common.state.schema import DataSchema, Member, SampleSpec
+from common.state.members import Member
+from common.state.schema import DataSchema, SampleSpec
 
 _SUMMED_VALUES = 1_000_000
 

@@ -17,7 +17,8 @@ from common.errors import InputError
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION
 from common.protocol.profile import Moments, Profile
 from common.settings import Settings
-from common.state.schema import DataSchema, Label, Member, SampleSpec, Scale
+from common.state.members import Member, Scale
+from common.state.schema import DataSchema, Label, SampleSpec
 from common.tables.column import places_of
 
 OPEN_END = " characters"

@@ -12,8 +12,9 @@ from common.arrays import Matrix
 from common.errors import InputError, log
 from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain, tidy_name
+from common.tables.numbers import NO_VALUE
 from common.tables.opening import open_table
-from common.tables.table import NO_VALUE, Table
+from common.tables.table import Table
 from common.wireless.floor import ES, SERVER_NAME, Equipment, Floor
 from common.wireless.floor.columns import (
     BATTERY_J,

@@ -17,7 +17,8 @@ from common.errors import InputError, log
 from common.settings import Channel
 from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain, tidy_name, words
-from common.tables.table import NO_VALUE, Table
+from common.tables.numbers import NO_VALUE
+from common.tables.table import Table
 from common.wireless.floor import columns
 from common.wireless.floor.columns import GAIN, LEVELS, LOSS, PDR, RECEIVER, ROUND, RSSI, SENDER
 

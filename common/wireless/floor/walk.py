@@ -8,7 +8,8 @@ from collections.abc import Collection
 from common.errors import InputError, log
 from common.settings import Channel
 from common.tables.column import Column, plain, tidy_name
-from common.tables.table import NO_VALUE, SIGNS, Table
+from common.tables.numbers import NO_VALUE, SIGNS
+from common.tables.table import Table
 from common.wireless.floor.columns import NAMES, OCCASIONS, RSSI, STOREY, TX_POWER, X, Y, Z
 from common.wireless.floor.layout import share_units, storey_of
 from common.wireless.floor.readings import Readings, gain_db_of, transmit_power_dbm

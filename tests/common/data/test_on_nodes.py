@@ -23,8 +23,9 @@ from recordings import (
 )
 
 import relayfl
+from common.caching import fresh_cache
 from common.data.on_nodes.membership import check_in_locally, with_schema
-from common.data.on_nodes.reading import Source, check_in, forget_samples, own_samples
+from common.data.on_nodes.reading import Source, check_in, own_samples
 from common.errors import InputError
 from common.protocol.profile import Moments
 from common.state.manifest import Manifest
@@ -54,10 +55,10 @@ def run(files, tmp_path):
 def extended(folder, rounds):
     """As `relayfl resume` goes on, in a new process."""
     (folder.path / "config.yaml").write_text(yaml.safe_dump(folder.config | {"rounds": rounds}))
-    forget_samples()
     folder = RunFolder(folder.path)
-    folder.amend(check_in_locally(folder.manifest))
-    return play_locally(folder)
+    with fresh_cache():
+        folder.amend(check_in_locally(folder.manifest))
+        return play_locally(folder)
 
 
 @given(st.lists(st.integers(0, 30), min_size=1, max_size=5), st.sampled_from([0, 1e9]))

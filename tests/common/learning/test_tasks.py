@@ -79,7 +79,8 @@ def test_an_autoencoder_trains_on_its_input(words, play):
 
 def test_macro_f1_by_hand(play):
     folder = play(meddle=spying(orders := []))
-    model, data = cached_model(orders[0].settings_json)
+    model = cached_model(orders[0].settings_json)
+    data = model.data
     model.module.load_state_dict(model_of(folder))
     answers = model.module.eval()(model.tensors_of(data.test)[0]).argmax(1).numpy()
     scores = []
@@ -126,10 +127,10 @@ def test_a_loss_of_the_users_own(play, tmp_path):
 def test_local_optimisers_equal_a_plain_training_loop(words, optimizer, model, play):
     options = words, "train.weight_decay=0.1", "train.proximal_mu=2", "train.batch_size=500"
     play(*np.atleast_1d(model), *options, "train.epochs=4", "rounds=1", meddle=spying(orders := []))
-    order, (flat, data) = orders[0], cached_model(orders[0].settings_json)
+    order, flat = orders[0], cached_model(orders[0].settings_json)
     change = train(order)[0]
     flat.write(start := np.frombuffer(order.weights, "<f4"))
-    inputs, labels = flat.tensors_of(data.shard(order.node, order.name))
+    inputs, labels = flat.tensors_of(flat.data.shard(order.node, order.name))
     anchors, stepper = [p.detach().clone() for p in flat.trained], optimizer(flat.trained)
     for _ in range(4):
         stepper.zero_grad()

@@ -12,8 +12,8 @@ from composing import compose_settings
 from harness import events, model_distance, model_of, play_locally, prepared, statuses
 from helpers import ROOT, close
 
-from client.training import cached_model
-from common.data.dataset import forget_data, load_dataset
+from common.caching import fresh_cache
+from common.data.dataset import load_dataset
 from common.errors import InputError, RunError
 from common.learning.models.building import build_model
 from common.state.manifest import Manifest
@@ -176,9 +176,9 @@ def test_an_error_in_a_neighbour_names_that_file(run, written, tmp_path):
 def test_an_unseeded_split_is_the_same_every_time(run):
     options = "data.split=iid", "train.epochs=10", "train.learning_rate=0.5", "round_deadline_s=5"
     folder = run("unseeded_split", *options)
-    forget_data()
     torch.manual_seed(99)
-    assert load_dataset(folder.manifest).digest == folder.manifest.data_digest
+    with fresh_cache():
+        assert load_dataset(folder.manifest).digest == folder.manifest.data_digest
     assert last(folder)["accuracy"] < 0.4
 
 
@@ -189,8 +189,7 @@ def test_data_that_differs_between_calls_or_processes_is_refused(run, written, t
     path = written("rng = np.random.default_rng(0)\n" + shuffled.format("rng"))
     folder = prepared(tmp_path / "seeded", *both(path), *QUICK)
     path.write_text(path.read_text().replace("default_rng(0)", "default_rng(1)"))
-    forget_data()
-    with pytest.raises(InputError, match="gave different data"):
+    with fresh_cache(), pytest.raises(InputError, match="gave different data"):
         play_locally(folder)
 
 
@@ -231,8 +230,8 @@ def test_a_nodes_training_does_not_depend_on_what_its_worker_did_before(
     factor, run, written, caplog
 ):
     def new_worker(order, work):
-        cached_model.cache_clear()
-        return work()
+        with fresh_cache():
+            return work()
 
     path = written(NOISY.format(factor))
     assert model_distance(run(path), run(path, meddle=new_worker)) == 0
@@ -415,6 +414,7 @@ def test_relative_paths_start_where_the_run_began(tmp_path, monkeypatch):
     torch.save(((inputs, labels), (inputs[:9], labels[:9])), "readings.pt")
     path = shutil.copy(INPUTS / "relative_data_path.py", tmp_path)
     folder = prepared(tmp_path / "run", *both(path), *QUICK)
-    forget_data()
     monkeypatch.chdir(folder.path)
-    assert last(play_locally(folder))["participants"] == 4 and np.isfinite(last(folder)["loss"])
+    with fresh_cache():
+        play_locally(folder)
+    assert last(folder)["participants"] == 4 and np.isfinite(last(folder)["loss"])

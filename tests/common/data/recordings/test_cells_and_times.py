@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from recordings import MARK, assert_no_mark
 
+from common.caching import fresh_cache
 from common.data.dataset import load_dataset
 from common.data.on_nodes.membership import with_schema
-from common.data.on_nodes.reading import Source, check_in, forget_samples, own_samples
+from common.data.on_nodes.reading import Source, check_in, own_samples
 from common.data.recordings import Size, times
 from common.data.recordings.file import read_file
 from common.errors import InputError
@@ -181,5 +182,5 @@ def test_a_node_keeps_its_samples_when_new_rows_come_at_the_top(tmp_path):
     manifest = with_schema(Manifest(settings), [check_in(source, Manifest(settings))])
     before = own_samples(source, manifest)[1].inputs
     plant(tmp_path, a_csv=rows(45))
-    forget_samples()
-    assert np.array_equal(own_samples(source, manifest)[1].inputs, before)
+    with fresh_cache():
+        assert np.array_equal(own_samples(source, manifest)[1].inputs, before)

@@ -8,7 +8,8 @@ import pytest
 from composing import compose_settings
 from helpers import ROOT, close
 
-from common.data.dataset import forget_data, load_dataset
+from common.caching import fresh_cache
+from common.data.dataset import load_dataset
 from common.data.on_nodes.membership import local_sources
 from common.data.on_nodes.reading import own_samples
 from common.errors import InputError
@@ -36,9 +37,9 @@ def read(caplog):
     caplog.set_level(logging.INFO, "relayfl")
 
     def scenario_and_data(case):
-        forget_data()
-        scenario = load_scenario(settings_for(case))
-        return scenario, load_dataset(scenario.manifest)
+        with fresh_cache():
+            scenario = load_scenario(settings_for(case))
+            return scenario, load_dataset(scenario.manifest)
 
     return scenario_and_data
 
