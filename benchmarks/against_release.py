@@ -1,10 +1,12 @@
 """A simulation in this checkout against one in another, such as a `git worktree` of a release.
 
 python benchmarks/against_release.py start OTHER_CHECKOUT [PAIRS] [OVERRIDES]
+python benchmarks/against_release.py sweep OTHER_CHECKOUT [PAIRS] [OVERRIDES]
 python benchmarks/against_release.py small OTHER_CHECKOUT [ROUNDS] [OVERRIDES]
 
-`start` times one tiny round from start to exit, in alternating order. `small` times a round of 200
-nodes with 30 samples each, in turns, counting the rounds that ran while both were under way.
+`start` times one tiny round from start to exit, and `sweep` a sweep of 12 such jobs, both in
+alternating order. `small` times a round of 200 nodes with 30 samples each, in turns, counting the
+rounds that ran while both were under way.
 """
 
 import os
@@ -29,6 +31,7 @@ WORK = [
     *("data.min_samples=30", "data.max_samples=30"),
 ]
 TURN_S = 2
+SWEEP_JOBS = 12
 
 
 def play(checkout, overrides, out):
@@ -46,6 +49,16 @@ def check_same_work(folders):
 
 
 def start(checkouts, home, pairs=2, *overrides):
+    time_in_pairs(checkouts, home, pairs, overrides, [""])
+
+
+def sweep(checkouts, home, pairs=2, *overrides):
+    jobs = list(map(str, range(SWEEP_JOBS)))
+    time_in_pairs(checkouts, home, pairs, [f"seed={','.join(jobs)}", *overrides, "-m"], jobs)
+
+
+def time_in_pairs(checkouts, home, pairs, overrides, jobs):
+    """Time one command of one-round runs in each checkout. `jobs` are its runs' subfolders."""
     rows = []
     for pair in range(int(pairs)):
         times_s = {}
@@ -55,11 +68,12 @@ def start(checkouts, home, pairs=2, *overrides):
                 checkouts[name], ["network.nodes=6", "rounds=1", *overrides], home / f"{name}{pair}"
             )
             times_s[name] = time.monotonic() - started_s
-        check_same_work([RunFolder(home / f"{name}{pair}") for name in checkouts])
+        for job in jobs:
+            check_same_work([RunFolder(home / f"{name}{pair}" / job) for name in checkouts])
         rows.append({"pair": pair} | {f"{name}_s": times_s[name] for name in checkouts})
     print_table(rows)
     share = sum(row["this_s"] for row in rows) / sum(row["other_s"] for row in rows)
-    print(f"This checkout takes {share:.2f}× as long.")
+    print(f"This checkout takes {share:.2f}× as long, so it is {1 / share:.2f}× as fast.")
 
 
 def small(checkouts, home, rounds=40, *overrides):
@@ -91,7 +105,7 @@ def main(case, other, *arguments):
     if not (checkouts["other"] / "relayfl").is_dir():
         sys.exit(f"{other} is not a checkout of relayfl")
     with scratch_folder() as home:
-        {"start": start, "small": small}[case](checkouts, Path(home), *arguments)
+        {"start": start, "sweep": sweep, "small": small}[case](checkouts, Path(home), *arguments)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ from relayfl.config.compose import compose_settings
 from relayfl.launch.flower import SuperLink, connect, submit
 from relayfl.launch.processes import Processes, cores, free_port
 from relayfl.launch.scratch import scratch_folder
-from relayfl.launch.simulation import ray_environment
+from relayfl.launch.simulation.workers import ray_environment
 from relayfl.launch.testbed import start_secure_superlink
 from relayfl.terminal.console import print_table
 from server.records.folder import RunFolder

@@ -12,6 +12,7 @@ os.environ.update(
 )
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+pytest_plugins = ["runtime"]
 
 
 def pytest_addoption(parser):

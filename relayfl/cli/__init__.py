@@ -1,4 +1,4 @@
-"""The `relayfl` command: parse the line, and turn errors into one message and an exit code."""
+"""Parse the `relayfl` command line, and turn errors into one message and an exit code."""
 
 import argparse
 import codecs
@@ -26,7 +26,7 @@ def _path(word: str) -> Path:
 
 
 def _respell(error: UnicodeError) -> tuple[str | bytes, int]:
-    """For what the terminal's encoding lacks. A path's undecoded bytes go out as they came."""
+    """Replace a letter that the terminal's encoding lacks. Undecoded bytes go out unchanged."""
     assert isinstance(error, UnicodeEncodeError)
     letter = error.object[error.start]
     if "\udc80" <= letter <= "\udcff":
@@ -91,6 +91,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main() -> None:
+    """Run the command in `sys.argv`, and exit with its code."""
     codecs.register_error("respell", _respell)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -109,6 +110,7 @@ def main() -> None:
 
 
 def _execute(arguments: argparse.Namespace, rest: list[str]) -> int:
+    """Run the command, and return its exit code."""
     try:
         from relayfl.cli.commands import execute
         from relayfl.cli.jobs import USER_ERRORS, complain

@@ -1,4 +1,4 @@
-"""The `relayfl assess` command prints the verdict and writes the page."""
+"""Run `relayfl assess`: print the verdict and write the page."""
 
 import json
 from typing import Any
@@ -18,8 +18,8 @@ from server.round.scenario import load_scenario
 _EXPERIMENT = "+experiment="
 
 
-def launch_assess(words: list[str]) -> None:
-    """Run the command with `+experiment=factory`, and any experiment of the user's on top of it."""
+def main(words: list[str]) -> None:
+    """Run the command from the factory's assumptions, under any experiment of the user's."""
     named = [word.removeprefix(_EXPERIMENT) for word in words if word.startswith(_EXPERIMENT)]
     layers = dict.fromkeys(["factory", *(n for each in named for n in each.strip("[]").split(","))])
     others = [word for word in words if not word.startswith(_EXPERIMENT)]

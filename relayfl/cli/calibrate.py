@@ -1,4 +1,4 @@
-"""`relayfl calibrate`: write this device's `cpu=` file."""
+"""Run `relayfl calibrate`: time this device, and write its `cpu=` file."""
 
 import json
 import shlex
@@ -19,47 +19,51 @@ from common.tables.column import plain
 from common.wording import si
 from relayfl.calibrate.meters import Meter, find_meter
 from relayfl.calibrate.timing import Trainer
-from relayfl.cli.jobs import Job
+from relayfl.cli.jobs import Job, launch
 from relayfl.config.compose import built_in, to_settings
 from relayfl.terminal.console import say
 
 
 @checked
-class Request:
-    """The `calibrate` key."""
+class CalibrateOptions:
+    """The options under the config key `calibrate`."""
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,60}$")]
     seconds: Annotated[Positive, Field(le=3600)]
 
 
 @checked
-class Known:
-    """The `cpu` keys that the user may give. The rest is what is measured."""
+class KnownFigures:
+    """The `cpu` keys that the user may give. The others are measured."""
 
     power_w: Maybe[Positive] = None
     idle_w: Maybe[NonNegative] = None
     memory_bytes: Maybe[Positive] = None
 
 
-def calibrate_job(values: dict[str, Any], job: Job) -> Row:
-    request = validated(Request, values.pop("calibrate"), "calibrate.")
+def main(words: list[str]) -> None:
+    launch("calibrate", _calibrate, words)
+
+
+def _calibrate(values: dict[str, Any], job: Job) -> Row:
+    options = validated(CalibrateOptions, values.pop("calibrate"), "calibrate.")
     given, cpu = job.given(), values.pop("cpu")
-    own = {name: cpu[name] for name in vars(Known()) if f"cpu.{name}" in given}
-    known = validated(Known, own, "cpu.")
+    own = {name: cpu[name] for name in vars(KnownFigures()) if f"cpu.{name}" in given}
+    known = validated(KnownFigures, own, "cpu.")
     if idle := [key for key in sorted(given) if key.startswith("cpu.") and key[4:] not in own]:
         log.warning("No effect, as this device is measured: %s.", ", ".join(idle))
     settings = to_settings(values, [key for key in given if not key.startswith("cpu.")])
-    path = job.folder / "cpu" / f"{request.name}.yaml"
-    if plain(f"cpu/{request.name}") in map(plain, built_in("cpu")) or path.exists():
+    path = job.folder / "cpu" / f"{options.name}.yaml"
+    if plain(f"cpu/{options.name}") in map(plain, built_in("cpu")) or path.exists():
         taken_by = path if path.exists() else "a built-in processor"
-        raise InputError(f"calibrate.name={request.name} is taken by {taken_by}; choose another")
+        raise InputError(f"calibrate.name={options.name} is taken by {taken_by}; choose another")
     manifest = Manifest(settings)
     trainer = Trainer(check_in_locally(manifest) if settings.data.on_nodes else manifest)
-    draws_w, source = _draws_w(trainer, known, None if known.power_w else find_meter(), request)
-    say(f"Timing batches of {settings.train.batch_size} for {request.seconds:g} s.")
-    figures = trainer.speed(request.seconds) | draws_w
+    draws_w, source = _draws_w(trainer, known, None if known.power_w else find_meter(), options)
+    say(f"Timing batches of {settings.train.batch_size} for {options.seconds:g} s.")
+    figures = trainer.speed(options.seconds) | draws_w
     figures["memory_bytes"] = known.memory_bytes or psutil.virtual_memory().total
-    found = {"name": request.name} | {key: float(f"{v:.4g}") for key, v in figures.items()}
+    found = {"name": options.name} | {key: float(f"{v:.4g}") for key, v in figures.items()}
 
     heading = (
         f"# Timed by relayfl calibrate on the {trainer.device}, with batches of "
@@ -77,15 +81,15 @@ def calibrate_job(values: dict[str, Any], job: Job) -> Row:
         batch_s = figures["batch_s"] + size * trainer.flops / figures["flops_per_s"]
         batch_j = batch_s * figures["power_w"]
         print(f"A batch of {size} takes {si(batch_s, 's')} and {si(batch_j, 'J')}. Wrote {path}")
-        print(f"To use it: --config-dir {shlex.quote(str(job.folder))} cpu={request.name}")
+        print(f"To use it: --config-dir {shlex.quote(str(job.folder))} cpu={options.name}")
     return found
 
 
 def _draws_w(
-    trainer: Trainer, known: Known, meter: Meter | None, request: Request
+    trainer: Trainer, known: KnownFigures, meter: Meter | None, options: CalibrateOptions
 ) -> tuple[dict[str, float], str]:
-    """`power_w` and `idle_w`, and where they came from."""
-    power_w, idle_w, seconds = known.power_w, known.idle_w, request.seconds
+    """Return `power_w` and `idle_w`, and words that say where they came from."""
+    power_w, idle_w, seconds = known.power_w, known.idle_w, options.seconds
     if meter:
         say(f"Reading {meter.name}, at rest and in training.")
         if idle_w is None:

@@ -1,9 +1,10 @@
-"""What each command does. Imports are local, so that `plan` does not pay for the others."""
+"""Carry out each command. Imports are local, so that `plan` does not pay for the others."""
 
 import json
 import sys
 from argparse import Namespace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,29 +23,16 @@ _SWEEP_COLUMNS = "participants relays transmit_energy_j compute_energy_j payload
 
 
 def execute(arguments: Namespace, rest: list[str]) -> None:
+    """Carry out the parsed command. `rest` are the words for Hydra."""
     match arguments.command:
         case "plan":
             launch("plan", _plan, rest)
-        case "assess":
-            from relayfl.cli.assess import launch_assess
-
-            launch_assess(rest)
-        case "calibrate":
-            from relayfl.cli.calibrate import calibrate_job
-
-            launch("calibrate", calibrate_job, rest)
-        case "tune":
-            from relayfl.cli.tune import launch_tune
-
-            launch_tune(rest)
+        case "assess" | "calibrate" | "tune" | "study":
+            import_module(f"relayfl.cli.{arguments.command}").main(rest)
         case "run":
             launch("run", partial(_train, "simulation", None), rest)
         case "testbed":
             launch("testbed", partial(_train, "testbed", _remote(arguments)), rest)
-        case "study":
-            from relayfl.cli.study import launch_studies
-
-            launch_studies(rest)
         case "resume":
             from relayfl.launch.runs import resume_run
             from relayfl.terminal.summary import describe
@@ -83,6 +71,7 @@ def _predict(folder: Path, file: Path, output: Path | None) -> None:
 
 
 def _plan(values: dict[str, Any], job: Job) -> Row:
+    """Plan one round, show the plan, and return its row for a sweep's table."""
     from relayfl.planning import plan_report, print_plan
     from server.round.scenario import load_scenario
 
@@ -105,11 +94,12 @@ def _plan(values: dict[str, Any], job: Job) -> Row:
 
 
 def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: Job) -> Row:
+    """Play one run, and print its summary or return its row for a sweep's table."""
     settings = to_settings(values, job.given())
     from relayfl.launch.runs import start_run
     from relayfl.terminal.summary import describe, summarise
 
-    folder = start_run(settings, job.folder, runtime, remote, job.parallel)
+    folder = start_run(settings, job.folder, runtime, remote, job.simulator())
     if not job.in_sweep:
         print(describe(folder))
         return {}
@@ -130,6 +120,7 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
 
 
 def _remote(arguments: Namespace) -> "Remote | None":
+    """Return the testbed that --superlink and --keys name, if they are given."""
     from relayfl.launch.testbed import Remote
 
     if bool(arguments.superlink) != bool(arguments.keys):
@@ -138,6 +129,7 @@ def _remote(arguments: Namespace) -> "Remote | None":
 
 
 def _testbed_role(arguments: Namespace) -> None:
+    """Carry out `compose`, `keys`, `superlink` or `node`."""
     from common.data.on_nodes.reading import Source
     from relayfl.launch import docker, keys, roles
     from relayfl.launch.testbed import MAX_TESTBED_NODES

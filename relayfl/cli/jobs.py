@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hydra
 from hydra._internal.utils import get_args_parser
@@ -23,29 +23,45 @@ from common.settings import Settings
 from relayfl.cli.sweep import JOB_FILE, check_unused
 from relayfl.config.compose import CONFIG_ERRORS, explained, given_keys, plain, store_defaults
 from relayfl.config.overrides import expanded, not_an_override, protected, quoted, unquoted
-from relayfl.launch.processes import cores
+from relayfl.launch.processes import cores, exit_with_parent
 from relayfl.terminal.console import name_lines, say, show_logs
+
+if TYPE_CHECKING:
+    from relayfl.launch.simulation.simulator import Simulator
 
 USER_ERRORS = (InputError, RunError, OSError, MemoryError)
 
 
 @dataclass(frozen=True)
 class Job:
+    """One call of a command by Hydra: the only one, or one of a sweep."""
+
     folder: Path
     in_sweep: bool
     parallel: int
-    """How many jobs share this machine."""
+    """The number of jobs that share this machine."""
 
     def workers(self, settings: Settings) -> int:
+        """Return how many processes this job may keep busy."""
         return settings.runtime.workers or max(1, cores() // self.parallel)
 
+    def simulator(self) -> "Simulator":
+        """Return the runtime to train on. The jobs of a sweep share one in each process."""
+        from relayfl.launch.simulation.simulator import (  # `plan` does without
+            Simulator,
+            shared_simulator,
+        )
+
+        return shared_simulator(self.parallel) if self.in_sweep else Simulator()
+
     def given(self, skip: Collection[str] = ()) -> set[str]:
+        """Return the keys that the user set, but for those in the config files `skip`."""
         state = HydraConfig.get()
         return given_keys(state.job.config_name or "", state.overrides.task, skip)
 
 
 JobFunction = Callable[[dict[str, Any], Job], Row]
-"""Does one job. In a sweep, what it returns is the job's row of the table."""
+"""A function that does one job. In a sweep, it returns the job's row of the table."""
 
 
 def complain(error: Exception) -> int:
@@ -55,10 +71,14 @@ def complain(error: Exception) -> int:
 
 
 def launch(config_name: str, task: JobFunction, words: list[str]) -> None:
+    """Compose the config from the user's words, and call `task` once for each job."""
     errors: list[Exception] = []
+    command_pid = os.getpid()
 
     @hydra.main("pkg://conf", config_name, version_base="1.3")
     def main(config: DictConfig) -> None:
+        if os.getppid() == command_pid:  # a worker of joblib, which would keep its Flower up
+            exit_with_parent(command_pid)
         try:
             _run_job(task, config)
         except USER_ERRORS as error:  # past Hydra, which would add a message of its own
@@ -80,7 +100,7 @@ def is_sweep(words: list[str]) -> bool:
 
 
 def _for_hydra(words: list[str]) -> list[str]:
-    """Overrides, then flags: Hydra's parser wants them apart."""
+    """Return the overrides and then the flags, since Hydra's parser wants them apart."""
     overrides, flags, left = list[str](), list[str](), list(words)
     options = _hydras_options()
     while left:
@@ -106,7 +126,7 @@ def _for_hydra(words: list[str]) -> list[str]:
 
 
 def _hydras_options() -> dict[str, int | str | None]:
-    """Each flag, with how many values it takes."""
+    """Return each of Hydra's flags, with how many values it takes."""
     # Hydra has a help text that is no string, which argparse refuses from Python 3.14 on.
     if hasattr(argparse.ArgumentParser, "_check_help"):
         argparse.ArgumentParser._check_help = lambda *_: None
@@ -114,13 +134,14 @@ def _hydras_options() -> dict[str, int | str | None]:
 
 
 def _shared_out(overrides: list[str]) -> str | None:
-    """In a sweep, a plain `out` is the folder above the jobs."""
+    """Return a sweep's plain `out`, which is the folder above its jobs, or None."""
     outs = [word.removeprefix("out=") for word in overrides if word.startswith("out=")]
     out = unquoted(outs[-1]) if outs else None
     return expanded(out) if out and "${" not in out else None
 
 
 def _run_job(task: JobFunction, config: DictConfig) -> None:
+    """Do one job. In a sweep, its outcome goes to a file, and a failure ends only that job."""
     state = HydraConfig.get()
     own_folder, in_sweep = Path(state.runtime.output_dir), state.mode == RunMode.MULTIRUN
 

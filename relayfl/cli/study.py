@@ -1,4 +1,4 @@
-"""`relayfl study NAME`: run the study and write its table and figure."""
+"""Run `relayfl study NAME`: do the study, and write its table and figure."""
 
 from dataclasses import replace
 from typing import Any
@@ -35,7 +35,8 @@ STUDIES: dict[str, Procedure] = {
 }
 
 
-def launch_studies(words: list[str]) -> None:
+def main(words: list[str]) -> None:
+    """Run the named study, or each study for the name `all`."""
     name = next((word for word in words if "=" not in word and word[:1] not in "-~"), None)
     if name != "all" and name not in STUDIES:
         raise InputError(f"study {name or 'NAME'}: choose all, or one of {', '.join(STUDIES)}")
@@ -48,7 +49,7 @@ def launch_studies(words: list[str]) -> None:
 
 
 def _below(word: str, name: str) -> str:
-    """Under `study all`, each study gets a subfolder of `out`."""
+    """Add the study's name to an `out=` override, so that each study gets a subfolder."""
     if not word.startswith("out="):
         return word
     return f"{word[:-1]}/{name}{word[-1]}" if word[-1] in "'\"" else f"{word}/{name}"

@@ -18,11 +18,14 @@ JOB_FILE, TABLE_FILE = "job.json", "sweep.csv"
 
 
 def check_unused(folder: Path) -> None:
+    """Raise InputError if the folder already holds a sweep."""
     if (folder / "multirun.yaml").exists():
         raise InputError(f"out={folder} already holds a sweep, and a sweep is never overwritten")
 
 
 class SweepTable(Callback):
+    """A Hydra callback that prints and writes the table, and exits with the worst job's code."""
+
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
         jobs = [json.loads(path.read_bytes()) for path in folder.rglob(JOB_FILE)]
@@ -45,11 +48,12 @@ class SweepTable(Callback):
 
 
 def _varied(job: dict[str, Any], shared: set[str]) -> list[tuple[str, str]]:
+    """Return the keys and values that tell this job from the others."""
     return [word.partition("=")[::2] for word in job["overrides"] if word not in shared]
 
 
 def _typed(value: str) -> object:
-    """Numbers as numbers, so that a negative one is not taken for a formula."""
+    """Return a number as a number, so that a negative one is not taken for a formula."""
     try:
         number = json.loads(value)
     except ValueError:

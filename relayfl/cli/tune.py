@@ -1,4 +1,4 @@
-"""`relayfl tune`: search, then print the recipe and write its file and its page."""
+"""Run `relayfl tune`: search, then print the recipe and write its file and its page."""
 
 import json
 import shlex
@@ -15,9 +15,8 @@ from relayfl.cli.jobs import Job, launch
 from relayfl.config.compose import built_in, to_settings
 from relayfl.terminal.console import say
 from relayfl.tune.launcher import default_folder, search
-from relayfl.tune.page import write_tune_page
+from relayfl.tune.page import caveats, folders_of, write_tune_page
 from relayfl.tune.recipe import as_text, overrides, write_experiment
-from relayfl.tune.runs import caveats, folders_of
 from relayfl.tune.space import search_space
 from relayfl.tune.verdict import Verdict
 
@@ -28,21 +27,21 @@ _ONE_MACHINE = (
 
 
 @checked
-class Request:
-    """The `tune` key."""
+class TuneOptions:
+    """The options under the config key `tune`."""
 
     minutes: Annotated[Positive, Field(le=1e6)]
     search: dict[str, Any]
 
 
-def launch_tune(words: list[str]) -> None:
+def main(words: list[str]) -> None:
     if any(word.partition("=")[0] in ("--superlink", "--keys") for word in words):
         raise InputError(_ONE_MACHINE)
     launch("tune", _tune, words)
 
 
 def _tune(values: dict[str, Any], job: Job) -> Row:
-    request = validated(Request, values.pop("tune"), "tune.")
+    options = validated(TuneOptions, values.pop("tune"), "tune.")
     start = to_settings(values, job.given())
     if start.data.on_nodes and not (start.data.folder or start.data.function):
         raise InputError(f"data.on_nodes=true: {_ONE_MACHINE}")
@@ -51,9 +50,9 @@ def _tune(values: dict[str, Any], job: Job) -> Row:
     if start.target_accuracy is None:
         raise InputError("tune needs target_accuracy: an accuracy such as 0.75, or an RMSE")
     fixed = job.given(skip=built_in("experiment"))  # our presets' keys are no choice of the user's
-    space = search_space(start, fixed, request.search)
+    space = search_space(start, fixed, options.search)
     folder = job.folder if start.out or job.in_sweep else default_folder(space)
-    journal, task = search(space, request.minutes, folder, job.parallel)
+    journal, task = search(space, options.minutes, folder, job.simulator())
 
     verdict = Verdict(journal, start, task.headline)
     recipe, findings = dict(verdict.recipe), verdict.findings()

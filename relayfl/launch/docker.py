@@ -23,6 +23,7 @@ _SHARED = "./shared:/work/shared:ro"  # in its place, where the checkout may hol
 
 
 def compose_file(nodes: int | None, data: Sequence[str] = ()) -> str:
+    """Return the text of a compose file for so many nodes, or for one node for each of `data`."""
     sources = _sources(data)
     if sources and nodes not in (None, len(sources)):
         raise InputError(f"--nodes {nodes}: --data has {len(sources)} machines")
@@ -39,6 +40,7 @@ def compose_file(nodes: int | None, data: Sequence[str] = ()) -> str:
 
 
 def _sources(data: Sequence[str]) -> list[Source]:
+    """Return each node's data. A single folder stands for the machines that it holds."""
     sources = [Source.given(reference) for reference in data]
     if len(sources) == 1 and (folder := Path(sources[0].reference)).is_dir():
         paths = find_recordings(str(folder)) if holds_tables(folder) else machine_folders(folder)
@@ -64,12 +66,13 @@ def _service(command: list[str], **rest: Any) -> dict[str, Any]:
 
 
 def _listening(port: int, also: str = "") -> dict[str, Any]:
+    """Return a health check that passes once the port is open."""
     test = ["CMD", "bash", "-c", f"{also}exec 3<>/dev/tcp/127.0.0.1/{port}"]
     return {"test": test, "interval": "5s", "timeout": "5s", "retries": 60}
 
 
 def _setup(roles: list[str], nodes: int, has_shared: bool) -> dict[str, Any]:
-    """The one step that runs as root: it makes the keys and the user's folders, then exits."""
+    """Return the one service that runs as root. It makes the keys and the user's folders."""
     folders = ["outputs", "shared"] if has_shared else ["outputs"]
     script = (
         f"relayfl keys /keys --nodes {nodes} && chown -R relayfl /keys && mkdir -p outputs/testbed"
@@ -119,11 +122,12 @@ def _node(name: str, files: str, own: Source | None) -> dict[str, Any]:
 
 
 def _literal(text: str) -> str:
-    """Compose would take $name for a variable."""
+    """Escape the dollar signs, which Compose would take for variables."""
     return text.replace("$", "$$")
 
 
 def _job(names: list[str], files: str, mode: str) -> dict[str, Any]:
+    """Return the service that plays one run on the other services."""
     # The shell splits the overrides at spaces and, with -f, does nothing else to them.
     script = (
         f"umask 0; set -f; relayfl testbed --superlink {_SUPERLINK} --keys /keys"

@@ -18,16 +18,17 @@ from common.protocol import credentials
 from common.protocol.credentials import AUTHORITY, CERTIFICATE, FLOWER_KEY, KEY, SECRET, identity
 
 NODE_KEYS = "nodes"
-"""The SuperLink's subfolder with the public key of each SuperNode."""
+"""The SuperLink keeps the public key of each SuperNode in this subfolder."""
 _VALID_DAYS = 3650
 _PRIVATE = serialization.NoEncryption()
 _DEFAULT_NODES = 6
 
 
 def make_keys(root: Path, nodes: int | None = None, hosts: Sequence[str] = ()) -> bool:
-    """False if a whole set was there already. `hosts` are further names of the SuperLink.
+    """Make a key folder for each role, and return False if a whole set was there already.
 
-    The authority's key is never stored, so nobody can add a node later: make a new set.
+    `hosts` are further names of the SuperLink. The authority's key is never stored, so nobody can
+    add a node later: make a new set.
     """
     registered = {path.stem for path in (root / "superlink" / NODE_KEYS).glob("sn-*.pub")}
     roles = ["superlink", *map(identity, range(nodes or len(registered) or _DEFAULT_NODES)), "job"]
@@ -65,12 +66,14 @@ def make_keys(root: Path, nodes: int | None = None, hosts: Sequence[str] = ()) -
 
 
 def make_secret(paths: Sequence[Path], secret: str | None = None) -> None:
+    """Write the job's secret, a new one unless it is given, to each of the paths."""
     secret = secret or secrets.token_hex(32)
     for path in paths:
         write_private(path, secret.encode())
 
 
 def _is_whole(root: Path, roles: list[str], names: list[str]) -> bool:
+    """Return whether the roles share one authority, and the SuperLink has all these names."""
     try:
         authorities = {(root / role / AUTHORITY).read_bytes() for role in roles}
         held = x509.load_pem_x509_certificate((root / "superlink" / CERTIFICATE).read_bytes())
@@ -81,6 +84,7 @@ def _is_whole(root: Path, roles: list[str], names: list[str]) -> bool:
 
 
 def _issue(folder: Path, names: list[str], signer: ec.EllipticCurvePrivateKey) -> None:
+    """Write a new private key and its certificate for these names into a role's folder."""
     key = ec.generate_private_key(ec.SECP256R1())
     write_private(folder / KEY, key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, _PRIVATE))
     write_private(folder / CERTIFICATE, _certificate(names, key, signer))
@@ -89,7 +93,7 @@ def _issue(folder: Path, names: list[str], signer: ec.EllipticCurvePrivateKey) -
 def _certificate(
     names: list[str] | None, key: ec.EllipticCurvePrivateKey, signer: ec.EllipticCurvePrivateKey
 ) -> bytes:
-    """Without names, the authority's own."""
+    """Return a signed certificate as PEM. Without names, it is the authority's own."""
     issuer = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "relayfl testbed")])
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, names[0])]) if names else issuer
     now, is_authority = datetime.datetime.now(datetime.UTC), not names
@@ -125,6 +129,7 @@ def _general_name(name: str) -> x509.GeneralName:
 
 
 def write_private(path: Path, content: bytes) -> None:
+    """Write a file that only its owner can read."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     with open(path, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:

@@ -1,13 +1,15 @@
-"""Child processes that never outlive us."""
+"""Start child processes that never outlive this one."""
 
 import os
 import socket
 import subprocess
 import sys
 import sysconfig
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Self
 
@@ -38,7 +40,7 @@ _FAST = {
 
 
 def cores() -> int:
-    """Those that this process may use, under a container's CPU quota too."""
+    """Return how many cores this process may use, also under a container's CPU quota."""
     from joblib import cpu_count  # `plan` does without it
 
     return cpu_count()
@@ -50,7 +52,7 @@ def free_port() -> int:
 
 
 def environment(home: Path) -> dict[str, str]:
-    """For Flower's programs: no telemetry, no installs, and a Flower home of their own."""
+    """Return the variables for Flower's programs: no telemetry, no installs, their own home."""
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
     ours = {"PATH": path, "FLWR_HOME": str(home / "flwr")}
     # Our own packages first: the user's path may hold a server.py, client.py or common.py.
@@ -62,7 +64,7 @@ def environment(home: Path) -> dict[str, str]:
 
 
 def _no_proxy(variables: Mapping[str, str], hosts: str) -> dict[str, str]:
-    """Clients differ in which spelling they read, so both get all the hosts."""
+    """Add the hosts to both spellings of NO_PROXY, since clients differ in which they read."""
     names = ("no_proxy", "NO_PROXY")
     listed = ",".join([*(variables.get(name, "") for name in names), hosts]).split(",")
     known = dict.fromkeys(filter(None, map(str.strip, listed)))
@@ -70,7 +72,7 @@ def _no_proxy(variables: Mapping[str, str], hosts: str) -> dict[str, str]:
 
 
 class Processes:
-    """Starts commands under a keeper, with their output in one log, and stops them on exit."""
+    """A group of commands with one log. Each runs under a reaper, until the `with` block ends."""
 
     def __init__(
         self, home: Path, log: Path | None, extra: Mapping[str, str] | None = None
@@ -78,7 +80,6 @@ class Processes:
         self.home, self.log = home, log
         self.environment = environment(home) | dict(extra or {})
         self._output = log.open("ab") if log else None
-        self._first_log: Path | None = None
         self._started: list[subprocess.Popen[bytes]] = []
 
     def __enter__(self) -> Self:
@@ -100,24 +101,18 @@ class Processes:
             if process.returncode < 0:
                 _end_session(process.pid)
         if self._output:
-            with suppress(OSError), self._output:  # a full disk is for the run to report
-                self._output.write(self._first_log.read_bytes() if self._first_log else b"")
+            self._output.close()
         if (complaint := self.home / COMPLAINT_FILE).exists():  # the cause of whatever else failed
             raise RunError(complaint.read_text("utf-8"))
 
-    def log_to(self, log: Path) -> None:
-        """For what starts from now on. What the earlier processes say is appended at the end."""
-        assert self._output is not None and self._first_log is None
-        self._output.close()
-        self._first_log, self.log, self._output = self.log, log, log.open("ab")
-
     def reach_directly(self, address: str) -> None:
-        """Our traffic to `host:port` must not take a detour through the user's web proxy."""
+        """Keep the traffic to `host:port` from taking a detour through the user's web proxy."""
         self.environment |= _no_proxy(self.environment, address.rpartition(":")[0].strip("[]"))
 
     def start(self, command: Sequence[object]) -> subprocess.Popen[bytes]:
+        """Start a command in the background, and return its reaper."""
         process = subprocess.Popen(
-            [sys.executable, "-P", str(Path(__file__).with_name("keeper.py")), *map(str, command)],
+            [sys.executable, "-P", str(Path(__file__).with_name("reaper.py")), *map(str, command)],
             stdin=subprocess.PIPE,
             stdout=self._output,
             stderr=self._output,
@@ -129,25 +124,39 @@ class Processes:
         return process
 
     def run(self, command: Sequence[object], timeout_s: float) -> bool:
-        """Whether the command succeeded in time."""
+        """Run a command, and return whether it succeeded in time."""
         process = self.start(command)
         wait_until(lambda: process.poll() is not None, timeout_s)
         return process.poll() == 0
 
     def failure(self, what: str) -> RunError:
+        """Return an error that says what happened, and where the log is."""
         return RunError(f"{what}; see {self.log}" if self.log else what)
 
 
-def _end_session(keeper_pid: int) -> None:
-    """What a killed keeper leaves behind is still in its session."""
+def _end_session(reaper_pid: int) -> None:
+    """Kill what a killed reaper has left behind, which is still in its session."""
     for _ in range(3):  # a process may fork as it is killed
         for process in psutil.process_iter():
             with suppress(psutil.Error, OSError):
-                if os.getsid(process.pid) == keeper_pid:
+                if os.getsid(process.pid) == reaper_pid:
                     process.kill()
 
 
+@cache
+def exit_with_parent(parent_pid: int) -> None:
+    """End this process as soon as its parent has died, even by `kill -9`."""
+
+    def watch() -> None:
+        while os.getppid() == parent_pid:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def wait_until(ready: Callable[[], object], timeout_s: float, poll_s: float = 0.1) -> bool:
+    """Poll `ready` until it is true, and return False if the time runs out first."""
     deadline_s = time.monotonic() + timeout_s
     while not ready():
         if time.monotonic() > deadline_s:
@@ -157,6 +166,7 @@ def wait_until(ready: Callable[[], object], timeout_s: float, poll_s: float = 0.
 
 
 def listens(address: str) -> bool:
+    """Return whether something accepts connections at `host:port`."""
     host, _, port = address.rpartition(":")
     try:
         socket.create_connection((host.strip("[]"), int(port)), timeout=2).close()

@@ -1,4 +1,4 @@
-"""The testbed's long-running roles: the SuperLink, and a node."""
+"""Run the testbed's long-lived roles: the SuperLink, and a node."""
 
 import json
 import subprocess
@@ -24,6 +24,7 @@ _RESTART_PAUSE_S = 5
 
 
 def superlink_flags(keys: Path) -> list[object]:
+    """Return the flags that make a SuperLink use TLS and admit only known nodes."""
     flags: list[object] = ["--enable-supernode-auth"]
     flags += ["--ssl-ca-certfile", key_file(keys, AUTHORITY)]
     flags += ["--ssl-certfile", key_file(keys, CERTIFICATE)]
@@ -41,7 +42,7 @@ def register_nodes(processes: Processes, address: str, keys: Path) -> None:
 
 
 def run_superlink(keys: Path, listen: str, ready_file: Path | None) -> None:
-    """Runs until it is stopped."""
+    """Run the SuperLink until it is stopped. `ready_file` appears once nodes may connect."""
     host, port = _host_and_port("--listen", listen)
     local = local_address(host, port)
     if ready_file:
@@ -63,7 +64,7 @@ def run_superlink(keys: Path, listen: str, ready_file: Path | None) -> None:
 def run_node(
     keys: Path, superlink: str, listen: str, host: str | None, state: Path, own: Source | None
 ) -> None:
-    """The device process with its SuperNode. Runs until it is stopped."""
+    """Run a node's device process and its SuperNode, until they are stopped."""
     _host_and_port("--superlink", superlink)
     host = host or _host_and_port("--listen", listen)[0]
     if host == "0.0.0.0":
@@ -89,6 +90,7 @@ def run_node(
 def start_supernode(
     processes: Processes, superlink: str, keys: Path, flags: list[str]
 ) -> subprocess.Popen[bytes]:
+    """Start a SuperNode that signs on with the keys in a node's folder."""
     processes.reach_directly(superlink)
     command = internals.command("supernode", "--superlink", superlink, *flags)
     command += ["--root-certificates", key_file(keys, AUTHORITY)]
@@ -101,6 +103,7 @@ def _quiet(home: Path) -> Processes:
 
 
 def _node_number(keys: Path) -> int:
+    """Return the number of the node whose certificate is in the key folder."""
     try:
         certificate = x509.load_pem_x509_certificate(key_file(keys, CERTIFICATE).read_bytes())
         return int(certificate.subject.rfc4514_string().removeprefix("CN=sn-"))

@@ -1,4 +1,4 @@
-"""A run from start to report, on either runtime."""
+"""Play a run from its start to its report, in simulation or on a testbed."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -8,8 +8,10 @@ from common.data.dataset import load_dataset
 from common.data.on_nodes.membership import check_in_locally
 from common.errors import InputError, log
 from common.settings import Settings
+from common.user_code.modules import undone_afterwards
 from relayfl.launch.prepare import prepare
-from relayfl.launch.simulation import check_cluster, simulation
+from relayfl.launch.simulation.simulator import Simulator
+from relayfl.launch.simulation.workers import check_cluster
 from relayfl.launch.testbed import Remote, Testbed, check_testbed
 from relayfl.report.page import write_run_report
 from relayfl.terminal.advice import (
@@ -24,15 +26,18 @@ from server.records.folder import RunFolder
 from server.round.scenario import load_scenario
 
 Player = AbstractContextManager[Callable[[RunFolder], None]]
-"""A runtime, which may start up while the input is checked."""
+"""A player is a runtime that starts up while the input is checked, and then plays a run."""
 
 
 def start_run(
-    settings: Settings, path: Path, runtime: str, remote: Remote | None = None, jobs: int = 1
+    settings: Settings,
+    path: Path,
+    runtime: str,
+    remote: Remote | None = None,
+    simulator: Simulator | None = None,
 ) -> RunFolder:
-    """`jobs` is the number of runs that share this machine's cores."""
-
-    player = _player(settings, path, runtime, remote, jobs)
+    """Play a new run into `path`. Without a `simulator`, a simulation gets one of its own."""
+    player = _player(settings, path, runtime, remote, simulator)
 
     def check() -> RunFolder:
         if isinstance(player, Testbed) and settings.data.on_nodes:
@@ -45,7 +50,10 @@ def start_run(
     return _play(player, check)
 
 
-def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFolder:
+def resume_run(
+    path: Path, remote: Remote | None = None, simulator: Simulator | None = None
+) -> RunFolder:
+    """Play the remaining rounds of the run in `path`, on the runtime that it began on."""
     folder = RunFolder(path)
     settings, runtime = folder.settings, folder.facts["runtime"]
     with folder.locked():
@@ -68,7 +76,7 @@ def resume_run(path: Path, remote: Remote | None = None, jobs: int = 1) -> RunFo
         say(f"Going on after round {folder.last_round()}.")
         return folder
 
-    return _play(_player(settings, folder.path, runtime, remote, jobs), check)
+    return _play(_player(settings, folder.path, runtime, remote, simulator), check)
 
 
 def _check_runtime(settings: Settings, runtime: str, remote: Remote | None) -> None:
@@ -81,16 +89,21 @@ def _check_runtime(settings: Settings, runtime: str, remote: Remote | None) -> N
 
 
 def _player(
-    settings: Settings, path: Path, runtime: str, remote: Remote | None, jobs: int
+    settings: Settings, path: Path, runtime: str, remote: Remote | None, simulator: Simulator | None
 ) -> Player:
-    return Testbed(path, remote) if runtime == "testbed" else simulation(settings, jobs)
+    if runtime == "testbed":
+        return Testbed(path, remote)
+    return (simulator or Simulator()).job(settings)
 
 
+@undone_afterwards()
 def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
+    """Play the run whose folder `check` returns, then give advice and write the report."""
     folder = None
     try:
         with player as play:
-            play(folder := check())
+            folder = check()
+            play(folder)
     except KeyboardInterrupt:
         if folder:
             say(f"Stopped after round {folder.last_round()}.{resume_hint(folder)}")
@@ -107,6 +120,7 @@ def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
 
 
 def _conclude(folder: RunFolder) -> None:
+    """Train the baselines, if the user asked for them, and write the report."""
     is_trained = any(row["participants"] for row in folder.rows("rounds"))
     if folder.settings.report.baselines and is_trained and not folder.baselines():
         from relayfl.launch.baselines import write_baselines  # this needs torch

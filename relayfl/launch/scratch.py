@@ -1,4 +1,4 @@
-"""Private folders for a run's processes, and the sweep of those that `kill -9` left behind."""
+"""Make private folders for a run's processes, and delete those that `kill -9` left behind."""
 
 import os
 import shutil
@@ -15,7 +15,10 @@ _LONGEST_TEMP_PATH = 20
 
 @contextmanager
 def scratch_folder() -> Iterator[str]:
-    """It is in use for as long as a process holds a shared lock on it: we, or a keeper."""
+    """Yield a new private folder, which is deleted afterwards.
+
+    A folder counts as in use for as long as this process or a reaper holds a shared lock on it.
+    """
     import fcntl  # Windows has none, and `plan` does without it
 
     parent = tempfile.gettempdir()

@@ -13,19 +13,22 @@ import httpx
 import psutil
 
 from common.data.on_nodes.membership import floor_names, local_sources, with_schema
-from common.errors import InputError, log
+from common.errors import InputError, RunError, log
 from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
+from common.protocol.messages import Presence, unpack
 from common.settings import Settings, changed
-from common.state.manifest import Manifest
+from common.state.manifest import Manifest, manifest_to_json
 from common.wording import counted, listed
-from relayfl.launch.flower import SuperLink, ask_about_data, connect, play
+from relayfl.launch.flower import SuperLink, connect, follow, submit
 from relayfl.launch.internals import WARNINGS_ROUTE
 from relayfl.launch.internals.flower_cli import CONNECTION
 from relayfl.launch.keys import make_keys
-from relayfl.launch.processes import Processes, listens
+from relayfl.launch.processes import Processes, listens, wait_until
 from relayfl.launch.roles import register_nodes, superlink_flags
 from relayfl.launch.scratch import scratch_folder
+from relayfl.terminal.advice import resume_hint
 from relayfl.terminal.console import say
+from relayfl.terminal.progress import RunProgress
 from server.records.folder import RunFolder
 
 MAX_TESTBED_NODES = 100
@@ -35,13 +38,14 @@ _CALL_TIMEOUT_S = 20
 
 @dataclass(frozen=True)
 class Remote:
-    """A testbed that is already up."""
+    """The address of a testbed that is already up, and the job's key folder for it."""
 
     superlink: str
     keys: Path
 
 
 def check_testbed(settings: Settings, remote: Remote | None) -> None:
+    """Raise InputError if the run does not fit the testbed, or a remote one does not answer."""
     nodes, runtime = settings.network.nodes, settings.runtime
     room = nodes if remote else psutil.virtual_memory().total // _NODE_MEMORY_BYTES
     most = min(room, MAX_TESTBED_NODES)
@@ -50,11 +54,11 @@ def check_testbed(settings: Settings, remote: Remote | None) -> None:
     if runtime.child_timeout_s >= runtime.reply_timeout_s:
         raise InputError("runtime.child_timeout_s must be below runtime.reply_timeout_s")
     if remote:
-        _hear_superlink(remote)
+        _check_superlink(remote)
 
 
-def _hear_superlink(remote: Remote) -> None:
-    """Pass on its warnings. Raises InputError unless it answers, and accepts the job's keys."""
+def _check_superlink(remote: Remote) -> None:
+    """Pass on a SuperLink's warnings. Raise InputError unless it accepts the job's keys."""
     authority, secret = key_file(remote.keys, AUTHORITY), read_secret(remote.keys / SECRET)
     where = f"--superlink {remote.superlink}"
     if not listens(remote.superlink):
@@ -79,7 +83,7 @@ def _hear_superlink(remote: Remote) -> None:
 def start_secure_superlink(
     processes: Processes, nodes: int, timeout_s: float
 ) -> tuple[subprocess.Popen[bytes], str, Path]:
-    """Fresh keys, and a SuperLink on loopback that knows them; also its address and the keys."""
+    """Make keys and start a SuperLink on loopback. Return it, its address and the keys."""
     keys = processes.home / "keys"
     make_keys(keys, nodes)
     superlink = SuperLink(processes, superlink_flags(keys / "superlink"))
@@ -89,7 +93,7 @@ def start_secure_superlink(
 
 
 class Testbed:
-    """For the run in `path`: one that is up already, or else our own on loopback.
+    """The testbed for the run in `path`: a remote one, or else our own on loopback.
 
     Nothing starts before it is needed. A remote SuperLink must see `path` too.
     """
@@ -109,10 +113,10 @@ class Testbed:
                 if failure:
                     self._stop_remote_run(self._processes)
                 with suppress(InputError):  # if it is gone, the run has said so
-                    _hear_superlink(self._remote)
+                    _check_superlink(self._remote)
 
     def agreed(self, settings: Settings) -> Manifest:
-        """For `data.on_nodes`: ask the nodes about their data, and settle what they share."""
+        """Ask the nodes about their data, and return the manifest with their common schema."""
         if self._remote and (settings.data.folder or settings.data.function):
             raise InputError(
                 "with data.on_nodes, each node's --data says what it reads: "
@@ -125,9 +129,7 @@ class Testbed:
             count = len(names)
         check_testbed(changed(settings, {"network.nodes": count}), self._remote)
         RunFolder.check_free(self._path)
-        processes = self._started(Manifest(settings))
-        say(f"Waiting for {counted(count, 'node')} to describe their data.")
-        answers = ask_about_data(processes, settings, count, self._path)
+        answers = self._ask_about_data(settings, count)
 
         profiles = {answer.node: answer.profile for answer in answers if answer.profile}
         if bare := [identity(answer.node) for answer in answers if not answer.profile]:
@@ -139,12 +141,42 @@ class Testbed:
             Manifest(settings), list(profiles.values()), free[: max(count - len(profiles), 0)]
         )
 
+    def _ask_about_data(self, settings: Settings, count: int) -> list[Presence]:
+        """Wait for `count` nodes to describe their data."""
+        answers, error_file = self._path / ".answers", self._path / "error.txt"
+        answers.unlink(missing_ok=True)
+        processes = self._started(Manifest(settings))
+        say(f"Waiting for {counted(count, 'node')} to describe their data.")
+        config = {"settings": manifest_to_json(Manifest(settings)), "count": count}
+        run = _submit(processes, config | {"answers-file": answers.as_uri()}, error_file)
+        patience_s = 2 * settings.runtime.start_timeout_s + settings.runtime.reply_timeout_s
+        wait_until(
+            lambda: answers.exists() or _text_of(error_file) or run.poll() is not None, patience_s
+        )
+        if not answers.exists():
+            reason = _text_of(error_file).strip() or "Flower stopped before the nodes had answered"
+            raise processes.failure(reason)
+        lines = answers.read_bytes().splitlines()
+        answers.unlink()
+        return [unpack(Presence, [line]) for line in lines]
+
     def _play(self, folder: RunFolder) -> None:
         processes = self._started(folder.manifest)
-        home = self._path if self._remote else processes.home
-        play(processes, folder, home / "error.txt", self._superlink, testbed=True)
+        error_file = (self._path if self._remote else processes.home) / "error.txt"
+        run = _submit(processes, {"folder": folder.path.as_uri(), "testbed": True}, error_file)
+        programs = [run, self._superlink] if self._superlink else [run]
+
+        def is_done() -> bool:
+            return progress.finished or bool(_text_of(error_file))
+
+        with RunProgress(folder) as progress:
+            reason = follow(programs, folder.settings, folder, progress.refresh, is_done)
+        if not progress.finished:
+            reason = reason or _text_of(error_file)
+            raise RunError(f"{reason}\nThe log is {processes.log}.{resume_hint(folder)}")
 
     def _started(self, manifest: Manifest) -> Processes:
+        """Return the processes, after starting the testbed or connecting to it if need be."""
         if self._processes:
             return self._processes
         flags = [] if self._remote else _node_flags(manifest)
@@ -167,14 +199,27 @@ class Testbed:
         return processes
 
     def _stop_remote_run(self, processes: Processes) -> None:
-        """The SuperLink is not ours to stop, and would otherwise go on with the run."""
+        """Stop the run on a remote SuperLink, which would otherwise go on with it."""
         said = (self._path / "flower.log").read_text(errors="replace")
         if runs := re.findall(r"started run (\d+)", said):
             processes.run(["flwr", "stop", runs[-1], CONNECTION], _CALL_TIMEOUT_S)
 
 
+def _submit(
+    processes: Processes, config: dict[str, object], error_file: Path
+) -> subprocess.Popen[bytes]:
+    """Start the ServerApp. Paths go as URIs, since Flower carries only Unicode."""
+    error_file.unlink(missing_ok=True)
+    config = config | {"error-file": error_file.as_uri()}
+    return submit(processes, "server.app:app", "client.app:app", config)
+
+
+def _text_of(path: Path) -> str:
+    return path.read_text("utf-8") if path.exists() else ""
+
+
 def _node_flags(manifest: Manifest) -> list[list[str]]:
-    """For each node on loopback."""
+    """Return the flags of `relayfl node` for each node on loopback."""
     settings = manifest.settings
     if not settings.data.on_nodes:
         return [[] for _ in range(settings.network.nodes)]

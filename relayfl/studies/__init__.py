@@ -1,1 +1,1 @@
-"""Studies: each makes a tidy table and a figure from many plans or runs."""
+"""Each study makes a tidy table and a figure from many plans or runs."""

@@ -1,7 +1,7 @@
-"""The paper's two convergence bounds, beside the gap that FedAvg leaves on ridge regression.
+"""Compare the paper's two convergence bounds with the gap that FedAvg leaves on ridge regression.
 
-The bounds need a smooth, strongly convex loss, which a CNN's is not. Here L, μ and Γ are exact,
-and δ² and G² are the largest values met along the way. Who takes part comes from real plans.
+The bounds need a smooth, strongly convex loss, which a CNN's is not. Here L, μ and Γ are exact, and
+δ² and G² are the largest values met along the way. Who takes part comes from real plans.
 """
 
 from functools import cache
@@ -22,6 +22,7 @@ from server.round.scenario import Scenario
 
 
 def _descend(case: Case, scenario: Scenario) -> list[Row]:
+    """Run FedAvg on one draw, and return the gap and its bound after each round."""
     seed = scenario.settings.seed
     settings, count = scenario.settings, len(scenario.names)
     problem = Ridge.drawn(seed, count)
@@ -56,7 +57,7 @@ def _descend(case: Case, scenario: Scenario) -> list[Row]:
 
 
 def group_heads(round_: Round) -> Indices:
-    """For each node of the floor, the last node on its path to the ES, or else itself."""
+    """Return for each node the last node on its path to the ES, or else the node itself."""
     head, parent = np.arange(len(round_.scenario.names)), round_.plan.parent
     for level in levels(parent):
         head[round_.nodes[level]] = head[round_.nodes[parent[level]]]
@@ -64,7 +65,7 @@ def group_heads(round_: Round) -> Indices:
 
 
 def _mean_gamma(problem: Ridge, shares: Vector, heads: list[Indices]) -> float:
-    """Γ: how far F* lies above the sum of the groups' own minima. The mean over the rounds."""
+    """Return Γ, by which F* exceeds the sum of the groups' minima, as a mean over the rounds."""
 
     @cache
     def least(members: tuple[int, ...]) -> float:
@@ -75,6 +76,7 @@ def _mean_gamma(problem: Ridge, shares: Vector, heads: list[Indices]) -> float:
 
 
 def bound(study: Study) -> StudyResult:
+    """Plot the bound and the measured gap against the round, for each scheme."""
     rows = each_draw(study, "descents", study.cases(), _descend, 1)
     figure, (axes,) = panels(1, "Ridge regression: the paper's bounds and the measured gap")
     summary = []

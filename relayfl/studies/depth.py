@@ -1,4 +1,4 @@
-"""The hop limit against energy and coverage, and against the price of depth."""
+"""Study what a higher hop limit gains in energy and coverage, and what it costs."""
 
 from collections.abc import Iterator
 from importlib.resources import files
@@ -30,7 +30,7 @@ _MEASURES = {
 
 
 def _cases(study: Study) -> Iterator[Case]:
-    """A case that is named after a radio takes that radio's keys, except those the user set."""
+    """Yield the cases. One named after a radio takes its keys, except those the user set."""
     for case in study.cases():
         name = case.labels.get("case")
         is_radio = (files("conf") / "radio" / f"{name}.yaml").is_file()
@@ -38,7 +38,7 @@ def _cases(study: Study) -> Iterator[Case]:
 
 
 def rounding_error(plan: Plan, settings: Settings) -> float:
-    """Of the average of independent Gaussian updates, when every hop encodes again."""
+    """Return the relative error of an average of Gaussian updates that each hop re-encodes."""
     rng = generator(settings.seed, "depth study")
     codec = Codec(settings.compression, _VALUES, 0)
     updates = rng.standard_normal((len(plan.parent), _VALUES), np.float32)
@@ -66,6 +66,7 @@ def _plan(case: Case, scenario: Scenario) -> list[Row]:
 
 
 def depth(study: Study) -> StudyResult:
+    """Plot energy, participants, deliveries and rounding error against the hop limit."""
     rows = each_draw(study, "plans", _cases(study), _plan, 10)
     rows = [{"case": ""} | row | {study.axis: str(row[study.axis] or "any")} for row in rows]
     estimators = {name: estimator for name, (estimator, _) in _MEASURES.items()}

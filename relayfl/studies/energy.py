@@ -1,4 +1,4 @@
-"""Studies that only plan: participants and energy over many floors."""
+"""These studies only plan. They show participants and energy over many floors."""
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -14,9 +14,9 @@ _ENERGY = "median uplink energy of a round (J)"
 
 
 def summarise_draws(study: Study, rows: Rows, energy: str = "energy_j") -> list[Row]:
-    """A row for each case. `ratio` is its energy over the first scheme's, draw by draw.
+    """Return a row for each case, whose `ratio` is its energy over the first scheme's.
 
-    It counts only the `paired_draws` in which both planned as many nodes.
+    The ratio is taken draw by draw, over the `paired_draws` in which both planned as many nodes.
     """
     axis = [study.axis] if study.design.keys else []
     draws = frame(rows)
@@ -33,7 +33,7 @@ def summarise_draws(study: Study, rows: Rows, energy: str = "energy_j") -> list[
 
 
 def _draw_planned(axes: Axes, rows: list[Row], x: str, x_label: str) -> None:
-    """Beside every energy curve: schemes that plan fewer nodes may spend less."""
+    """Plot the share of nodes planned, since a scheme that plans fewer may spend less."""
     shares = [
         labels | mean(100 * group["participants"] / group["candidates"]).columns("planned")
         for labels, group in groups(rows, "scheme", x)
@@ -47,6 +47,7 @@ def _planned(group: pd.DataFrame) -> str:
 
 
 def participants(study: Study) -> StudyResult:
+    """Plot the distribution of the number of participants, for each scheme and power."""
     rows = plan_draws(study)
     figure, axes = panels(len(study.design.schemes), "Nodes that meet the deadline")
     for each, (scheme, own) in zip(axes, groups(rows, "scheme"), strict=True):
@@ -62,6 +63,7 @@ def participants(study: Study) -> StudyResult:
 
 
 def energy_cdf(study: Study) -> StudyResult:
+    """Plot the distribution of a round's uplink energy, for each scheme."""
     rows = plan_draws(study)
     figure, (axes,) = panels(1, "Uplink energy of one round")
     for labels, group in groups(rows, "scheme"):
@@ -72,6 +74,7 @@ def energy_cdf(study: Study) -> StudyResult:
 
 
 def csi(study: Study) -> StudyResult:
+    """Plot the distribution of a round's uplink energy, for each number of pilots."""
     rows = plan_draws(study)
     figure, axes = panels(len(study.design.schemes), "Uplink energy under imperfect CSI")
     for each, (scheme, own) in zip(axes, groups(rows, "scheme"), strict=True):
@@ -88,6 +91,7 @@ def csi(study: Study) -> StudyResult:
 def energy_against(
     study: Study, rows: list[Row], title: str, x_label: str, y_label: str
 ) -> StudyResult:
+    """Plot the median energy and the share of nodes planned against the varied setting."""
     summary = summarise_draws(study, rows)
     figure, (left, right) = panels(2, title)
     bands(left, summary, study.axis, "energy_j")
@@ -97,11 +101,13 @@ def energy_against(
 
 
 def energy_deadline(study: Study) -> StudyResult:
+    """Plot the uplink energy against the deadline."""
     title = "Uplink energy against the deadline"
     return energy_against(study, plan_draws(study), title, "uplink deadline (ms)", _ENERGY)
 
 
 def break_even(study: Study) -> StudyResult:
+    """Plot each scheme's energy against the hall's size, to show where relays begin to pay."""
     rows = plan_draws(study)
     summary = summarise_draws(study, rows)
     in_all = summarise_draws(study, with_total(rows), "total_j")
@@ -120,6 +126,7 @@ def break_even(study: Study) -> StudyResult:
 
 
 def energy_split(study: Study) -> StudyResult:
+    """Plot the energy of communication beside that of computation, against the node count."""
     rows = plan_draws(study)
     summary = summarise_draws(study, rows)
     for line, (_, group) in zip(summary, groups(rows, "scheme", study.axis), strict=True):

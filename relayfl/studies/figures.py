@@ -1,4 +1,4 @@
-"""The few kinds of plot that studies are made of."""
+"""Draw the few kinds of plot that studies are made of."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -30,12 +30,13 @@ _SCHEMES = {
 
 
 def look(which: str | int) -> dict[str, Any]:
-    """A scheme has the same colour and marker in every figure."""
+    """Return a colour and a marker. A scheme has the same ones in every figure."""
     index = (which if isinstance(which, int) else _SCHEMES.get(which, 7)) % len(PALETTE)
     return {"color": PALETTE[index], "marker": _MARKERS[index], "markersize": 4}
 
 
 def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its row of `count` axes."""
     figure = Figure(figsize=(np.clip(4.8 * count, 7, 16), 4.6), layout="constrained")
     figure.suptitle(title, size=11)
     axes = list(figure.subplots(1, count, squeeze=False)[0])
@@ -45,6 +46,7 @@ def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
 
 
 def finish(axes: Axes, x_label: str, y_label: str, **settings: Any) -> None:
+    """Label the axes, and put the legend below them."""
     axes.set(xlabel=x_label, ylabel=y_label, **settings)
     if labels := axes.get_legend_handles_labels()[1]:
         columns = 3 if max(map(len, labels)) < 18 else 2
@@ -55,7 +57,7 @@ def finish(axes: Axes, x_label: str, y_label: str, **settings: Any) -> None:
 
 
 def band(axes: Axes, rows: Rows, x: str, y: str, label: str, **style: Any) -> None:
-    """A line through the column `y`, with its confidence interval shaded."""
+    """Draw a line through the column `y`, with its confidence interval shaded."""
     points = frame(rows)
     middle, low, high = points[[y, f"{y}_low", f"{y}_high"]].to_numpy(float).T
     axes.plot(list(points[x]), middle, label=label, **style)
@@ -63,12 +65,13 @@ def band(axes: Axes, rows: Rows, x: str, y: str, label: str, **style: Any) -> No
 
 
 def bands(axes: Axes, rows: Rows, x: str, y: str, by: str = "scheme") -> None:
+    """Draw a `band` for each value of the column `by`."""
     for index, (labels, group) in enumerate(groups(rows, by)):
         band(axes, group, x, y, labels[by], **look(labels[by] if by == "scheme" else index))
 
 
 def cdf(axes: Axes, values: Collection[float], label: str, colour: str, dashes: str = "-") -> None:
-    """An empirical CDF with its 95% Dvoretzky-Kiefer-Wolfowitz band."""
+    """Draw an empirical CDF with its 95% Dvoretzky-Kiefer-Wolfowitz band."""
     xs = [min(values), *sorted(values)]
     ys = np.arange(len(values) + 1) / len(values)
     half = math.sqrt(math.log(2 / 0.05) / (2 * len(values)))
@@ -78,7 +81,7 @@ def cdf(axes: Axes, values: Collection[float], label: str, colour: str, dashes: 
 
 
 def dots(axes: Axes, seeds: Mapping[str, pd.DataFrame], summary: list[Row], y: str) -> None:
-    """Each seed as a dot, beside its group's estimate and interval."""
+    """Draw each seed as a dot, beside its group's estimate and interval."""
     for place, (group, line) in enumerate(zip(seeds.values(), summary, strict=True)):
         axes.plot([place - 0.12] * len(group), list(group[y]), ".", color=PALETTE[7])
         axes.plot([place, place], [line[f"{y}_low"], line[f"{y}_high"]], color=PALETTE[0])

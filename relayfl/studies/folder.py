@@ -22,7 +22,7 @@ _NO_SETTINGS = ("study", "inputs", "set", "processors")
 
 
 def identity(study: Study) -> dict[str, Any]:
-    """The settings that results depend on, and the content of the user's files."""
+    """Return the settings that results depend on, and the digests of the user's files."""
     settings = study.settings
     found = {"study": asdict(study.design)} | with_effect(settings)
     found["inputs"] = input_digests(settings)
@@ -34,7 +34,7 @@ def identity(study: Study) -> dict[str, Any]:
 
 
 def _set_to_defaults(study: Study) -> dict[str, Any]:
-    """The keys that change results by being set, since they then keep another value out."""
+    """Return the keys that are set to their default, and thereby keep another value out."""
     prefixes = ["cpu.min_cycles", "cpu.max_cycles"] if study.settings.cpu.flops_per_cycle else []
     if study.design.name in ("realism", "depth"):
         prefixes += [prefix for step in STEPS.values() for prefix in step]
@@ -44,19 +44,20 @@ def _set_to_defaults(study: Study) -> dict[str, Any]:
 
 
 def _recorded(path: Path) -> dict[str, Any]:
-    """A study's identity, with the defaults of keys that came after it was written."""
+    """Read a study's identity, with the defaults of keys that came after it was written."""
     record = upgraded_study(yaml.safe_load(path.read_bytes()))
     settings = parse_settings({k: v for k, v in record.items() if k not in _NO_SETTINGS})
     return dict(record | with_effect(settings))
 
 
 def default_folder(study: Study) -> Path:
+    """Return a folder that is the same whenever the study's identity is."""
     digest = short_digest(json.dumps(identity(study)).encode())
     return Path("outputs/studies", f"{study.design.name}-{digest}").absolute()
 
 
 def claim(study: Study) -> None:
-    """A study goes on in its own folder, and never in another's."""
+    """Mark the folder as this study's. Raise InputError if it is another study's."""
     folder, ours = study.folder, identity(study)
     record, stamp = folder / "study.yaml", folder / "code.txt"
     sources = sorted(path for part in _CODE_BEHIND_RESULTS for path in (_ROOT / part).rglob("*.py"))

@@ -1,4 +1,4 @@
-"""Studies that train."""
+"""These studies train, with one Flower run for each case and seed."""
 
 import math
 from collections.abc import Iterable
@@ -22,7 +22,7 @@ _WINDOWS = 25
 
 
 def nmse(values: Iterable[float], ideal: Iterable[float]) -> float:
-    """Over the rounds in which both have a value; an empty round has no training loss."""
+    """Return the normalised mean squared error, over the rounds in which both have a value."""
     pairs = np.array([pair for pair in zip(values, ideal, strict=False) if np.isfinite(pair).all()])
     if not len(pairs):
         return math.nan
@@ -30,6 +30,7 @@ def nmse(values: Iterable[float], ideal: Iterable[float]) -> float:
 
 
 def convergence(study: Study) -> StudyResult:
+    """Plot the losses, the score and the participants against the round, for each scheme."""
     trained = train(study, study.design.draws)
     task = trained[0][1].task
     score = task.headline.column
@@ -99,11 +100,13 @@ def energy_nodes(study: Study) -> StudyResult:
 
 
 def _run_rows(study: Study) -> tuple[list[Row], Metric]:
+    """Train every case, and return each run's summary and the task's main metric."""
     runs = train(study, study.design.draws)
     return [labels | summarise(folder) for labels, folder in runs], runs[0][1].task.headline
 
 
 def factory(study: Study) -> StudyResult:
+    """Plot the energy to the target, by scheme and compression."""
     target = _target(study)
     rows, metric = _run_rows(study)
     for row in rows:
@@ -132,6 +135,7 @@ def factory(study: Study) -> StudyResult:
 
 
 def fairness(study: Study) -> StudyResult:
+    """Plot what each way of weighing nodes does to the score, batteries and participation."""
     rows, metric = _run_rows(study)
     for row in rows:  # a lower limit where no battery ran empty
         row["battery_life_rounds"] = row["first_empty_round"] or row["rounds"]
@@ -155,7 +159,10 @@ def fairness(study: Study) -> StudyResult:
 
 
 def selection(study: Study) -> StudyResult:
-    """A few candidates make accuracy swing, so the summary has the last quarter's mean."""
+    """Plot the score against the energy so far, for each rule that selects candidates.
+
+    A few candidates make accuracy swing, so the summary has the last quarter's mean.
+    """
     trained = train(study, study.design.draws)
     metric = trained[0][1].task.headline
     rows = []

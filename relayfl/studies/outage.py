@@ -1,4 +1,4 @@
-"""Outage: the chance that not every node fits the uplink slot, even at full power.
+"""Estimate the outage: the chance that not every node fits the uplink slot, even at full power.
 
 Most schemes relay only where that is faster. A draw in which one hop fits is then no outage for
 them either, so only the direct links are drawn first, for millions of seeds at once.
@@ -40,6 +40,7 @@ _FULL_RESOLUTION = 20
 
 
 def outage(study: Study) -> StudyResult:
+    """Plot the outage probability against the maximum power, for each scheme."""
     design, settings = study.design, study.settings
     _check(study)
     powers = dict.fromkeys(design.values)
@@ -80,6 +81,7 @@ def outage(study: Study) -> StudyResult:
 
 
 def _check(study: Study) -> None:
+    """Raise InputError for a setting under which the short cut would be wrong."""
     settings = study.settings
     unsupported = {
         "network.layout": settings.network.layout,
@@ -103,7 +105,7 @@ def _check(study: Study) -> None:
 
 
 def direct_gains(settings: Settings, seeds: range) -> np.ndarray:
-    """Round 1's gains to the ES, shape (seeds, nodes): the ones that `plan` would see."""
+    """Return the gains to the ES that `plan` would see in round 1, shaped (seeds, nodes)."""
     seed = np.array(seeds)[:, None]
     node = np.arange(settings.network.nodes)
     channel, link = settings.channel, link_id(node, ES)
@@ -122,7 +124,7 @@ def direct_gains(settings: Settings, seeds: range) -> np.ndarray:
 def _screen(
     settings: Settings, radios: list[Radio], seeds: range, most: int, least: int
 ) -> list[Row]:
-    """For each radio, how many of the seeds one hop fails on, and the first of those."""
+    """Return for each radio on how many of the seeds one hop fails, and the first of those."""
     failed: list[list[int]] = [[] for _ in radios]
     for start in range(0, len(seeds), _BLOCK):
         block = seeds[start : start + _BLOCK]
@@ -134,6 +136,7 @@ def _screen(
 
 
 def is_outage(state: ChannelState, settings: Settings) -> bool:
+    """Return whether the scheduler must leave out a node, even at full power."""
     if settings.scheduler.max_hops != 2:  # the short cut below starts from the paper's tree
         return optimal(state, settings).participants < len(state)
     name, hop_s = settings.scheduler.name, state.hop_s(settings.radio)
@@ -146,6 +149,7 @@ def is_outage(state: ChannelState, settings: Settings) -> bool:
 
 
 def _count(cases: list[Case], seeds: list[int]) -> list[Row]:
+    """Return each case's number of outages over these seeds, with all links drawn."""
     events = Counter[int]()
     for seed in seeds:
         states: dict[object, ChannelState] = {}

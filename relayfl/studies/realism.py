@@ -1,4 +1,4 @@
-"""From the paper's world to `+experiment=factory`, one real effect at a time, for each radio."""
+"""Go from the paper's world to `+experiment=factory`, one real effect at a time."""
 
 from collections.abc import Iterator
 
@@ -24,7 +24,7 @@ STEPS = {
 
 
 def cases(study: Study) -> Iterator[Case]:
-    """A key that the user set keeps their value in every step."""
+    """Yield a case for each radio and step. A key that the user set keeps its value."""
     for radio in study.design.values:
         factory = compose_settings(["+experiment=factory", f"radio={radio}"])
         prefixes: tuple[str, ...] = ()
@@ -36,6 +36,7 @@ def cases(study: Study) -> Iterator[Case]:
 
 
 def realism(study: Study) -> StudyResult:
+    """Plot what the second scheme saves over the first, as each real effect is added."""
     if len(study.design.schemes) != 2 or study.design.keys or not study.design.values:
         raise InputError("the realism study takes two study.schemes, and radios as study.values")
     rows = plan_draws(study, cases(study))

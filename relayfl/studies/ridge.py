@@ -1,4 +1,4 @@
-"""FedAvg on ridge regression, whose constants in the convergence bounds are known."""
+"""Run FedAvg on ridge regression, whose constants in the convergence bounds are known."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,10 @@ _FEATURES, _SAMPLES, _RIDGE, _NOISE = 5, 100, 0.5, 0.3
 
 @dataclass(frozen=True)
 class Ridge:
-    """F_n(w) = ½ w·H_n w - b_n·w + c_n, from samples whose true weights differ between nodes."""
+    """A ridge regression whose true weights differ between the nodes.
+
+    Node n has the loss F_n(w) = ½ w·H_n w - b_n·w + c_n.
+    """
 
     inputs: np.ndarray
     targets: Matrix
@@ -33,41 +36,43 @@ class Ridge:
         return hessian + _RIDGE * np.eye(_FEATURES), linear, np.square(self.targets).mean(1) / 2
 
     def curvature(self) -> tuple[float, float]:
-        """μ and L: the least and the largest curvature of any node's loss."""
+        """Return μ and L, the least and the largest curvature of any node's loss."""
         values = np.linalg.eigvalsh(self._terms[0])
         return float(values.min()), float(values.max())
 
     def minimum(self, shares: Vector) -> tuple[Vector, float]:
-        """The minimiser and the minimum of Σ share_n F_n."""
+        """Return the minimiser and the minimum of Σ share_n F_n."""
         hessian, linear, constant = (np.tensordot(shares, term, 1) for term in self._terms)
         best = np.linalg.solve(hessian, linear)
         return best, float(constant - linear @ best / 2)
 
     def gap(self, weights: Vector, shares: Vector) -> float:
-        """F(w) - F*, without subtracting two nearly equal losses."""
+        """Return F(w) - F*, without subtracting two nearly equal losses."""
         error = weights - self.minimum(shares)[0]
         return float(error @ np.tensordot(shares, self._terms[0], 1) @ error / 2)
 
     def sample_gradients(self, nodes: Indices, weights: Matrix) -> np.ndarray:
-        """Shape (nodes, samples, features), each node at its own weights."""
+        """Return the gradients, shaped (nodes, samples, features), at each node's own weights."""
         errors = np.einsum("nsf,nf->ns", self.inputs[nodes], weights) - self.targets[nodes]
         return self.inputs[nodes] * errors[..., None] + _RIDGE * weights[:, None]
 
 
 @dataclass(frozen=True)
 class Descent:
+    """What was measured during one run of FedAvg."""
+
     gaps: list[float]
-    """After each round."""
+    """The gap F(w) - F* after each round."""
     variance: Vector
-    """δ_n²: the largest variance of each node's sample gradients."""
+    """δ_n², the largest variance of each node's sample gradients."""
     moment: float
-    """G²: the largest mean square of any node's."""
+    """G², the largest mean square of any node's sample gradients."""
 
 
 def descend(
     problem: Ridge, shares: Vector, participants: list[Indices], rates: Matrix, seed: int
 ) -> Descent:
-    """FedAvg from zero, one sample a step. `rates` are the learning rates, by round and step."""
+    """Run FedAvg from zero, one sample a step. `rates` are learning rates by round and step."""
     rng, count = generator(seed, "ridge samples"), len(shares)
     weights = np.zeros(_FEATURES)
     gaps = []

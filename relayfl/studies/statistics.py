@@ -1,4 +1,4 @@
-"""Estimates with 95% confidence intervals. An interval that the data cannot give is NaN."""
+"""Estimate values with 95% confidence intervals. An interval that the data cannot give is NaN."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -15,6 +15,8 @@ Rows: TypeAlias = list[Row] | pd.DataFrame
 
 
 class Estimate(NamedTuple):
+    """A value with the ends of its confidence interval."""
+
     value: float
     low: float
     high: float
@@ -24,7 +26,7 @@ class Estimate(NamedTuple):
 
 
 def mean(sample: ArrayLike) -> Estimate:
-    """With Student's interval."""
+    """Return the mean, with Student's interval."""
     values = np.asarray(sample, float)
     count = len(values)
     centre = float(np.mean(values)) if count else math.nan
@@ -35,11 +37,15 @@ def mean(sample: ArrayLike) -> Estimate:
 
 
 def geometric_mean(values: Iterable[float]) -> Estimate:
+    """Return the geometric mean of the positive values, with Student's interval of their logs."""
     return Estimate(*map(float, np.exp(mean([math.log(value) for value in values if value > 0]))))
 
 
 def median(values: Collection[float]) -> Estimate:
-    """Between order statistics, which holds for any distribution: deep fades make tails heavy."""
+    """Return the median, with an interval between order statistics.
+
+    That holds for any distribution, which matters because deep fades make the tails heavy.
+    """
     ordered, count = sorted(values), len(values)
     outside = int((special.bdtr(np.arange(count), count, 0.5) <= 0.025).sum())
     centre = float(np.median(ordered)) if count else math.nan
@@ -49,7 +55,10 @@ def median(values: Collection[float]) -> Estimate:
 
 
 def proportion(events: int, draws: int) -> Estimate:
-    """Clopper and Pearson's interval. Without events, the one-sided 95% upper limit."""
+    """Return the share of events, with Clopper and Pearson's interval.
+
+    Without events, the upper end is the one-sided 95% limit.
+    """
     if not events:
         return Estimate(0.0, 0.0, 1 - 0.05 ** (1 / draws))
     low = special.betaincinv(events, draws - events + 1, 0.025)
@@ -58,18 +67,18 @@ def proportion(events: int, draws: int) -> Estimate:
 
 
 def frame(rows: Rows) -> pd.DataFrame:
-    """Values keep their types, so that a setting of 5 or None is not written as 5.0 or NaN."""
+    """Return a table whose values keep their types, so that 5 or None is not 5.0 or NaN."""
     return pd.DataFrame(rows, dtype=object)
 
 
 def groups(rows: Rows, *columns: str) -> Iterator[tuple[Row, pd.DataFrame]]:
-    """Each group's values of the columns, and its rows, in the order of their first appearance."""
+    """Yield each group's values of the columns and its rows, in order of first appearance."""
     for _, group in frame(rows).groupby(list(columns), sort=False, dropna=False):
         yield {column: group[column].iloc[0] for column in columns}, group
 
 
 def estimates(group: pd.DataFrame, **estimators: Callable[[Any], Estimate]) -> Row:
-    """For each named column, over the rows that have a value."""
+    """Apply each estimator to the column of its name, over the rows that have a value."""
     found: Row = {}
     for column, estimator in estimators.items():
         found |= estimator(group[column].dropna()).columns(column)

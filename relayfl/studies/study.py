@@ -1,4 +1,4 @@
-"""A study's settings, and the cases that follow from them."""
+"""Define a study's settings, and the cases that follow from them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ from common.settings.quantities import Count, Whole, checked
 
 @checked
 class Design:
-    """The `study` key; conf/study.yaml explains it."""
+    """The options under the config key `study`, which conf/study.yaml explains."""
 
     name: str
     schemes: Annotated[list[str], Field(min_length=1)]
@@ -34,14 +34,16 @@ class Design:
 
 @dataclass(frozen=True)
 class Case:
+    """One combination of a scheme and the settings that a study varies."""
+
     labels: Row
-    """The columns that tell it from the other cases."""
+    """The columns that tell this case from the others."""
     settings: Settings
     rounds: int = 1
-    """How many `work.plan_draws` plans."""
+    """The number of rounds that `work.plan_draws` plans."""
 
     def with_preset(self, preset: Settings, prefixes: tuple[str, ...] = ("",)) -> "Case":
-        """With the preset's keys that begin so, except those that the user or the study set."""
+        """Return the case with the preset's keys that have these prefixes, where still unset."""
         values = {key: value for key, value in flat(preset).items() if key.startswith(prefixes)}
         keys = [key for key in values if preset.was_set(key) and not self.settings.was_set(key)]
         if any(map(self.settings.was_set, (*SPEED_KEYS, "cpu.name", "cpu.flops_per_s"))):
@@ -51,19 +53,22 @@ class Case:
 
 @dataclass(frozen=True)
 class Study:
+    """A study as the user asked for it, with its folder and its number of processes."""
+
     design: Design
     settings: Settings
     folder: Path
     workers: int
     for_optimal: Row = field(default_factory=dict)
-    """Overrides that the other schemes do not take."""
+    """The overrides that only the scheme `optimal` takes."""
 
     @property
     def axis(self) -> str:
-        """The column of the varied setting, such as max_power_dbm."""
+        """The name of the varied setting's column, such as max_power_dbm."""
         return self.design.keys[0].rpartition(".")[2]
 
     def cases(self) -> Iterator[Case]:
+        """Yield a case for each value of the varied setting, each scheme and each named case."""
         design = self.design
         if design.keys and not design.values:
             raise InputError("study.values is empty")
@@ -82,6 +87,8 @@ class Study:
 
 @dataclass(frozen=True)
 class StudyResult:
+    """A study's full table, its summary and its figure."""
+
     rows: list[Row]
     summary: list[Row]
     figure: Figure
@@ -92,6 +99,7 @@ Procedure = Callable[[Study], StudyResult]
 
 @cache
 def _scheme(name: str) -> dict[str, Any]:
+    """Return the keys that `scheduler=name` sets."""
     path = files("conf") / "scheduler" / f"{name}.yaml"
     if not path.is_file():
         raise InputError(f"study.schemes: there is no scheduler {name}")

@@ -13,6 +13,7 @@ import pandas as pd
 from common.files import Row, write_atomically
 from common.settings import changed
 from relayfl.launch.runs import resume_run, start_run
+from relayfl.launch.simulation.simulator import shared_simulator
 from relayfl.studies.statistics import Rows, frame
 from relayfl.studies.study import Case, Study
 from relayfl.terminal.console import say
@@ -26,7 +27,7 @@ Work = Callable[[Case, Scenario], list[Row]]
 
 
 def in_parallel(study: Study, stage: str, pieces: list[Callable[[], Any]]) -> list[Any]:
-    """Each piece's result, which must be JSON, in order."""
+    """Do the pieces that are not yet on disk, and return all results, which must be JSON."""
     folder = study.folder / "pieces"
     folder.mkdir(exist_ok=True)
     paths = [folder / f"{stage}-{number}.json" for number in range(len(pieces))]
@@ -41,7 +42,10 @@ def _keep(piece: Callable[[], Any], path: Path) -> None:
 
 
 def each_draw(study: Study, stage: str, cases: Iterable[Case], work: Work, most: int) -> list[Row]:
-    """All cases see the same floors and channels. A piece has at most `most` draws or rounds."""
+    """Do `work` for each case and draw, so that all cases see the same floors and channels.
+
+    A piece has at most `most` draws or rounds.
+    """
     draws = range(study.design.draws)
     pieces: list[Callable[[], Any]] = []
     for case in cases:
@@ -59,7 +63,7 @@ def _piece(work: Work, case: Case, draws: range) -> list[Row]:
 
 
 def plan_draws(study: Study, cases: Iterable[Case] | None = None) -> list[Row]:
-    """A row for each case and draw: energies summed over its rounds, and counts averaged."""
+    """Return a row for each case and draw, with energies summed and counts averaged."""
     return each_draw(study, "plans", cases or study.cases(), _plan, 25)
 
 
@@ -79,7 +83,7 @@ def _plan(case: Case, scenario: Scenario) -> list[Row]:
 
 
 def with_total(draws: Rows) -> pd.DataFrame:
-    """The rows of `plan_draws`, with `total_j`."""
+    """Return the rows of `plan_draws` with the further column `total_j`."""
     found = frame(draws)
     found["idle_energy_j"] = found.reindex(columns=["idle_energy_j"]).fillna(0)  # an older piece
     columns = dict(found) | {"transmit_energy_j": found["energy_j"]}
@@ -87,7 +91,7 @@ def with_total(draws: Rows) -> pd.DataFrame:
 
 
 def train(study: Study, draws: int) -> list[tuple[Row, RunFolder]]:
-    """A Flower run for each case and seed, one after the other, each on all the study's cores."""
+    """Play a run for each case and seed, in turn, on one started Flower with all the cores."""
     seeds = range(study.settings.seed, study.settings.seed + draws)
     todo = [(case, seed) for seed in seeds for case in study.cases()]
     runs, took_s = [], list[float]()
@@ -100,10 +104,10 @@ def train(study: Study, draws: int) -> list[tuple[Row, RunFolder]]:
             outlook = f", about {left_s / 60:.0f} min left" if left_s else ""
             say(f"run {number + 1}/{len(todo)}: {path.name}{outlook}")
             if (path / "config.yaml").exists():
-                resume_run(path)
+                resume_run(path, simulator=shared_simulator(1))
             else:
                 settings = changed(case.settings, {"seed": seed, "runtime.workers": study.workers})
-                start_run(settings, path, "simulation")
+                start_run(settings, path, "simulation", simulator=shared_simulator(1))
             took_s.append(time.monotonic() - started_s)
         runs.append((labels, RunFolder(path)))
     return runs

@@ -1,1 +1,1 @@
-"""`relayfl tune`: the recipe that reaches the target on the least energy."""
+"""`relayfl tune` finds the recipe that reaches the target on the least energy."""

@@ -1,4 +1,4 @@
-"""All that a search has found, in OUT/journal.json, from which it goes on after a stop."""
+"""Keep all that a search has found in OUT/journal.json, from which it goes on after a stop."""
 
 import json
 from dataclasses import asdict, dataclass, field
@@ -17,7 +17,7 @@ Ending = Literal["target", "energy", "rounds", "clock", "failure"]
 
 @dataclass(frozen=True)
 class Attempt:
-    """One run of a recipe on one seed."""
+    """The outcome of one run of a recipe on one seed."""
 
     seed: int
     ending: Ending
@@ -34,38 +34,53 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Trial:
-    """A recipe on the validation samples of up to three seeds."""
+    """The outcome of a recipe on the validation samples of up to three seeds."""
 
     recipe: Recipe
     point: Point
     attempts: list[Attempt]
     is_best: bool
-    """It reached the target every time, on less energy than the best before it."""
+    """Whether it reached the target every time, on less energy than the best before it."""
     rank_j: float | None
-    """What a run would likely take to the target. It guides the search, and is never shown."""
+    """The likely energy of a run to the target. It guides the search, and is never shown."""
 
     @property
     def mean_j(self) -> float:
         return fmean(attempt.energy_j for attempt in self.attempts)
 
     def spent_j(self, seeds: int) -> float:
-        """On the first seeds."""
+        """Return the energy of the attempts on the first so many seeds."""
         return sum(attempt.energy_j for attempt in self.attempts[:seeds])
 
 
 @dataclass
 class Journal:
+    """The state of a search: what it depends on, the time used, and every run's outcome."""
+
     identity: dict[str, Any]
     elapsed_s: float = 0
     searched_s: float = 0
-    """The part of that time that trials took."""
+    """The part of `elapsed_s` that the trials took."""
     trials: list[Trial] = field(default_factory=list)
     attempts: dict[str, Attempt] = field(default_factory=dict)
-    """Those outside the trials, by name."""
+    """The runs outside the trials, by name."""
 
     @property
     def best(self) -> Trial | None:
         return next((trial for trial in reversed(self.trials) if trial.is_best), None)
+
+    def check_name(self, recipe: Recipe, seed: int) -> str:
+        """Return the name of a recipe's run on the test set, which is also its folder's."""
+        return f"{self._label(recipe)}-seed{seed}"
+
+    def reversal_name(self, recipe: Recipe, change: Recipe) -> str:
+        """Return the name of the run that has the recipe without one of its changes."""
+        ending = f"without {', '.join(change)}" if change else "as it is"
+        return f"{self._label(recipe)} {ending}"
+
+    def _label(self, recipe: Recipe) -> str:
+        recipes = [trial.recipe for trial in self.trials]
+        return f"trial{recipes.index(recipe) + 1}" if recipe else "start"
 
     def write(self, folder: Path) -> None:
         write_atomically(folder / JOURNAL_FILE, json.dumps(asdict(self), indent=1).encode())

@@ -13,15 +13,16 @@ from common.data.dataset import load_dataset
 from common.errors import InputError, RunError
 from common.files import locked
 from common.learning.task import Task
-from common.settings import Settings
-from common.state.manifest import Manifest, manifest_to_json
+from common.state.manifest import Manifest
+from common.user_code.modules import undone_afterwards
 from relayfl.config.identity import input_digests, short_digest, with_effect
-from relayfl.launch.flower import follow_job, submit
 from relayfl.launch.prepare import prepare
-from relayfl.launch.simulation import Simulator, check_cluster, simulation
+from relayfl.launch.scratch import scratch_folder
+from relayfl.launch.simulation.simulator import Simulator
+from relayfl.launch.simulation.workers import check_cluster
 from relayfl.terminal.console import say
-from relayfl.tune.handover import Assignment, SearchProgress, progress_file
 from relayfl.tune.journal import JOURNAL_FILE, Journal
+from relayfl.tune.progress import SearchProgress
 from relayfl.tune.space import Space
 from server.round.scenario import load_scenario
 
@@ -29,7 +30,7 @@ _OURS = ("runs", "tune.html", "experiment/tuned.yaml", "flower.log")
 
 
 def identity(space: Space) -> dict[str, Any]:
-    """All that the trials depend on, as JSON has it."""
+    """Return all that the trials depend on, as it would come back from JSON."""
     start = space.start
     found = {key: value for key, value in with_effect(start).items() if key != "json"}
     found |= {"inputs": input_digests(start), "search": space.values}
@@ -39,41 +40,37 @@ def identity(space: Space) -> dict[str, Any]:
 
 
 def default_folder(space: Space) -> Path:
+    """Return a folder that is the same whenever the search's identity is."""
     return Path("outputs/tune", short_digest(json.dumps(identity(space)).encode())).absolute()
 
 
-def search(space: Space, minutes: float, folder: Path, jobs: int) -> tuple[Journal, Task]:
-    """`jobs` is the number of searches that share this machine's cores."""
-    launched_s, start = time.time(), space.start
-    with simulation(start, jobs) as simulator:
+def search(
+    space: Space, minutes: float, folder: Path, simulator: Simulator
+) -> tuple[Journal, Task]:
+    """Search for `minutes` in all, and return what was found and the learning task."""
+    launched_s, start, budget_s = time.monotonic(), space.start, 60 * minutes
+    with simulator.job(start), scratch_folder() as scratch, undone_afterwards():
         scenario = load_scenario(start)
         check_cluster(start)
-        task = prepare(scenario, simulator.processes.home / "start", "simulation").task
-        _check_validation(start)
-        with claimed(folder, identity(space)):
-            assignment = Assignment(
-                manifest_to_json(Manifest(start)),
-                space.values,
-                task.name,
-                60 * minutes,
-                str(folder),
-                launched_s,
-            )
-            try:
-                _play(simulator, scenario.settings, assignment)
-            except KeyboardInterrupt:
-                say("Stopped. The same command goes on from here.")
-                raise
-    return Journal.read(folder), task
+        task = prepare(scenario, Path(scratch, "start"), "simulation").task
+        load_dataset(load_scenario(Manifest(start, validates=True)).manifest)  # may be too small
+        with claimed(folder, identity(space)) as journal:
+            simulator.connect(scenario.settings, folder / "flower.log")
+            # These take seconds to import, which now pass while Ray starts.
+            from relayfl.tune.runner import Runner
+            from relayfl.tune.search import RecipeSearch
 
-
-def _check_validation(start: Settings) -> None:
-    load_dataset(load_scenario(Manifest(start, validates=True)).manifest)
+            elapsed_s = journal.elapsed_s + time.monotonic() - launched_s
+            with SearchProgress(elapsed_s, budget_s) as progress:
+                runner = Runner(simulator.call, start, Path(scratch), progress.tick)
+                metric = task.headline
+                RecipeSearch(space, metric, budget_s, folder, journal, runner, progress).run()
+    return journal, task
 
 
 @contextmanager
-def claimed(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
-    """A search goes on in its own folder, and never in another's."""
+def claimed(folder: Path, identity: dict[str, Any]) -> Iterator[Journal]:
+    """Lock the folder and yield its journal. Raise InputError if it is another search's."""
     is_begun = (folder / JOURNAL_FILE).exists()
     if not is_begun and (taken := [name for name in _OURS if os.path.lexists(folder / name)]):
         raise InputError(f"out={folder} already has a {taken[0]}; choose another folder")
@@ -87,18 +84,10 @@ def claimed(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
         journal.write(folder)
         so_far = f", going on after {journal.elapsed_s / 60:.1f} min" if is_begun else ""
         say(f"Searching in {folder}{so_far}")
-        yield
-
-
-def _play(simulator: Simulator, settings: Settings, assignment: Assignment) -> None:
-    processes, error_file = simulator.processes, simulator.error_file
-    file = processes.home / "assignment.json"
-    file.write_text(json.dumps(asdict(assignment)))
-    flags = simulator.connect(settings, Path(assignment.folder, "flower.log"))
-    config = {"assignment-file": file.as_uri(), "error-file": error_file.as_uri()}
-    job = submit(processes, "relayfl.tune.app:app", "client.app:app", config, flags, simulator.flwr)
-    with SearchProgress(progress_file(file), assignment.budget_s) as progress:
-        watched = [job, simulator.superlink.process]
-        reason = follow_job(processes, watched, error_file, settings, progress)
-    if reason:
-        raise RunError(f"{reason}\nThe log is {processes.log}. The same command goes on from here.")
+        try:
+            yield journal
+        except KeyboardInterrupt:
+            say("Stopped. The same command goes on from here.")
+            raise
+        except RunError as error:
+            raise RunError(f"{error} The same command goes on from here.") from None

@@ -1,8 +1,9 @@
-"""tune.html: the winner beside the user's settings."""
+"""Write tune.html, which shows the winner beside the user's settings."""
 
 from collections.abc import Mapping
 from itertools import accumulate
 from pathlib import Path
+from statistics import fmean
 
 from common.files import Row
 from common.learning.task import Metric
@@ -11,14 +12,14 @@ from common.wording import si
 from relayfl.report.charts import Chart, chart
 from relayfl.report.page import settings_shown, write_page
 from relayfl.report.style import PALETTE
+from relayfl.terminal.summary import computation
 from relayfl.tune.recipe import as_text
-from relayfl.tune.runs import folders_of, mean_total
-from relayfl.tune.verdict import Verdict, ending_of
+from relayfl.tune.verdict import Side, Verdict, ending_of
 from server.energy.accounting import ENERGIES, total_energy_j
 from server.records.folder import RunFolder
 
 Runs = Mapping[str, list[RunFolder]]
-"""Of each side."""
+"""The run folders of each side, by the side's label."""
 
 _METHOD = (
     "The recipe was chosen on validation samples from the training data. The figures and charts "
@@ -28,6 +29,7 @@ _METHOD = (
 
 
 def write_tune_page(verdict: Verdict, tuned: Settings, findings: Row, folder: Path) -> Path:
+    """Write the page into the search's folder, and return its path."""
     sides = {"your settings": verdict.baseline}
     if verdict.winner:
         sides["tuned" if verdict.is_better else "the search's best"] = verdict.tuned
@@ -84,14 +86,54 @@ def _curves(runs: Runs, metric: Metric, target: float | None) -> Chart:
 def _parts(runs: Runs) -> Chart:
     traces = []
     for (label, own), colour in zip(runs.items(), PALETTE, strict=False):
-        parts_j = [mean_total(own, column) for column in ENERGIES]
+        parts_j = [_mean_total(own, column) for column in ENERGIES]
         bars = {"type": "bar", "name": label, "x": list(ENERGIES.values()), "y": parts_j}
         traces.append(bars | {"text": [si(j, "J") for j in parts_j], "marker": {"color": colour}})
     return chart("Where the joules go", traces, "", "mean energy of a run (J)", showlegend=True)
 
 
 def _times(runs: Runs) -> Chart:
-    times_s = [mean_total(own, "duration_s") for own in runs.values()]
+    times_s = [_mean_total(own, "duration_s") for own in runs.values()]
     bars = {"type": "bar", "x": list(runs), "y": times_s, "text": [si(s, "s") for s in times_s]}
     traces = [bars | {"marker": {"color": PALETTE[: len(runs)]}}]
     return chart("The time that a run takes on the floor", traces, "", "mean emulated time (s)")
+
+
+def folders_of(side: Side, out: Path) -> list[RunFolder]:
+    """Return the folders of a side's runs that played at least one round."""
+    return [RunFolder(out / "runs" / name) for name, run in side.runs.items() if run.rounds]
+
+
+def _mean_total(folders: list[RunFolder], column: str) -> float:
+    """Return the sum of a column of rounds.csv, as a mean over the runs."""
+    return fmean(sum(row[column] for row in folder.rows("rounds")) for folder in folders)
+
+
+def caveats(folders: list[RunFolder]) -> dict[str, str]:
+    """Return notes on how far the runs' energy can be trusted, by topic."""
+    if not folders:
+        return {}
+    compute_j = _mean_total(folders, "compute_energy_j")
+    found = {"Computation": computation(compute_j, folders[0].facts["processors"])}
+    if idle_j := fmean(map(_sitting_out_j, folders)):
+        found["Not counted"] = (
+            f"{si(idle_j, 'J')} more, if nodes stay on in rounds that they sit out"
+        )
+    return found
+
+
+def _sitting_out_j(folder: RunFolder) -> float:
+    """Return the energy that nodes would draw if they stayed on in rounds that they sit out."""
+    scenario = folder.scenario()
+    idle_w = dict(zip(scenario.names, scenario.processors.idle_w.tolist(), strict=True))
+    charged = {
+        (row["round"], row["node"])
+        for row in folder.rows("nodes")
+        if row["idle_energy_j"] or row["compute_energy_j"]
+    }
+    return sum(
+        own_w * row["duration_s"]
+        for row in folder.rows("rounds")
+        for name, own_w in idle_w.items()
+        if (row["round"], name) not in charged
+    )

@@ -1,4 +1,4 @@
-"""Which recipe to try next: Optuna's Gaussian process chooses one near the best so far."""
+"""Choose the next recipe: Optuna's Gaussian process proposes one near the best so far."""
 
 import math
 import warnings
@@ -13,13 +13,15 @@ from relayfl.tune.journal import Trial
 from relayfl.tune.space import Point, Space, are_numbers
 
 _REACH = 2
-"""Places in a list. A few dozen trials cannot cover all recipes, and far ones mostly fail."""
+"""A proposal lies at most this many places from the best, since far recipes mostly fail."""
 _WORST_FACTOR = 5
-"""A trial that did worse than this, against the best, tells no more."""
+"""A trial counts as at most this many times worse than the best."""
 _RANDOM_ASKS = 100
 
 
 class _Nearby(optuna.samplers.GPSampler):
+    """A Gaussian-process sampler that proposes points only within a region."""
+
     def __init__(self, region: dict[str, BaseDistribution], seed: int) -> None:
         super().__init__(seed=seed, n_startup_trials=1)
         self._region = {key: each for key, each in region.items() if not each.single()}
@@ -29,14 +31,14 @@ class _Nearby(optuna.samplers.GPSampler):
 
 
 def next_point(space: Space, trials: Sequence[Trial]) -> Point | None:
-    """None once every recipe seems to have been tried."""
+    """Return the next point to try, or None once every recipe seems to have been tried."""
     tried = [{}, *(trial.recipe for trial in trials)]
     fresh = (point for point in _candidates(space, trials) if space.recipe(point) not in tried)
     return next(fresh, None)
 
 
 def _candidates(space: Space, trials: Sequence[Trial]) -> Iterator[Point]:
-    """The most promising first."""
+    """Yield points, the most promising first."""
     yield from space.leads()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     seed = int(generator(space.start.seed, "search", len(trials)).integers(2**31))
@@ -60,16 +62,13 @@ def _candidates(space: Space, trials: Sequence[Trial]) -> Iterator[Point]:
 
 
 def _region(space: Space, centre: Point | None = None) -> dict[str, BaseDistribution]:
-    """The places within reach of `centre`, or all."""
+    """Return the places within reach of `centre`, or all places without one."""
     region: dict[str, BaseDistribution] = {}
     for key, values in space.values.items():
         last = len(values) - 1
-        if not are_numbers(values):
-            region[key] = CategoricalDistribution(range(len(values)))
-        elif centre is None:
-            region[key] = IntDistribution(0, last)
+        if are_numbers(values):
+            place, reach = (centre[key], _REACH) if centre else (0, last)
+            region[key] = IntDistribution(max(place - reach, 0), min(place + reach, last))
         else:
-            region[key] = IntDistribution(
-                max(centre[key] - _REACH, 0), min(centre[key] + _REACH, last)
-            )
+            region[key] = CategoricalDistribution(range(len(values)))
     return region

@@ -1,8 +1,8 @@
-"""A recipe as overrides, and as an experiment file that needs no others."""
+"""Write a recipe as overrides, or as an experiment file that needs no other overrides."""
 
 import json
 import shlex
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ _GROUPS = ("channel", "radio", "cpu", "scheduler")
 
 
 def overrides(recipe: Recipe) -> list[str]:
-    """A model's own argument may be there already or not, and ++ sets it either way."""
+    """Return the recipe as Hydra overrides. With ++, a model's argument may be new or not."""
     return [
         f"{'++' if key.startswith('model.args.') else ''}{key}={_word(value)}"
         for key, value in recipe.items()
@@ -27,11 +27,12 @@ def overrides(recipe: Recipe) -> list[str]:
 
 
 def as_text(recipe: Recipe) -> str:
-    """For a shell."""
+    """Return the recipe's overrides as one line for a shell."""
     return shlex.join(overrides(recipe))
 
 
 def _word(value: Any) -> str:
+    """Return a value in the syntax of Hydra's overrides."""
     if isinstance(value, list):
         return f"[{','.join(map(_word, value))}]"
     if isinstance(value, dict):
@@ -49,7 +50,11 @@ def write_experiment(
     choices: Mapping[str, str],
     given: Callable[[list[str]], set[str]],
 ) -> None:
-    """`choices` are Hydra's for each group. `given` has the keys set outside some config files."""
+    """Write the user's settings with the recipe as a Hydra experiment.
+
+    `choices` are Hydra's options for each group. `given` returns the keys that were set outside
+    some config files.
+    """
     ours = built_in(*_GROUPS)
     options = {group: choices[group] for group in _GROUPS if f"{group}/{choices[group]}" in ours}
     keys = given(ours) & flat(start).keys()
@@ -59,27 +64,24 @@ def write_experiment(
     if start.cpu.name != options.get("cpu"):  # the user's own speed has replaced the board
         options.pop("cpu", None)
     keys |= {"model.args" if key.startswith("model.args.") else key for key in recipe}
-    file.parent.mkdir(exist_ok=True)
-    write_atomically(file, utf8(experiment_file(changed(start, recipe), keys, options)))
 
-
-def experiment_file(tuned: Settings, keys: Collection[str], groups: Mapping[str, str]) -> str:
-    """`groups` are the built-in options that were chosen, and `keys` all else that was set.
-
-    The options stay options, so that radio= or cpu= beside the file replaces them whole.
-    """
-    config: dict[str, Any] = {"defaults": [{f"override /{g}": own} for g, own in groups.items()]}
-    for key in sorted(set(keys) - set(_OF_THE_COMMAND)):
+    # The options stay options, so that radio= or cpu= beside the file replaces them whole.
+    config: dict[str, Any] = {"defaults": [{f"override /{g}": own} for g, own in options.items()]}
+    tuned = changed(start, recipe)
+    for key in sorted(keys - set(_OF_THE_COMMAND)):
         *parents, name = key.split(".")
-        group = config
+        node = config
         for parent in parents:
-            group = group.setdefault(parent, {})
-        group[name] = _literal(value_of(tuned, key))
+            node = node.setdefault(parent, {})
+        node[name] = _literal(value_of(tuned, key))
     heading = "# @package _global_\n# Written by relayfl tune: your settings, with its recipe.\n"
-    return heading + yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+    body = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+    file.parent.mkdir(exist_ok=True)
+    write_atomically(file, utf8(heading + body))
 
 
 def _literal(value: Any) -> Any:
+    """Escape the strings in a value, so that Hydra does not interpolate them."""
     if isinstance(value, list | tuple):
         return list(map(_literal, value))
     if isinstance(value, dict):

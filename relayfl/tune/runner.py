@@ -4,9 +4,10 @@ import math
 import shutil
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 from flwr.serverapp import Grid
 
@@ -30,78 +31,34 @@ _HOPELESS_FACTOR = 3
 
 @dataclass(frozen=True)
 class Limits:
+    """The energy and the wall time at which a run is ended before its target."""
+
     energy_j: float = math.inf
     seconds: float = math.inf
     is_patient: bool = False
-    """Go on to the energy limit, even if the target then looks out of reach."""
+    """Whether to go on to the energy limit even if the target looks out of reach."""
 
 
 def projected_j(spent_j: float, score: float | None, metric: Metric, target: float) -> float:
-    """A rough guess of the energy to the target, to rank runs that were ended before it."""
+    """Return a rough guess of the energy to the target, to rank runs that ended before it."""
     if score is None:
         return math.inf
     ratio = (1 - score) / max(1 - target, 0.01) if metric.sign > 0 else score / target
     return spent_j * min(max(ratio, 1), 1e6) ** _ERROR_EXPONENT
 
 
-class _Limited(RunFolder):
-    """A run that also ends at its limits."""
-
-    def __init__(
-        self, path: Path, limits: Limits, started_s: float, beat: Callable[[], None]
-    ) -> None:
-        super().__init__(path)
-        self._limits, self._started_s, self._beat = limits, started_s, beat
-        self.ending: Ending | None = None
-        self.energy_j = 0.0
-        self.rounds = 0
-        self.best_score: float | None = None
-
-    def is_last(self, row: Row) -> bool:
-        if row["round"] > self.rounds and not self.ending:
-            self._count(row)
-        return self.ending is not None
-
-    def _count(self, row: Row) -> None:
-        self.rounds = row["round"]
-        self.energy_j += total_energy_j(row)
-        metric = self.task.headline
-        scores = [self.best_score, row[metric.column]]
-        known = [score for score in scores if score is not None and math.isfinite(score)]
-        self.best_score = max(known, key=lambda score: metric.sign * score, default=None)
-        self.ending = self._ending(row)
-        self._beat()
-
-    def _ending(self, row: Row) -> Ending | None:
-        metric, target = self.task.headline, self.settings.target_accuracy
-        assert target is not None
-        if metric.reaches(row, target):
-            return "target"
-        if row["loss"] is not None and not math.isfinite(row["loss"]):
-            raise TrainingError("training diverged")
-        most_j = self._limits.energy_j
-        likely_j = projected_j(self.energy_j, self.best_score, metric, target)
-        is_hopeless = self.energy_j > most_j / 2 and likely_j > _HOPELESS_FACTOR * most_j
-        if self.energy_j > most_j or (is_hopeless and not self._limits.is_patient):
-            return "energy"
-        if self.rounds >= self.settings.rounds:
-            return "rounds"
-        if time.monotonic() - self._started_s > self._limits.seconds:
-            return "clock"
-        return None
-
-
 @dataclass(frozen=True)
 class Runner:
-    grid: Grid
+    """A player of recipes in a ServerApp. `call` is `Simulator.call`, and `tick` moves the bar."""
+
+    call: Callable[..., Any]
     start: Settings
     scratch: Path
-    beat: Callable[[], None]
-    """Called after each round."""
+    tick: Callable[[], None]
 
     @cached_property
     def scoring_s(self) -> float:
-        """What the test set takes in each round. It is timed on the untrained model."""
+        """The time that the test set takes in each round, measured on the untrained model."""
         model = load_model(load_scenario(self.start).manifest)
         started_s = time.monotonic()
         model.sums(model.data.test, model.read())
@@ -115,24 +72,59 @@ class Runner:
         keep_in: Path | None = None,
         validates: bool = False,
     ) -> Attempt:
-        """A recipe that cannot be run is an attempt that failed. A runtime that fails raises."""
-        started_s, path = time.monotonic(), keep_in or self.scratch / "trial"
-        shutil.rmtree(path, ignore_errors=True)
-        run, problem = _Limited(path, limits, started_s, self.beat), ""
-        try:
-            settings = changed(self.start, changes | {"seed": seed, "report.compare": False})
-            prepare(load_scenario(Manifest(settings, validates=validates)), path, "simulation")
-            serve(self.grid, run)
-            for row in run.rows("rounds"):  # the strategy does not ask about the last one
-                run.is_last(row)
-        except (InputError, TrainingError) as error:
-            problem = str(error)
-        return Attempt(
-            seed=seed,
-            ending=run.ending or "failure",
-            energy_j=run.energy_j,
-            rounds=run.rounds,
-            best_score=run.best_score,
+        """Play one run. A recipe that cannot run is a failed attempt; a broken runtime raises."""
+        folder = RunFolder(keep_in or self.scratch / "trial")
+        shutil.rmtree(folder.path, ignore_errors=True)
+        play = partial(_play, self.start, changes | {"seed": seed}, validates, limits, folder.path)
+        attempt: Attempt = self.call(play, folder, self.tick)
+        return attempt
+
+
+def _play(
+    start: Settings, changes: Row, validates: bool, limits: Limits, path: Path, grid: Grid
+) -> Attempt:
+    """Play a run in the ServerApp, until it reaches the target or one of its limits."""
+    started_s, attempt = time.monotonic(), Attempt(changes["seed"], "failure")
+
+    def is_last(row: Row) -> bool:
+        nonlocal attempt
+        metric = folder.task.headline
+        scores = [attempt.best_score, row[metric.column]]
+        known = [score for score in scores if score is not None and math.isfinite(score)]
+        attempt = replace(
+            attempt,
+            rounds=row["round"],
+            energy_j=attempt.energy_j + total_energy_j(row),
+            best_score=max(known, key=lambda score: metric.sign * score, default=None),
             wall_s=time.monotonic() - started_s,
-            problem=problem,
         )
+        ending = _ending(attempt, row, folder, limits)
+        if ending:
+            attempt = replace(attempt, ending=ending)
+        return ending is not None
+
+    try:
+        settings = changed(start, changes | {"report.compare": False})
+        folder = prepare(load_scenario(Manifest(settings, validates=validates)), path, "simulation")
+        serve(grid, folder, is_last=is_last)
+    except (InputError, TrainingError) as error:
+        attempt = replace(attempt, problem=str(error))
+    return replace(attempt, wall_s=time.monotonic() - started_s)
+
+
+def _ending(so_far: Attempt, row: Row, folder: RunFolder, limits: Limits) -> Ending | None:
+    """Return why the run ends with this row of rounds.csv, or None if it goes on."""
+    metric, target = folder.task.headline, folder.settings.target_accuracy
+    assert target is not None
+    if metric.reaches(row, target):
+        return "target"
+    if row["loss"] is not None and not math.isfinite(row["loss"]):
+        raise TrainingError("training diverged")
+    most_j = limits.energy_j
+    likely_j = projected_j(so_far.energy_j, so_far.best_score, metric, target)
+    is_hopeless = so_far.energy_j > most_j / 2 and likely_j > _HOPELESS_FACTOR * most_j
+    if so_far.energy_j > most_j or (is_hopeless and not limits.is_patient):
+        return "energy"
+    if so_far.rounds >= folder.settings.rounds:
+        return "rounds"
+    return "clock" if so_far.wall_s > limits.seconds else None

@@ -1,4 +1,4 @@
-"""The stages: the search on validation samples, what mattered, and the check on the test set."""
+"""Run a search's stages: the trials, finding what mattered, and the check on the test set."""
 
 import math
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from common.files import Row
 from common.learning.task import Metric
 from common.wording import counted, si
 from relayfl.tune import stages
-from relayfl.tune.handover import Reporter
 from relayfl.tune.journal import Attempt, Journal, Trial
+from relayfl.tune.progress import SearchProgress
 from relayfl.tune.proposals import next_point
 from relayfl.tune.recipe import as_text
 from relayfl.tune.runner import Limits, Runner, projected_j
@@ -18,7 +18,7 @@ from relayfl.tune.space import Point, Recipe, Space
 from relayfl.tune.verdict import ending_of
 
 _BEHIND_FACTOR = 1.25
-"""By how much a trial may trail the best on the seeds before its last."""
+"""A trial may trail the best by this factor on the seeds before its last."""
 _AHEAD_FACTOR = 0.95
 """A smaller gain over three seeds is mostly luck."""
 _SHARE_OF_ROUNDS = 2 / 3
@@ -31,14 +31,16 @@ _SPARE_FACTOR = 1.2
 
 
 @dataclass(frozen=True)
-class Search:
+class RecipeSearch:
+    """One search from start to end. It skips whatever its journal already has."""
+
     space: Space
     metric: Metric
     budget_s: float
     folder: Path
     journal: Journal
     runner: Runner
-    reporter: Reporter
+    progress: SearchProgress
 
     def run(self) -> None:
         seeds = stages.fresh_seeds(self.space.start)
@@ -57,15 +59,15 @@ class Search:
 
     @property
     def _start(self) -> Attempt:
-        """The first run of the user's settings."""
+        """The first run of the user's own settings."""
         seed = stages.fresh_seeds(self.space.start)[0]
-        return self.journal.attempts[stages.check_name(self.journal, {}, seed)]
+        return self.journal.attempts[self.journal.check_name({}, seed)]
 
     def _left_s(self) -> float:
-        return self.budget_s - self.reporter.elapsed_s
+        return self.budget_s - self.progress.elapsed_s
 
     def _check_s(self, seeds: list[int]) -> float:
-        """The time that the runs on these fresh seeds likely still need."""
+        """Return the time that the runs on these fresh seeds likely still need."""
         sides: list[tuple[Recipe, float]] = [({}, self._start.wall_s)]
         if best := self.journal.best:
             scoring_s = self.runner.scoring_s
@@ -75,11 +77,11 @@ class Search:
             run_s
             for recipe, run_s in sides
             for seed in seeds
-            if stages.check_name(self.journal, recipe, seed) not in self.journal.attempts
+            if self.journal.check_name(recipe, seed) not in self.journal.attempts
         )
 
     def _search_left_s(self) -> float:
-        """The later stages get the time that they likely need, within the trials' own share."""
+        """Return the time left for trials, after what the later stages likely need."""
         later_s, seeds = 0.0, stages.fresh_seeds(self.space.start)
         if self.journal.best or self._start.reached:
             later_s = self._check_s(seeds)
@@ -91,34 +93,36 @@ class Search:
 
     def _search(self) -> None:
         while (left_s := self._search_left_s()) > 0:
-            began_s = self.reporter.elapsed_s
+            began_s = self.progress.elapsed_s
             if (point := next_point(self.space, self.journal.trials)) is None:
-                self.reporter.tell("Every recipe has been tried.")
+                self.progress.tell("Every recipe has been tried.")
                 return
             trial = self._race(point, began_s + left_s)
-            self.journal.searched_s += self.reporter.elapsed_s - began_s
+            self.journal.searched_s += self.progress.elapsed_s - began_s
             if trial is None:
                 return
             self._add(trial)
 
     def _race(self, point: Point, deadline_s: float) -> Trial | None:
-        """Seed after seed, while the recipe can still beat the best. None if time runs out."""
+        """Play a recipe seed by seed until it falls behind. Return None if time runs out."""
         recipe, best, attempts = self.space.recipe(point), self.journal.best, list[Attempt]()
         rounds = math.ceil(_SHARE_OF_ROUNDS * self.space.start.rounds)
         so_far = f"; the best so far takes {si(best.mean_j, 'J')}" if best else ""
-        self.reporter.show(f"trial {len(self.journal.trials) + 1}{so_far}")
+        self.progress.show(f"trial {len(self.journal.trials) + 1}{so_far}")
         for number in range(stages.SEARCH_SEEDS):
             left_j = self._allowance_j(number + 1) - sum(each.energy_j for each in attempts)
-            limits = Limits(left_j, deadline_s - self.reporter.elapsed_s)
-            attempts.append(attempt := self._validate(recipe | {"rounds": rounds}, number, limits))
+            limits = Limits(left_j, deadline_s - self.progress.elapsed_s)
+            attempt = self._validate(recipe | {"rounds": rounds}, number, limits)
+            attempts.append(attempt)
             if attempt.ending == "clock":
                 return None
-            if not (is_ahead := attempt.reached and attempt.energy_j < left_j):
+            is_ahead = attempt.reached and attempt.energy_j < left_j
+            if not is_ahead:
                 break
         return Trial(recipe, point, attempts, is_ahead, self._rank_j(attempts, best))
 
     def _allowance_j(self, seeds: int) -> float:
-        """What a trial may spend on its first seeds."""
+        """Return the energy that a trial may spend on its first so many seeds."""
         if best := self.journal.best:
             in_all_j = _AHEAD_FACTOR * best.spent_j(stages.SEARCH_SEEDS)
             return min(_BEHIND_FACTOR * best.spent_j(seeds), in_all_j)
@@ -129,7 +133,7 @@ class Search:
         return self.runner.play(changes, seed, limits, validates=True)
 
     def _rank_j(self, attempts: list[Attempt], best: Trial | None) -> float | None:
-        """Some seeds are harder than others, so a trial is ranked by the best on the same ones."""
+        """Return a trial's likely energy, scaled by how hard its seeds were for the best."""
         target = self.space.start.target_accuracy
         assert target is not None
         if attempts[-1].ending == "failure" or attempts[-1].best_score is None:
@@ -147,19 +151,19 @@ class Search:
             outcome = f"{si(trial.mean_j, 'J')}, the best so far"
         elif len(trial.attempts) > 1:
             outcome = f"no better, after {counted(len(trial.attempts), 'seed')}"
-        self.reporter.tell(f"trial {len(self.journal.trials)}: {outcome}: {as_text(trial.recipe)}")
+        self.progress.tell(f"trial {len(self.journal.trials)}: {outcome}: {as_text(trial.recipe)}")
 
     def _reverse_each_change(self, best: Trial) -> None:
-        """On a new seed, since the winner has been lucky on those of the search."""
+        """Take back each change in turn, on a new seed, as the winner was lucky on the others."""
         check_s = self._check_s(stages.fresh_seeds(self.space.start))
         own_s = max(self._left_s() - check_s, _SHARE_OF_REVERSALS * self.budget_s)
-        deadline_s, most_j = self.reporter.elapsed_s + own_s, math.inf
+        deadline_s, most_j = self.progress.elapsed_s + own_s, math.inf
         for change in ({}, *stages.changes(best.recipe)):
-            name = stages.reversal_name(self.journal, best.recipe, change)
+            name = self.journal.reversal_name(best.recipe, change)
             if name not in self.journal.attempts:
-                self.reporter.show(f"finding what mattered: {name}")
+                self.progress.show(f"finding what mattered: {name}")
                 rest = {key: value for key, value in best.recipe.items() if key not in change}
-                limits = Limits(most_j, deadline_s - self.reporter.elapsed_s, is_patient=True)
+                limits = Limits(most_j, deadline_s - self.progress.elapsed_s, is_patient=True)
                 attempt = self._validate(rest, stages.SEARCH_SEEDS, limits)
                 if attempt.ending == "clock":
                     return
@@ -170,20 +174,20 @@ class Search:
                 most_j = stages.REVERSAL_FACTOR * self.journal.attempts[name].energy_j
 
     def _check(self, recipe: Recipe, seed: int) -> None:
-        """One run on the test set. With more minutes, one that ran out of time gets a new try."""
-        name = stages.check_name(self.journal, recipe, seed)
+        """Play one run on the test set. With more minutes, one that timed out gets a new try."""
+        name = self.journal.check_name(recipe, seed)
         limit_s = max(min(self.budget_s / 3, self._left_s()), _LEAST_CHECK_S)
         known = self.journal.attempts.get(name)
         if known is None or (known.ending == "clock" and known.wall_s < limit_s):
-            self.reporter.show(f"on the test set: {name}")
+            self.progress.show(f"on the test set: {name}")
             path = self.folder / "runs" / name
             self._keep(name, self.runner.play(recipe, seed, Limits(seconds=limit_s), path))
 
     def _keep(self, name: str, attempt: Attempt) -> None:
         self.journal.attempts[name] = attempt
         self._save()
-        self.reporter.tell(f"{name}: {ending_of(attempt, self.metric)}")
+        self.progress.tell(f"{name}: {ending_of(attempt, self.metric)}")
 
     def _save(self) -> None:
-        self.journal.elapsed_s = self.reporter.elapsed_s
+        self.journal.elapsed_s = self.progress.elapsed_s
         self.journal.write(self.folder)

@@ -1,4 +1,4 @@
-"""The recipes that the search may try: a list of values for each key."""
+"""Define the recipes that the search may try, by a list of values for each key."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,9 +10,9 @@ from relayfl.config.identity import KEYS_WITHOUT_EFFECT
 from relayfl.config.overrides import PATH_KEYS, unknown_key
 
 Recipe = dict[str, Any]
-"""The keys that differ from the user's settings."""
+"""A recipe holds the keys that differ from the user's settings."""
 Point = dict[str, int]
-"""For each searched key, a place in its list."""
+"""A point holds, for each searched key, a place in its list of values."""
 
 _LEVERS: dict[str, list[Any]] = {
     "train.steps": [1, 2, 3, 4, 6, 8, 12, 16, 24, 48],
@@ -37,11 +37,13 @@ _NO_PART_OF_A_RECIPE = (
 
 @dataclass(frozen=True)
 class Space:
+    """The user's settings, and the values that each searched key may take."""
+
     start: Settings
     values: dict[str, list[Any]]
 
     def recipe(self, point: Point) -> Recipe:
-        """Without the keys that have no effect beside the others."""
+        """Return a point's recipe, without the keys that have no effect beside the others."""
         chosen = {key: self.values[key][place] for key, place in point.items()}
 
         def value(key: str) -> Any:
@@ -58,7 +60,7 @@ class Space:
         return {key: own for key, own in chosen.items() if own != value_of(self.start, key)}
 
     def leads(self) -> Iterator[Point]:
-        """Where the search begins: a few small batches, and a server that makes up for them.
+        """Yield the first guesses: a few small batches, and a server that makes up for them.
 
         The first comes again with lower values of the keys that the user added, such as a width.
         """
@@ -80,7 +82,7 @@ class Space:
             yield self.nearest(lean | {"train.steps": steps, "train.learning_rate": rate} | more)
 
     def nearest(self, wanted: Mapping[str, Any]) -> Point:
-        """Other keys are as near as can be to the user's settings."""
+        """Return the point nearest to the wanted values, and otherwise to the user's settings."""
         point = {}
         for key, values in self.values.items():
             own = wanted.get(key, value_of(self.start, key))
@@ -100,6 +102,7 @@ def are_numbers(values: Collection[Any]) -> bool:
 
 
 def value_of(settings: Settings, key: str) -> Any:
+    """Return the value of a dotted key, or None if there is no such key."""
     found: Any = users_values(settings)
     for name in key.split("."):
         found = found.get(name) if isinstance(found, dict) else None
@@ -107,7 +110,7 @@ def value_of(settings: Settings, key: str) -> Any:
 
 
 def search_space(start: Settings, fixed: Collection[str], added: Mapping[str, Any]) -> Space:
-    """`fixed` are the keys that the user set, and `added` is `tune.search`."""
+    """Return the space of the keys that are not `fixed`, and of those in `tune.search`."""
     values = {key: each for key, each in _levers(start).items() if key not in fixed}
     if "train.epochs" in fixed:
         values.pop("train.steps", None)
@@ -125,6 +128,7 @@ def search_space(start: Settings, fixed: Collection[str], added: Mapping[str, An
 
 
 def _levers(start: Settings) -> dict[str, list[Any]]:
+    """Return the keys that tune searches by default for these settings, with their values."""
     levers = dict(_LEVERS)
     if start.train.optimizer == "adam":
         levers["train.learning_rate"] = _RATES_OF_LOCAL_ADAM
@@ -151,6 +155,7 @@ def _dotted(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 
 def _checked(start: Settings, key: str, values: Any) -> list[Any]:
+    """Return the values of a key in `tune.search`. Raise InputError for a bad one."""
     if not isinstance(values, list) or not values:
         raise InputError(f"tune.search.{key}={values}: list the values to try, as in [16,32,64]")
     if key.partition(".")[0] in _NO_PART_OF_A_RECIPE or key in PATH_KEYS or key.endswith(".name"):

@@ -1,4 +1,4 @@
-"""What a search came to. Every figure here is from fresh seeds and the test set."""
+"""Judge what a search came to. Every figure here is from fresh seeds and the test set."""
 
 from dataclasses import dataclass
 from statistics import fmean
@@ -17,6 +17,7 @@ _NOTICEABLE = 1.15
 
 
 def ending_of(attempt: Attempt, metric: Metric) -> str:
+    """Return a few words on how a run ended."""
     spent = f"{si(attempt.energy_j, 'J')} in {counted(attempt.rounds, 'round')}"
     if attempt.reached:
         return spent
@@ -29,7 +30,7 @@ def ending_of(attempt: Attempt, metric: Metric) -> str:
 
 @dataclass(frozen=True)
 class Side:
-    """The runs of the winner, or of the user's settings, by the name of their folder."""
+    """One side of the comparison: the winner's runs or the user's, by their folders' names."""
 
     runs: dict[str, Attempt]
     is_baseline: bool = False
@@ -40,7 +41,7 @@ class Side:
 
     @property
     def energy_j(self) -> float | None:
-        """For each run that reached the target, with all that the others spent in vain."""
+        """The energy for each run that reached the target, with what the others spent in vain."""
         runs = list(self.runs.values())
         if self.is_baseline:  # a slow computer must not make the gain look larger
             runs = [run for run in runs if run.ending != "clock"]
@@ -48,6 +49,7 @@ class Side:
         return spent_j / len(self.reached) if self.reached else None
 
     def figures(self) -> Row:
+        """Return the side's counts and range of energy, for the JSON result."""
         each_j = [run.energy_j for run in self.reached]
         return {
             "runs": len(self.runs),
@@ -57,6 +59,7 @@ class Side:
         }
 
     def told(self) -> str:
+        """Return the side's result in words."""
         often = f"reached the target on {len(self.reached)} of {counted(len(self.runs), 'seed')}"
         if late := sum(run.ending == "clock" for run in self.runs.values()):
             often += f" ({late} ran out of time; raise tune.minutes)"
@@ -74,25 +77,37 @@ class Side:
 
 @dataclass(frozen=True)
 class Verdict:
+    """The comparison of the search's winner with the user's settings."""
+
     journal: Journal
     start: Settings
     metric: Metric
 
     @property
     def winner(self) -> Recipe:
-        """Of the search. The check may yet turn it down."""
+        """The best recipe of the trials. The check on the test set may yet turn it down."""
         return self.journal.best.recipe if self.journal.best else {}
 
     @property
     def baseline(self) -> Side:
-        return Side(stages.checks(self.journal, {}, self.start), is_baseline=True)
+        return Side(self._checks({}), is_baseline=True)
 
     @property
     def tuned(self) -> Side:
-        return Side(stages.checks(self.journal, self.winner, self.start) if self.winner else {})
+        return Side(self._checks(self.winner) if self.winner else {})
+
+    def _checks(self, recipe: Recipe) -> dict[str, Attempt]:
+        """Return a recipe's runs on the test set, on the seeds on which both sides have run."""
+        name, attempts = self.journal.check_name, self.journal.attempts
+        return {
+            name(recipe, seed): attempts[name(recipe, seed)]
+            for seed in stages.fresh_seeds(self.start)
+            if name({}, seed) in attempts and name(self.winner, seed) in attempts
+        }
 
     @property
     def cheaper_seeds(self) -> int:
+        """The number of seeds on which the winner reached the target and beat the baseline."""
         theirs = {run.seed: run for run in self.baseline.runs.values()}
         return sum(
             run.energy_j < theirs[run.seed].energy_j
@@ -102,6 +117,7 @@ class Verdict:
 
     @property
     def is_better(self) -> bool:
+        """Whether the winner took less energy, both in the mean and on most seeds."""
         ours_j, theirs_j = self.tuned.energy_j, self.baseline.energy_j
         if not self.winner or ours_j is None or 2 * self.cheaper_seeds <= len(self.tuned.runs):
             return False
@@ -116,6 +132,7 @@ class Verdict:
         return self.winner if self.is_better else {}
 
     def headline(self) -> str:
+        """Return the verdict in a sentence or two."""
         goal = f"{self.metric.label} {self.start.target_accuracy:g}"
         ours, theirs = self.tuned, self.baseline
         if not (ours.reached or theirs.reached):
@@ -155,6 +172,7 @@ class Verdict:
         )
 
     def findings(self) -> dict[str, str]:
+        """Return the lines that follow the headline, by topic."""
         found = {}
         if self.tuned.runs:
             found["Tuned" if self.is_better else "Search's best"] = self.tuned.told()
@@ -166,11 +184,11 @@ class Verdict:
         return found | {"Search": f"{counted(trials, 'trial')}; {minutes:.1f} minutes in all"}
 
     def what_mattered(self) -> list[Row]:
-        """For each change, the energy without it over that with it. The greatest comes first."""
+        """Return for each change the energy without it over that with it, the greatest first."""
         attempts, rows = self.journal.attempts, []
-        whole = attempts.get(stages.reversal_name(self.journal, self.recipe, {}))
+        whole = attempts.get(self.journal.reversal_name(self.recipe, {}))
         for change in stages.changes(self.recipe):
-            without = attempts.get(stages.reversal_name(self.journal, self.recipe, change))
+            without = attempts.get(self.journal.reversal_name(self.recipe, change))
             factor, text = 0.0, "not tried, for lack of time"
             if whole and not whole.reached:
                 text = "not tried, as the recipe missed the target on this seed"

@@ -1,4 +1,4 @@
-"""What a SuperNode may do at the SuperLink."""
+"""Limit what a SuperNode may do at the SuperLink."""
 
 from base64 import b64decode
 from datetime import UTC, datetime
@@ -28,16 +28,17 @@ _MOST_BEHIND_S = TIMESTAMP_TOLERANCE + SYSTEM_TIME_TOLERANCE
 
 
 class FleetGate(Gate):
-    """Also admits a registered key to a SuperNode's routes, where Flower checks its signature.
+    """A gate that also admits registered keys to a SuperNode's routes.
 
-    Where Flower would refuse a node without giving the reason, this does so first, and gives it.
+    Flower then checks the signature. Where Flower would refuse a node without giving the reason,
+    this gate refuses it first, and gives the reason.
     """
 
     def __init__(self, app: ASGIApp, state: LinkState, secret: str) -> None:
         super().__init__(app, state, secret)
         self._nodes = state
         self.wrong_clocks: dict[int, str] = {}
-        """For each node that is being refused for its clock, what to tell the user."""
+        """The warning for the user about each node that is being refused for its clock."""
 
     def check(self, scope: Scope) -> JSONResponse | None:
         if (refused := super().check(scope)) is None or scope["path"] not in NODE_ROUTES:
@@ -61,6 +62,7 @@ class FleetGate(Gate):
         return bool(self._nodes.get_node_info(node_ids=[node], statuses=[NodeStatus.ONLINE]))
 
     def _check_clock(self, node: int, ahead_s: float) -> str:
+        """Return why the node's clock is too far off, or "" if it is not."""
         if -_MOST_BEHIND_S < ahead_s < _MOST_AHEAD_S:
             self.wrong_clocks.pop(node, None)
             return ""
@@ -77,7 +79,10 @@ class FleetGate(Gate):
 
 
 class OwnRepliesOnly:
-    """Flower takes a node's word for who sent a message, even if it says "the SuperLink"."""
+    """Middleware that refuses a message that a node sends in another's name.
+
+    Flower takes a node's word for who sent a message, even if it says "the SuperLink".
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app

@@ -1,4 +1,4 @@
-"""Flower's command line, called from Python, and the file in which it keeps a login."""
+"""Call Flower's command line from Python, and write the file in which it keeps a login."""
 
 import io
 import sys
@@ -14,7 +14,7 @@ FLWR_SCRIPT = "from flwr.cli.app import app; app(prog_name='flwr')"
 
 
 def log_in(home: Path, address: str, secret: str) -> None:
-    """As if after `flwr login`, which makes it send the secret as a bearer token."""
+    """Store the secret as `flwr login` would, so that `flwr` sends it as a bearer token."""
     login = {"authn-type": "oidc", "oidc-access-token": secret, "oidc-refresh-token": "none"}
     store = {
         f"flower.account-auth.{address}.{key}": b64encode(value.encode()).decode()
@@ -24,7 +24,7 @@ def log_in(home: Path, address: str, secret: str) -> None:
 
 
 def main() -> None:
-    """`flwr supernode register` for each key, in one process, since starting it takes seconds."""
+    """Run `flwr supernode register` for each key, in one process, as its start takes seconds."""
     from flwr.cli.app import app
 
     sys.stdout = io.StringIO()

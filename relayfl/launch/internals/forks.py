@@ -19,11 +19,12 @@ _STREAMS = (0, 1, 2)
 
 
 def interpreter(address: Path) -> list[str]:
-    """What takes the place of `python` in a command."""
+    """Return the words that take the place of `python` in a command."""
     return [sys.executable, "-IS", __file__, str(address)]
 
 
 def listen(address: Path) -> socket.socket:
+    """Open the Unix socket at which `serve` takes its callers."""
     address.unlink(missing_ok=True)  # left by a SuperLink that found its port taken
     door = socket.socket(socket.AF_UNIX)
     door.bind(str(address))
@@ -32,7 +33,7 @@ def listen(address: Path) -> socket.socket:
 
 
 def serve(door: socket.socket) -> NoReturn:
-    """In a process without other threads."""
+    """Fork for each caller. The process must have no other threads."""
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that no fork stays a zombie
     while True:
         caller = door.accept()[0]
@@ -44,6 +45,7 @@ def serve(door: socket.socket) -> NoReturn:
 
 
 def _take_over(caller: socket.socket) -> NoReturn:
+    """Take the caller's streams, folder and environment, and run its script."""
     streams = socket.recv_fds(caller, 1, len(_STREAMS))[1]
     for theirs, ours in zip(streams, _STREAMS, strict=True):
         os.dup2(theirs, ours)
@@ -64,7 +66,7 @@ def _take_over(caller: socket.socket) -> NoReturn:
 
 
 def run_script(words: list[str]) -> NoReturn:
-    """As `python [-u] SCRIPT ...` or `python -c CODE ...` would."""
+    """Run a script as `python [-u] SCRIPT ...` or `python -c CODE ...` would."""
     sys.argv = words[1:] if words[0] in ("-u", "-c") else words
     if words[0] == "-c":
         exec(sys.argv[0], {"__name__": "__main__"})
@@ -74,6 +76,7 @@ def run_script(words: list[str]) -> NoReturn:
 
 
 def _stand_in(address: str, *words: str) -> None:
+    """Hand this command to the server of forks, and wait until the fork has ended."""
     with socket.socket(socket.AF_UNIX) as server:
         server.connect(address)
         socket.send_fds(server, [b"\n"], _STREAMS)

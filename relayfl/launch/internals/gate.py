@@ -1,4 +1,4 @@
-"""The gate in front of a Flower server's routes. What it does not know to admit, it refuses."""
+"""Put a gate in front of a Flower server's routes, which refuses all that it does not know."""
 
 import hmac
 import socket
@@ -17,7 +17,7 @@ _RUNTIME, _TAKE_TASK = "/v1/runtime/", "/v1/runtime/acquire-task"
 
 
 class Gate:
-    """Admits the holder of the secret to every route, and a running task to its own.
+    """An ASGI app that admits the secret's holder to every route, and a running task to its own.
 
     It decides on the headers alone, since Flower reads a body of any size before it checks.
     """
@@ -31,7 +31,7 @@ class Gate:
         await (refused or self._app)(scope, receive, send)
 
     def check(self, scope: Scope) -> JSONResponse | None:
-        """The refusal, if there is one."""
+        """Return the refusal for a request, or None if it is admitted."""
         path, headers = scope["path"], Headers(scope=scope)
         if hmac.compare_digest(headers.get("authorization", "").encode(), self._bearer):
             return None
@@ -43,7 +43,7 @@ class Gate:
 
 
 def refusal(why: str, status: int = HTTPStatus.UNAUTHORIZED) -> JSONResponse:
-    """In Flower's form of an error, which its programs show to their user."""
+    """Return a response in Flower's form of an error, which its programs show to their user."""
     return JSONResponse({"code": ApiErrorCode.RUNTIME_AUTHENTICATION_FAILED, "detail": why}, status)
 
 
@@ -56,6 +56,7 @@ def listen(host: str, port: int) -> socket.socket:
 def serve(
     gate: Gate, port: socket.socket, certificate: str | None = None, key: str | None = None
 ) -> None:
+    """Serve the gate on an open socket, with TLS if there is a certificate."""
     options = uvicorn.Config(
         gate,
         ssl_certfile=certificate,

@@ -13,11 +13,11 @@ from relayfl.launch.internals import require
 _FLOWERS_POLL_S = 3  # of the SuperLink; its shorter pauses wait for the node's own ClientApp
 _POLL_S, _WAIT_S = 0.2, 0.02
 _BRISK_FOR_S = 60
-"""After a message. A node that is idle for longer asks as seldom as Flower's."""
+"""A node polls briskly for this long after a message, and then as seldom as Flower's."""
 
 
 def quicken(wake_tasks: int) -> None:
-    """`wake_tasks` is a pipe that gets a byte whenever there is a task to take."""
+    """Patch the SuperNode's loop. The pipe `wake_tasks` gets a byte for each task to take."""
     require(loop, "time", "_push_messages", "pull_objects")
     push_messages = loop._push_messages
     brisk_until_s = time.monotonic() + _BRISK_FOR_S

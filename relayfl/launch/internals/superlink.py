@@ -1,4 +1,4 @@
-"""Flower's SuperLink behind our gate.
+"""Run Flower's SuperLink behind our gate.
 
 It takes `flower-superlink`'s flags, --secret-file, and for a simulation --forks-at SOCKET.
 """

@@ -1,4 +1,4 @@
-"""Flower's SuperNode, with its own port behind our gate. It takes `flower-supernode`'s flags."""
+"""Run Flower's SuperNode with its port behind our gate. It takes `flower-supernode`'s flags."""
 
 import importlib
 import os
@@ -24,7 +24,7 @@ from relayfl.terminal.console import say
 
 _GRACE_S = 10
 _FOR_THE_FORKS = ("client.app", "client.device_link", "grpc._channel", "encodings.cp437")
-"""Imported once, instead of in every fork."""
+"""These modules are imported once, instead of in every fork."""
 
 
 def main() -> None:
@@ -55,12 +55,12 @@ def main() -> None:
 
 
 def _leave() -> None:
-    """By signing off, after which the SuperLink lets this node back in at once."""
+    """Sign off and exit, after which the SuperLink lets this node back in at once."""
     os.kill(os.getpid(), signal.SIGTERM)
 
 
 def _leave_when_stuck(state: InMemoryNodeState) -> None:
-    """Flower waits for ever for a ClientApp that hangs, or that dies at the wrong moment."""
+    """Exit once a message is overdue. Flower would wait for ever for a ClientApp that hangs."""
 
     def is_overdue() -> bool:
         with state.lock_msg_store:

@@ -30,6 +30,8 @@ _KILLED = PushTaskOutputRequest(sub_status=SubStatus.FAILED, details="The task w
 
 
 class _Signer:
+    """An interceptor that adds headers to each request."""
+
     def __init__(self, headers: dict[str, str]) -> None:
         self.headers = headers
 
@@ -39,9 +41,10 @@ class _Signer:
 
 
 def start_forks(*servers: Callable[[], NoReturn], on_exit: Callable[[], object]) -> None:
-    """Call this once the server's port is bound, and before any thread has started.
+    """Run each server in a fork, and call `on_exit` when one of them ends.
 
-    The forks then hold the port too, so that nobody else can take it while they would call it.
+    Call this once the port is bound, and before any thread has started. The forks then hold the
+    port too, so that nobody else can take it while they would call it.
     """
 
     def watch(pid: int) -> None:
@@ -55,7 +58,7 @@ def start_forks(*servers: Callable[[], NoReturn], on_exit: Callable[[], object])
 def take_tasks(
     address: str, authority: str | None, secret: str, alarms: Sequence[int] = ()
 ) -> NoReturn:
-    """A byte on one of the `alarms`, which are pipes, ends the pause between polls."""
+    """Poll for tasks, and fork for each. A byte on one of the pipes `alarms` ends a pause."""
     pem = Path(authority).read_bytes() if authority else None
     client = partial(RuntimeHttpClient.from_server_address, address, not authority, pem)
     bearer = _Signer({"authorization": f"Bearer {secret}"})
@@ -84,6 +87,7 @@ def take_tasks(
 
 
 def _run(script: EntryPoint, flags: list[str]) -> NoReturn:
+    """Run one of Flower's console scripts in this process, and exit."""
     sys.argv = [script.name, *flags]
     if script.name == "flwr-clientapp":
         _exit_at_once_after(script.load())
@@ -94,7 +98,7 @@ def _run(script: EntryPoint, flags: list[str]) -> NoReturn:
 
 
 def _exit_at_once_after(main: Callable[[], object]) -> NoReturn:
-    """Python's clean-up would copy every shared page, which takes longer than the message did."""
+    """Call `main`, and exit without Python's clean-up, which would copy every shared page."""
     code = 0
     try:
         main()

@@ -18,6 +18,7 @@ _MODULES = (
     "flwr.simulation.app",  # first: it sets a variable that Ray reads on import
     "flwr.server.superlink.fleet.vce.backend.raybackend",
     "flwr.cli.app",
+    "relayfl.launch.simulation.apps",
     "server.app",
     "client.app",
     "client.bundle",
@@ -35,7 +36,10 @@ _RAY_OPTIONS = {
 
 
 def warm_up(address: Path) -> None:
-    """`forks.serve` is to listen at `address`. Nothing here may start a thread or touch a GPU."""
+    """Do the imports, and have Ray start its processes through `forks.serve` at `address`.
+
+    Nothing here may start a thread or touch a GPU.
+    """
     # A worker reads these on importing Ray, which is now: no job yet, and whom not to outlive.
     as_a_worker = {"RAY_JOB_ID": "ffffffff", "RAY_RAYLET_PID": str(os.getpid())}
     os.environ.update(_RAY_OPTIONS | as_a_worker)
@@ -50,6 +54,7 @@ def warm_up(address: Path) -> None:
 
 
 def _send_ray_to(interpreter: list[str]) -> None:
+    """Patch Ray so that it starts its Python processes with this interpreter."""
     from ray._private import node, ray_constants, services
     from ray._private.runtime_env.context import RuntimeEnvContext
 
@@ -70,7 +75,7 @@ def _send_ray_to(interpreter: list[str]) -> None:
         forks.run_script(words)
 
     def leave_out(*_: object, **__: object) -> None:
-        """One machine needs no autoscaler, and the dashboard is off."""
+        """Do nothing, as one machine needs no autoscaler, and the dashboard is off."""
 
     for owner, name, ours in (
         (services, "start_ray_process", start_with_forks),

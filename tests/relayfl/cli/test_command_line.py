@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import yaml
-from helpers import COMMAND, ROOT, close, relayfl
+from helpers import COMMAND, ROOT, cli, close, relayfl
 
 from common.errors import InputError
 from common.settings import Settings, flat
@@ -43,7 +43,7 @@ EXAMPLE = ROOT / "examples/strongest_relays.py"
     ],
 )
 def test_bad_input_exits_2_with_one_line_and_leaves_nothing(words, named, tmp_path):
-    result = relayfl(*words.split(), cwd=tmp_path)
+    result = cli(*words.split(), cwd=tmp_path)
     assert (result.returncode, result.stdout) == (2, "")
     assert named in result.stderr and result.stderr.count("\n") == 1
     assert not list(tmp_path.iterdir())
@@ -105,14 +105,14 @@ def test_plan_as_json_without_the_heavy_imports(tmp_path):
 @pytest.mark.long
 def test_parallel_jobs_name_themselves_on_every_line(tmp_path):
     words = "plan", "-m", "network.nodes=4,-1", "scheduler=optimal", "channel.tx_power_dbm=3"
-    result = relayfl(*words, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", cwd=tmp_path)
+    result = cli(*words, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", cwd=tmp_path)
     assert "job 0: warning: No effect" in result.stderr
     assert "job 1: error: network.nodes=-1" in result.stderr
 
 
 def test_plan_as_a_table_and_a_picture(tmp_path):
     (tmp_path / "floor.csv").write_text("name,x_m,y_m\nES,0,0\n[red]$\\x$,10,0\nB,40,0\n")
-    result = relayfl("plan", "network.layout=floor.csv", "draw=floor.png", cwd=tmp_path)
+    result = cli("plan", "network.layout=floor.csv", "draw=floor.png", cwd=tmp_path)
     assert "[red]$\\x$" in result.stdout and "2 of 2 nodes take part" in result.stdout
     assert (tmp_path / "floor.png").read_bytes().startswith(b"\x89PNG")
 
@@ -121,7 +121,7 @@ def test_plan_as_a_table_and_a_picture(tmp_path):
 @pytest.mark.long
 def test_a_sweep_ends_with_a_table_and_survives_a_failed_job(launcher, tmp_path):
     words = "plan", "network.nodes=4,-1,7", "-m", "scheduler=optimal", "out=sweep"
-    result = relayfl(*words, f"hydra/launcher={launcher}", cwd=tmp_path)
+    result = cli(*words, f"hydra/launcher={launcher}", cwd=tmp_path)
     rows = list(csv.DictReader((tmp_path / "sweep/sweep.csv").read_text().splitlines()))
     assert [(r["network.nodes"], r["status"], r["participants"]) for r in rows] == [
         ("4", "ok", "4"),
@@ -130,7 +130,7 @@ def test_a_sweep_ends_with_a_table_and_survives_a_failed_job(launcher, tmp_path)
     ]
     assert result.returncode == 2 and len(result.stdout.splitlines()) == 4
     assert "job 0: network.nodes=4 scheduler=optimal\n" in result.stderr
-    assert "never overwritten" in relayfl(*words, cwd=tmp_path).stderr
+    assert "never overwritten" in cli(*words, cwd=tmp_path).stderr
 
 
 def test_a_bound_is_rounded_up():

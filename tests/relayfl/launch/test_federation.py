@@ -8,7 +8,7 @@ import pytest
 import yaml
 from faults import Federation, can_hide_files
 from harness import events, model_distance, play_locally, prepared
-from helpers import close, relayfl
+from helpers import cli, close
 from recordings import (
     LIGHT,
     MACHINES,
@@ -96,7 +96,7 @@ def test_a_node_killed_while_agreeing_or_scoring_costs_only_itself(plant, tmp_pa
 def test_the_loopback_testbed_hands_each_node_its_file(tmp_path):
     write_plant(tmp_path / "all")
     words = *LIGHT, *TASKS["classification"], "data.on_nodes=true", "scheduler=two_hop"
-    result = relayfl("testbed", *words, "data.folder=all", "out=run", cwd=tmp_path)
+    result = cli("testbed", *words, "data.folder=all", "out=run", cwd=tmp_path)
     assert result.returncode == 0 and "3 of 3 machines" in result.stdout, result.stderr
     assert_same_as_simulated(tmp_path / "run", *TASKS["classification"])
     assert_no_mark(*contents(tmp_path / "run"))

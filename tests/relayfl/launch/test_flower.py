@@ -15,23 +15,18 @@ import httpx
 import psutil
 import pytest
 from faults import Plant, is_alive
-from harness import events, model_distance, statuses
-from helpers import COMMAND, ROOT, configured, relayfl
+from harness import events, statuses
+from helpers import COMMAND, ROOT, cli, configured, relayfl
+from runtime import assert_same
 
 from common.errors import InputError
 from relayfl.launch.processes import Processes, free_port, listens, wait_until
 from relayfl.launch.scratch import scratch_folder
-from relayfl.launch.simulation import check_cluster, ray_environment
+from relayfl.launch.simulation.workers import check_cluster, ray_environment
 from server.records.folder import RunFolder
 
 pytestmark = pytest.mark.flower
 BIN = Path(sys.executable).parent
-
-
-def assert_same(path, expected):
-    folder = RunFolder(path)
-    assert (folder.path / "links.csv").read_bytes() == (expected.path / "links.csv").read_bytes()
-    assert model_distance(folder, expected) < 1e-5 and (folder.path / "report.html").exists()
 
 
 @contextmanager
@@ -103,7 +98,7 @@ def test_the_testbed_equals_simulation_across_ctrl_c_and_resume(small, play, tmp
     options = "network.nodes=3", "rounds=3", "scheduler=two_hop", "compression.method=topk"
     with interrupted(signal.SIGINT, "testbed", *small, *options, cwd=tmp_path) as family:
         assert_closed_to_other_users(family, listeners(family, "internals supernode"), count=3)
-    result = relayfl("resume", "run", cwd=tmp_path)
+    result = cli("resume", "run", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert_same(tmp_path / "run", play(*options))
     assert all(row["relays"] for row in RunFolder(tmp_path / "run").rows("rounds"))
@@ -133,7 +128,7 @@ def test_a_simulation_resumes_after_kill_9_as_if_unbroken(small, play, tmp_path)
         assert_closed_to_other_users(family, superlinks_port(family), count=1)
         assert_ray_needs_its_token(family)
         assert_workers_are_forks(family)
-    result = relayfl("resume", "run", cwd=tmp_path)
+    result = cli("resume", "run", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert "round 20/20: accuracy" in result.stderr and "5 kbit charged" in result.stdout
     assert_same(tmp_path / "run", play(*options))
@@ -159,7 +154,7 @@ def test_a_client_that_raises_ends_in_a_named_error(small, tmp_path):
         "        return super().forward(x.flatten(1))\n"
     )
     words = "model.function=net.py:Net", "runtime.workers=1", os.fsdecode(b"out=S\xfcd")
-    result = relayfl("run", *small, *words, cwd=tmp_path)
+    result = cli("run", *small, *words, cwd=tmp_path)
     assert result.returncode == 1 and "Traceback" not in result.stderr
     assert "S0 dropped out: model.function=" in result.stderr
     assert "net.py:Net, line 5: AssertionError\n" in result.stderr
@@ -221,7 +216,7 @@ def test_simulation_on_a_ray_cluster_of_two_nodes(small, play, tmp_path):
         with pytest.raises(InputError, match="has no GPU"):
             check_cluster(configured(runtime__ray_address=address, train__device="cuda"))
         words = "run", *small, "train.device=cpu", f"runtime.ray_address={address}", "out=run"
-        result = relayfl(*words, cwd=tmp_path)
+        result = cli(*words, cwd=tmp_path)
         workers = list(Path(home).glob("ray/session_latest/logs/worker-*.out"))
         assert sum("ClientAppActor" in path.read_text() for path in workers) == 2, result.stderr
     assert_same(tmp_path / "run", play())

@@ -19,12 +19,13 @@ from helpers import configured
 
 from common.errors import InputError, RunError
 from common.protocol.credentials import SECRET
-from relayfl.launch import runs, simulation
+from relayfl.launch import runs
 from relayfl.launch.internals import forks
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, wait_until
 from relayfl.launch.roles import run_superlink
 from relayfl.launch.scratch import scratch_folder
+from relayfl.launch.simulation import workers as simulation
 from relayfl.launch.testbed import Remote, check_testbed
 
 
@@ -95,12 +96,12 @@ def test_the_sweep_takes_only_our_own_dead_scratch_folders(temp, monkeypatch):
     assert (temp / "precious/started").exists()
 
 
-def test_a_killed_keeper_leaves_no_process(tmp_path):
+def test_a_killed_reaper_leaves_no_process(tmp_path):
     with Processes(tmp_path, None) as processes:
-        keeper = processes.start(["sh", "-c", "sleep 600 & sleep 600"])
-        assert wait_until(lambda: len(family_of(keeper.pid)) >= 3, 60)
-        family = family_of(keeper.pid)
-        keeper.kill()
+        reaper = processes.start(["sh", "-c", "sleep 600 & sleep 600"])
+        assert wait_until(lambda: len(family_of(reaper.pid)) >= 3, 60)
+        family = family_of(reaper.pid)
+        reaper.kill()
     assert wait_until(lambda: not any(map(is_alive, family)), 30)
 
 
@@ -146,7 +147,8 @@ def workers_by_gpu(settings, cpus, gpus, monkeypatch, jobs=1):
     here = 0 if settings.runtime.ray_address else gpus
     monkeypatch.setattr(torch.cuda, "is_available", lambda: here > 0)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: here)
-    pairs = (word.split("=") for word in simulation.federation_flags(settings, jobs)[1].split())
+    flags = simulation.federation_flags(settings, settings.network.drawn, jobs)
+    pairs = (word.split("=") for word in flags[1].split())
     config = SimulationConfig(
         **{key.replace("-", "_"): (float if "." in v else int)(v) for key, v in pairs}
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from composing import compose_settings
-from helpers import close, configured, drawn, relayfl
+from helpers import cli, close, configured, drawn
 from scipy import stats
 
 from common.errors import InputError
@@ -89,18 +89,18 @@ def test_the_ridge_minimum_has_zero_gradient():
 @pytest.mark.long
 def test_a_study_goes_on_where_it_stopped(tmp_path):
     words = "study", "energy_cdf", "quick=true", "study.schemes=[paper,one_hop]"
-    assert relayfl(*words, cwd=tmp_path).returncode == 0
+    assert cli(*words, cwd=tmp_path).returncode == 0
     (folder,) = (tmp_path / "outputs/studies").iterdir()
     table, (kept, lost) = (folder / "energy_cdf.csv").read_text(), sorted(folder.glob("pieces/*"))
     assert len(list(csv.DictReader(table.splitlines()))) == 12
     assert (folder / "energy_cdf.pdf").read_bytes().startswith(b"%PDF")
     lost.unlink()
     written_ns = kept.stat().st_mtime_ns
-    assert relayfl(*words, cwd=tmp_path).returncode == 0
+    assert cli(*words, cwd=tmp_path).returncode == 0
     assert (
         folder / "energy_cdf.csv"
     ).read_text() == table and kept.stat().st_mtime_ns == written_ns
-    assert "other settings" in relayfl(*words, "seed=1", f"out={folder}", cwd=tmp_path).stderr
+    assert "other settings" in cli(*words, "seed=1", f"out={folder}", cwd=tmp_path).stderr
 
 
 def test_kept_work_is_never_silently_from_other_code(tmp_path, caplog):
@@ -132,7 +132,7 @@ def test_the_bound_takes_a_relay_with_all_below_it_as_one_node(fixed_tree):
 @pytest.mark.long
 def test_the_bound_study_follows_the_hop_limit(tmp_path):
     def bounds(word):
-        result = relayfl("study", "bound", "quick=true", word, f"out={len(word)}", cwd=tmp_path)
+        result = cli("study", "bound", "quick=true", word, f"out={len(word)}", cwd=tmp_path)
         assert result.returncode == 0, result.stderr
         lines = csv.DictReader((tmp_path / f"{len(word)}/summary.csv").read_text().splitlines())
         return {line["scheme"]: float(line["bound"]) for line in lines}
@@ -145,15 +145,15 @@ def test_the_bound_study_follows_the_hop_limit(tmp_path):
 
 @pytest.mark.long
 def test_the_users_channel_wins_over_the_studys(tmp_path):
-    config = relayfl("study", "csi", "channel=dual_slope", "--cfg", "job", cwd=tmp_path).stdout
+    config = cli("study", "csi", "channel=dual_slope", "--cfg", "job", cwd=tmp_path).stdout
     assert "name: dual_slope" in config and "inf_los" not in config
-    assert "study.schemes" in relayfl("study", "csi", "scheduler=optimal", cwd=tmp_path).stderr
+    assert "study.schemes" in cli("study", "csi", "scheduler=optimal", cwd=tmp_path).stderr
 
 
 @pytest.mark.long
 def test_a_sweep_of_studies(tmp_path):
     words = "study", "bound", "-m", "quick=true", "seed=0,5", "out=sweep"
-    result = relayfl(*words, "hydra/launcher=joblib", cwd=tmp_path)
+    result = cli(*words, "hydra/launcher=joblib", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     for job, seed in ((0, "0"), (1, "5")):
         rows = list(csv.DictReader((tmp_path / f"sweep/{job}/bound.csv").open()))

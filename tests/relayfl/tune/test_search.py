@@ -15,7 +15,7 @@ from common.settings import changed
 from relayfl.tune import stages
 from relayfl.tune.journal import Attempt, Journal
 from relayfl.tune.proposals import next_point
-from relayfl.tune.search import Search
+from relayfl.tune.search import RecipeSearch
 from relayfl.tune.space import Space, search_space
 from relayfl.tune.verdict import Side, Verdict
 
@@ -55,7 +55,7 @@ class World:
 def searched(world, folder, space=BATCHES, budget_s=900):
     journal = Journal.read(folder) if (folder / "journal.json").exists() else Journal({})
     world.elapsed_s = journal.elapsed_s
-    Search(space, ACCURACY, budget_s, folder, journal, world, world).run()
+    RecipeSearch(space, ACCURACY, budget_s, folder, journal, world, world).run()
     return Verdict(Journal.read(folder), START, ACCURACY)
 
 

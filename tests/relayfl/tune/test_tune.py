@@ -7,14 +7,14 @@ import subprocess
 import pytest
 from composing import compose_settings
 from harness import LocalGrid
-from helpers import COMMAND, ROOT, close, relayfl
+from helpers import COMMAND, ROOT, cli, close
 
 from common.settings import changed, flat
 from relayfl.launch.processes import wait_until
 from relayfl.tune.journal import Journal
+from relayfl.tune.page import caveats
 from relayfl.tune.recipe import overrides
 from relayfl.tune.runner import Limits, Runner
-from relayfl.tune.runs import caveats
 from server.energy.accounting import total_energy_j
 from server.records.folder import RunFolder
 
@@ -24,7 +24,7 @@ LIFE = ROOT / "tests/inputs/python/regression_rul.py"
 @pytest.fixture
 def runner(small, tmp_path):
     start = compose_settings([*small, "rounds=6", "target_accuracy=1"])
-    return Runner(LocalGrid(), start, tmp_path, lambda: None)
+    return Runner(lambda function, *_: function(LocalGrid()), start, tmp_path, lambda: None)
 
 
 @pytest.mark.parametrize("more", [{}, {"data.on_nodes": True}])
@@ -79,14 +79,14 @@ def test_overrides_give_back_their_values():
     ],
 )
 def test_bad_input_is_refused(words, message, tmp_path):
-    result = relayfl("tune", *words.split(), cwd=tmp_path)
+    result = cli("tune", *words.split(), cwd=tmp_path)
     assert result.returncode == 2 and message in result.stderr, result.stderr
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.flower
 @pytest.mark.long
-def test_an_rmse_target_from_ctrl_c_to_a_run_of_the_recipe(tmp_path, page):
+def test_an_rmse_target_from_ctrl_c_to_a_run_of_the_recipe(tmp_path, page, shared_runtime):
     own = [f"data.function={LIFE}:data", f"model.function={LIFE}:model", "network.nodes=3"]
     own += ["+experiment=factory", "radio=esp32c6", "scheduler=one_hop", "target_accuracy=5"]
     own += ["train.batch_size=32", "train.steps=4", "server.optimizer=average"]
@@ -102,7 +102,7 @@ def test_an_rmse_target_from_ctrl_c_to_a_run_of_the_recipe(tmp_path, page):
         job.send_signal(signal.SIGINT)
         assert b"goes on from here" in job.communicate(timeout=60)[1] and job.returncode == 130
     first = trials()[0]
-    result = relayfl(*words, cwd=tmp_path)
+    result = cli(*words, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     found = json.loads(result.stdout)
     assert trials()[0] == first and found["reached"] == found["runs"] >= 3
@@ -114,9 +114,7 @@ def test_an_rmse_target_from_ctrl_c_to_a_run_of_the_recipe(tmp_path, page):
     assert page.inner_text(".conclusion") == found["verdict"]
     assert "train.learning_rate=0.2\tover 2× the energy" in page.inner_text(".titled")
 
-    rerun = relayfl(
-        "run", "--config-dir", out, "+experiment=tuned", "seed=4", "out=a", cwd=tmp_path
-    )
+    rerun = cli("run", "--config-dir", out, "+experiment=tuned", "seed=4", "out=a", cwd=tmp_path)
     assert rerun.returncode == 0, rerun.stderr
     (checked,) = (RunFolder(path) for path in out.glob("runs/trial*-seed4"))
     again = RunFolder(tmp_path / "a")
@@ -124,5 +122,5 @@ def test_an_rmse_target_from_ctrl_c_to_a_run_of_the_recipe(tmp_path, page):
     typed = compose_settings([*own, *found["overrides"], "seed=4", f"out={again.path}"])
     assert flat(again.settings) == flat(typed)
 
-    other = relayfl(*words, "target_accuracy=4", cwd=tmp_path)
+    other = cli(*words, "target_accuracy=4", cwd=tmp_path)
     assert other.returncode == 2 and "differs in target_accuracy" in other.stderr

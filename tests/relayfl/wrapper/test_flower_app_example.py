@@ -10,7 +10,7 @@ from helpers import ROOT, close
 import relayfl
 from relayfl.launch.processes import Processes, free_port
 from relayfl.launch.scratch import scratch_folder
-from relayfl.launch.simulation import ray_environment
+from relayfl.launch.simulation.workers import ray_environment
 
 pytestmark = pytest.mark.flower
 

@@ -9,7 +9,7 @@ from flwr.common.constant import ErrorCode, SType
 from flwr.proto.fleet_pb2 import PushMessagesRequest
 from flwr.server.strategy import FedAvg as LegacyFedAvg
 from flwr.serverapp.strategy import FedAvg
-from helpers import ROOT, relayfl
+from helpers import ROOT, cli
 
 from relayfl.launch.internals import TRIED_WITH
 from relayfl.launch.internals.fleet import OwnRepliesOnly
@@ -57,7 +57,7 @@ def test_a_missing_name_stops_the_start_and_says_what_to_install(
         "import sys\nif 'relayfl.launch.internals' in sys.orig_argv[:3]:\n"
         f"    import {module}\n    del {module}.{name}\n"
     )
-    result = relayfl(command, *small, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path)})
+    result = cli(command, *small, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path)})
     assert result.returncode == 1 and "Traceback" not in result.stderr
     assert name.split(".")[-1] in result.stderr and f"pip install {TRIED_WITH}" in result.stderr
 

@@ -1,21 +1,15 @@
-"""Play a run on Flower's simulation runtime."""
+"""Choose a simulation's workers, on this machine or on a Ray cluster."""
 
 import json
 import math
 import secrets
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from common.errors import InputError
 from common.settings import Settings
-from relayfl.launch.flower import SuperLink, connect, play
-from relayfl.launch.internals import forks
-from relayfl.launch.internals.flower_cli import FLWR_SCRIPT
 from relayfl.launch.processes import Processes, cores, listens
 from relayfl.launch.scratch import scratch_folder
-from server.records.folder import RunFolder
 
 # A simulated SuperNode takes one message every 0.1 s. This many keep a worker fed.
 _SUPERNODES_PER_WORKER = 4
@@ -31,6 +25,7 @@ pathlib.Path("cluster.json").write_text(json.dumps(ray.cluster_resources()))
 
 
 def ray_environment(home: Path, address: str | None) -> dict[str, str]:
+    """Return the variables that make Ray join a cluster, or else start privately in `home`."""
     if address:
         return {"RAY_ADDRESS": address}
     return {
@@ -45,6 +40,7 @@ def ray_environment(home: Path, address: str | None) -> dict[str, str]:
 
 
 def check_cluster(settings: Settings) -> None:
+    """Raise InputError if the settings name a Ray cluster that cannot play the run."""
     address = settings.runtime.ray_address
     if address and not listens(address):
         raise InputError(f"runtime.ray_address={address}: no Ray head listens at this host:port")
@@ -53,7 +49,7 @@ def check_cluster(settings: Settings) -> None:
 
 
 def cluster_size(settings: Settings) -> tuple[int, int]:
-    """Its CPUs and its GPUs. Another process asks, since Ray takes over the one that joins it."""
+    """Return the cluster's CPUs and GPUs. Another process asks, as Ray takes over its caller."""
     address = str(settings.runtime.ray_address)
     with scratch_folder() as scratch:
         home = Path(scratch)
@@ -68,7 +64,7 @@ def cluster_size(settings: Settings) -> tuple[int, int]:
 
 
 def _hardware(settings: Settings, parallel_jobs: int) -> tuple[int, int]:
-    """The cores and the GPUs that this run is to use."""
+    """Return how many cores and GPUs this run is to use."""
     import torch
 
     if settings.runtime.ray_address:
@@ -79,9 +75,9 @@ def _hardware(settings: Settings, parallel_jobs: int) -> tuple[int, int]:
     return max(1, cpus), 0 if settings.train.device == "cpu" else gpus
 
 
-def federation_flags(settings: Settings, parallel_jobs: int = 1) -> list[str]:
-    candidates = settings.network.drawn
-    (cpus, gpus) = _hardware(settings, parallel_jobs)
+def federation_flags(settings: Settings, candidates: int, parallel_jobs: int) -> list[str]:
+    """Return the flags of `flwr run` that give workers for rounds of so many candidates."""
+    cpus, gpus = _hardware(settings, parallel_jobs)
     workers = min(cpus, candidates)
     if workers > gpus > 0:  # as many on each, or Ray would fill some GPUs and leave others idle
         workers = gpus * min(workers // gpus, max(1, _WORKERS_PER_GPU // parallel_jobs))
@@ -97,36 +93,3 @@ def federation_flags(settings: Settings, parallel_jobs: int = 1) -> list[str]:
         config["num-supernodes"] = workers * _SUPERNODES_PER_WORKER
         config |= {"init-args-num-cpus": workers, "init-args-num-gpus": gpus}
     return ["--federation-config", " ".join(f"{key}={value}" for key, value in config.items())]
-
-
-class Simulator:
-    """A SuperLink with Flower's simulation runtime. It starts up while the input is checked."""
-
-    def __init__(self, processes: Processes, parallel_jobs: int) -> None:
-        self.processes, self._parallel_jobs = processes, parallel_jobs
-        socket = processes.home / "forks"
-        self.superlink = SuperLink(processes, ["--insecure", "--simulation", "--forks-at", socket])
-        self.flwr = [*forks.interpreter(socket), "-c", FLWR_SCRIPT]
-        self.error_file = processes.home / "error.txt"
-
-    def connect(self, settings: Settings, log: Path) -> list[str]:
-        """Wait for it. Returns the flags for `flwr run`."""
-        self.processes.log_to(log)
-        flags = federation_flags(settings, self._parallel_jobs)
-        connect(self.processes, self.superlink.wait(settings.runtime.start_timeout_s))
-        return flags
-
-    def __call__(self, folder: RunFolder) -> None:
-        """Play a run."""
-        flags = self.connect(folder.settings, folder.path / "flower.log")
-        play(self.processes, folder, self.error_file, self.superlink.process, flags, flwr=self.flwr)
-
-
-@contextmanager
-def simulation(settings: Settings, parallel_jobs: int = 1) -> Iterator[Simulator]:
-    with scratch_folder() as scratch:
-        home, address = Path(scratch), settings.runtime.ray_address
-        with Processes(home, home / "superlink.log", ray_environment(home, address)) as processes:
-            if address:
-                processes.reach_directly(address)
-            yield Simulator(processes, parallel_jobs)

@@ -18,7 +18,8 @@ import psutil
 _PR_SET_CHILD_SUBREAPER = 36
 
 
-def keep(command: list[str]) -> int:
+def run_and_reap(command: list[str]) -> int:
+    """Run the command, and return 1 if it failed by itself."""
     if sys.platform == "linux":  # orphans become our children instead of init's
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     with suppress(OSError):  # so that no sweep takes the scratch folder while we work in it
@@ -49,4 +50,4 @@ def keep(command: list[str]) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(keep(sys.argv[1:]))
+    sys.exit(run_and_reap(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Play runs on Flower's simulation runtime, which one run or many can share."""

@@ -1,0 +1,44 @@
+"""Flower's simulation runtime, started once for the tests of a module that ask for it."""
+
+import pytest
+
+
+@pytest.fixture(scope="module")
+def _simulator():
+    """Not for the whole session: an idle runtime polls, which slows the tests that follow."""
+    from relayfl.launch.simulation.simulator import Simulator
+
+    simulator = Simulator(stays_up=True)
+    yield simulator
+    simulator.stop()
+
+
+@pytest.fixture
+def shared_runtime(_simulator, monkeypatch):
+    """Play each simulation that this process starts on one runtime, as the jobs of a sweep are."""
+    from relayfl.launch import runs
+    from relayfl.launch.simulation import simulator
+
+    for module in (runs, simulator):
+        monkeypatch.setattr(module, "Simulator", lambda: _simulator)
+    for name in ("relayfl.launch.simulation.simulator", "relayfl.studies.work"):
+        monkeypatch.setattr(f"{name}.shared_simulator", lambda _: _simulator)
+    real_job = _simulator.job
+
+    def job(settings):
+        monkeypatch.delenv("PYTEST_CURRENT_TEST", raising=False)  # a change would restart Flower
+        return real_job(settings)
+
+    monkeypatch.setattr(_simulator, "job", job)
+    return _simulator
+
+
+def assert_same(path, expected):
+    """Assert that the run in `path` has the plans and the model of `expected`, and a report."""
+    from harness import model_distance
+
+    from server.records.folder import RunFolder
+
+    folder = RunFolder(path)
+    assert (folder.path / "links.csv").read_bytes() == (expected.path / "links.csv").read_bytes()
+    assert model_distance(folder, expected) < 1e-5 and (folder.path / "report.html").exists()
