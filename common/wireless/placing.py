@@ -9,7 +9,7 @@ from common.errors import InputError, log
 from common.settings import Channel, Settings
 from common.tables.column import tidy_name
 from common.wireless.channel.pathloss import between_machines, clutter_height_m
-from common.wireless.channel.survey import Whole
+from common.wireless.channel.survey import MeasuredFloor
 from common.wireless.floor import ES, MACHINE_HEIGHT_M, USUAL_HEIGHTS, Floor, at_usual_heights
 from common.wireless.floor.layout import STOREY_HEIGHT_M, check_server
 from common.wireless.floor.trace import Trace
@@ -41,7 +41,7 @@ def with_heights(floor: Floor, channel: Channel, layout: str | None, raised: Ind
     return floor
 
 
-def whole_of(trace: Trace, placed: Floor | None, settings: Settings) -> Whole:
+def whole_of(trace: Trace, placed: Floor | None, settings: Settings) -> MeasuredFloor:
     """A walk's places are the machines, unless the layout has some."""
     wired = wired_nodes(trace.names, settings)
     machines = np.arange(len(trace.names) - trace.access_points)
@@ -53,7 +53,7 @@ def whole_of(trace: Trace, placed: Floor | None, settings: Settings) -> Whole:
         log.warning("No machine uses %s; list in channel.server all that are wired.", listed(idle))
     if placed and trace.spots:
         placed = _with_spots(placed, trace, settings)
-    return Whole(_placed(trace, placed, settings), trace, machines, wired)
+    return MeasuredFloor(_placed(trace, placed, settings), trace, machines, wired)
 
 
 def _with_spots(placed: Floor, trace: Trace, settings: Settings) -> Floor:

@@ -9,7 +9,7 @@ from common.arrays import Indices
 from common.errors import InputError, log
 from common.settings import Settings, flat
 from common.wireless.channel.propagation import large_scale
-from common.wireless.channel.survey import PartialSurvey, Whole, fit_survey
+from common.wireless.channel.survey import MeasuredFloor, PartialSurvey, fit_survey
 from common.wireless.floor import Floor, random_floor
 from common.wireless.floor.layout import extent, read_layout
 from common.wireless.floor.links_file import read_trace
@@ -36,7 +36,7 @@ class Site:
     trace: Trace | None = None
     survey: PartialSurvey | None = None
     """What the trace was completed from."""
-    whole: Whole | None = None
+    whole: MeasuredFloor | None = None
     """What the trace was taken from."""
     offset_db: float = 0
     """Added to every gain, to see what an answer turns on."""
@@ -141,7 +141,7 @@ def surveyed(site: Site, settings: Settings) -> Site:
     """With a fit to its measured links. The site must have positions."""
     assert site.trace is not None
     channel, nodes = settings.channel, np.arange(len(site.floor.names))
-    whole = site.whole or Whole(site.floor, site.trace, nodes, nodes[:0])
+    whole = site.whole or MeasuredFloor(site.floor, site.trace, nodes, nodes[:0])
     count, hall = len(whole.floor.names), replace(channel, name=channel.hall)
     raised = np.arange(count - whole.trace.access_points, count)
     whole = replace(whole, floor=with_heights(whole.floor, hall, settings.network.layout, raised))

@@ -1,1 +1,1 @@
-"""The gain of a link that nobody measured: models of a hall, and fits to a survey."""
+"""Channel models: they give the gain of an unmeasured link, from a hall or from a survey."""

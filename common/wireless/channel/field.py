@@ -1,4 +1,4 @@
-"""Gaussian values on links that are alike where the links' ends are near each other."""
+"""A Gaussian random field on links: two links have similar values if their ends are close."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +12,14 @@ _WAVES = 256
 def link_field(
     seed: ArrayLike, purpose: str, one_m: Matrix, other_m: Matrix, range_m: float
 ) -> Matrix:
-    """A standard normal value for each pair: places (..., n, 3) and (..., m, 3) give (..., n, m).
+    """Draw a standard normal value for the link between each pair of positions.
 
-    Links (a, b) and (c, d) covary as ρ(a, c) ρ(b, d) + ρ(a, d) ρ(b, c), normalised, where
-    ρ = exp(−distance / range). Each value is a sum of plane waves over both ends, and so depends
-    on the seed and its two places alone. `seed` is one number, or has the shape (..., 1).
+    Positions of shapes (..., n, 3) and (..., m, 3) give values of shape (..., n, m). `seed` is one
+    number, or has the shape (..., 1).
+
+    Links (a, b) and (c, d) covary as ρ(a, c) ρ(b, d) + ρ(a, d) ρ(b, c), normalised, where ρ =
+    exp(−distance / range). Each value is a sum of plane waves over both ends, and so depends only
+    on the seed and its two positions.
     """
     wave = np.arange(_WAVES)
 

@@ -22,7 +22,7 @@ from common.wireless.floor import Floor
 from common.wireless.floor.obstacles import obstruction_db
 
 WEIGHED_LINKS = 400
-"""At most this many weigh the grid and give the errors; draws are conditional on all."""
+"""The most links that weigh the grid and give the errors. Draws are conditional on all links."""
 # The priors. The spread σ is about 6 dB, on the strength of three links. In units of σ: how far
 # the level, the slope for each decade, and the ES's own antenna may be from the hall's.
 _SPREAD_DB, _STRENGTH, _TREND = 6.0, 3, np.array([5, 1.5, 0.7])
@@ -35,7 +35,7 @@ _KEPT_VALUES = 40_000_000
 
 
 class Shape(NamedTuple):
-    """The shares of the variance, and the shadowing's range."""
+    """One candidate covariance: the shadowing's range, and each term's share of the variance."""
 
     range_m: float
     shadowing: float
@@ -45,22 +45,26 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
+    """The figures that summarise a fit for the user."""
+
     exponent: float
     gain_at_1_m_db: float
     shadowing_db: float
-    """The spread about the line."""
+    """The spread of the measured gains about the fitted line."""
     range_m: float | None
-    """None if links seem independent, or too few were measured to tell."""
+    """The shadowing's range, or None if links seem independent or too few were measured."""
     error_db: float
-    """The RMS error on each link when it is left out."""
+    """The RMS error of predicting each link when it is left out of the fit."""
     distance_error_db: float
-    """The same for the line alone."""
+    """The same error for the line in log distance alone."""
 
 
 class Kriging:
-    """Links are the pairs (`one`, `other`) of the floor's places, with one < other.
+    """A Gaussian process, fitted to measured links, that draws the gains of all other links.
 
-    The last `access_points` of its nodes are mounted as the ES is.
+    The measured links are the pairs (`one`, `other`) of the floor's places, with one < other. The
+    last `access_points` nodes of the floor are mounted as the ES is. `by_distance` fits only the
+    line in log distance.
     """
 
     def __init__(
@@ -90,13 +94,13 @@ class Kriging:
         self._weights, self._errors_db = self._weigh()
 
     def _prior_line(self) -> Vector:
-        """The hall's gain at the middle distance, and its slope."""
+        """Return the hall's gain at the middle distance, and its slope in dB for each decade."""
         around_m = 10 ** (self._middle + np.array([0, -0.25, 0.25]))
         middle, near, far = -mean_loss_db(around_m, 0, 0, between_machines(self._hall))
         return np.array([middle, 2 * (far - near)])
 
     def _trend(self, places: Matrix, one: Indices, other: Indices) -> tuple[Matrix, Vector]:
-        """Each link's features, and its prior mean. Every place from the ES on is an ES."""
+        """Return each link's features and prior mean. Places from `_es` on are access points."""
         position_m = places[:, :3]
         offset_m, to_es = position_m[one] - position_m[other], other >= self._es
         decades = _decades(np.linalg.norm(offset_m, axis=1)) - self._middle
@@ -128,7 +132,10 @@ class Kriging:
                 yield covariance
 
     def _weigh(self) -> tuple[Vector, tuple[float, float]]:
-        """Each shape's posterior chance, and the errors. A link left out has no say in either."""
+        """Return each shape's posterior probability, and the two leave-one-out errors.
+
+        A link that is left out has no say in the weights that predict it.
+        """
         links = generator(0, "weighed links").permutation(len(self._one))[:WEIGHED_LINKS]
         y = self._residual_db[links]
         whole, without, misses = [], [], []
@@ -178,7 +185,7 @@ class Kriging:
         return self._draw(seed, np.r_[self._floor.places, spots])[:nodes, nodes + 1 :]
 
     def _draw(self, seed: int, where: Matrix) -> Matrix:
-        """A draw from the prior, corrected by kriging what it misses the measurements by."""
+        """Draw all gains from the prior, and correct them by kriging their misses at the data."""
         chance, spread_chance = uniform(seed, "survey fit", np.arange(2))
         index = int(np.searchsorted(np.cumsum(self._weights)[:-1], chance))
         shape = self._shapes[index]
@@ -213,7 +220,7 @@ class Kriging:
 
 
 def _evidence(log_size: Any, squares: Any, count: int) -> Any:
-    """The log likelihood with σ integrated out, up to a constant."""
+    """Return the log likelihood with σ integrated out, up to a constant."""
     return -(log_size + (_STRENGTH + count) * np.log(_STRENGTH * _SPREAD_DB**2 + squares)) / 2
 
 

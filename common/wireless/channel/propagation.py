@@ -1,4 +1,7 @@
-"""The random channel of a link. Arguments broadcast, so one call serves many links or seeds."""
+"""Draw the random channel of a link: its large-scale gain, and its fading in each round.
+
+Arguments broadcast, so one call serves many links or many seeds.
+"""
 
 import itertools
 import math
@@ -25,16 +28,17 @@ _SPARE_MODES = 4  # they carry a narrow band through its deep fades
 
 
 def link_id(one: ArrayLike, other: ArrayLike) -> Indices:
-    """The same number for both directions, which makes links reciprocal."""
+    """Return a number that identifies a link. Both directions share it, so links are reciprocal."""
     return (np.maximum(one, other) + 2) * 2**20 + np.minimum(one, other) + 2
 
 
 def consistent_draws(
     seed: ArrayLike, one_m: Matrix, other_m: Matrix, channel: Channel
 ) -> Matrix | None:
-    """For each pair of places, a uniform value for LOS and a normal one for shadowing.
+    """Draw spatially consistent values for each pair of positions, with shape (2, ..., n, m).
 
-    The shape is (2, ..., n, m). None if links are independent.
+    The first is a uniform value for the LOS state, and the second a normal one for the shadowing.
+    The result is None if the settings make links independent.
     """
     if not channel.shadowing_correlation_m:
         return None
@@ -54,10 +58,11 @@ def mean_gain(
     draws: Matrix | None = None,
     height_m: Any = 0,
 ) -> tuple[Vector, Mask]:
-    """Path loss and shadowing as a linear gain, and the LOS state. Both hold for a run.
+    """Draw each link's linear gain β without fading, and its LOS state. Both hold for a whole run.
 
-    `offset_m` is the vector between the ends, shape (..., 3). `clear` forces LOS. `draws` are the
-    links' `consistent_draws`, and `height_m` is that of a machine under a raised ES.
+    `offset_m` is the vector between the link's ends, with shape (..., 3). `clear` forces LOS.
+    `draws` are the links' `consistent_draws`, and `height_m` is the height of a machine under a
+    raised ES.
     """
     if draws is None:
         sight, shadow = uniform(seed, "los", link), normal(seed, "shadowing", link)
@@ -80,7 +85,7 @@ def gains_to(
     channel: Channel,
     clear: bool = False,
 ) -> tuple[Vector, Mask]:
-    """`mean_gain` from each node to the ES, or to another `end` that is mounted as it is."""
+    """Return `mean_gain` from each node to `end`, which is the ES or is mounted as the ES is."""
     draws = consistent_draws(seed, nodes_m, np.atleast_2d(end_m), channel)
     own = None if draws is None else draws[..., 0]
     offset_m = nodes_m - end_m
@@ -89,7 +94,11 @@ def gains_to(
 
 @dataclass(frozen=True)
 class LargeScale:
-    """What holds for a run. The pairs (`one`, `other`) come first, then the links to the ES."""
+    """The large-scale state of a set of links, which holds for a whole run.
+
+    `link`, `gain` and `los` list the pairs of nodes (`one`, `other`) first, and then each node's
+    link to the ES.
+    """
 
     among: bool
     one: Indices
@@ -98,10 +107,13 @@ class LargeScale:
     gain: Vector
     los: Mask
     via: Indices
-    """Each node's best access point, which it keeps. The ES's own is 0."""
+    """The index of each node's best access point, which it keeps for the run. The ES's own is 0."""
 
     def matrix(self, values: Any) -> Any:
-        """From row to column, with the ES last; without `among`, that is the only column."""
+        """Arrange one value for each link as a matrix from sender (row) to receiver (column).
+
+        The last column is the ES. Without `among`, it is the only column.
+        """
         pairs = len(self.one)
         nodes = len(values) - pairs
         matrix = np.zeros((nodes, nodes * self.among + 1), values.dtype)
@@ -113,7 +125,7 @@ class LargeScale:
 def large_scale(
     seed: int, nodes: Indices, floor: Floor, channel: Channel, among: bool = True
 ) -> LargeScale:
-    """The links from `nodes` to the ES and, with `among`, to each other."""
+    """Draw the links from `nodes` to the ES and, with `among`, the links between those nodes."""
     who, where = nodes.astype(np.intp).tobytes(), floor.places[nodes].tobytes()
     return _large_scale(
         seed, who, where, floor.access_places.tobytes(), floor.walls, channel, among
@@ -162,9 +174,9 @@ def fading(
     channel: Channel,
     bandwidth_hz: float = 0,
 ) -> Complex:
-    """Unit-power fading: Rician in LOS, Rayleigh otherwise.
+    """Draw each link's fading coefficient of unit power: Rician in LOS, and Rayleigh otherwise.
 
-    Over a band with a delay spread, it is the root of the mean power across the band.
+    If the band has a delay spread, the result is the root of the mean power across the band.
     """
     k_factor = np.where(los, 10 ** (channel.rician_k_db / 10), 0.0)
     if not (width := bandwidth_hz * (channel.delay_spread_ns or 0) / 1e9):
@@ -187,9 +199,10 @@ def fading(
 
 
 def _scattered(seed: ArrayLike, purpose: str, link: Indices, round_: int, rho: float) -> Complex:
-    """AR(1) over rounds, as a sum of past innovations cut where they fall below 1%.
+    """Draw the scattered part of the fading, which is an AR(1) process over rounds.
 
-    So any round can be drawn without the ones before it.
+    It is a sum of past innovations, cut off where their weight falls below 1%. So any round can be
+    drawn without the rounds before it.
     """
     taps = rho ** np.arange(math.ceil(math.log(_FORGOTTEN, rho)) + 1 if rho else 1)
     taps = taps / np.linalg.norm(taps)
@@ -202,10 +215,11 @@ def _scattered(seed: ArrayLike, purpose: str, link: Indices, round_: int, rho: f
 
 
 def _bridged(seed: ArrayLike, purpose: Purpose, link: Indices, round_: int, rho: float) -> Complex:
-    """The same process from a few draws, where a band's many modes would need thousands.
+    """Draw the same AR(1) process as `_scattered`, from far fewer random values.
 
-    Rounds far apart are independent, and each midpoint is drawn given the two ends around it.
-    `_scattered` stays for flat fading, whose values released runs depend on.
+    A band's many modes would otherwise need thousands. Rounds far apart are independent, and each
+    midpoint is drawn given the two ends around it. Flat fading keeps `_scattered`, because released
+    runs depend on its values.
     """
     span = 2 ** max(0, math.ceil(math.log2(math.log(_FORGOTTEN**2, rho)))) if rho else 1
     start = round_ // span * span
@@ -224,10 +238,10 @@ def _bridged(seed: ArrayLike, purpose: Purpose, link: Indices, round_: int, rho:
 
 @cache
 def _modes(width: float) -> tuple[Vector, Vector]:
-    """The band's independent modes: each one's share of the scattered and of the direct power.
+    """Split a band into independent modes, and return their shares of scattered and direct power.
 
-    `width` is bandwidth × delay spread. With exponentially falling echoes, tones Δf apart
-    correlate as 1 / (1 + 2πj Δf spread), and the modes are that matrix's eigenvectors.
+    `width` is bandwidth × delay spread. With exponentially falling echoes, tones Δf apart correlate
+    as 1 / (1 + 2πj Δf spread), and the modes are the eigenvectors of that matrix.
     """
     tones = np.arange(min(_TONES, 32 + math.ceil(16 * width)))
     apart = (tones[:, None] - tones) * (width / len(tones))

@@ -1,4 +1,4 @@
-"""A reconfigurable intelligent surface (RIS) near the ES, as a baseline."""
+"""A reconfigurable intelligent surface (RIS) near the ES, which is a baseline for relaying."""
 
 import numpy as np
 
@@ -15,10 +15,11 @@ _NEAREST_M, _FARTHEST_M = 2.0, 10.0
 def reflected_amplitude(
     position_m: Matrix, nodes: Indices, round_: int, settings: Settings
 ) -> Vector:
-    """Σ |node → element| |element → ES|: what phase alignment adds to each node's |h|.
+    """Return the amplitude that a phase-aligned surface adds to each node's direct link |h|.
 
-    Elements are isotropic, share their large-scale loss and fade independently. The surface
-    is mounted in sight of the ES, and its path is taken as flat whatever the delay spread.
+    It is Σ |node → element| |element → ES| over the elements. They are isotropic, share their
+    large-scale loss and fade independently. The surface is mounted in sight of the ES, and its path
+    is taken as flat whatever the delay spread.
     """
     seed, channel = settings.seed, settings.channel
     rng = generator(seed, "ris")

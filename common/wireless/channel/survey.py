@@ -1,4 +1,4 @@
-"""`channel=survey`: keep the links that were measured, and draw the others."""
+"""Complete a partial survey (`channel=survey`): keep the measured links, and draw the others."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -24,17 +24,19 @@ _LEAST_FOR_A_LINE, _LEAST_FOR_KRIGING = 4, 8
 
 
 class Predictor(Protocol):
-    """Draws gains without fading, in dB, with a row for each machine."""
+    """A model that draws gains in dB without fading. Each result has a row for each machine."""
 
     def gains_db(self, seed: int) -> Matrix:
-        """To each machine, and last to the ES."""
+        """Draw the gains to each machine and, in the last column, to the ES."""
 
     def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
-        """To an access point at each of these places, which have a storey as their last column."""
+        """Draw the gains to an access point at each spot, which is a row of x, y, z and storey."""
 
 
 @dataclass(frozen=True)
 class FromHall:
+    """A `Predictor` that draws from the hall's model alone, and uses no measurement."""
+
     floor: Floor
     channel: Channel
 
@@ -52,8 +54,12 @@ class FromHall:
 
 
 @dataclass(frozen=True)
-class Whole:
-    """All that a link file measured. Its nodes may include access points, and a walk's places."""
+class MeasuredFloor:
+    """Everything that a link file measured, before its nodes are reduced to the machines.
+
+    Its nodes may include access points and the places of a walk. `machines` and `wired` are the
+    indices of the machines and of the wired access points among them.
+    """
 
     floor: Floor
     trace: Trace
@@ -63,19 +69,21 @@ class Whole:
 
 @dataclass(frozen=True)
 class PartialSurvey:
-    whole: Whole
+    """A survey that measured only some links, with a model that predicts the others."""
+
+    whole: MeasuredFloor
     measured: Mask
-    """For each of its nodes' links to each other, and last to the ES: in either direction."""
+    """Whether each link was measured in either direction, with shape (n, n + 1) and the ES last."""
     predictor: Predictor
     fit: "Fit | None"
     account: str
-    """Of the fit, for the user."""
+    """A few sentences that describe the fit to the user."""
 
     def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
         return self.predictor.to_spots_db(seed, spots)[self.whole.machines]
 
     def known_links(self) -> int:
-        """Among the machines, and from each to any of the ES's access points."""
+        """Count the measured pairs of machines, and the machines measured to an access point."""
         machines = self.whole.machines
         among = np.triu(self.measured[np.ix_(machines, machines)], 1).sum()
         return int(
@@ -84,13 +92,15 @@ class PartialSurvey:
         )
 
     def completed(self, seed: int) -> Trace:
+        """Return the machines' links, in which the unmeasured ones are drawn from this seed."""
         one, other = np.nonzero(np.triu(~self.measured, 1))
         gain = 10 ** (self.predictor.gains_db(seed)[one, other] / 10)
         trace = replace(self.whole.trace, always=self.whole.trace.always.and_also(one, other, gain))
         return trace.through_best(self.whole.machines, self.whole.wired)
 
 
-def fit_survey(whole: Whole, channel: Channel) -> PartialSurvey:
+def fit_survey(whole: MeasuredFloor, channel: Channel) -> PartialSurvey:
+    """Fit a predictor to the measured links. Raises InputError if the survey is too large."""
     floor, trace = whole.floor, whole.trace
     if (machines := len(trace.names)) > MAX_MACHINES:
         raise InputError(f"{machines} machines are over a survey's limit of {MAX_MACHINES}")
@@ -109,7 +119,10 @@ def fit_survey(whole: Whole, channel: Channel) -> PartialSurvey:
 
 
 def _pair_gains_db(trace: Trace) -> Matrix:
-    """Means over directions and rounds; -inf where nothing ever arrived, NaN where not measured."""
+    """Return each pair's gain, averaged over both directions and all rounds.
+
+    It is -inf where nothing ever arrived, and NaN where nothing was measured.
+    """
     size = len(trace.names) + 1
     total_db, heard, tried = np.zeros((3, size, size))
     for links in (trace.always, *trace.by_round.values()):
@@ -125,6 +138,7 @@ def _pair_gains_db(trace: Trace) -> Matrix:
 def _fitted(
     gains: bytes, where: bytes, walls: Walls | None, access_points: int, hall: Channel
 ) -> tuple[Predictor, "Fit | None", str]:
+    """Return the best predictor that so many links allow, its fit, and the fit's description."""
     from common.wireless.channel.kriging import Kriging  # `plan` starts without scipy where it can
 
     places = np.frombuffer(where).reshape(-1, 4)
@@ -166,9 +180,11 @@ def _fitted(
 
 
 def _uncensored(gain_db: Vector, features: Matrix) -> Vector:
-    """A dead link is somewhere below the weakest one heard; leaving it out would flatter the fit.
+    """Replace the -inf of each dead link by an estimate of its gain.
 
-    It gets its mean there under a line in the features, by expectation-maximisation.
+    A dead link lies somewhere below the weakest link heard, and leaving it out would flatter the
+    fit. It gets its mean in that range under a line in the features, found by
+    expectation-maximisation.
     """
     from scipy.special import erfcx
 

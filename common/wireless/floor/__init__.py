@@ -1,4 +1,4 @@
-"""Who is on the floor, and where."""
+"""The factory floor: its machines, their positions and equipment, and its walls."""
 
 import re
 from collections.abc import Mapping
@@ -14,47 +14,62 @@ from common.wireless.floor.obstacles import Walls
 
 SERVER_NAME = "ES"
 ES = -1
-"""The ES as an index: it is the last row of positions and the last column of gains."""
+"""The index that stands for the edge server (ES).
+
+Positions have the ES in their last row, and gains in their last column, so `gain[node, ES]` is a
+node's direct link. In `Plan.parent`, it marks a node that sends straight to the ES.
+
+>>> import numpy as np
+>>> from relayfl import ES
+>>> gain_db = np.array([[-np.inf, -70, -80], [-70, -np.inf, -130]])
+>>> gain_db[:, ES].tolist()
+[-80.0, -130.0]
+"""
 ES_HEIGHT_M = 8.0
 MACHINE_HEIGHT_M = 1.5
 USUAL_HEIGHTS = f"the ES at {ES_HEIGHT_M:g} m, and the machines at {MACHINE_HEIGHT_M:g} m"
-"""Under a raised ES, where no layout gives heights."""
+"""The words for the heights that a hall with a raised ES assumes, if no layout gives any."""
 
 
 @dataclass(frozen=True)
 class Equipment:
-    """What a layout says of a machine. The settings stand in for what is None."""
+    """The hardware that a layout gives one machine. The settings stand in for what is None."""
 
     cpu: str | None = None
     battery_j: float | None = None
-    """Infinite on mains power."""
+    """The battery's capacity, which is infinite on mains power."""
 
 
 @dataclass(frozen=True)
 class Floor:
+    """The nodes of a floor, and what stands between them.
+
+    A position is x, y and z in metres. A place is a position followed by its storey.
+    """
+
     names: tuple[str, ...]
     position_m: Matrix | None
-    """Shape (nodes + 1, 3), or None when only gains were measured."""
+    """The positions, with shape (nodes + 1, 3) and the ES last; None if only gains are known."""
     equipment: Mapping[str, Equipment] = field(default_factory=dict)
     storey: Vector | None = None
-    """Of each position, if the layout says."""
+    """The storey of each position, if the layout gives storeys."""
     walls: Walls | None = None
     access_points: Mapping[str, Vector] = field(default_factory=dict)
-    """The places of those beside the ES's own. They are wired to it."""
+    """The place of each access point other than the ES's own. All are wired to the ES."""
 
     def name(self, node: int) -> str:
         return SERVER_NAME if node == ES else self.names[node]
 
     @property
     def places(self) -> Matrix:
-        """Shape (nodes + 1, 4): each position and its storey."""
+        """The places of the nodes and of the ES, with shape (nodes + 1, 4)."""
         assert self.position_m is not None
         storey = np.zeros(len(self.position_m)) if self.storey is None else self.storey
         return np.c_[self.position_m, storey]
 
     @property
     def access_places(self) -> Matrix:
-        """The ES's first."""
+        """The places of all access points, with the ES's own first."""
         return np.vstack([self.places[ES], *self.access_points.values()])
 
     @property
@@ -62,11 +77,12 @@ class Floor:
         return self.walls is not None or (self.storey is not None and bool(np.ptp(self.storey)))
 
     def at(self, names: tuple[str, ...], places: Matrix) -> "Floor":
+        """Return this floor with other nodes at these places. The last place is the ES's."""
         storey = places[:, 3] if self.storey is not None else None
         return replace(self, names=names, position_m=places[:, :3].copy(), storey=storey)
 
     def of(self, machines: Indices, wired: Indices) -> "Floor":
-        """With only these nodes as machines, and the `wired` ones as access points."""
+        """Return this floor with only `machines` as nodes, and `wired` as access points."""
         names = tuple(self.names[node] for node in machines)
         if self.position_m is None:
             return replace(self, names=names)
@@ -76,14 +92,14 @@ class Floor:
 
 
 def random_position_m(seed: ArrayLike, node: ArrayLike, network: Network) -> Matrix:
-    """Uniform in the hall; shape (..., 3). Adding nodes moves none of the others."""
+    """Draw positions uniformly in the hall, with shape (..., 3). More nodes move no other."""
     x_m = uniform(seed, "x", node) * network.length_m
     y_m = uniform(seed, "y", node) * network.width_m
     return np.stack([x_m, y_m, np.zeros_like(x_m)], axis=-1)
 
 
 def at_usual_heights(position_m: Matrix, raised: Indices | int = ES) -> Matrix:
-    """Under raised access points. The ES is the last of the places (..., n + 1, 3)."""
+    """Set the usual heights in positions of shape (..., n + 1, 3). `raised` are access points."""
     raised_m = position_m.copy()
     raised_m[..., 2], raised_m[..., raised, 2] = MACHINE_HEIGHT_M, ES_HEIGHT_M
     return raised_m
@@ -94,7 +110,7 @@ def numbered(nodes: int) -> tuple[str, ...]:
 
 
 def natural(name: str) -> tuple[list[str], str]:
-    """Sorts S2 before S10, whatever the order of the file's rows."""
+    """Return a sort key that puts S2 before S10, whatever the order of a file's rows."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name
 
 

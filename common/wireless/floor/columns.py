@@ -1,4 +1,4 @@
-"""What people call the columns of a layout or a link file, and their units."""
+"""The headings and units that people give the columns of a layout, wall or link file."""
 
 from itertools import product
 
@@ -6,7 +6,7 @@ from common.tables.column import Column
 
 
 def _joined(*choices: str) -> str:
-    """Every way to take a word from each choice, where _ is none."""
+    """Join one word from each choice in every possible way. The word _ stands for no word."""
     spelt = ("".join(parts).replace("_", "") for parts in product(*map(str.split, choices)))
     return " ".join(filter(None, spelt))
 
@@ -97,7 +97,7 @@ OCCASIONS = (
     Column("channel", "channel channels ch frequency freq", dict.fromkeys(("hz", "mhz", "ghz"), 1)),
     Column("sample", _joined("sample seq sequence packet transaction trial", "_ id no number")),
 )
-"""Columns that tell one link's measurements apart."""
+"""The columns that tell repeated measurements of one link apart."""
 
 OF_A_LAYOUT = {"name": NAMES, "x": (X,), "y": (Y,), "z": (Z,), "storey": (STOREY,)}
 OF_LINKS = {
@@ -110,4 +110,7 @@ OF_LINKS = {
     "x": (X,),
     "y": (Y,),
 }
-"""For each key of `network.columns` and `channel.columns`: its column, then its rivals."""
+"""The column that each key of `channel.columns` names, followed by the columns that it displaces.
+
+`OF_A_LAYOUT` is the same for `network.columns`.
+"""

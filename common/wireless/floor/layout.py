@@ -39,7 +39,7 @@ _WANTED = (
 )
 _STOREY = re.compile(r"[-−+]?[0-4]?\d([.,]0+)?")
 STOREY_HEIGHT_M = 4.0
-"""Assumed, where a layout has storeys but no heights."""
+"""The height that is assumed for a storey, where a layout has storeys but no heights."""
 # The length of a floor that is taken in silence, and of one that is taken at all.
 _USUAL_M, _POSSIBLE_M = (1, 2_000), (0.1, 20_000)
 
@@ -167,7 +167,7 @@ def _battery_j(table: Table, row: dict[Column, str]) -> float | None:
 
 
 def share_units(table: Table, axes: Sequence[Column], row: dict[Column, str]) -> None:
-    """An axis without a unit takes that of x or y, and otherwise metres."""
+    """Give each axis that has no unit the unit of x or y, or else metres."""
     if plain(row.get(UNIT, "")) in LENGTHS_M:
         return
     bare = [a for a in axes if a not in table.units and row[a][-1:].isdigit()]
@@ -179,7 +179,7 @@ def share_units(table: Table, axes: Sequence[Column], row: dict[Column, str]) ->
 
 
 def _east_and_north_m(longitude: Matrix, latitude: Matrix) -> Matrix:
-    """From the ES, on the WGS 84 ellipsoid."""
+    """Convert degrees to metres east and north of the ES, on the WGS 84 ellipsoid."""
     from pymap3d import geodetic2enu
 
     east_m, north_m, _ = geodetic2enu(latitude, longitude, 0, latitude[ES], longitude[ES], 0)
@@ -187,7 +187,10 @@ def _east_and_north_m(longitude: Matrix, latitude: Matrix) -> Matrix:
 
 
 def check_server(nothing: str, server: str, names: Collection[str]) -> None:
-    """`nothing` begins the complaint if no name is the server's."""
+    """Raise InputError unless `server` is among `names`, and no other node is named ES.
+
+    `nothing` begins the message for a missing server, as in "floor.csv: no row".
+    """
     if server not in names:
         hint = name_hint(server, names)
         raise InputError(f"{nothing} is named {server!r}; set channel.server to the ES ({hint})")
@@ -199,6 +202,7 @@ def check_server(nothing: str, server: str, names: Collection[str]) -> None:
 
 
 def extent(position_m: Matrix) -> str:
+    """Describe the floor's length and width in words, such as "96 m by 40 m"."""
     sides_m = np.ptp(position_m[:, :2], axis=0)
     if 0 < max(sides_m) < 0.1:
         return " by ".join(f"{side_m * 1e3:.4g} mm" for side_m in sides_m)
@@ -208,6 +212,7 @@ def extent(position_m: Matrix) -> str:
 
 
 def _check_extent(path: str, names: tuple[str, ...], position_m: Matrix, has_xy: bool) -> None:
+    """Warn of a floor of unlikely size, and refuse an impossible one. Its unit may be wrong."""
     length_m, height_m = np.ptp(position_m[:, :2], axis=0).max(), np.ptp(position_m[:, 2])
     if height_m > max(_USUAL_M[1] / 10, 2 * length_m):
         raise InputError(

@@ -61,6 +61,7 @@ def read_trace(
 
 
 def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -> Trace:
+    """Average the readings of each link and round into a trace, with access points last."""
     path, server = readings.table.path, tidy_name(channel.servers[0])
     where = f"{path}, lines 1-{readings.table.line}"
     # A partial survey may have measured nothing to the ES, whose place is in the layout.
@@ -107,7 +108,7 @@ def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -
 
 
 def _distinct(*keys: Indices) -> tuple[Indices, Indices]:
-    """Group rows by the keys, in their order: each group's first row, and each row's group."""
+    """Group rows by the keys, in order. Return each group's first row, and each row's group."""
     order = np.lexsort(keys[::-1])
     starts = np.arange(len(order)) == 0
     for key in keys:
@@ -118,7 +119,7 @@ def _distinct(*keys: Indices) -> tuple[Indices, Indices]:
 
 
 def _mean_gain_db(readings: Readings, link: Indices) -> Vector:
-    """Over the readings in which something arrived."""
+    """Return each link's mean gain over the readings in which something arrived."""
     gain_db = readings["gain_db"]
     counts = np.isfinite(gain_db)
     if not readings.are_samples:
@@ -144,7 +145,7 @@ def _mean_gain_db(readings: Readings, link: Indices) -> Vector:
 
 
 def _mean_pdr(readings: Readings, link: Indices) -> Vector | None:
-    """Weighted by the packets sent, where every row gives them."""
+    """Return each link's mean delivery ratio, weighted by packets sent if all rows give them."""
     if "pdr" not in readings:
         return None
     pdr = readings["pdr"]

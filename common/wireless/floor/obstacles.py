@@ -1,4 +1,4 @@
-"""What walls and floor slabs take from a link. A place is x, y and z in metres, and a storey."""
+"""The loss that walls and floor slabs add to a link. A place is x, y, z in metres, and a storey."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,24 +8,29 @@ import numpy as np
 from common.arrays import Mask, Matrix, Vector
 
 FIRST_SLAB_DB, FURTHER_SLAB_DB = 15.0, 4.0
-"""ITU-R P.1238, for offices near 2 GHz. Later slabs take less, as the signal finds other ways."""
+"""The loss through the first slab and each further one, from ITU-R P.1238 for offices near 2 GHz.
+
+Further slabs take less, because the signal finds other ways.
+"""
 _TOUCHING_M = 1e-6
 _AT_ONCE = 200_000  # links times walls
 
 
 @dataclass(frozen=True, eq=False)
 class Walls:
+    """The straight walls of a floor. Each loses `fixed_db` + `db_per_ghz` × the carrier in GHz."""
+
     ends_m: Matrix
-    """Shape (walls, 2, 2): x and y of each end."""
+    """The x and y of each wall's two ends, with shape (walls, 2, 2)."""
     fixed_db: Vector
     db_per_ghz: Vector
     storey: Vector
-    """NaN for a wall that stands on every storey."""
+    """The storey of each wall, or NaN for a wall that stands on every storey."""
     has_material: Mask
-    """Else its loss was given."""
+    """Whether a wall's loss comes from its material. Otherwise the file gave the loss."""
 
     def distance_m(self, points_m: Matrix) -> Vector:
-        """From each x and y to its nearest wall."""
+        """Return the distance from each point (x, y) to its nearest wall."""
         along_m = self.ends_m[:, 1] - self.ends_m[:, 0]
         offset_m = points_m[:, None] - self.ends_m[:, 0]
         way = ((offset_m * along_m).sum(axis=2) / np.square(along_m).sum(axis=1)).clip(0, 1)
@@ -33,7 +38,7 @@ class Walls:
 
 
 def obstruction_db(one: Matrix, other: Matrix, walls: Walls | None, carrier_ghz: float) -> Matrix:
-    """From each place of `one` (rows) to each of `other` (columns)."""
+    """Return the walls' and slabs' loss from each place of `one` (rows) to each of `other`."""
     slabs = np.abs(one[:, None, 3] - other[:, 3])
     loss_db = np.where(slabs > 0, FIRST_SLAB_DB + FURTHER_SLAB_DB * (slabs - 1), 0.0)
     if walls is None:
@@ -54,10 +59,11 @@ def _walls_db(ones: bytes, others: bytes, walls: Walls, carrier_ghz: float) -> M
 
 
 def _crossed_db(start: Matrix, end: Matrix, walls: Walls, each_db: Vector) -> Vector:
-    """For each link. One that meets a wall's very end passes on the side where it loses less.
+    """Return the total loss of the walls that each link crosses.
 
-    So a joint counts once, and the tip of a corner or the edge of a doorway not at all. Neither
-    does a wall that an antenna is mounted on.
+    A link that meets the very end of a wall passes on the side where it loses less. So a joint
+    counts once, and the tip of a corner or the edge of a doorway does not count. Neither does a
+    wall that an antenna is mounted on.
     """
     first, second = walls.ends_m[:, 0], walls.ends_m[:, 1]
     start_m, end_m = (_left_m(first, second, each[:, None, :2]) for each in (start, end))
@@ -75,7 +81,7 @@ def _crossed_db(start: Matrix, end: Matrix, walls: Walls, each_db: Vector) -> Ve
 
 
 def _left_m(start: Matrix, end: Matrix, point: Matrix) -> Matrix:
-    """How far a point is to the left of the line from `start` to `end`."""
+    """Return how far a point lies to the left of the line from `start` to `end`."""
     x, y = end[..., 0] - start[..., 0], end[..., 1] - start[..., 1]
     area = x * (point[..., 1] - start[..., 1]) - y * (point[..., 0] - start[..., 0])
     return area / np.maximum(np.hypot(x, y), 1e-12)

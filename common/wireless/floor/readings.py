@@ -1,6 +1,6 @@
-"""The measurements in a link file: a list of links, a K7 trace, or a square matrix.
+"""Read the measurements in a link file that is a list of links, a K7 trace or a square matrix.
 
-`walk.py` has the fourth kind, and `trace.py` tells them apart.
+`walk.py` reads the fourth kind of file, and `links_file.py` tells the kinds apart.
 """
 
 import math
@@ -25,7 +25,7 @@ from common.wireless.floor.columns import GAIN, LEVELS, LOSS, PDR, RECEIVER, ROU
 MIN_GAIN_DB = -250.0
 MAX_READINGS = 5_000_000
 ALWAYS = -1
-"""The round of a reading that holds in every round."""
+"""The round number of a reading that holds in every round."""
 _FIELDS = {"sender": "i", "receiver": "i", "gain_db": "d", "line": "i"}
 _INFINITE = ("inf", "-inf", "infinity", "-infinity")
 _NO_END = ("", "None", "nan", "NaN", "null")
@@ -34,9 +34,10 @@ _HEADER_POWER = re.compile(r"tx_?power(?:_dbm)?[\"']*\s*[:=][\s\"']*([^,;}\"'\n]
 
 
 class Readings:
-    """An array for each field, so that millions fit. Fields that the file lacks are absent.
+    """The rows of a link file, kept as one array for each field so that millions fit.
 
-    `gain_db` is -inf where nothing arrived, and NaN where only the delivery ratio is known.
+    A field that the file lacks is absent. `gain_db` is -inf where nothing arrived, and NaN where
+    only the delivery ratio is known.
     """
 
     def __init__(self, table: Table) -> None:
@@ -46,10 +47,11 @@ class Readings:
         """Whether a link may repeat with nothing to tell the readings apart."""
         self.skipped = Counter[str]()
         self.assumes_power = False
-        """Nobody has said at what power its RSSI was sent."""
+        """Whether the file holds RSSI whose transmit power nobody has stated."""
         self.access_points: list[str] = []
+        """The access points that a walk has columns for."""
         self.spots: dict[str, list[float]] = {}
-        """Of a walk: its columns, and its places, with NaN for a height or storey that it lacks."""
+        """The places of a walk, with NaN for a height or storey that the file lacks."""
         self._fields: dict[str, array[Any]] = {name: array(kind) for name, kind in _FIELDS.items()}
 
     def __contains__(self, field: str) -> bool:
@@ -86,7 +88,10 @@ def is_matrix(table: Table) -> bool:
 
 
 def transmit_power_dbm(readings: Readings, level: Column, channel: Channel) -> float | None:
-    """The user's word, then the rows' (None), then the title's, as K7 has it, then 0."""
+    """Return the power at which an RSSI was sent, or None if each row states its own.
+
+    The setting comes first, then a column, then the file's title as K7 has it, and last 0 dBm.
+    """
     table = readings.table
     if level is not RSSI:
         if channel.tx_power_dbm is not None:
@@ -114,6 +119,7 @@ def transmit_power_dbm(readings: Readings, level: Column, channel: Channel) -> f
 
 
 def gain_db_of(table: Table, value: float, level: Column, power_dbm: float) -> float:
+    """Convert a gain, loss or RSSI to a gain in dB, and refuse one that is impossible."""
     gain_db = -value if level is LOSS else value - power_dbm
     if level is RSSI and value == 0:
         raise table.error("an RSSI of 0 is a placeholder; leave it empty if nothing arrived")
@@ -130,6 +136,7 @@ def gain_db_of(table: Table, value: float, level: Column, power_dbm: float) -> f
 
 
 def read_list(table: Table, channel: Channel) -> Readings:
+    """Read a table that has a row for each measurement of a link."""
     level = next(column for column in LEVELS if table.has(column))
     table.take(SENDER, RECEIVER, level)
     readings = Readings(table)
@@ -182,7 +189,10 @@ def _extra(table: Table, cell: str, column: Column) -> float:
 
 
 def read_matrix(table: Table, channel: Channel) -> Readings:
-    """Rows send to columns, unless the corner says otherwise. An empty cell was not measured."""
+    """Read a square matrix, in which rows send to columns unless its corner says otherwise.
+
+    An empty cell was not measured.
+    """
     readings, header = Readings(table), table.header
     has_corner = not header[0] or len(header) >= len(table.below[0]) or not table.below[0][-1]
     corner, names = (header[0], header[1:]) if has_corner else ("", header)

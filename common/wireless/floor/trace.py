@@ -1,4 +1,4 @@
-"""Measured links: one gain, and perhaps a delivery ratio, for each direction."""
+"""Measured links, with one gain and perhaps a packet delivery ratio (PDR) for each direction."""
 
 import bisect
 from collections.abc import Mapping, Sequence
@@ -13,15 +13,17 @@ from common.wireless.floor import ES
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The links that were measured at one time, with an entry for each direction."""
+
     sender: Indices
     receiver: Indices
     gain: Vector
-    """0 for a direction that was measured as dead."""
+    """The linear gain, which is 0 for a direction that was measured as dead."""
     pdr: Vector | None = None
-    """The share of packets delivered; NaN where unknown."""
+    """The share of packets that were delivered, or NaN where that is unknown."""
 
     def and_also(self, sender: Indices, receiver: Indices, gain: Vector) -> "Snapshot":
-        """With these predicted links."""
+        """Return this snapshot with these predicted links added."""
         pdr = None if self.pdr is None else np.append(self.pdr, np.full(len(gain), np.nan))
         sender, receiver = np.append(self.sender, sender), np.append(self.receiver, receiver)
         return Snapshot(sender, receiver, np.append(self.gain, gain), pdr)
@@ -29,21 +31,26 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Trace:
+    """A floor's measured links: those that hold `always`, and those that change by round."""
+
     names: tuple[str, ...]
     always: Snapshot
     by_round: dict[int, Snapshot]
-    """In increasing order, from round 1. A snapshot holds until the next one."""
+    """The snapshots by rising round, from round 1. Each holds until the next one."""
     assumes_power: bool = False
-    """The gains are RSSI, and nobody has said at what power it was sent."""
+    """Whether the gains come from RSSI whose transmit power nobody has stated."""
     access_points: int = 0
-    """So many of the last names are no machines, until `through_best` takes them out."""
+    """How many of the last names are access points. `through_best` takes them out."""
     spots: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    """The places of a walk."""
+    """The place of each point at which a walk measured."""
     via: Indices | None = None
-    """With several access points, the one that each machine uses. The ES's own is 0."""
+    """The access point that each machine uses, if there are several. The ES's own is 0."""
 
     def through_best(self, machines: Indices, wired: Indices) -> "Trace":
-        """Among these machines alone, each with its best of the ES and the `wired` nodes as ES."""
+        """Return the trace among `machines` alone.
+
+        Each machine's link to the ES becomes its best link to the ES or to a `wired` node.
+        """
         size = len(self.names) + 1
         if len(machines) == size - 1:
             return self
@@ -69,15 +76,15 @@ class Trace:
         )
 
     def gain(self, nodes: Indices, round_: int) -> Matrix:
-        """Linear gains among `nodes`, shape (n, n + 1); 0 where there is no link."""
+        """Return the linear gains among `nodes`, with shape (n, n + 1) and 0 for no link."""
         return np.nan_to_num(self._among(nodes, round_, "gain"), copy=False)
 
     def pdr(self, nodes: Indices, round_: int) -> Matrix | None:
-        """Delivery ratios in the same shape, if the file has any."""
+        """Return the delivery ratios in the same shape as `gain`, or None if the file has none."""
         return None if self.always.pdr is None else self._among(nodes, round_, "pdr")
 
     def direct_gain(self, round_: int, end: int = ES) -> Vector:
-        """Every node's gain to the ES, without the cost of all the other links."""
+        """Return every node's gain to the ES, or to `end`, without building the other links."""
         size = len(self.names) + 1
         up, down = np.full((2, size), np.nan)
         for links in self._snapshots(round_):
@@ -89,6 +96,7 @@ class Trace:
 
     @cached_property
     def mean_direct_gain(self) -> Vector:
+        """Each node's gain to the ES, averaged over all rounds of the trace."""
         return self._mean_gain_to(ES)
 
     def _mean_gain_to(self, end: int) -> Vector:
@@ -105,7 +113,7 @@ class Trace:
         return [self.always, self.by_round[rounds[bisect.bisect(rounds, looped) - 1]]]
 
     def _among(self, nodes: Indices, round_: int, field: str) -> Matrix:
-        """A direction that was never measured borrows from the reverse one, or is NaN."""
+        """Arrange a field as a matrix. An unmeasured direction takes the reverse one, or NaN."""
         count = len(nodes)
         # Everyone who is not asked for lands in a spare last row and column.
         place = np.full(len(self.names) + 1, count + 1)
@@ -116,7 +124,7 @@ class Trace:
         return np.where(np.isnan(values), values.T, values)[:count, : count + 1]
 
     def link_count(self) -> int:
-        """Pairs with a usable direction in any round."""
+        """Count the pairs that have a usable direction in any round."""
         size = len(self.names) + 1
         pairs = [
             (np.minimum(s.sender, s.receiver) * size + np.maximum(s.sender, s.receiver))[s.gain > 0]

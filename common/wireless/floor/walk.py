@@ -1,4 +1,4 @@
-"""A survey taken on foot: a row for each place, and a column of RSSI for each access point."""
+"""Read a walk: a survey with a row for each place, and a column of RSSI for each access point."""
 
 import math
 import re
@@ -21,7 +21,7 @@ _LEVEL_WORDS = re.compile(r"^rssi?|(rssi?)?(dbm)?$")
 
 
 def is_walk(table: Table) -> bool:
-    """A layout has x and y too, and may be in the same workbook."""
+    """Tell whether a table is a walk. A layout has x and y too, and may share its workbook."""
     axes = {heading for axis in (X, Y, Z) for heading in axis.headings}
     cells = (
         cell.translate(SIGNS)
@@ -33,7 +33,10 @@ def is_walk(table: Table) -> bool:
 
 
 def read_walk(table: Table, channel: Channel, placed: Collection[str]) -> Readings:
-    """`placed` are the names in the layout. With a layout, an access point needs a place in it."""
+    """Read each place's RSSI from each access point.
+
+    `placed` are the names in the layout. If there is a layout, an access point needs a place in it.
+    """
     readings = Readings(table)
     readings.are_samples = True
     power_dbm = transmit_power_dbm(readings, RSSI, channel)
@@ -68,7 +71,7 @@ def read_walk(table: Table, channel: Channel, placed: Collection[str]) -> Readin
 
 
 def _name(place: list[float], spots: dict[str, list[float]]) -> str:
-    """By x and y, unless another height or storey has those."""
+    """Name a place by its x and y, and also by height and storey if another place shares those."""
     name = f"({place[0]:.8g}, {place[1]:.8g})"
     if name in spots and str(spots[name]) != str(place):
         return f"({', '.join(f'{value:.8g}' for value in place if not math.isnan(value))})"
@@ -78,6 +81,7 @@ def _name(place: list[float], spots: dict[str, list[float]]) -> str:
 def _access_points(
     table: Table, headings: list[str], known: Collection[str], needs_place: bool
 ) -> dict[str, Column]:
+    """Find the columns that hold an access point's RSSI, by the name of that access point."""
     with_levels = {
         heading
         for cells in table.cells()

@@ -27,7 +27,7 @@ MATERIALS = {
     "heavy": (6.9, 0.0),
     "opening": (0.0, 0.0),
 }
-"""The loss is the first in dB, and the second in dB for each GHz of the carrier."""
+"""The loss of each material: a fixed part in dB, and a part in dB for each GHz of the carrier."""
 _ALSO = {
     "drywall": "plasterboard",
     "gypsum": "plasterboard",
@@ -72,7 +72,7 @@ def read_walls(path: str, encoding: str | None) -> Walls:
 
 
 def _loss(table: Table, row: dict[Column, str]) -> tuple[float, float, bool]:
-    """As in `MATERIALS`, and whether it is from there. A loss that is given comes first."""
+    """Return a wall's loss as in `MATERIALS`, and whether it is from there. A given loss wins."""
     if row.get(WALL_LOSS) or MATERIAL not in row:
         if not 0 <= (loss_db := table.number(row[WALL_LOSS], WALL_LOSS)) <= 200:
             raise table.error(f"a wall's loss is from 0 to 200 dB, and not {loss_db:g}")
