@@ -14,7 +14,8 @@ from common.wireless.channel.field import link_field
 from common.wireless.floor import Floor, numbered
 from common.wireless.floor.obstacles import Walls, obstruction_db
 from common.wireless.floor.trace import Snapshot, Trace
-from common.wireless.site import Site, surveyed
+from common.wireless.link_sources import FileLinks
+from common.wireless.site import Site, with_survey_fit
 from relayfl.assess.figures import Draws, interval
 from relayfl.assess.options import Option, play_draw
 from relayfl.config.compose import compose_settings
@@ -51,11 +52,12 @@ def floor(
         gain_db -= obstruction_db(plain.places, plain.places, true, 0)[a, b]
         if walls == "given":
             plain = replace(plain, walls=replace(true, fixed_db=np.full(WALLS, 8.0)))
+    gain = 10 ** (gain_db / 10)
     whole, part = (
-        Site(plain, Trace(names, Snapshot(a[known], b[known], 10 ** (gain_db[known] / 10)), {}))
+        Site(plain, FileLinks(Trace(names, Snapshot(a[known], b[known], gain[known]), {})))
         for known in (slice(None), some)
     )
-    return whole, surveyed(part, settings)
+    return whole, with_survey_fit(part, settings)
 
 
 def links(seed: int, walls: str) -> tuple[float, float, float]:

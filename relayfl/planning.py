@@ -16,6 +16,7 @@ from common.state.manifest import Manifest
 from common.wireless.floor import ES, SERVER_NAME, Floor, numbered
 from common.wireless.floor.readings import MIN_GAIN_DB
 from common.wireless.floor.trace import Snapshot, Trace
+from common.wireless.link_sources import FileLinks
 from common.wireless.plan import LEFT_OUT, depths
 from common.wireless.site import Site, load_site
 from common.wireless.sounding import sound
@@ -69,7 +70,7 @@ def _site_of(gain_db: ArrayLike) -> Site:
         )
     names = numbered(matrix.shape[1] - 1)
     links = Snapshot(sender, receiver, 10 ** (values / 10))
-    return Site(Floor(names, None), Trace(names, links, {}))
+    return Site(Floor(names, None), FileLinks(Trace(names, links, {})))
 
 
 def plan_report(scenario: Scenario) -> dict[str, Any]:
@@ -123,7 +124,7 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
         "participants": planned.participants,
         "relays": planned.relays,
         "energy_j": energies_j.pop("transmit_energy_j"),
-        "airtime_s": float(planned.airtime_s.sum()),
+        "airtime_s": state.access.uplink_s(planned.airtime_s),
         "solve_s": round_.solve_s,
         **energies_j,
         "duration_s": result.overhead.duration_s,

@@ -9,6 +9,7 @@ import numpy as np
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Radio
 from common.settings.hardware import Cpu
+from common.wireless.access import TDMA, AccessScheme
 from common.wireless.floor import ES
 from common.wireless.link import Links
 from common.wireless.modem import Shannon, modem
@@ -57,6 +58,8 @@ class ChannelState:
     """Of each battery; infinite on mains power."""
     processors: Processors | None = None
     """Without any, all are `settings.cpu`."""
+    access: AccessScheme = TDMA
+    """How the nodes share the uplink."""
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -219,9 +222,9 @@ def quickest_paths(hop_s: Matrix, max_hops: int | None) -> list[tuple[Indices, V
     return paths
 
 
-def ample_airtime_s(hop_s: Matrix, max_hops: int | None) -> float:
+def ample_airtime_s(hop_s: Matrix, max_hops: int | None, access: AccessScheme = TDMA) -> float:
     """Enough for all that have a path: each by the quickest among those of the fewest hops."""
     needed_s = np.full(len(hop_s), np.inf)
     for _, path_s in quickest_paths(hop_s, max_hops):
         needed_s = np.where(np.isfinite(needed_s), needed_s, path_s)
-    return float(needed_s[np.isfinite(needed_s)].sum())
+    return access.uplink_s(needed_s[np.isfinite(needed_s)])

@@ -1,13 +1,15 @@
 """Check a plan against the physics and price it, whichever scheduler made it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from common.arrays import Mask, Vector
 from common.errors import PlanError
-from common.settings import Settings
-from common.wireless.modem import TOLERANCE
+from common.settings import Radio, Settings
+from common.wireless.link import Links
+from common.wireless.modem import TOLERANCE, modem
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan, depths, packet_count
 
 
@@ -30,6 +32,29 @@ class EnergyCost:
         return float(self.link_j.sum())
 
 
+class PacketCost(NamedTuple):
+    """The size, the airtime and the two ends' energies of one packet."""
+
+    bits: int
+    airtime_s: float
+    send_j: float
+    listen_j: float
+
+
+def price_packet(
+    bits: int, link: Links, power_w: Vector, radio: Radio, has_listener: bool = True
+) -> PacketCost:
+    """Price one packet of `bits` that is sent on `link` at `power_w`. Both have shape (1,).
+
+    Its airtime is B / (W × rate), and each end pays its draw for that long. Without `has_listener`,
+    as at the ES, receiving is free.
+    """
+    sender = modem(radio, bits)
+    airtime_s = sender.packet_s / sender.rate_bps_hz(link, power_w).item()
+    send_w, listen_w = (np.asarray(each).item() for each in sender.draws_w(link, power_w))
+    return PacketCost(bits, airtime_s, send_w * airtime_s, has_listener * listen_w * airtime_s)
+
+
 def price(plan: Plan, state: ChannelState, settings: Settings) -> EnergyCost:
     """Raises PlanError unless the plan can be carried out."""
     radio, slack = settings.radio, 1 + TOLERANCE
@@ -43,13 +68,13 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> EnergyCost:
 
     rate, send_w, listen_w = np.zeros((3, len(state)))
     if not plan.ideal:
-        modem, links = state.modem(radio), state.uplinks(plan.parent, radio)
-        rate[sending] = modem.rate_bps_hz(links, plan.power_w[sending])
-        send_w[sending], listen_w[sending] = modem.draws_w(links, plan.power_w[sending])
+        sender, links = state.modem(radio), state.uplinks(plan.parent, radio)
+        rate[sending] = sender.rate_bps_hz(links, plan.power_w[sending])
+        send_w[sending], listen_w[sending] = sender.draws_w(links, plan.power_w[sending])
     bits = packet_count(plan.parent, plan.aggregate) * state.payload_bits
     carried = plan.airtime_s * rate * radio.bandwidth_hz
     _require(~sending | (carried * slack >= bits), "has too little airtime for its payload")
-    uplink_s = float(plan.airtime_s.sum())
+    uplink_s = state.access.uplink_s(plan.airtime_s)
     if uplink_s > max(state.slot_s, 0) * slack:
         raise PlanError(f"the uplink takes {uplink_s:.6g} s of a {state.slot_s:.6g} s slot")
 

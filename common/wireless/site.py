@@ -1,20 +1,21 @@
 """Put a floor together from the user's files, and say what was understood."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from common.arrays import Indices
 from common.errors import InputError, log
 from common.settings import Settings, flat
-from common.wireless.channel.propagation import large_scale
+from common.tables.column import Column
 from common.wireless.channel.survey import MeasuredFloor, PartialSurvey, fit_survey
 from common.wireless.floor import Floor, random_floor
-from common.wireless.floor.layout import extent, read_layout
+from common.wireless.floor.layout import EXTRAS, extent, read_layout
 from common.wireless.floor.links_file import read_trace
 from common.wireless.floor.trace import Trace
 from common.wireless.floor.walls import read_walls
+from common.wireless.link_sources import FileLinks, LinkSource, ModelledLinks, TrueChannel
 from common.wireless.placing import whole_of, wired_nodes, with_heights
 from common.wording import counted, listed
 
@@ -30,48 +31,59 @@ FloorReader = Callable[[Settings], tuple[Floor | None, Trace | None]]
 
 @dataclass(frozen=True)
 class Site:
-    """A floor, with its measured gains if there are any."""
+    """A floor, together with the source of its links."""
 
     floor: Floor
-    trace: Trace | None = None
+    links: LinkSource = field(default_factory=ModelledLinks)
     survey: PartialSurvey | None = None
-    """What the trace was completed from."""
+    """The partial survey from which the links were completed."""
     whole: MeasuredFloor | None = None
-    """What the trace was taken from."""
+    """Everything that the link file measured, including access points and a walk's places."""
     offset_db: float = 0
-    """Added to every gain, to see what an answer turns on."""
+    """A gain that is added to every link, to test how sensitive a result is."""
+
+    @property
+    def trace(self) -> Trace | None:
+        """The measurements that the links replay, or None if they do not come from a file."""
+        return self.links.trace if isinstance(self.links, FileLinks) else None
+
+    def channel(self, nodes: Indices, round_: int, settings: Settings, among: bool) -> TrueChannel:
+        """Return `LinkSource.channel` for these nodes, with `offset_db` added."""
+        channel = self.links.channel(self.floor, nodes, round_, settings, among)
+        if not self.offset_db:
+            return channel
+        mean, response, long_term = channel
+        factor = 10 ** (self.offset_db / 10)
+        return TrueChannel(factor * mean, np.sqrt(factor) * response, long_term)
 
     def via(self, settings: Settings) -> Indices:
-        """For each machine, its place in `channel.server`."""
-        nodes = np.arange(len(self.floor.names))
-        if self.trace is None and self.floor.access_points:
-            return large_scale(settings.seed, nodes, self.floor, settings.channel, False).via
-        return 0 * nodes if self.trace is None or self.trace.via is None else self.trace.via
+        """Return each machine's access point, as an index into `channel.server`."""
+        return self.links.via(self.floor, settings)
 
     def redrawn(self, seed: int) -> "Site":
-        return replace(self, trace=self.survey.completed(seed)) if self.survey else self
+        """Return this site with a survey's unmeasured links drawn from another seed."""
+        return replace(self, links=FileLinks(self.survey.completed(seed))) if self.survey else self
 
 
-def read_floor(settings: Settings, as_format2: bool = False) -> Floor | None:
+def read_files(settings: Settings) -> tuple[Floor | None, Trace | None]:
+    """Read the layout and the measured links. Each is None if the settings name no such file."""
+    channel = settings.channel
+    idle, why = ignored_keys(settings)
+    if ignored := [f"{key}={flat(settings)[key]}" for key in idle if settings.was_set(key)]:
+        log.warning("No effect %s: %s.", why, ", ".join(ignored))
+    placed = read_floor(settings)
+    if not channel.from_file:
+        return placed, None
+    return placed, read_trace(channel, settings.file_encoding, placed.names if placed else ())
+
+
+def read_floor(settings: Settings, extras: Collection[Column] = EXTRAS) -> Floor | None:
+    """Read `network.layout`, if there is one, with these optional columns."""
     layout, channel = settings.network.layout, settings.channel
     if not layout:
         return None
     encoding, headings = settings.file_encoding, settings.network.columns
-    return read_layout(
-        layout, encoding, channel.servers[0], channel.from_file, as_format2, headings
-    )
-
-
-def read_files(settings: Settings, as_format2: bool = False) -> tuple[Floor | None, Trace | None]:
-    """The layout and the measured links, where the settings name them."""
-    channel, encoding = settings.channel, settings.file_encoding
-    idle, why = idle_keys(settings)
-    if ignored := [f"{key}={flat(settings)[key]}" for key in idle if settings.was_set(key)]:
-        log.warning("No effect %s: %s.", why, ", ".join(ignored))
-    placed = read_floor(settings, as_format2)
-    if not channel.from_file:
-        return placed, None
-    return placed, read_trace(channel, encoding, placed.names if placed else (), as_format2)
+    return read_layout(layout, encoding, channel.servers[0], channel.from_file, headings, extras)
 
 
 def load_site(
@@ -85,17 +97,17 @@ def load_site(
     else:
         whole = whole_of(trace, placed and _with_walls(placed, settings), settings)
         roles = whole.machines, whole.wired
-        site = Site(whole.floor.of(*roles), trace.through_best(*roles), whole=whole)
+        site = Site(whole.floor.of(*roles), FileLinks(trace.through_best(*roles)), whole=whole)
         if channel.name == "measured" and settings.network.walls:
             log.warning(
                 "Walls change no link of channel=measured; channel=survey predicts with them."
             )
         if channel.name == "survey":
-            site = surveyed(site, settings).redrawn(settings.seed)
+            site = with_survey_fit(site, settings).redrawn(settings.seed)
         if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
             log.warning("%s has %d rounds, and starts over after them.", channel.file, last)
     if layout or trace or names or site.floor.walls:
-        log.info(understood(site, settings))
+        log.info(describe_site(site, settings))
     if site.survey:
         log.info(site.survey.account)
     return site
@@ -137,7 +149,7 @@ def _with_walls(floor: Floor, settings: Settings) -> Floor:
     return replace(floor, walls=walls)
 
 
-def surveyed(site: Site, settings: Settings) -> Site:
+def with_survey_fit(site: Site, settings: Settings) -> Site:
     """With a fit to its measured links. The site must have positions."""
     assert site.trace is not None
     channel, nodes = settings.channel, np.arange(len(site.floor.names))
@@ -146,10 +158,10 @@ def surveyed(site: Site, settings: Settings) -> Site:
     raised = np.arange(count - whole.trace.access_points, count)
     whole = replace(whole, floor=with_heights(whole.floor, hall, settings.network.layout, raised))
     floor = whole.floor.of(whole.machines, whole.wired)
-    return Site(floor, site.trace, fit_survey(whole, channel), whole)
+    return Site(floor, site.links, fit_survey(whole, channel), whole)
 
 
-def understood(site: Site, settings: Settings) -> str:
+def describe_site(site: Site, settings: Settings) -> str:
     count, position_m = len(site.floor.names), site.floor.position_m
     machines = counted(count, "machine")
     if settings.was_set("network.nodes") and settings.network.nodes != count:
@@ -175,7 +187,7 @@ def understood(site: Site, settings: Settings) -> str:
     return f"Understood: {machines} {floor}; the ES is {server}; {links}."
 
 
-def idle_keys(settings: Settings) -> tuple[tuple[str, ...], str]:
+def ignored_keys(settings: Settings) -> tuple[tuple[str, ...], str]:
     """The keys that have no effect on this kind of floor, and why."""
     if settings.channel.name == "survey":
         return _OF_THE_HALL + _OF_FADING, "with channel=survey"

@@ -10,7 +10,7 @@ from pydantic import Field
 from common.errors import InputError, log
 from common.settings.quantities import Count, Positive, checked
 from common.wireless.channel.survey import FromHall
-from common.wireless.site import surveyed, understood
+from common.wireless.site import describe_site, with_survey_fit
 from relayfl.assess.assumptions import assumptions
 from relayfl.assess.candidates import CandidateSearch, best_spots
 from relayfl.assess.figures import answer, by_option, comparison, option_figures
@@ -71,7 +71,7 @@ def assess(
     result |= sensitivity(scenario, answer(draws), varied, quick, workers)
     result |= {
         "rounds_per_draw": rounds_per_draw(scenario),
-        "floor": understood(scenario.site, scenario.settings).removeprefix("Understood: "),
+        "floor": describe_site(scenario.site, scenario.settings).removeprefix("Understood: "),
         "survey": {"account": survey.account} | fit if survey else None,
         "own_relays": scenario.settings.network.relays is not None,
         "options": {name: option_figures(options[name], draws[name], scenario) for name in options},
@@ -109,7 +109,7 @@ def _predictor(scenario: Scenario) -> SpotPredictor | None:
     if site.trace is None:
         return FromHall(site.floor, settings.channel)
     try:  # measured links say nothing of a new place for the ES, but a fit to them does
-        return site.survey or surveyed(site, settings).survey
+        return site.survey or with_survey_fit(site, settings).survey
     except InputError as error:
         log.warning("No other place for the ES can be tried: %s.", error)
         return None

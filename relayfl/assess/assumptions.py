@@ -5,7 +5,7 @@ from typing import Any
 
 from common.settings import flat
 from common.wireless.floor import Equipment
-from common.wireless.site import idle_keys
+from common.wireless.site import ignored_keys
 from common.wording import si
 from server.round.scenario import Scenario
 
@@ -20,7 +20,7 @@ def assumptions(
     Keys that the user gave, or that have no effect on this floor, are left out.
     """
     values = flat(scenario.settings) | {"assess.rounds_per_day": rounds_per_day}
-    idle, found = idle_keys(scenario.settings)[0], []
+    idle, found = ignored_keys(scenario.settings)[0], []
     for topic, text, keys in _topics(scenario):
         assumed = {key: values[key] for key in keys if key not in given and key not in idle}
         if assumed:

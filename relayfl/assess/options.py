@@ -10,6 +10,7 @@ from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Settings
 from common.wireless.floor import ES
 from common.wireless.floor.trace import Snapshot, Trace
+from common.wireless.link_sources import FileLinks
 from common.wireless.plan import LEFT_OUT
 from common.wireless.site import Site
 from common.wireless.sounding import Sounding, sound, sound_direct
@@ -130,7 +131,7 @@ def _with_spot(site: Site, option: Option, predictor: SpotPredictor, seed: int) 
             nodes[~stay], links.receiver[~stay], gain[~stay]
         )
         by_round = {number: _direct_links(own, stay) for number, own in site.trace.by_round.items()}
-    return Site(floor, Trace(floor.names, links, by_round), offset_db=site.offset_db)
+    return Site(floor, FileLinks(Trace(floor.names, links, by_round)), offset_db=site.offset_db)
 
 
 def _direct_links(links: Snapshot, machines: Mask) -> Snapshot:

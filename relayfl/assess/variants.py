@@ -9,7 +9,7 @@ from common.settings import changed
 from common.wireless.channel.pathloss import between_machines
 from common.wireless.floor.obstacles import Walls
 from common.wireless.floor.walls import MATERIALS
-from common.wireless.site import surveyed
+from common.wireless.site import with_survey_fit
 from relayfl.config.compose import compose_settings
 from server.round.scenario import Scenario
 
@@ -117,7 +117,7 @@ def _in_building(scenario: Scenario, walls: Walls | None, changes: dict[str, str
     site = replace(site, floor=replace(site.floor, walls=walls))
     if site.survey and site.whole:
         whole = replace(site.whole, floor=replace(site.whole.floor, walls=walls))
-        site = surveyed(replace(site, whole=whole), settings)
+        site = with_survey_fit(replace(site, whole=whole), settings)
     return replace(scenario.with_settings(settings), site=site)
 
 

@@ -8,7 +8,7 @@ from hydra.core.hydra_config import HydraConfig
 from common.errors import InputError
 from common.files import Row, utf8, write_atomically
 from common.settings import unset, validated
-from common.wireless.site import idle_keys
+from common.wireless.site import ignored_keys
 from relayfl.assess.assessment import Question, assess
 from relayfl.assess.page import assess_page
 from relayfl.cli.jobs import Job, launch
@@ -36,7 +36,7 @@ def _assess(values: dict[str, Any], job: Job) -> Row:
     # The factory's keys and the presets' keys are assumptions, and not the user's own.
     own = job.given(skip=["experiment/factory", *built_in("radio", "scheduler")])
     # The user is warned only of their own keys that have no effect.
-    idle = list(idle_keys(settings)[0])
+    idle = list(ignored_keys(settings)[0])
     if settings.network.layout or settings.channel.from_file or settings.data.name == "tables":
         idle.append("network.nodes")
     settings = unset(settings, [key for key in idle if key not in own])

@@ -70,14 +70,14 @@ def sufficient_deadline_s(scenario: Scenario, number: int) -> float:
     measurement, settings = scenario.measure(number), scenario.settings
     state, options = measurement.state, settings.scheduler
     if options.name == "optimal" and options.max_hops != 2 and not options.function:
-        airtime_s = ample_airtime_s(state.hop_s(settings.radio), options.max_hops)
+        airtime_s = ample_airtime_s(state.hop_s(settings.radio), options.max_hops, state.access)
         return airtime_s + measurement.sounding_cost.seconds
     plain = {"battery_weight": 0, "age_weight": 0, "objective": "uplink"}
     name = "paper" if options.name == "optimal" else options.name
     fastest = replace(options, name=name, power="max", **plain)  # type: ignore[arg-type]
     unconstrained = replace(state, slot_s=_NO_DEADLINE_S, window_s=2 * _NO_DEADLINE_S)
     plan, _ = schedule(unconstrained, replace(settings, scheduler=fastest))
-    return float(plan.airtime_s.sum()) + measurement.sounding_cost.seconds
+    return state.access.uplink_s(plan.airtime_s) + measurement.sounding_cost.seconds
 
 
 def empty_round_advice(scenario: Scenario, state: ChannelState, rounds: int) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from common.arrays import Mask, Vector
 from common.wireless.modem import TOLERANCE, modem
 from common.wireless.plan import ES
+from common.wireless.pricing import price_packet
 from server.round.planning import Round
 from server.round.workload import Transmission
 from server.scheduling.powers.choice import choice
@@ -41,7 +42,7 @@ def broadcasts(round_: Round, behind: Mask) -> list[Broadcast]:
     ]
 
 
-def hearing(round_: Round, broadcast: Broadcast) -> tuple[Vector, float]:
+def downlink_cost(round_: Round, broadcast: Broadcast) -> tuple[Vector, float]:
     """What each candidate pays for it, and the time that relays take to pass it on.
 
     A relay sends it once for all its children that listened in vain, as the weakest needs it.
@@ -64,9 +65,8 @@ def hearing(round_: Round, broadcast: Broadcast) -> tuple[Vector, float]:
         cheapest = choice(sender, weakest, np.ones(1), np.full(1, float(len(children))))
         limit_s = max(fastest_s.max(), broadcast.seconds)
         power_w = cheapest.least_energy(np.ones(1), limit_s).power_w
-        airtime_s = sender.packet_s / sender.rate_bps_hz(weakest, power_w).item()
-        send_w, listen_w = (np.asarray(each).item() for each in sender.draws_w(weakest, power_w))
-        energy_j[relay] += send_w * airtime_s
-        energy_j[children] += listen_w * airtime_s
-        passing_s += airtime_s
+        packet = price_packet(broadcast.bits, weakest, power_w, radio)
+        energy_j[relay] += packet.send_j
+        energy_j[children] += packet.listen_j
+        passing_s += packet.airtime_s
     return energy_j, passing_s

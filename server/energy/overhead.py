@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Mask, Vector
 from common.wireless.link import drawn_power_w
-from server.energy.downlink import Broadcast, hearing
+from server.energy.downlink import Broadcast, downlink_cost
 from server.round.planning import Round
 
 
@@ -34,13 +34,13 @@ def overhead(
     downlink_j, listening_s = np.zeros((2, len(state)))
     downlink_s = 0.0
     for broadcast in sent:
-        hearing_j, passing_s = hearing(round_, broadcast)
-        downlink_j += hearing_j
+        broadcast_j, passing_s = downlink_cost(round_, broadcast)
+        downlink_j += broadcast_j
         listening_s += broadcast.needed_by[round_.nodes] * broadcast.seconds
         downlink_s += broadcast.seconds + passing_s
     before_s = downlink_s + settings.stragglers.guard_ms / 1e3
     sounding_s = measurement.sounding_cost.seconds
-    duration_s = before_s + compute_s + sounding_s + float(airtime_s.sum())
+    duration_s = before_s + compute_s + sounding_s + state.access.uplink_s(airtime_s)
 
     pilot_w = drawn_power_w(settings.pilot_power_w, radio) * settings.csi.pilot_energy
     children_s = np.bincount(plan.parent.clip(0), airtime_s * (plan.parent >= 0), len(state))

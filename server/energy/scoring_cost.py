@@ -34,7 +34,7 @@ def scoring_cost(
     scenario, plan, state = round_.scenario, round_.plan, round_.measurement.state
     cpus, radio = scenario.processors, scenario.settings.radio
     cycles = scored * scenario.scoring_cycles
-    window_s = max(state.window_s - float(plan.airtime_s.sum()), 1e-12)
+    window_s = max(state.window_s - state.access.uplink_s(plan.airtime_s), 1e-12)
     hz = np.maximum(scenario.cycles, cycles) / window_s
     hz = hz.clip(cpus.thriftiest_hz, cpus.max_hz)
     hz[round_.nodes[plan.taking_part]] = plan.cpu_hz[plan.taking_part]

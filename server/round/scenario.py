@@ -162,7 +162,7 @@ class Scenario:
         nodes = drawn[available[drawn]]
 
         sounding = self.sounder(self.site, nodes, round_, settings)
-        pdr = self.site.trace.pdr(nodes, round_) if self.site.trace else None
+        pdr = self.site.links.pdr(nodes, round_)
         equipped = (self.equipped() & ~ledger.trust.barred(round_))[nodes]
         gain = sounding.estimated_gain / 10 ** (settings.uplink.fade_margin_db / 10)
         gain[:, np.flatnonzero(~equipped)] = 0
@@ -198,7 +198,7 @@ class Scenario:
         if not (deadline_s := self.settings.uplink.fixed_s):
             hop_s = state.hop_s(self.settings.radio)
             hops = self.settings.scheduler.max_hops
-            ample_s = sounding_s + _AUTO_SLACK * ample_airtime_s(hop_s, hops)
+            ample_s = sounding_s + _AUTO_SLACK * ample_airtime_s(hop_s, hops, state.access)
             hurried_s = float((state.cycles / cpus.max_hz).max(initial=0))
             deadline_s = max(min(ample_s, self.usable_s - hurried_s), 0)
         usable_s = self.usable_s

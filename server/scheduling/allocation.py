@@ -60,5 +60,5 @@ def plan_with(
     power_w[sending] = participant_power_w
     rate = state.modem(radio).rate_bps_hz(state.uplinks(parent, radio), participant_power_w)
     airtime_s[sending] = packet_count(parent, aggregate)[sending] * state.packet_s(radio) / rate
-    cpu_hz = cpu_frequency_hz(state, parent, float(airtime_s.sum()))
+    cpu_hz = cpu_frequency_hz(state, parent, state.access.uplink_s(airtime_s))
     return Plan(parent, power_w, airtime_s, cpu_hz, aggregate, note=note)

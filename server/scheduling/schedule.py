@@ -16,7 +16,7 @@ from server.scheduling.allocation import allocate, cpu_frequency_hz
 from server.scheduling.optimal.scheduler import optimal
 from server.scheduling.paper.algorithm2_admission import admit
 from server.scheduling.paper.routings import ROUTINGS
-from server.scheduling.remembering import plan_remembering
+from server.scheduling.stateful_scheduler import plan_with_state
 
 Scheduler = Callable[[ChannelState, Settings], Plan]
 
@@ -31,7 +31,7 @@ def load_scheduler(settings: Settings) -> Scheduler:
     source = plugin(settings, "scheduler.function")
     function = load_once(source)
     if isinstance(function, type):
-        function = partial(plan_remembering, function)
+        function = partial(plan_with_state, function)
 
     def users(state: ChannelState, settings: Settings) -> Plan:
         with source.running():

@@ -37,6 +37,8 @@ _WANTED = (
     "the columns name,x_m,y_m (or id, mac; x and y in mm, cm or ft; latitude, longitude). "
     "Name others with 'network.columns={name: A, x: B, y: C}'"
 )
+EXTRAS = (CPU, BATTERY_J, BATTERY_WH, STOREY)
+"""The columns that a layout may have besides names and positions."""
 _STOREY = re.compile(r"[-−+]?[0-4]?\d([.,]0+)?")
 STOREY_HEIGHT_M = 4.0
 """The height that is assumed for a storey, where a layout has storeys but no heights."""
@@ -49,8 +51,8 @@ def read_layout(
     encoding: str | None = None,
     server: str = SERVER_NAME,
     or_es: bool = False,
-    as_format2: bool = False,
     headings: Mapping[Any, str] | None = None,
+    extras: Collection[Column] = EXTRAS,
 ) -> Floor:
     """The ES is the row named `server` or, with `or_es`, ES. Then it may also stand alone.
 
@@ -71,13 +73,12 @@ def read_layout(
     # Of several columns that could name the nodes, the one that names the ES.
     has_server = (c for c in namers if any(tidy_name(row[c]) == server for row in table))
     namer = next(has_server, namers[0]) if namers[1:] else namers[0]
-    fitted = table.take(CPU, BATTERY_J, BATTERY_WH) if not as_format2 else []
-    storeys = table.take(STOREY) if not as_format2 else []
-    if storeys and not all(_STOREY.fullmatch(row[STOREY]) for row in table):
+    taken = table.take(*extras)
+    if STOREY in taken and not all(_STOREY.fullmatch(row[STOREY]) for row in table):
         heading = table.heading(STOREY)
         log.warning("%s: %s is no storey's number in some row, so no slab counts.", path, heading)
-        storeys = []
-    table.warn_of_ignored([namer, *axes, *unit, *fitted, *storeys])
+        taken.remove(STOREY)
+    table.warn_of_ignored([namer, *axes, *unit, *taken])
     positions = _read_positions(table, namer, axes)
 
     if or_es and server not in positions and SERVER_NAME in positions:
@@ -89,10 +90,9 @@ def read_layout(
     position_m = np.array([*positions.values(), server_position], float)
     if not has_xy:
         position_m[:, :2] = _east_and_north_m(position_m[:, 0], position_m[:, 1])
-    floor = Floor(
-        tuple(positions), position_m, _read_equipment(table, namer, server) if fitted else {}
-    )
-    if storeys:
+    equipment = _read_equipment(table, namer, server) if set(taken) - {STOREY} else {}
+    floor = Floor(tuple(positions), position_m, equipment)
+    if STOREY in taken:
         by_name = {table.name(row[namer], namer): storey_of(table, row[STOREY]) for row in table}
         storey = np.array([by_name[name] for name in (*positions, server)])
         floor = replace(floor, storey=storey)

@@ -32,23 +32,23 @@ _WANTED = (
 )
 
 
-def read_trace(
-    channel: Channel,
-    encoding: str | None = None,
-    also: Collection[str] = (),
-    as_format2: bool = False,
-) -> Trace:
-    """`also` are nodes that belong to the floor even if the file has no link for them."""
+def read_trace(channel: Channel, encoding: str | None = None, also: Collection[str] = ()) -> Trace:
+    """Read `channel.file`. `also` are nodes of the floor for which it may have no link."""
     headings = channel.columns or {}
 
     def fits(table: Table) -> bool:
-        kinds = (is_list, is_matrix) if as_format2 else (is_list, is_matrix, is_walk)
+        kinds = (is_list, is_matrix, is_walk)
         return table.assign(headings, OF_LINKS) and any(is_kind(table) for is_kind in kinds)
 
     wanted = (
         f"{listed(headings.values())} of channel.columns, and {_WANTED}" if headings else _WANTED
     )
-    table = open_table("channel.file", str(channel.file), encoding, fits, wanted, not as_format2)
+    table = open_table("channel.file", str(channel.file), encoding, fits, wanted)
+    return trace_of(table, channel, also)
+
+
+def trace_of(table: Table, channel: Channel, also: Collection[str]) -> Trace:
+    """Read an open table of links, whether it is a list, a matrix or a walk."""
     if is_list(table):
         readings = read_list(table, channel)
     elif is_matrix(table):

@@ -13,7 +13,7 @@ from common.wireless.sounding import sound, sound_direct
 from server.records.folder import RunFolder
 from server.round.ledger import Ledger
 from server.round.scenario import load_scenario
-from server.scheduling.remembering import _decoded, _encoded
+from server.scheduling.stateful_scheduler import _decoded, _encoded
 
 REAL = {"csi__pilots": 2, "csi__age_rounds": 1, "channel__shadowing_correlation_m": 10}
 REMEMBERING = """

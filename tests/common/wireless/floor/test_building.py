@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from surveys import correlated_floor, write_floor
 
 import relayfl
+from common.compat.floors import floor_reader
 from common.errors import InputError
-from common.wireless.floor.links_file import read_trace
 from common.wireless.floor.obstacles import obstruction_db
 from common.wireless.floor.walls import read_walls
 from common.wireless.site import load_site
@@ -233,7 +233,7 @@ def test_cells_that_are_shown_as_percentages(caplog):
     report = plan(*words, "channel.min_pdr=0.5", "scheduler=one_hop")
     assert sorted(node["measured_pdr"] for node in report["nodes"]) == [0.9, 0.95, 0.98]
     assert report["participants"] == 3 and not caplog.text
-    released = read_trace(compose_settings(words).channel, as_format2=True)
+    _, released = floor_reader(2)(compose_settings(words))
     assert released.always.pdr.max() <= 0.01
 
 

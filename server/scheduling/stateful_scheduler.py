@@ -21,7 +21,7 @@ _FACTORIES: dict[str, Any] = {kind.__name__: kind for kind in (int, float, list,
 _BITS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
 
-def plan_remembering(kind: type, state: ChannelState, settings: Settings) -> Any:
+def plan_with_state(kind: type, state: ChannelState, settings: Settings) -> Any:
     scheduler = kind()
     if state.scheduler_state:
         _restore(scheduler, _decoded(json.loads(state.scheduler_state)))
