@@ -84,6 +84,18 @@ class Settings:
 
         Settings that were built in code have no record of that, so any value but the default
         counts.
+
+        Args:
+            key: A dotted key, such as "radio.max_power_dbm".
+
+        Returns:
+            True if the user gave the key, or if its value is not the default.
+
+        Example:
+            >>> import relayfl
+            >>> settings = relayfl.Settings(rounds=5)
+            >>> settings.was_set("rounds"), settings.was_set("radio.max_power_dbm")
+            (True, False)
         """
         value = attrgetter(key)
         return key in self.origin.given or value(self) != value(Settings())
@@ -107,10 +119,12 @@ class Settings:
 
     @property
     def round_s(self) -> float:
+        """Return a round's deadline in seconds, which is infinite with `auto`."""
         return math.inf if self.round_deadline_s == "auto" else self.round_deadline_s
 
     @property
     def pilot_power_w(self) -> float:
+        """Return the transmit power of pilots. By default it is the radio's maximum."""
         dbm = self.csi.pilot_power_dbm
         return self.radio.max_power_w if dbm is None else watts(dbm)
 
