@@ -24,17 +24,14 @@ def locked(folder: Path, holder: str) -> Iterator[None]:
     """
     from filelock import FileLock, Timeout
 
-    lock = FileLock(folder / ".lock", timeout=_LOCK_TIMEOUT_S)
     try:
-        lock.acquire()
+        held = FileLock(folder / ".lock").acquire(_LOCK_TIMEOUT_S)
     except Timeout:
         raise InputError(f"{folder} is in use by {holder} that is still going") from None
     except OSError as error:
         raise InputError(f"{folder}: cannot write there: {error.strerror}") from None
-    try:
+    with held:
         yield
-    finally:
-        lock.release()
 
 
 def write_atomically(path: Path, content: bytes) -> None:

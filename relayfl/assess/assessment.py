@@ -15,7 +15,7 @@ from relayfl.assess.assumptions import assumptions
 from relayfl.assess.candidates import CandidateSearch, best_spots
 from relayfl.assess.figures import answer, by_option, comparison, option_figures
 from relayfl.assess.options import DrawMeans, Option, SpotPredictor, play_draw, rounds_per_draw
-from relayfl.assess.sensitivity import QuickAssessment, sensitivity
+from relayfl.assess.sensitivity import quick_answer, sensitivity
 from relayfl.assess.sentences import details, headline, sentences
 from relayfl.assess.variants import variants
 from relayfl.terminal.advice import empty_round_advice, never_trains_advice
@@ -65,7 +65,7 @@ def assess(
     settings = scenario.settings
     is_random_floor = not (settings.network.layout or settings.channel.from_file)
     links = [] if is_random_floor else search.links_to_measure()
-    quick = QuickAssessment(len(floor.names), options, predictor, question.rounds_per_day)
+    quick = partial(quick_answer, options, predictor, question.rounds_per_day)
     varied = list(variants(scenario, own, radio))
     result = comparison(draws) | asdict(question) | {"made_up": is_random_floor}
     result |= sensitivity(scenario, answer(draws), varied, quick, workers)

@@ -9,11 +9,12 @@ import numpy as np
 
 from common.wireless.channel.survey import FromHall
 from relayfl.assess.figures import Answer, answer, by_option
-from relayfl.assess.options import DrawMeans, Option, SpotPredictor, play_draw
+from relayfl.assess.options import Option, SpotPredictor, play_draw
 from relayfl.assess.variants import TOPICS, Variant, with_offset
 from relayfl.terminal.parallel import run_in_parallel
 from server.round.scenario import Scenario
 
+Assessor = Callable[[Scenario], Answer]
 STEPS_DB = (3, 6, 10, 20, 30)
 _TOTAL_MACHINES, _DRAWS = 400, (10, 24)
 _UNANIMOUS_DRAWS = 6
@@ -21,46 +22,39 @@ _UNANIMOUS_DRAWS = 6
 _GAP = 0.03  # of `optimal`; the verdict asks for a saving of 10%
 
 
-class QuickAssessment:
-    """Calling this with a scenario gives the answer from a few draws of one round each.
+def quick_answer(
+    options: Mapping[str, Option],
+    predictor: SpotPredictor | None,
+    per_day: float,
+    scenario: Scenario,
+) -> Answer:
+    """Answer from a few draws of one round each, with `per_day` rounds a day.
 
-    It leaves out the option of a few relays.
+    The option of a few relays is left out.
     """
+    options = {name: option for name, option in options.items() if name != "few_relays"}
+    site, settings = scenario.site, scenario.settings
+    predictor = site.survey or predictor
+    if site.trace is None:
+        predictor = FromHall(site.floor, settings.channel)
+    scheduler = replace(settings.scheduler, gap=max(settings.scheduler.gap, _GAP))
+    scenario = scenario.with_settings(replace(settings, scheduler=scheduler))
+    by_draw = []
+    for draw in range(_quick_draws(scenario)):
+        by_draw.append(play_draw(scenario, list(options.values()), predictor, draw, max_rounds=1))
+        if len(by_draw) == _UNANIMOUS_DRAWS:
+            answers = {answer(by_option(options, [each], scenario, per_day)) for each in by_draw}
+            if len(answers) == 1:
+                break
+    return answer(by_option(options, by_draw, scenario, per_day))
 
-    def __init__(
-        self,
-        machines: int,
-        options: Mapping[str, Option],
-        predictor: SpotPredictor | None,
-        rounds_per_day: float,
-    ) -> None:
-        self.draws = int(np.clip(_TOTAL_MACHINES // machines, *_DRAWS))
-        self._options = {name: option for name, option in options.items() if name != "few_relays"}
-        self._predictor, self._rounds_per_day = predictor, rounds_per_day
 
-    def __call__(self, scenario: Scenario) -> Answer:
-        site, settings = scenario.site, scenario.settings
-        predictor = site.survey or self._predictor
-        if site.trace is None:
-            predictor = FromHall(site.floor, settings.channel)
-        scheduler = replace(settings.scheduler, gap=max(settings.scheduler.gap, _GAP))
-        scenario = scenario.with_settings(replace(settings, scheduler=scheduler))
-
-        def answer_from(by_draw: list[list[DrawMeans]]) -> Answer:
-            return answer(by_option(self._options, by_draw, scenario, self._rounds_per_day))
-
-        options, by_draw = list(self._options.values()), []
-        for draw in range(self.draws):
-            by_draw.append(play_draw(scenario, options, predictor, draw, max_rounds=1))
-            if len(by_draw) == _UNANIMOUS_DRAWS:
-                answers = {answer_from([each]) for each in by_draw}
-                if len(answers) == 1:
-                    break
-        return answer_from(by_draw)
+def _quick_draws(scenario: Scenario) -> int:
+    return int(np.clip(_TOTAL_MACHINES // len(scenario.names), *_DRAWS))
 
 
 def sensitivity(
-    scenario: Scenario, full: Answer, variants: list[Variant], quick: QuickAssessment, workers: int
+    scenario: Scenario, full: Answer, variants: list[Variant], quick: Assessor, workers: int
 ) -> dict[str, Any]:
     """Assess each variant quickly, and report which ones change the `full` assessment's answer.
 
@@ -96,7 +90,7 @@ def sensitivity(
     weaker_db, stronger_db = run_in_parallel("margins", searches, workers)
     return {
         "variants": rows,
-        "variant_draws": quick.draws,
+        "variant_draws": _quick_draws(scenario),
         "is_close": len(same) > 1 or full.verdict == "unclear",
         "turns_on": list(dict.fromkeys(row["topic"] for row in decisive)),
         "margin_db": {"weaker": weaker_db, "stronger": stronger_db},

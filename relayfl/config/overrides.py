@@ -38,13 +38,7 @@ _NAME_LISTS = (
     "network.relays",
 )
 _COLUMN_MAPS = ("network.columns", "channel.columns")
-_GROUPS = {
-    "radio": "radio",
-    "cpu": "cpu",
-    "channel": "channel",
-    "scheduler": "scheduler",
-    "experiment": "+experiment",
-}
+_GROUPS = ("radio", "cpu", "channel", "scheduler")
 _WRAPPER_IGNORES_GROUPS = ("data", "model", "train", "server", "runtime", "json", "draw", "round")
 _WRAPPER_IGNORES_KEYS = (
     "network.candidates",
@@ -159,7 +153,8 @@ def likely_keys(key: str) -> list[str]:
     """Return up to three keys that the user may have meant by an unknown one."""
     if key.startswith(_OPEN_KEYS):
         return [f"+{key}"]
-    keys = {name: name for name in (*flat(Settings()), *_COMMAND_KEYS)} | _GROUPS
+    keys = {name: name for name in (*flat(Settings()), *_COMMAND_KEYS, *_GROUPS)}
+    keys["experiment"] = "+experiment"
     key = key.replace("-", "_")
     if key in keys:
         return [keys[key]]

@@ -3,9 +3,9 @@
 import logging
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from typing import Any
 
 from joblib import Parallel, delayed
@@ -30,10 +30,9 @@ def run_in_parallel(
     pool = Parallel(min(workers, len(tasks)), "loky", "generator_unordered", batch_size=1)
     results: list[Any] = [None] * len(tasks)
     try:
-        with _progress(stage, done_before, done_before + len(tasks)) as advance:
-            for number, result in pool(delayed(_run_task)(*each) for each in enumerate(tasks)):
-                results[number] = result
-                advance()
+        finished = pool(delayed(_run_task)(*each) for each in enumerate(tasks))
+        for number, result in _with_progress(finished, stage, done_before, len(tasks)):
+            results[number] = result
     except BrokenProcessPool:
         raise RunError("a worker died, perhaps out of memory; run again to go on") from None
     return results
@@ -45,21 +44,18 @@ def _run_task(number: int, task: Callable[[], Any]) -> tuple[int, Any]:
     return number, task()
 
 
-@contextmanager
-def _progress(stage: str, done_before: int, total: int) -> Iterator[Callable[[], None]]:
-    bar, started_s = progress_bar(), time.monotonic()
+def _with_progress(items: Iterable[Any], stage: str, done_before: int, count: int) -> Iterator[Any]:
+    """Yield `count` items, and show a bar on a terminal, or a line now and then elsewhere."""
+    bar, total = progress_bar(), done_before + count
     task = bar.add_task(stage, total=total, completed=done_before, detail="")
-    done, printed_s = done_before, started_s
-
-    def advance() -> None:
-        nonlocal done, printed_s
-        done, now_s = done + 1, time.monotonic()
-        bar.advance(task)
-        if not shows_bars() and (now_s - printed_s > _LINE_EVERY_S or done in (1, total)):
-            left_s = (now_s - started_s) / (done - done_before) * (total - done)
-            remaining = f", about {left_s:.0f} s left" if 1 < done < total else ""
-            say(f"{stage}: {done}/{total}{remaining}")
-            printed_s = now_s
-
+    started_s = printed_s = time.monotonic()
     with bar if shows_bars() else nullcontext():
-        yield advance
+        for done, item in enumerate(items, done_before + 1):
+            yield item
+            bar.advance(task)
+            now_s = time.monotonic()
+            if not shows_bars() and (now_s - printed_s > _LINE_EVERY_S or done in (1, total)):
+                left_s = (now_s - started_s) / (done - done_before) * (total - done)
+                remaining = f", about {left_s:.0f} s left" if 1 < done < total else ""
+                say(f"{stage}: {done}/{total}{remaining}")
+                printed_s = now_s
