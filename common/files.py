@@ -17,6 +17,15 @@ _LOCK_TIMEOUT_S = 15
 
 
 @contextmanager
+def writing_to(place: str | Path) -> Iterator[None]:
+    """Turn an OSError inside the block into an InputError that names `place`, as in "out=runs"."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{place}: cannot write there: {error.strerror}") from None
+
+
+@contextmanager
 def locked(folder: Path, holder: str) -> Iterator[None]:
     """Hold a folder's lock inside the block. The system releases it if the process dies.
 
@@ -24,12 +33,11 @@ def locked(folder: Path, holder: str) -> Iterator[None]:
     """
     from filelock import FileLock, Timeout
 
-    try:
-        held = FileLock(folder / ".lock").acquire(_LOCK_TIMEOUT_S)
-    except Timeout:
-        raise InputError(f"{folder} is in use by {holder} that is still going") from None
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write there: {error.strerror}") from None
+    with writing_to(folder):
+        try:
+            held = FileLock(folder / ".lock").acquire(_LOCK_TIMEOUT_S)
+        except Timeout:
+            raise InputError(f"{folder} is in use by {holder} that is still going") from None
     with held:
         yield
 
@@ -74,6 +82,7 @@ def columns_of(rows: Iterable[Mapping[str, Any]]) -> list[str]:
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write rows atomically as a CSV file, with a column for every key that they have."""
     write_atomically(path, csv_bytes(columns_of(rows), rows, header=True))
 
 
