@@ -30,6 +30,7 @@ class Codec:
     """This is the dtype of the changes that the codec takes and returns."""
 
     def for_downlink(self) -> "Codec":
+        """Return the codec for the ES's broadcast, which uses `compression.downlink`."""
         return replace(self, settings=replace(self.settings, method=self.settings.downlink))
 
     @property
@@ -56,6 +57,7 @@ class Codec:
         return body[self.settings.method] + 4 * self.buffers
 
     def encode(self, change: Weights, rng: np.random.Generator) -> bytes:
+        """Encode a change in exactly `encoded_bytes` bytes. `rng` drives stochastic rounding."""
         method, values = self.settings.method, change[: self.parameters]
         if method == "none":
             return change.astype("<f4", copy=False).tobytes()

@@ -110,6 +110,7 @@ class _Regression:
 
 
 def choose_device(settings: Settings) -> torch.device:
+    """Return the device for `train.device`. On a GPU, also make cuDNN deterministic."""
     wanted = settings.train.device
     has_gpu = wanted != "cpu" and torch.cuda.is_available()
     # On a cluster the workers need the GPUs, and this machine may evaluate on its CPU.

@@ -11,6 +11,8 @@ _DIVERGED_FACTOR = 20
 
 @dataclass(frozen=True)
 class Metric:
+    """This describes a metric: its column in rounds.csv, and how to label and format it."""
+
     column: str
     label: str
     unit: str
@@ -35,6 +37,7 @@ class Metric:
         return "unknown" if value is None else format(value, self.form)
 
     def reaches(self, row: Mapping[str, Any], target: float | None) -> bool:
+        """Return whether the row's value is at least as good as the target."""
         if target is None or row[self.column] is None:
             return False
         return bool(self.sign * row[self.column] >= self.sign * target)

@@ -182,6 +182,7 @@ def validated(kind: Any, values: object, prefix: str = "") -> Any:
 
 
 def parse_settings(values: Mapping[str, Any]) -> Settings:
+    """Check plain, nested values, and return them as `Settings`."""
     return validated(Settings, values)
 
 

@@ -46,6 +46,8 @@ class Rate:
 
 @checked
 class Frame:
+    """These settings describe the link layer's frames, into which an update is split."""
+
     payload_bytes: Maybe[Count] = None
     longest_us: Maybe[Positive] = None
     header_bytes: Whole = 0
@@ -54,6 +56,7 @@ class Frame:
     slot_us: Maybe[Positive] = None
 
     def on_air_s(self, bits: float, bps: float) -> float:
+        """Return the airtime of one frame with this payload, including its preamble and header."""
         return self.preamble_us / 1e6 + (bits + 8 * self.header_bytes) / bps
 
     def room_bits(self, bps: float) -> float:
@@ -89,9 +92,11 @@ class Radio:
 
     @property
     def noise_w(self) -> float:
+        """Return the receiver's noise power over the whole bandwidth."""
         return watts(self.noise_dbm_per_hz + self.noise_figure_db) * self.bandwidth_hz
 
     def conflicts(self) -> dict[str, object]:
+        """Map each message to whether its conflict between this group's values holds."""
         return {
             "radio.min_power_dbm and radio.frame need radio.rates, as in radio=wifi6": (
                 (self.min_power_w or self.frame != Frame()) and not self.rates
@@ -162,6 +167,7 @@ class Cpu:
         return min(max(best_hz, self.slowest_hz), self.max_hz)
 
     def conflicts(self) -> dict[str, object]:
+        """Map each message to whether its conflict between this group's values holds."""
         return {
             "cpu.min_cycles_per_sample exceeds cpu.max_cycles_per_sample": (
                 self.min_cycles_per_sample > self.max_cycles_per_sample

@@ -49,6 +49,7 @@ class Data:
         return [f"data.{key}" for key in keys if getattr(self, key) != getattr(Data, key)]
 
     def conflicts(self) -> dict[str, object]:
+        """Map each message to whether its conflict between this group's values holds."""
         tables = self.name == "tables"
         is_own = tables or self.on_nodes
         return {

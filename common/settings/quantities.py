@@ -51,6 +51,7 @@ def checked(kind: type[T]) -> type[T]:
 
 
 def watts(dbm: float) -> float:
+    """Convert a power from dBm to watts."""
     return 10 ** (dbm / 10 - 3)
 
 

@@ -47,6 +47,7 @@ class Scheduler:
         return f"{self.name}_max" if self.power == "max" else self.name
 
     def conflicts(self) -> dict[str, object]:
+        """Map each message to whether its conflict between this group's values holds."""
         plain = not (self.name == "optimal" or self.function)
         return {
             "scheduler.battery_weight and scheduler.age_weight need scheduler=optimal": (

@@ -45,6 +45,7 @@ class Network:
         return self.candidates or self.nodes
 
     def conflicts(self) -> dict[str, object]:
+        """Map each message to whether its conflict between this group's values holds."""
         return {
             f"network.selection={self.selection}: choose one of {', '.join(SELECTIONS)}, "
             "or file.py:name": self.selection not in SELECTIONS and ":" not in self.selection,
@@ -85,6 +86,7 @@ class Channel:
         return self.name in ("measured", "survey")
 
     def conflicts(self) -> dict[str, object]:
+        """Map each message to whether its conflict between this group's values holds."""
         return {
             f"channel={self.name} needs channel.file": self.from_file and not self.file,
             "channel.file is only read with channel=measured, or with channel=survey, which fills "
@@ -121,6 +123,8 @@ class Downlink:
 
 @checked
 class Csi:
+    """These settings say how channel state information is estimated, and how old it is."""
+
     pilots: Maybe[Count] = None
     pilot_power_dbm: Maybe[Decibel] = None
     pilot_energy: bool = False

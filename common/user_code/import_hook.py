@@ -15,6 +15,7 @@ _redirects: list[Redirect] = []
 
 
 def add(redirect: Redirect) -> None:
+    """Let `redirect` see every absolute import from now on, and install the hook if need be."""
     if redirect not in _redirects:
         _redirects.append(redirect)
     # A hook never changes what it falls back on, so no order of hooks can form a loop.
@@ -23,6 +24,7 @@ def add(redirect: Redirect) -> None:
 
 
 def remove(redirect: Redirect) -> None:
+    """Stop using `redirect`. With the last one, the hook goes too, unless another hook wraps it."""
     if redirect in _redirects:
         _redirects.remove(redirect)
     hook = builtins.__import__

@@ -30,6 +30,7 @@ _VARIABLE = "RELAYFL_OBJECTS_"
 
 
 def is_in_memory(reference: str | None) -> bool:
+    """Return whether a setting's value stands for a Python object, and not for `file.py:name`."""
     return bool(_REFERENCE.fullmatch(reference or ""))
 
 
@@ -81,6 +82,7 @@ class InMemoryObjects:
         return f"<memory-{self._token}>:{re.sub(r'[^0-9A-Za-z_]', '', name) or 'object'}"
 
     def put(self, key: str, value: object) -> None:
+        """Pickle an object for the setting `key`, such as `model.function`."""
         try:
             with (self._folder / key).open("wb") as file:
                 _Pickler(file).dump(value)

@@ -72,6 +72,7 @@ def _package_of(folder: Path) -> str:
 
 
 def import_from(folder: Path, name: str) -> ModuleType:
+    """Import the module `name` from a user's folder, even if another module has that name."""
     add_folder(folder)
     is_plain = _resolves_to(name.partition(".")[0], folder)
     return importlib.import_module(name if is_plain else f"{_package_of(folder)}.{name}")

@@ -31,6 +31,7 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
 
 
 def assess_page(result: Mapping[str, Any], floor: Floor) -> str:
+    """Return the HTML page for the result of `assess`."""
     options = result["options"]
     rows = {}
     for name, (label, shown) in _ROWS.items():

@@ -106,6 +106,7 @@ def run_path(settings: Settings) -> Path:
 
 
 def store_defaults() -> None:
+    """Register the defaults of `Settings` with Hydra, as the config that `conf/` builds on."""
     ConfigStore.instance().store("settings", users_values(Settings()))
 
 

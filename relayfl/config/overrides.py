@@ -128,6 +128,7 @@ def uninterpolated(text: str) -> str:
 
 
 def quoted(text: str) -> str:
+    """Put text in quotes, with Hydra's escapes."""
     return QuotedString(text, Quote.single).with_quotes()
 
 
@@ -169,6 +170,7 @@ def likely_keys(key: str) -> list[str]:
 
 
 def unknown_key(key: str) -> InputError:
+    """Return the error for a key that does not exist, with the keys that may have been meant."""
     if key in _COMMAND_KEYS:
         return InputError(f"{key} is only for relayfl {key.partition('.')[0]}")
     guesses = " or ".join(f"{guess}=" for guess in likely_keys(key))

@@ -27,6 +27,7 @@ _SIDES = ((1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0))
 
 
 def draw_floor(scenario: Scenario, report: dict[str, Any], path: Path) -> None:
+    """Save `floor_figure` in the format that the path's suffix names."""
     figure = floor_figure(scenario, report)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -36,6 +37,7 @@ def draw_floor(scenario: Scenario, report: dict[str, Any], path: Path) -> None:
 
 
 def floor_figure(scenario: Scenario, report: dict[str, Any]) -> Figure:
+    """Draw the nodes by their roles, and their links, for a report from `relayfl plan`."""
     floor, nodes = scenario.site.floor, report["nodes"]
     points = plan_view(floor)
     place = dict(zip((*floor.names, SERVER_NAME), points, strict=True))

@@ -45,6 +45,7 @@ def report_on(paths: Sequence[Path], output: Path | None) -> Path:
 
 
 def write_run_report(folder: RunFolder) -> None:
+    """Write report.html into a run's folder."""
     write_page(_one_run(RunSummary(folder)), folder.path / "report.html")
 
 

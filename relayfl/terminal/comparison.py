@@ -32,6 +32,7 @@ def has_trivial(folder: RunFolder, summary: Row) -> bool:
 
 
 def trivial_answer(folder: RunFolder, summary: Row) -> str:
+    """Say what the trivial answer is, and how it scores."""
     answer = folder.facts["trivial_answer"] if folder.task.name == CLASSIFICATION.name else None
     answer = "the mean" if answer is None else repr(answer)
     return f"always answering {answer} gives {_scores(folder, summary, TRIVIAL)}"

@@ -54,6 +54,7 @@ def _write(level: int, message: str) -> None:
 
 
 def show_logs() -> None:
+    """Print relayfl's log to stderr, with each distinct message only once."""
     log.handlers = [SayOnce(_write)]
     log.propagate = False
     log.setLevel(logging.INFO)
@@ -69,6 +70,7 @@ class _Progress(Progress):
 
 
 def progress_bar() -> Progress:
+    """Return a progress bar, which shows only on a terminal that no other job shares."""
     return _Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(bar_width=40),
@@ -83,6 +85,7 @@ def progress_bar() -> Progress:
 
 
 def print_table(rows: Sequence[Row]) -> None:
+    """Print rows to stdout as aligned columns."""
     columns = columns_of(rows)
     table = Table(*columns, box=None, pad_edge=False)
     for row in rows:

@@ -28,6 +28,7 @@ from common.user_code.seeding import seeded
 
 
 def model_label(settings: Settings) -> str:
+    """Return the name by which messages refer to the model."""
     if settings.model.function:
         return str(plugin(settings, "model.function"))
     return "the built-in model"
@@ -80,6 +81,7 @@ class FlatModel:
             yield
 
     def train_mode(self) -> None:
+        """Put the module in training mode, except for parts that the user froze in eval mode."""
         self.module.train()
         for part in self._frozen:
             part.eval()
@@ -125,6 +127,7 @@ class FlatModel:
         return loss.detach(), dict(zip(self.trained, gradients, strict=True))
 
     def scores(self, test: Samples, weights: Weights) -> dict[str, float]:
+        """Return the task's metrics and the mean loss of these weights on the test samples."""
         return self.scores_of(self.sums(test, weights))
 
     def scores_of(self, sums: Vector) -> dict[str, float]:

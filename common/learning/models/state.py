@@ -111,6 +111,7 @@ class State:
                 )
 
     def size(self, names: Iterable[str] | None = None) -> int:
+        """Return the number of real values in these tensors, or by default in all that are sent."""
         named = self.named()
         return sum(_real(named[name]).numel() for name in (self._sent if names is None else names))
 
@@ -143,12 +144,14 @@ class State:
                 )
 
     def read(self) -> Weights:
+        """Return the tensors that are sent, as one float32 vector."""
         named = self.named()
         parts = [_real(named[name].detach()).reshape(-1).float() for name in self._sent]
         return torch.cat(parts).cpu().numpy()
 
     @torch.no_grad()
     def write(self, weights: Weights) -> None:
+        """Copy a vector from `read` back into the module."""
         named = self.named()
         tensors = [_real(named[name]) for name in self._sent]
         parts = torch.tensor(weights).split([tensor.numel() for tensor in tensors])

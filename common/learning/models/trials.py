@@ -21,6 +21,7 @@ _BATCH = 8
 
 
 def first_samples(model: FlatModel, count: int, start: int = 0) -> tuple[Tensor, Tensor]:
+    """Return `count` test samples from `start` on. A small test set is repeated."""
     test = model.data.test
     return model.tensors_of(test[(start + np.arange(count)) % len(test)])
 
