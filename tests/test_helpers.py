@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -95,5 +96,6 @@ def test_ci_fails_each_kind_of_skip_but_that_for_absent_measurements(tmp_path):
         "def test_data(): pytest.skip('these surveys are not part of the project')\n"
     )
     command = [sys.executable, "-m", "pytest", "--no-skips", "--continue-on-collection-errors"]
+    command += ["-o", f"pythonpath={shlex.quote(str(ROOT / 'tests/support'))}"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
     assert result.returncode == 1 and "2 failed, 1 skipped, 2 errors" in result.stdout

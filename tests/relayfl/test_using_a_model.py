@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from engines import COLUMNS, write_engines
 from harness import play_locally, prepared
-from helpers import ROOT, close
-from helpers import relayfl as command
+from helpers import ROOT, cli, close
 
 import relayfl
 from common.data.dataset import load_dataset
@@ -172,7 +171,7 @@ def test_predict_gives_the_reconstruction_error_of_a_long_export(run, tmp_path):
 @pytest.mark.long
 def test_the_command_writes_a_table_and_refuses_a_file_that_lacks_an_input(run, tmp_path):
     folder = run("plain", STATE)
-    done = command(
+    done = cli(
         "predict", folder.path, SENSORS / "label_in_file/healthy.csv", "-o", "o.csv", cwd=tmp_path
     )
     rows = table(tmp_path / "o.csv")
