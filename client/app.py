@@ -21,10 +21,10 @@ def train(message: Message, context: Context) -> Message:
     if DEVICE_KEY in context.node_config:
         return _ask_device("TakePart", message, context)
     from client.bundle import play
-    from common.protocol.bundles import pack_outcomes, unpack_orders
+    from common.protocol.bundles import pack_answers, unpack_instructions
 
-    outcomes = play(unpack_orders(from_content(message.content)))
-    return Message(to_content(pack_outcomes(outcomes)), reply_to=message)
+    answers = play(unpack_instructions(from_content(message.content)))
+    return Message(to_content(pack_answers(answers)), reply_to=message)
 
 
 def _ask_device(method: str, message: Message, context: Context) -> Message:

@@ -2,8 +2,7 @@
 
 import time
 import traceback
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from client.node import take_part
@@ -12,40 +11,50 @@ from common.learning.objective import choose_device
 from common.protocol import bundles
 from common.protocol.bundles import ReplyOrFailure
 from common.protocol.messages import Reply, TrainInstruction, Update, pack
+from relay.tree import Inboxes, walk_up
 
 TURN_S = 0.5
 """No node begins after this, so the wait for a reply is about one node's training."""
 
 
-def play(orders: Iterable[TrainInstruction]) -> dict[int, ReplyOrFailure]:
-    """Children come before their relays. The ES sends again what is left, in whatever bundle."""
+def play(instructions: Iterable[TrainInstruction]) -> dict[int, ReplyOrFailure]:
+    """Play nodes, children first, until time or room runs out. The ES sends the rest again."""
     deadline_s, size = time.monotonic() + TURN_S, 0
-    inboxes = defaultdict[int, list[Update]](list)
+    inboxes: Inboxes = {}
     replies, failures = dict[int, tuple[int, Reply]](), dict[int, ReplyOrFailure]()
-    for order in orders:
-        if heard := inboxes.pop(order.node, None):
-            order = replace(order, updates=(*order.updates, *heard))
+
+    def within_limits() -> Iterator[TrainInstruction]:
+        for instruction in instructions:
+            yield instruction
+            if size >= bundles.MOST_BYTES or time.monotonic() > deadline_s:
+                return
+
+    def transmit(instruction: TrainInstruction, heard: list[Update]) -> Sequence[Update]:
+        nonlocal size
+        if heard:
+            instruction = replace(instruction, updates=(*instruction.updates, *heard))
             size -= sum(len(update.payload) for update in heard)
         try:
-            reply = _play_node(order)
-        except Exception as error:  # that node's drop-out, and no other's
+            reply = _play_node(instruction)
+        except Exception as error:  # only this node drops out
             traceback.print_exc()
-            failures[order.node] = str(error)
-        else:
-            replies[order.node] = order.parent, reply
-            inboxes[order.parent] += reply.updates
-            size += len(reply.memory) + sum(len(update.payload) for update in reply.updates)
-        if size >= bundles.MOST_BYTES or time.monotonic() > deadline_s:
-            break
-    # An update that its relay has taken here goes no further.
+            failures[instruction.node] = str(error)
+            return ()
+        replies[instruction.node] = instruction.parent, reply
+        size += len(reply.memory) + sum(len(update.payload) for update in reply.updates)
+        return reply.updates
+
+    walk_up(within_limits(), transmit, inboxes)
+    # An update that its relay has already taken here need not travel to the ES.
     return failures | {
         node: pack(reply, updates=reply.updates if parent in inboxes else ())
         for node, (parent, reply) in replies.items()
     }
 
 
-def _play_node(order: TrainInstruction) -> Reply:
-    # Only a cluster's ES may do without.
-    if order.settings.train.device == "cuda" and choose_device(order.settings).type != "cuda":
+def _play_node(instruction: TrainInstruction) -> Reply:
+    settings = instruction.settings
+    # On a cluster the ES may lack a GPU, so each worker checks for itself.
+    if settings.train.device == "cuda" and choose_device(settings).type != "cuda":
         raise RunError("train.device=cuda: PyTorch finds no GPU on this worker")
-    return take_part(order, lambda: order.updates)
+    return take_part(instruction, lambda: instruction.updates)

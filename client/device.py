@@ -43,48 +43,55 @@ class Device(DeviceServicer):
         self.has_moved = False
         """Whether the ES may know this node by an earlier address. A roll call mends that."""
 
-    def take_part(self, order: TrainInstruction) -> Reply:
-        self._check_mode(order.settings)
-        if order.key_of(order.node) != self._presence.node:
-            raise RunError(f"an order for node {order.node} came to node {self._presence.node}")
-        if self.has_moved:
-            raise RunError("it has restarted on another port")
-        if order.settings.data.on_nodes and (not self._own or order.name != self._own.name):
-            raise RunError(f"it has restarted without the data of {order.name}")
-        codec = cached_model(order.settings_json).codec
-        if not self._receive_model(order, codec):
+    def take_part(self, instruction: TrainInstruction) -> Reply:
+        """Train or score, wait for the children, and send the result to the node's parent."""
+        self._check_addressee(instruction)
+        codec = cached_model(instruction.settings_json).codec
+        if not self._receive_model(instruction, codec):
             return Reply(0, 0, lacks_model=True)
-        order = replace(order, weights=self._weights, change_to=None)
-        if order.scoring:
-            return take_part(order, tuple, self._own)
-        store = MemoryStore(self._state / order.run_id)
-        order = replace(order, memory=store.load(order.node, order.round))
-        with self._inbox.opened(order, codec) as slot:
-            gather = partial(self._inbox.gather, slot, order.gather_timeout_s)
-            reply = take_part(order, gather, self._own)
-        store.save(order.node, order.round, reply.memory)
+        instruction = replace(instruction, weights=self._weights, change_to=None)
+        if instruction.scoring:
+            return take_part(instruction, tuple, self._own)
+        store = MemoryStore(self._state / instruction.run_id)
+        instruction = replace(instruction, memory=store.load(instruction.node, instruction.round))
+        with self._inbox.opened(instruction, codec) as slot:
+            gather = partial(self._inbox.gather, slot, instruction.gather_timeout_s)
+            reply = take_part(instruction, gather, self._own)
+        store.save(instruction.node, instruction.round, reply.memory)
 
         troubles = [
             f"left out child {child}: {slot.refused.get(child, 'nothing came in time')}"
-            for child in sorted(order.children.keys() - set(reply.heard))
+            for child in sorted(instruction.children.keys() - set(reply.heard))
         ]
-        if order.parent != ES and reply.updates:
+        if instruction.parent != ES and reply.updates:
             try:
-                deliver(order, reply.updates[0], self._keys, *reply.updates[1:])
+                deliver(instruction, reply.updates, self._keys)
             except UpdateError as error:
                 troubles.append(f"could not deliver to its relay: {error}")
             reply = replace(reply, updates=())
         return replace(reply, memory=b"", trouble="; ".join(troubles)[:2000])
 
-    def _receive_model(self, order: TrainInstruction, codec: Codec) -> bool:
-        """Whether the node now holds, bit for bit, the model that the ES means."""
-        if order.change_to is None:
-            self._weights = order.weights
+    def _check_addressee(self, instruction: TrainInstruction) -> None:
+        node, name, own_node = instruction.node, instruction.name, self._presence.node
+        self._check_mode(instruction.settings)
+        if instruction.key_of(node) != own_node:
+            raise RunError(f"an instruction for node {node} came to node {own_node}")
+        if self.has_moved:
+            raise RunError("it has restarted on another port")
+        if instruction.settings.data.on_nodes and (not self._own or name != self._own.name):
+            raise RunError(f"it has restarted without the data of {name}")
+
+    def _receive_model(self, instruction: TrainInstruction, codec: Codec) -> bool:
+        """Return whether the node now holds, bit for bit, the model that the ES means."""
+        if instruction.change_to is None:
+            self._weights = instruction.weights
             return True
-        if order.weights and len(self._weights) == 4 * codec.size:
-            change = codec.for_downlink().decode(order.weights)
+        if weights_digest(self._weights) == instruction.change_to:  # as in a replayed round
+            return True
+        if instruction.weights and len(self._weights) == 4 * codec.size:
+            change = codec.for_downlink().decode(instruction.weights)
             self._weights = (np.frombuffer(self._weights, "<f4") + change).tobytes()
-        return weights_digest(self._weights) == order.change_to
+        return weights_digest(self._weights) == instruction.change_to
 
     def get_ready(self, settings_json: str) -> Presence:
         manifest = manifest_from_json(settings_json)
@@ -120,9 +127,9 @@ class Device(DeviceServicer):
         )
 
     def _answer(self, work: Callable[[], Reply | Presence], context: grpc.ServicerContext) -> Parts:
-        # There is one model, so one order at a time.
+        # There is one model, so one instruction at a time.
         if not self._busy.acquire(timeout=min(context.time_remaining(), threading.TIMEOUT_MAX)):
-            context.abort(grpc.StatusCode.UNAVAILABLE, "the device is busy with an earlier order")
+            context.abort(grpc.StatusCode.UNAVAILABLE, "the device is busy with earlier work")
         try:
             return Parts(parts=pack(work()))
         except Exception as error:  # the user's model may raise anything, and the ES must hear

@@ -53,6 +53,10 @@ class TrainingError(RunError):
     """The settings or the model ended the run. The runtime still works, and can play another."""
 
 
+class StallError(RunError):
+    """The edge server stood still while it waited for the nodes, so the round can be replayed."""
+
+
 class PlanError(RunError):
     """A plan is impossible: it misses the deadline, exceeds the power limit or is not a tree."""
 

@@ -10,7 +10,7 @@ from common.learning.compression import Codec
 from common.protocol.messages import TrainInstruction, Update, check_group
 
 RoundKey = tuple[str, int, int]
-"""Run id, attempt and round."""
+"""The run's id, the attempt and the round."""
 
 
 class Unexpected(UpdateError):
@@ -21,31 +21,33 @@ class Unexpected(UpdateError):
 class Slot:
     """The inbox for one round."""
 
-    order: TrainInstruction
+    instruction: TrainInstruction
     codec: Codec
     is_open: bool = True
     started: set[int] = field(default_factory=set)
-    accepted: dict[int, tuple[Update, ...]] = field(default_factory=dict)
+    accepted: dict[int, list[Update]] = field(default_factory=dict)
     refused: dict[int, str] = field(default_factory=dict)
 
     @property
     def key(self) -> RoundKey:
-        return self.order.run_id, self.order.attempt, self.order.round
+        return self.instruction.run_id, self.instruction.attempt, self.instruction.round
 
     @property
     def is_complete(self) -> bool:
-        return len(self.accepted) + len(self.refused) == len(self.order.children)
+        return len(self.accepted) + len(self.refused) == len(self.instruction.children)
 
 
 class Inbox:
+    """Hands the updates that the gRPC service receives to the thread that plays the round."""
+
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._slot: Slot | None = None
 
     @contextmanager
-    def opened(self, order: TrainInstruction, codec: Codec) -> Iterator[Slot]:
+    def opened(self, instruction: TrainInstruction, codec: Codec) -> Iterator[Slot]:
         with self._changed:
-            slot = self._slot = Slot(order, codec)
+            slot = self._slot = Slot(instruction, codec)
             self._changed.notify_all()
         try:
             yield slot
@@ -63,7 +65,7 @@ class Inbox:
     def admit(self, key: RoundKey, caller: int, timeout_s: float) -> tuple[Slot, int]:
         """Let the child with this certificate begin to send; also returns its place on the floor.
 
-        It may be ahead of its relay's order, and then waits.
+        It may be ahead of its relay's instruction, and then waits.
         """
 
         def is_decided() -> bool:
@@ -72,11 +74,12 @@ class Inbox:
 
         with self._changed:
             if not self._changed.wait_for(is_decided, timeout_s) or self._slot is None:
-                raise Unexpected("this node has no order for that run and round")
+                raise Unexpected("this node has no instruction for that run and round")
             slot = self._slot
             if slot.key != key or not slot.is_open:
                 raise Unexpected("that round is over")
-            sender = {slot.order.key_of(child): child for child in slot.order.children}.get(caller)
+            planned = slot.instruction
+            sender = {planned.key_of(child): child for child in planned.children}.get(caller)
             if sender is None:
                 raise Unexpected("the sender is not a planned child")
             if sender in slot.started:
@@ -84,16 +87,15 @@ class Inbox:
             slot.started.add(sender)
             return slot, sender
 
-    def accept(self, slot: Slot, update: Update, *more: Update) -> None:
-        """All that a child sent. Raises UpdateError if any of it is malformed or late."""
-        updates = update, *more
-        check_group(updates, slot.order.group_of(update.sender), slot.order.settings)
+    def accept(self, slot: Slot, sender: int, updates: list[Update]) -> None:
+        """Take all that a child sent. Raises UpdateError if any of it is malformed or late."""
+        check_group(updates, slot.instruction.group_of(sender), slot.instruction.settings)
         for each in updates:
             slot.codec.decode(each.payload)
         with self._changed:
             if not slot.is_open:
                 raise Unexpected("that round is over")
-            slot.accepted[update.sender] = updates
+            slot.accepted[sender] = updates
             self._changed.notify_all()
 
     def refuse(self, slot: Slot, sender: int, reason: str) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -50,7 +50,7 @@ class RelayService(RelayServicer):
         round_key = header.run_id, header.attempt, header.round
         slot, sender = self._inbox.admit(round_key, header.sender, patience_s)
         try:
-            self._inbox.accept(slot, *_read(sender, header, chunks, slot))
+            self._inbox.accept(slot, sender, _read(sender, header, chunks, slot))
         except (UpdateError, grpc.RpcError) as error:
             self._inbox.refuse(slot, sender, str(error) or "the transfer broke off")
             raise
@@ -58,7 +58,7 @@ class RelayService(RelayServicer):
 
 def _read(sender: int, first: Header, chunks: Iterator[Chunk], slot: Slot) -> list[Update]:
     most_bytes = slot.codec.encoded_bytes
-    most_updates = 1 if slot.order.aggregate else len(slot.order.group_of(sender))
+    most_updates = 1 if slot.instruction.aggregate else len(slot.instruction.group_of(sender))
     parts = [(first, bytearray())]
     for chunk in chunks:
         if chunk.HasField("header") and len(parts) < most_updates:
@@ -96,16 +96,16 @@ def serve_relay(inbox: Inbox, address: str, keys: Credentials) -> tuple[grpc.Ser
     return server, port
 
 
-def deliver(order: TrainInstruction, update: Update, keys: Credentials, *more: Update) -> None:
-    """Stream updates to the order's relay. Raises UpdateError if they are not accepted."""
+def deliver(instruction: TrainInstruction, updates: Sequence[Update], keys: Credentials) -> None:
+    """Stream updates to the instruction's relay. Raises UpdateError if they are not accepted."""
 
     def chunks() -> Iterator[Chunk]:
-        for each in (update, *more):
+        for each in updates:
             header = Header(
-                run_id=order.run_id,
-                attempt=order.attempt,
-                round=order.round,
-                sender=order.key_of(each.sender),
+                run_id=instruction.run_id,
+                attempt=instruction.attempt,
+                round=instruction.round,
+                sender=instruction.key_of(each.sender),
                 weight=each.weight,
                 members=each.members,
             )
@@ -116,12 +116,13 @@ def deliver(order: TrainInstruction, update: Update, keys: Credentials, *more: U
     tls = grpc.ssl_channel_credentials(keys.authority, keys.key, keys.certificate)
     options = [
         # Whatever the address, only the planned relay's certificate will do.
-        ("grpc.ssl_target_name_override", identity(order.key_of(order.parent))),
+        ("grpc.ssl_target_name_override", identity(instruction.key_of(instruction.parent))),
         ("grpc.enable_http_proxy", 0),
         ("grpc.use_local_subchannel_pool", 1),
     ]
-    with grpc.secure_channel(order.parent_address, tls, options) as channel:
+    with grpc.secure_channel(instruction.parent_address, tls, options) as channel:
         try:
-            RelayStub(channel).Deliver(chunks(), timeout=order.settings.runtime.child_timeout_s)
+            timeout_s = instruction.settings.runtime.child_timeout_s
+            RelayStub(channel).Deliver(chunks(), timeout=timeout_s)
         except grpc.RpcError as error:
             raise UpdateError(f"{error.code().name}: {error.details()}") from None

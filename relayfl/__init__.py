@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from relayfl.api import run
     from relayfl.loading import Run, load
     from relayfl.planning import gains, plan
-    from relayfl.wrapper.apis.messages import OverRelays
+    from relayfl.wrapper.apis.over_relays import OverRelays
     from relayfl.wrapper.mods import name_mod, work_mod
     from server.scheduling.schedule import plan_tree
     from server.scheduling.selection import Roster
@@ -80,7 +80,7 @@ _NAMES_BY_MODULE = {
     "relayfl.api": ("run",),
     "relayfl.loading": ("Run", "load"),
     "relayfl.planning": ("gains", "plan"),
-    "relayfl.wrapper.apis.messages": ("OverRelays",),
+    "relayfl.wrapper.apis.over_relays": ("OverRelays",),
     "relayfl.wrapper.mods": ("name_mod", "work_mod"),
     "server.scheduling.schedule": ("plan_tree",),
     "server.scheduling.selection": ("Roster",),

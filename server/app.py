@@ -32,8 +32,8 @@ def main(grid: Grid, context: Context) -> None:
     options = context.run_config
     with errors_written_to(path_in(options["error-file"])):
         if "answers-file" in options:
-            roll = NodeRegistry(manifest_from_json(str(options["settings"])))
-            found = roll.gather(grid, int(options["count"]))
+            registry = NodeRegistry(manifest_from_json(str(options["settings"])))
+            found = registry.gather(grid, int(options["count"]))
             answers = b"\n".join(pack(presence)[0] for presence in found)
             write_atomically(path_in(options["answers-file"]), answers)
         else:
@@ -70,8 +70,8 @@ def serve(
     torch.set_num_threads(1)  # the nodes have the other cores
     with folder.locked(), one_blas_thread():
         scenario = folder.scenario()
-        carrier: Transport = SimulationTransport(scenario.manifest, folder.memory)
+        transport: Transport = SimulationTransport(scenario.manifest, grid, folder.memory)
         if testbed:
-            carrier = TestbedTransport(scenario.manifest)
+            transport = TestbedTransport(scenario.manifest, grid)
         if not folder.is_finished():
-            RelayStrategy(folder, scenario, carrier, is_last).start(grid)
+            RelayStrategy(folder, scenario, transport, is_last).start(grid)

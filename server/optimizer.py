@@ -3,17 +3,45 @@
 import numpy as np
 
 from common.arrays import Weights
+from common.errors import TrainingError, UpdateError
 from common.learning.compression import Codec
-from common.settings import Server
+from common.randomness import generator
+from common.settings import Server, Settings
 
 Moments = dict[str, np.ndarray]
 _BETA2, _TAU = 0.99, 1e-3
 
 
+def next_model(
+    held: Weights,
+    moments: Moments,
+    change: Weights | None,
+    codec: Codec,
+    settings: Settings,
+    round_: int,
+) -> tuple[Weights, Moments, bytes]:
+    """Return the new global model, the new moments, and the compressed broadcast if there is one.
+
+    The global model is the one that nodes hold. What compression leaves out stays in the moments.
+    """
+    moments = dict(moments)
+    weights = held + moments.pop("unsent") if "unsent" in moments else held
+    if change is not None:
+        weights, moments = step(weights, change, moments, codec.parameters, settings.server)
+    if settings.compression.downlink == "none":
+        return weights, moments, b""
+    rng = generator(settings.seed, "broadcast", round_)
+    try:
+        broadcast, weights, unsent = encoded_step(held, weights, codec.for_downlink(), rng)
+    except UpdateError:
+        raise TrainingError("training diverged; lower the learning rates") from None
+    return weights, moments | {"unsent": unsent}, broadcast
+
+
 def step(
     weights: Weights, change: Weights, moments: Moments, parameters: int, options: Server
 ) -> tuple[Weights, Moments]:
-    """FedAvg, or the update rules of Flower's FedAvgM and FedAdam.
+    """Apply a change as FedAvg does, or by the update rules of Flower's FedAvgM and FedAdam.
 
     Only the first `parameters` entries get momentum. Flower's own classes give it to buffers
     too, which can drive a BatchNorm variance below zero.
@@ -38,7 +66,7 @@ def step(
 def encoded_step(
     held: Weights, wanted: Weights, codec: Codec, rng: np.random.Generator
 ) -> tuple[bytes, Weights, Weights]:
-    """The broadcast, the model that nodes make of it, and what it leaves for the next one."""
+    """Return the broadcast, the model that nodes make of it, and what is left for the next."""
     payload = codec.encode(wanted - held, rng)
     reached = held + codec.decode(payload)
     return payload, reached, wanted - reached

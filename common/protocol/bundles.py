@@ -1,4 +1,4 @@
-"""Many nodes' orders, or what came of them, in one simulated message."""
+"""Many nodes' instructions, or what came of them, in one simulated message."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,34 +16,34 @@ def size_of(parts: Parts) -> int:
     return sum(map(len, parts))
 
 
-def without_shared(order: TrainInstruction, **changes: object) -> Parts:
-    """An order for `pack_orders`."""
-    return pack(order, settings_json="", weights=b"", **changes)
+def without_shared(instruction: TrainInstruction, **changes: object) -> Parts:
+    """An instruction for `pack_instructions`."""
+    return pack(instruction, settings_json="", weights=b"", **changes)
 
 
-def pack_orders(shared: TrainInstruction, orders: Sequence[Parts]) -> Parts:
+def pack_instructions(shared: TrainInstruction, instructions: Sequence[Parts]) -> Parts:
     """The settings and the model are the same for all, and travel once."""
-    return _joined([[shared.settings_json.encode(), shared.weights], *orders])
+    return _joined([[shared.settings_json.encode(), shared.weights], *instructions])
 
 
-def unpack_orders(parts: Parts) -> Iterator[TrainInstruction]:
+def unpack_instructions(parts: Parts) -> Iterator[TrainInstruction]:
     """Each is parsed only when its turn comes."""
-    (settings, weights), *orders = _split(parts)
+    (settings, weights), *instructions = _split(parts)
     settings_json = settings.decode()
     return (
-        unpack(TrainInstruction, order, settings_json=settings_json, weights=weights)
-        for order in orders
+        unpack(TrainInstruction, instruction, settings_json=settings_json, weights=weights)
+        for instruction in instructions
     )
 
 
-def pack_outcomes(outcomes: Mapping[int, ReplyOrFailure]) -> Parts:
-    failures = {node: why for node, why in outcomes.items() if isinstance(why, str)}
-    replies = {node: reply for node, reply in outcomes.items() if not isinstance(reply, str)}
+def pack_answers(answers: Mapping[int, ReplyOrFailure]) -> Parts:
+    failures = {node: why for node, why in answers.items() if isinstance(why, str)}
+    replies = {node: reply for node, reply in answers.items() if not isinstance(reply, str)}
     about = json.dumps([list(replies), list(failures.items())]).encode()
     return _joined([[about], *replies.values()])
 
 
-def unpack_outcomes(parts: Parts) -> dict[int, ReplyOrFailure]:
+def unpack_answers(parts: Parts) -> dict[int, ReplyOrFailure]:
     (about,), *replies = _split(parts)
     nodes, failures = json.loads(about)
     return dict(failures) | dict(zip(nodes, replies, strict=True))

@@ -1,6 +1,6 @@
 """What the ES and the nodes say to each other.
 
-On any carrier a message is a list of byte strings: a JSON header, then raw blobs.
+On any transport a message is a list of byte strings: a JSON header, then raw blobs.
 """
 
 import hashlib
@@ -33,24 +33,31 @@ class Update:
 
 
 @checked
-class TrainInstruction:
-    """One node's part in one round."""
+class Hop:
+    """Where one node sends in one round, and what the emulated world does to its packet."""
+
+    round: int
+    node: Node
+    parent: int
+    aggregate: bool = field(default=True, kw_only=True)
+    late: bool = field(default=False, kw_only=True)
+    """Training ends after the node's slot."""
+    lost: bool = field(default=False, kw_only=True)
+    """The node transmits, and nobody can decode it."""
+
+
+@checked
+class TrainInstruction(Hop):
+    """All that one node needs for its part in one round."""
 
     run_id: Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
     attempt: int
-    """Changes when a run is resumed, so that a repeated round is not taken for a replay."""
-    round: int
-    node: Node
+    """Changes when a round is played again, so that relays tell its updates from the old ones."""
     name: str
-    parent: int
     children: dict[Node, int]
     """The children whose packets will arrive, with their sample counts."""
     settings_json: str = field(repr=False)
-    aggregate: bool = True
-    late: bool = False
-    """Emulated: training ends after the node's slot."""
-    lost: bool = False
-    """Emulated: the node transmits, and nobody can decode it."""
+    """The run's manifest."""
     parent_address: str = ""
     """On the testbed, where the node's relay listens."""
     weights: bytes = field(default=b"", repr=False)
@@ -100,7 +107,7 @@ class Reply:
     memory: bytes = field(default=b"", repr=False)
     updates: tuple[Update, ...] = ()
     lacks_model: bool | None = None
-    """The order had only a change, to a model that the node does not hold. It did nothing."""
+    """The instruction had only a change, to a model that the node does not hold. It did nothing."""
 
 
 @checked

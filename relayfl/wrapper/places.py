@@ -13,11 +13,11 @@ from common.wording import counted, listed, name_hint
 NO_REPLY = "no reply came"
 NodeId = int | str
 """Flower's."""
-Word = str | int | None
+Claim = str | int | None
 """A node's name, its partition id, or None if it has given neither."""
 
 
-class Roll(Protocol):
+class NodeDirectory(Protocol):
     """Who is in the federation."""
 
     def registered(self, chosen: Collection[NodeId]) -> dict[NodeId, str | None]:
@@ -37,7 +37,7 @@ class Places:
         self._is_fixed = bool(settings.network.layout or settings.channel.file)
         self._site = load_site(settings) if self._is_fixed else None
         self._names = list(self._site.floor.names) if self._site else []
-        self._words: dict[NodeId, Word] = {}
+        self._claims: dict[NodeId, Claim] = {}
         self.holders: dict[int, NodeId] = {}
         """The Flower id at each place that was ever taken."""
 
@@ -47,34 +47,34 @@ class Places:
             self._site = load_site(self._settings, tuple(self._names))
         return self._site
 
-    def take(self, roll: Roll, chosen: Collection[NodeId]) -> dict[NodeId, int]:
+    def take(self, directory: NodeDirectory, chosen: Collection[NodeId]) -> dict[NodeId, int]:
         """Place all newcomers, and return the places of the chosen nodes that have one."""
-        registered = roll.registered(chosen)
+        registered = directory.registered(chosen)
         placed, is_first = set(self.holders.values()), not self.holders
-        words: Mapping[NodeId, Word] = {i: w for i, w in registered.items() if i not in placed}
+        claims: Mapping[NodeId, Claim] = {i: w for i, w in registered.items() if i not in placed}
         if self._roll_call:
-            words = self._ask(roll, words.keys())
+            claims = self._ask(directory, claims.keys())
         else:
-            words = {i: word if word in self._names else None for i, word in words.items()}
+            claims = {i: claim if claim in self._names else None for i, claim in claims.items()}
         # Those who name a place come before those who take any.
-        for id_ in sorted(words, key=lambda i: _rank(words[i])):
+        for id_ in sorted(claims, key=lambda i: _rank(claims[i])):
             try:
-                self.holders[self._place_for(words[id_], registered.keys())] = id_
+                self.holders[self._place_for(claims[id_], registered.keys())] = id_
             except InputError as error:
                 if is_first:
                     self.holders.clear()
                     raise
                 log.warning("Flower's node %s is left out: %s.", id_, error)
         if is_first:
-            self._explain(words)
+            self._explain(claims)
         return {id_: place for place, id_ in self.holders.items() if id_ in chosen}
 
-    def _ask(self, roll: Roll, ids: Collection[NodeId]) -> dict[NodeId, Word]:
-        unknown = [id_ for id_ in ids if id_ not in self._words]
-        answers, excuse = roll.call(unknown, self._settings.runtime.start_timeout_s)
-        self._words |= {id_: self._word_of(said) for id_, said in answers.items()}
-        if silent := [id_ for id_ in ids if id_ not in self._words]:
-            if not self._words:
+    def _ask(self, directory: NodeDirectory, ids: Collection[NodeId]) -> dict[NodeId, Claim]:
+        unknown = [id_ for id_ in ids if id_ not in self._claims]
+        answers, excuse = directory.call(unknown, self._settings.runtime.start_timeout_s)
+        self._claims |= {id_: self._claim_of(said) for id_, said in answers.items()}
+        if silent := [id_ for id_ in ids if id_ not in self._claims]:
+            if not self._claims:
                 raise InputError(
                     f"roll_call=True, but no node answered it ({excuse}). The ClientApp needs "
                     "relayfl.name_mod as its first mod, and to start within runtime.start_timeout_s"
@@ -82,9 +82,9 @@ class Places:
             log.warning(
                 "Left out until they answer the roll call: %s (%s).", listed(silent), excuse
             )
-        return {id_: self._words[id_] for id_ in ids if id_ in self._words}
+        return {id_: self._claims[id_] for id_ in ids if id_ in self._claims}
 
-    def _word_of(self, said: Mapping[str, Any]) -> Word:
+    def _claim_of(self, said: Mapping[str, Any]) -> Claim:
         if "name" in said:
             return str(said["name"])
         if isinstance(count := said.get("num-partitions"), int):
@@ -99,9 +99,9 @@ class Places:
             unused = [name for name in numbered(2 * count) if name not in self._names]
             self._names += unused[: count - len(self._names)]
 
-    def _place_for(self, word: Word, online: Collection[NodeId]) -> int:
+    def _place_for(self, claim: Claim, online: Collection[NodeId]) -> int:
         names = self._names
-        if word is None:
+        if claim is None:
             free = [place for place in range(len(names)) if place not in self.holders]
             if not free:
                 self._grow_to(len(names) + 1)
@@ -114,23 +114,23 @@ class Places:
                 f"the federation has {counted(len(online), 'node')}, and the floor only "
                 f"{counted(len(names), 'machine')}; add to its file"
             )
-        if isinstance(word, int):
-            self._grow_to(word + 1)
-            if word >= len(names):
+        if isinstance(claim, int):
+            self._grow_to(claim + 1)
+            if claim >= len(names):
                 machines = counted(len(names), "machine")
-                raise InputError(f"a node has partition-id {word}, but the floor has {machines}")
-        elif word not in names:
-            if self._is_fixed or word in ("", "ES"):
-                hint = name_hint(word, names)
-                raise InputError(f"a node is named {word!r}, and no machine is; {hint}")
-            names.append(word)
-        place = word if isinstance(word, int) else names.index(word)
+                raise InputError(f"a node has partition-id {claim}, but the floor has {machines}")
+        elif claim not in names:
+            if self._is_fixed or claim in ("", "ES"):
+                hint = name_hint(claim, names)
+                raise InputError(f"a node is named {claim!r}, and no machine is; {hint}")
+            names.append(claim)
+        place = claim if isinstance(claim, int) else names.index(claim)
         if self.holders.get(place) in online:
             raise InputError(f"two nodes claim to be {names[place]}; check their node configs")
         return place
 
-    def _explain(self, words: Mapping[NodeId, Word]) -> None:
-        if None in words.values():
+    def _explain(self, claims: Mapping[NodeId, Claim]) -> None:
+        if None in claims.values():
             log.info(
                 "Nodes that give no name stand on the floor in the order in which they registered. "
                 "In simulation that is the order of their partitions. In deployment it may differ "
@@ -140,7 +140,7 @@ class Places:
             log.warning("No node stands at %s so far.", listed(empty))
 
 
-def _rank(word: Word) -> tuple[Any, ...]:
-    if isinstance(word, str):
-        return 1, natural(word)
-    return (2,) if word is None else (0, word)
+def _rank(claim: Claim) -> tuple[Any, ...]:
+    if isinstance(claim, str):
+        return 1, natural(claim)
+    return (2,) if claim is None else (0, claim)

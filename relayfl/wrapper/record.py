@@ -17,7 +17,7 @@ from common.errors import log
 from common.files import Row
 from relayfl.wrapper.contents import NUMPY
 from relayfl.wrapper.workload import AppEstimate
-from server.engine.driver import ClosedRound
+from server.engine.rounds import PlayedRound
 from server.records.checkpoint import Checkpoint
 from server.records.folder import WRAPPED, RunFolder
 from server.records.rows import RoundRows, is_our_column
@@ -40,14 +40,14 @@ class Record:
 
     def commit(
         self,
-        closed: ClosedRound,
+        played: PlayedRound,
         metrics: Mapping[str, Mapping[str, Any]],
         events: list[str],
         model: ArrayRecord,
     ) -> None:
         """`metrics` are the app's, by the prefix that their columns get."""
-        round_ = closed.result.round
-        scores: Row = {"train_loss": None} if math.isnan(closed.totals["train_loss"]) else {}
+        round_ = played.result.round
+        scores: Row = {"train_loss": None} if math.isnan(played.totals["train_loss"]) else {}
         for prefix, record in metrics.items():
             for name, value in record.items():
                 if isinstance(value, Real):
@@ -56,8 +56,8 @@ class Record:
                     log.warning(
                         "The metric %s is no single number: rounds.csv leaves it out.", name
                     )
-        rows = self._rows.of(closed, scores, events)
-        state = Checkpoint(round_.number, np.zeros(0, np.float32), {}, closed.after)
+        rows = self._rows.of(played, scores, events)
+        state = Checkpoint(round_.number, np.zeros(0, np.float32), {}, played.after)
         self._describe(round_).commit(state, rows, _npz(model))
         self._last, self._is_reported = round_, False
 

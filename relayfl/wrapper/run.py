@@ -1,46 +1,55 @@
 """A wrapped run: what the app would send goes in, and who is to get it comes out; then replies."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from flwr.app import ArrayRecord, RecordDict
 
-from common.arrays import Mask
 from common.errors import InputError, RunError, log
-from common.settings import Settings
+from common.protocol.messages import Hop
 from common.settings.wireless import MAX_CANDIDATES
-from common.wireless.plan import ChannelState, Plan
-from common.wireless.pricing import EnergyCost
+from common.wireless.plan import children_first
 from relayfl.terminal.advice import warn_of_absences
-from relayfl.wrapper.places import NodeId, Places, Roll
+from relayfl.wrapper.app import WrappedApp
+from relayfl.wrapper.messages import missing_updates, round_line, round_metrics
+from relayfl.wrapper.places import NO_REPLY, NodeDirectory, NodeId
+from relayfl.wrapper.planning import corrected_plan, schedule_forwarding
 from relayfl.wrapper.record import Record
-from relayfl.wrapper.relaying import Packet, Relays
-from relayfl.wrapper.telling import missing_updates, round_line, round_metrics
+from relayfl.wrapper.transport import Arrival, WrapperTransport
 from relayfl.wrapper.uncharged import Uncharged, in_words
 from relayfl.wrapper.workload import AppEstimate
-from server.energy.accounting import Delivery, as_planned
-from server.engine.driver import ClosedRound, RoundDriver
+from server.energy.accounting import as_planned
+from server.engine.instructions import hop_of
+from server.engine.rounds import PlayedRound, play_round
 from server.records.rows import GUESSED
 from server.round.ledger import Ledger
-from server.round.planning import Round
-from server.round.scenario import Scenario
+from server.round.outcome import Outcome
+from server.round.planning import Round, plan_round
+from server.scheduling.schedule import schedule
 
 
 class WrappedRun:
-    """A round is opened, closed when its replies are in, and committed once it is evaluated."""
+    """One run of a wrapped app, which begins with full batteries.
 
-    def __init__(
-        self, places: Places, estimate: AppEstimate, relays: Relays, record: Record | None
-    ) -> None:
-        self._places, self.estimate, self._relays = places, estimate, relays
-        self._record = record
-        self._driver = RoundDriver(Ledger.opened(0))
-        self.number = 0
-        self.had_candidates = self._is_open = self._was_empty = False
-        self._closed: ClosedRound | None = None
+    A round is opened when the app chooses its nodes, played when their replies are in, and
+    recorded once the app has evaluated it.
+    """
+
+    def __init__(self, app: WrappedApp, count: int = 1) -> None:
+        self.app, self.count = app, count
+        self.estimate = AppEstimate(app.settings, app.weight_key, app.flops_per_sample)
+        self.uncharged = Uncharged()
+        self.has_begun = self.had_candidates = self._was_empty = False
+        self._transport = WrapperTransport(app.settings, app.weight_key if app.averaged else None)
+        self._planner = schedule if app.averaged else schedule_forwarding
+        self._record: Record | None = None
+        self._ledger, self._number = Ledger.opened(0), 0
+        self._opened: Round | None = None
+        self._played: PlayedRound | None = None
         self._place_of: dict[NodeId, int] = {}
         self._asked: dict[int, RecordDict] = {}
         """The round's participants, by their place on the floor, with what they are sent."""
@@ -49,148 +58,164 @@ class WrappedRun:
         self._events: list[str] = []
         self._spent = Counter[str]()
 
+    def begin(self, rounds: int | None = None) -> None:
+        """Announce the run, and prepare its folder. `rounds` is the app's count, if known."""
+        app, settings = self.app, self.app.settings
+        with app.our_turn():
+            label = settings.scheduler.label
+            log.info("Scheduler %s, with the relay hop emulated at the server.", label)
+            log.info(app.relaying)
+            if settings.was_set("rounds") and rounds not in (None, settings.rounds):
+                log.warning("No effect beside num_rounds: rounds=%d.", settings.rounds)
+        if rounds is None:
+            rounds = settings.rounds if settings.was_set("rounds") else 1
+        if settings.out:
+            path = Path(settings.out if self.count == 1 else f"{settings.out}-{self.count}")
+            facts = {"strategy": app.name, "relaying": app.relaying}
+            self._record = Record(path, self.estimate, self._planner, rounds, facts)
+        self.has_begun = True
+
     def open_round(
-        self, roll: Roll, offers: Sequence[tuple[NodeId, RecordDict]], model: ArrayRecord
+        self,
+        directory: NodeDirectory,
+        offers: Sequence[tuple[NodeId, RecordDict]],
+        model: ArrayRecord,
     ) -> set[NodeId]:
-        """The participants among the nodes that the strategy chose."""
-        self.commit()
+        """Plan a round for the nodes that the strategy chose, and return its participants."""
+        if not self.has_begun:
+            self.begin()
         by_id = dict(offers)
         if len(by_id) < len(offers):
             raise RunError("the strategy sends a node several train messages; a plan has one each")
-        self._place_of = self._places.take(roll, by_id.keys())
-        offered = {self._place_of[id_]: by_id[id_] for id_ in by_id if id_ in self._place_of}
-        if len(offered) > MAX_CANDIDATES:
-            raise InputError(
-                f"the strategy chose {len(offered)} nodes; the limit is {MAX_CANDIDATES} a round"
-            )
-        self.number += 1
-        self.estimate.read_sent(offered)
-        round_ = self._plan(self.estimate.scenario(self._places.site))
+        with self.app.our_turn():
+            self._commit()
+            self._place_of = self.app.places.take(directory, by_id.keys())
+            offered = {self._place_of[id_]: by_id[id_] for id_ in by_id if id_ in self._place_of}
+            if len(offered) > MAX_CANDIDATES:
+                limit = f"the limit is {MAX_CANDIDATES} a round"
+                raise InputError(f"the strategy chose {len(offered)} nodes; {limit}")
+            self._number += 1
+            self.estimate.read_sent(offered)
+            scenario = self.estimate.scenario(self.app.places.site)
+            self._ledger = self._ledger.grown_to(len(scenario.names))
+            drawn = np.array(list(offered), np.intp)
+            round_ = plan_round(scenario, self._number, self._ledger, (), drawn, self._planner)
         taking_part = set(round_.nodes[round_.plan.taking_part].tolist())
         self._asked = {node: content for node, content in offered.items() if node in taking_part}
-        self._is_open = True
-        self.had_candidates, self._model = bool(offers), model
+        self._opened, self.had_candidates, self._model = round_, bool(offers), model
         return {id_ for id_, node in self._place_of.items() if node in self._asked}
 
-    def _plan(self, scenario: Scenario, barred: Mask | None = None) -> Round:
-        """Nobody sends to a `barred` candidate, or hears it."""
+    def close_round(
+        self, answers: Mapping[NodeId, RecordDict | str], excuse: str = NO_REPLY
+    ) -> list[Arrival]:
+        """Play the round, and return the packets that reach the ES.
 
-        def planner(state: ChannelState, settings: Settings) -> tuple[Plan, EnergyCost]:
-            if barred is not None:
-                usable = ~barred[:, None] & np.append(~barred, True)
-                state = replace(state, gain=state.gain * usable)
-            return self._relays.planner(state, settings)
-
-        drawn = np.array(sorted(self._place_of.values()), np.intp)
-        return self._driver.open(scenario, self.number, (), drawn, planner)
-
-    def close_round(self, outcomes: Mapping[NodeId, RecordDict | str], excuse: str) -> list[Packet]:
-        """An outcome is a node's reply, or why it has none. `excuse` is for all other nodes."""
-        if not self._is_open:
+        An answer is a node's reply, or why it has none. `excuse` is for all other nodes.
+        """
+        if not self.has_begun:
+            raise InputError("OverRelays cannot aggregate a round that it has not configured")
+        guess, self._opened = self._opened, None
+        if guess is None:
             raise RunError("the strategy aggregated twice for one round that it configured")
-        self._is_open = False
-        contents, troubles = self._by_place(outcomes, excuse)
-        guessed = self._driver.round.scenario
-        replies = self._relays.read(contents, self._asked, guessed.names)
-        self.estimate.read_replies(replies, self._relays.averages)
-        self._plan_again(guessed, self.estimate.scenario(guessed.site))
-        packets, delivery = self._relays.carry(self._driver.round, replies)
-        delivery.troubles = troubles | delivery.troubles
-        self._close(delivery)
-        id_at = {node: id_ for id_, node in self._place_of.items()}
-        return [
-            packet._replace(weights={id_at[node]: w for node, w in packet.weights.items()})
-            for packet in packets
-        ]
+        with self.app.our_turn():
+            by_place = self._by_place(answers, excuse)
+            replies = self._transport.load(by_place, self._asked, guess.scenario.names)
+            self.estimate.read_replies(replies, self.app.averaged)
+            true = self.estimate.scenario(guess.scenario.site)
+            round_ = corrected_plan(guess, true, self._asked, self._ledger, self._planner)
+            outcome = self._play(round_, self._transport.exchange)
+            id_at = {node: id_ for id_, node in self._place_of.items()}
+            return self._transport.arrivals(outcome, id_at)
 
     def _by_place(
-        self, outcomes: Mapping[NodeId, RecordDict | str], excuse: str
-    ) -> tuple[dict[int, RecordDict], dict[int, str]]:
-        contents: dict[int, RecordDict] = {}
-        troubles = dict.fromkeys(self._asked, f"dropped out: {excuse}")
-        for id_, outcome in outcomes.items():
-            node = self._place_of.get(id_)
-            if node is None or node not in self._asked:
-                self.say(f"ignored a reply from Flower's node {id_}, unasked")
-            elif isinstance(outcome, str):
-                troubles[node] = f"dropped out: {outcome}"
+        self, answers: Mapping[NodeId, RecordDict | str], excuse: str
+    ) -> dict[int, RecordDict | str]:
+        found: dict[int, RecordDict | str] = {}
+        for id_, answer in answers.items():
+            if self._place_of.get(id_) in self._asked:
+                found[self._place_of[id_]] = answer
             else:
-                contents[node] = outcome
-                del troubles[node]
-        return contents, troubles
+                self._say(f"ignored a reply from Flower's node {id_}, unasked")
+        return found | {node: excuse for node in self._asked if node not in found}
 
-    def _plan_again(self, guessed: Scenario, true: Scenario) -> None:
-        """With the true work and size, but only for nodes that were sent their message."""
-        same_work = np.array_equal(guessed.cycles, true.cycles)
-        same_samples = np.array_equal(guessed.samples, true.samples)
-        if same_work and same_samples and guessed.payload_bits == true.payload_bits:
-            return
-        round_ = self._plan(true)
-        unasked = ~np.isin(round_.nodes, list(self._asked))
-        if (round_.plan.taking_part & unasked).any():
-            self._plan(true, barred=unasked)
+    def _play(self, round_: Round, exchange: Callable[[list[Hop]], Outcome]) -> Outcome:
+        def aggregate(outcome: Outcome) -> Outcome:  # the app's strategy takes all that arrives
+            arrived = [update for report in outcome.reports.values() for update in report.updates]
+            return replace(outcome, served=[node for each in arrived for node in each.members])
 
-    def _close(self, delivery: Delivery) -> None:
-        round_ = self._driver.round
+        hops = [hop_of(round_, index) for index in children_first(round_.plan.parent)]
+        played = play_round(lambda: (round_, hops), exchange, aggregate, self._ledger)
         if self._place_of and (round_.plan.participants or not self._was_empty):
             warn_of_absences(round_)
             self._was_empty |= not round_.plan.participants
-        self._closed = closed = self._driver.close(delivery)
-        trained = round_.nodes[closed.result.worked].tolist()
-        closed.totals[GUESSED] = int(self.estimate.explain_training(round_.scenario.site, trained))
-        for event in (*closed.events, *missing_updates(closed.result)):
-            self.say(event)
-        self._spent.update(closed.result.energies_j | {GUESSED: closed.totals[GUESSED]})
-        log.info(round_line(closed, self._spent))
+        trained = round_.nodes[played.result.worked].tolist()
+        guessed = {GUESSED: int(self.estimate.explain_training(round_.scenario.site, trained))}
+        self._played, self._ledger = replace(played, totals=played.totals | guessed), played.after
+        for event in (*played.events, *missing_updates(played.result)):
+            self._say(event)
+        self._spent.update(played.result.energies_j | guessed)
+        log.info(round_line(played, self._spent))
+        return played.outcome
 
     def conclude(
-        self, metrics: Mapping[str, Any] | None, model: ArrayRecord | None, uncharged: Uncharged
+        self, metrics: Mapping[str, Any] | None, model: ArrayRecord | None
     ) -> dict[str, Any]:
-        """Note what the strategy made of the closed round. Returns its metrics with ours."""
-        assert self._closed is not None
+        """Note what the strategy made of the played round, and return its metrics with ours."""
+        assert self._played is not None
         self.note("train_", metrics, model)
-        if self._closed.totals["participants"] and model is None:
-            self.say("the strategy made no new model of the updates that arrived")
-        self.tell_of(uncharged)
-        return round_metrics(metrics or {}, self._closed.totals, uncharged.take_metrics())
-
-    def tell_of(self, uncharged: Uncharged) -> None:
-        if news := uncharged.take_news():
-            self.say(news)
-        if uncharged.total:
-            self.estimate.assumptions["uncharged"] = f"{in_words(uncharged.total)}."
+        with self.app.our_turn():
+            if self._played.totals["participants"] and model is None:
+                self._say("the strategy made no new model of the updates that arrived")
+            self._tell_of_uncharged()
+            return round_metrics(metrics or {}, self._played.totals, self.uncharged.take_metrics())
 
     def note(
         self, prefix: str, metrics: Mapping[str, Any] | None, model: ArrayRecord | None = None
     ) -> None:
-        """The app's metrics, under the prefix of their columns, and its newest model."""
-        if metrics and (self._is_open or self._closed):
+        """Keep the app's metrics, under the prefix of their columns, and its newest model."""
+        if metrics and (self._opened or self._played):
             self._metrics[prefix] = dict(metrics)
         self._model = self._model if model is None else model
 
-    def say(self, event: str) -> None:
-        self._events.append(event)
-        log.warning("Round %d: %s.", self.number, event.removesuffix("."))
-
-    def commit(self) -> None:
-        if self._is_open:
-            self._is_open = False
-            self._close(Delivery(as_planned(self._driver.round).conduct))
-            if self._asked:  # without any, the older API skips its aggregate step
-                self.say("the strategy withheld the replies from the relays; charged as planned")
-        closed, metrics, events = self._closed, self._metrics, self._events
-        self._closed = None
-        self._metrics, self._events = {}, []
-        if closed and self._record:
-            self._record.commit(closed, metrics, events, self._model)
-
-    def report_if_due(self) -> None:
-        if self._record:
-            self._record.report_if_due()
+    def record_round(self, may_be_last: bool) -> None:
+        """Record the round. Someone else's loop does not announce its end, hence `may_be_last`."""
+        if not self._number:
+            return
+        with self.app.our_turn():
+            self._tell_of_uncharged()
+            self._commit()
+            if may_be_last and self._record:
+                self._record.report_if_due()
 
     def end(self, is_whole: bool) -> None:
-        """Unless the app ended by itself, a round whose replies never came is not recorded."""
-        self._is_open &= is_whole
-        self.commit()
-        if self._record:
-            self._record.end(is_whole)
+        """End the run. Unless the app ended by itself, a round without replies is not recorded."""
+        with self.app.our_turn():
+            self._tell_of_uncharged()
+            if self.uncharged.total:
+                log.warning("In this run, %s.", in_words(self.uncharged.total))
+            if not is_whole:
+                self._opened = None
+            self._commit()
+            if self._record:
+                self._record.end(is_whole)
+
+    def _tell_of_uncharged(self) -> None:
+        if news := self.uncharged.take_news():
+            self._say(news)
+        if self.uncharged.total:
+            self.estimate.assumptions["uncharged"] = f"{in_words(self.uncharged.total)}."
+
+    def _say(self, event: str) -> None:
+        self._events.append(event)
+        log.warning("Round %d: %s.", self._number, event.removesuffix("."))
+
+    def _commit(self) -> None:
+        unanswered, self._opened = self._opened, None
+        if unanswered:
+            self._play(unanswered, lambda _: Outcome(as_planned(unanswered).reports))
+            if self._asked:  # without any, the older API skips its aggregate step
+                self._say("the strategy withheld the replies from the relays; charged as planned")
+        played, metrics, events = self._played, self._metrics, self._events
+        self._played, self._metrics, self._events = None, {}, []
+        if played and self._record:
+            self._record.commit(played, metrics, events, self._model)

@@ -15,8 +15,8 @@ from common.wireless.site import Site
 from common.wording import listed, si
 from relayfl.wrapper.arrays import Layout, Sent
 from relayfl.wrapper.contents import SAMPLES_KEY, float_count, metric, parts_of, size_bytes
-from relayfl.wrapper.effort import Effort, Training, reported_in, stated_in
-from relayfl.wrapper.relaying import Reply
+from relayfl.wrapper.reported_work import ReportedWork, TrainingCost, reported_in, stated_in
+from relayfl.wrapper.transport import AppReply
 from server.round.equipment import cpus_of
 from server.round.scenario import Scenario, load_scenario
 from server.round.workload import Transmission, Workload, follows_model
@@ -31,14 +31,14 @@ class AppEstimate:
         """Of the nodes that have reported them."""
         self.update_bits = self._weights = 0
         self.assumptions: dict[str, str] = {}
-        self._efforts = defaultdict[int, Effort](Effort)
+        self._reports = defaultdict[int, ReportedWork](ReportedWork)
         self._downlink = [Transmission(8)]
         self._largest_sent_bits = 8
         self._has_replies = False
 
     @property
-    def _training(self) -> Training:
-        return Training(self._settings, self._weights, self._flops)
+    def _training(self) -> TrainingCost:
+        return TrainingCost(self._settings, self._weights, self._flops)
 
     def read_sent(self, sent: Mapping[int, RecordDict]) -> None:
         """Until a reply shows otherwise, it is taken to be like the arrays that go out."""
@@ -47,7 +47,7 @@ class AppEstimate:
         distinct = {id(content): content for content in sent.values()}
         stated = {id_: stated_in(content) for id_, content in distinct.items()}
         for node, content in sent.items():
-            self._efforts[node] = replace(self._efforts[node], stated=stated[id(content)])
+            self._reports[node] = replace(self._reports[node], stated=stated[id(content)])
         largest = max(distinct.values(), key=size_bytes)
         self._largest_sent_bits = 8 * max(size_bytes(largest), 1)
         self._downlink = _transmissions(sent)
@@ -56,10 +56,10 @@ class AppEstimate:
             layout = Layout(largest, Sent(largest), self._settings.compression, averaged=False)
             self.update_bits = layout.bits
 
-    def read_replies(self, replies: Mapping[int, Reply], averaged: bool) -> None:
+    def read_replies(self, replies: Mapping[int, AppReply], averaged: bool) -> None:
         for node, reply in replies.items():
-            stated = self._efforts[node].stated | stated_in(reply.content)
-            self._efforts[node] = Effort(stated, reported_in(reply.content))
+            stated = self._reports[node].stated | stated_in(reply.content)
+            self._reports[node] = ReportedWork(stated, reported_in(reply.content))
             self._read_samples(node, reply.content)
         if not replies:
             return
@@ -90,7 +90,7 @@ class AppEstimate:
             self.samples[node] = round(count)
             if metric(content, SAMPLES_KEY) is None:
                 self.assume("count", f"`{self._weight_key}` is taken for a node's sample count.")
-        elif not self._efforts[node].reported:
+        elif not self._reports[node].reported:
             self.assume(
                 "samples",
                 f"Some replies give no `{self._weight_key}`. Those nodes are charged for one "
@@ -104,9 +104,9 @@ class AppEstimate:
         settings = replace(self._settings, network=network)
         scenario = load_scenario(settings, site, self._workload(nodes))
         cycles, cpus = scenario.cycles.copy(), cpus_of(site.floor, settings)
-        for node, effort in self._efforts.items():
-            if effort.stated or effort.reported:
-                cycles[node] = training.cycles(node, cpus[node], scenario.samples[node], effort)
+        for node, report in self._reports.items():
+            if report.stated or report.reported:
+                cycles[node] = training.cycles(node, cpus[node], scenario.samples[node], report)
         # A processor's range is for work that we counted ourselves.
         return replace(scenario, cycles=cycles, error_factors=dict.fromkeys(scenario.error_factors))
 
@@ -127,7 +127,7 @@ class AppEstimate:
     def explain_training(self, site: Site, trained: list[int]) -> bool:
         """Say how these nodes' training is charged. Returns whether that rests on a guess."""
         training, cpus = self._training, cpus_of(site.floor, self._settings)
-        cases = [(cpus[node], self._efforts[node]) for node in trained]
+        cases = [(cpus[node], self._reports[node]) for node in trained]
         if not cases:
             return False
         if self._flops and not any(follows_model(cpu, self._settings) for cpu in set(cpus)):
@@ -139,7 +139,7 @@ class AppEstimate:
         ways = sorted({training.in_words(*case) for case in cases})
         sentence = f"Training is charged as {'; or as '.join(ways[:3])}"
         sentence += f"; and in {len(ways) - 3} more ways." if ways[3:] else "."
-        if any(not effort.reported for _, effort in cases):
+        if any(not report.reported for _, report in cases):
             sentence += (
                 " A reply's `num-examples` is taken for the node's samples; if it counts batches, "
                 "the figure is too low. relayfl.work_mod measures the true work."
@@ -147,7 +147,7 @@ class AppEstimate:
         if is_guess:
             sentence = f"Computation is a guess. {sentence}"
         self.assume("computation", sentence, logging.WARNING if is_guess else logging.INFO)
-        if stated := sorted({text for _, effort in cases for text in training.conflicts(effort)}):
+        if stated := sorted({text for _, report in cases for text in training.conflicts(report)}):
             self.assume(
                 "conflict",
                 f"The app states {listed(stated)}, which is not what is charged. Correct "

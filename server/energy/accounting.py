@@ -1,9 +1,8 @@
-"""Charge a round: what each candidate did and spent. Every command adds up its energy here."""
+"""Account for what each node did and spent in a round. Every command adds up its energy here."""
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from common.wireless.plan import ES, delivered, gathered, packet_count
 from server.energy.downlink import broadcasts
 from server.energy.overhead import Overhead, overhead
 from server.energy.scoring_cost import ScoringCost, scoring_cost
+from server.round.outcome import NodeReport, Outcome
 from server.round.planning import Round
 
 ENERGIES = {
@@ -29,31 +29,6 @@ def total_energy_j(row: Mapping[str, Any]) -> Any:
     return sum(row[column] for column in ENERGIES)
 
 
-class NodeReport(NamedTuple):
-    """What a node's reply says of its round."""
-
-    packets: int
-    loss: float = math.nan
-    heard: tuple[int, ...] = ()
-    bits: tuple[int, ...] = ()
-    """Of each packet, if they may be smaller than planned."""
-
-
-@dataclass
-class Delivery:
-    """What came back to the ES, by node of the floor."""
-
-    conduct: dict[int, NodeReport] = field(default_factory=dict)
-    served: list[int] = field(default_factory=list)
-    troubles: dict[int, str] = field(default_factory=dict)
-    received_bytes: int = 0
-    scored: list[int] = field(default_factory=list)
-    behind: list[int] = field(default_factory=list)
-    """The nodes that lacked the last round's model."""
-    refused: list[int] = field(default_factory=list)
-    """The nodes that replied with an update that the ES could not use."""
-
-
 class Packet(NamedTuple):
     bits: int
     airtime_s: float
@@ -63,7 +38,7 @@ class Packet(NamedTuple):
 
 @dataclass(frozen=True)
 class RoundResult:
-    """Arrays have an entry for each candidate."""
+    """What each node did and spent in a round. Unless noted, arrays are over the candidates."""
 
     round: Round
     worked: Mask
@@ -74,29 +49,29 @@ class RoundResult:
     """All packets of each candidate that sent one below the planned size."""
     airtime_s: Vector
     link_j: Vector
-    """Its own link's energy, with its relay's listening."""
+    """The energy of the node's own link, with its relay's listening."""
     radio_j: Vector
     """The same joules by whose battery paid them: for sending, and for listening to children."""
     compute_j: Vector
     overhead: Overhead
     scoring: ScoringCost
     has_model: Mask
-    """For each node of the floor: it trained or scored, and so holds the round's model."""
+    """Marks the nodes of the floor that trained or scored, and so hold the round's model."""
     present: Mask
-    """For each node of the floor: it was a candidate, or it scored."""
+    """Marks the nodes of the floor that were candidates, or that scored."""
     idle_j: Vector
-    """For each node of the floor: its processor's draw for the rest of the round."""
+    """What each processor of the floor drew for the rest of the round."""
 
     @property
     def spent_j(self) -> Vector:
-        """For each node of the floor."""
+        """The energy that each node of the floor spent."""
         spent_j = self.scoring.total_j + self.idle_j
         spent_j[self.round.nodes] += self.radio_j + self.overhead.energy_j + self.compute_j
         return spent_j
 
     @property
     def energies_j(self) -> dict[str, float]:
-        """Of all nodes, by the columns of `ENERGIES`."""
+        """The energy of all nodes, by the columns of `ENERGIES`."""
         return {
             "transmit_energy_j": float(self.link_j.sum()),
             "compute_energy_j": float(self.compute_j.sum() + self.scoring.compute_j.sum()),
@@ -122,26 +97,27 @@ class RoundResult:
         return np.select(list(verdicts.values()), list(verdicts), "undelivered").tolist()
 
 
-def as_planned(round_: Round) -> Delivery:
-    """For a round that nobody trains. A deferred update counts, since it arrives a round later."""
+def as_planned(round_: Round) -> Outcome:
+    """Return the outcome if no node fails. A deferred update is served, since it comes later."""
     plan, nodes = round_.plan, round_.nodes
     packets = packet_count(plan.parent, plan.aggregate)
     heard = defaultdict[int, list[int]](list)
     for child in np.flatnonzero((plan.parent >= 0) & ~round_.lost):
         heard[plan.parent[child]].append(int(nodes[child]))
-    conduct = {
+    reports = {
         int(nodes[i]): NodeReport(packets[i], heard=tuple(heard[i]))
         for i in np.flatnonzero(plan.taking_part).tolist()
     }
     served = delivered(plan.parent, round_.lost)
     if round_.scenario.settings.stragglers.late == "drop":
         served &= ~round_.late
-    scored = np.flatnonzero(round_.scenario.scoring_cycles)
-    return Delivery(conduct, nodes[served].tolist(), scored=scored.tolist(), behind=_new(round_))
+    served_nodes = nodes[served].tolist()
+    scored = np.flatnonzero(round_.scenario.scoring_cycles).tolist()
+    return Outcome(reports, served=served_nodes, scored=scored, behind=_nodes_lacking_model(round_))
 
 
-def _new(round_: Round) -> list[int]:
-    """The candidates that the round before did not draw, and that do not score."""
+def _nodes_lacking_model(round_: Round) -> list[int]:
+    """Return the candidates that missed the last broadcast, and so need the whole model."""
     scenario = round_.scenario
     has_all = scenario.settings.network.drawn == len(scenario.names)
     if has_all or not scenario.catch_up_bits or round_.number == 1:
@@ -150,13 +126,13 @@ def _new(round_: Round) -> list[int]:
     return [int(n) for n in np.setdiff1d(round_.nodes, before) if not scenario.scoring_cycles[n]]
 
 
-def account_energy(round_: Round, delivery: Delivery | None = None) -> RoundResult:
-    """Energy is charged on evidence: the node's reply, or a relay's word that it was heard."""
-    delivery = delivery or as_planned(round_)
+def account_energy(round_: Round, outcome: Outcome | None = None) -> RoundResult:
+    """Price a round. A node is charged on evidence: its reply, or its relay's word."""
+    outcome = outcome or as_planned(round_)
     plan, cost, nodes = round_.plan, round_.cost, round_.nodes
-    heard = [child for conduct in delivery.conduct.values() for child in conduct.heard]
-    claimed = dict.fromkeys([*heard, *delivery.served], 1)
-    claimed |= {node: conduct.packets for node, conduct in delivery.conduct.items()}
+    heard = [child for report in outcome.reports.values() for child in report.heard]
+    claimed = dict.fromkeys([*heard, *outcome.served], 1)
+    claimed |= {node: report.packets for node, report in outcome.reports.items()}
     worked = np.isin(nodes, list(claimed))
 
     planned_packets = packet_count(plan.parent, plan.aggregate)
@@ -167,15 +143,15 @@ def account_energy(round_: Round, delivery: Delivery | None = None) -> RoundResu
     send_j = share * cost.send_j
     listen_j = share * cost.listen_j * worked[relay]
     slot_s = plan.airtime_s.copy()  # a silent node's slot passes unused
-    smaller = _smaller_packets(round_, delivery, worked)
+    smaller = _price_short_packets(round_, outcome, worked)
     for index, own in smaller.items():
         _, own_s, send_j[index], listen_j[index] = np.sum(own, axis=0)
         slot_s[index] -= airtime_s[index] - own_s
         airtime_s[index] = own_s
     floor = np.arange(len(round_.scenario.names))
-    scored = np.isin(floor, delivery.scored)
+    scored = np.isin(floor, outcome.scored)
     has_model = scored | np.isin(floor, nodes[worked])
-    sent = broadcasts(round_, has_model & np.isin(floor, delivery.behind))
+    sent = broadcasts(round_, has_model & np.isin(floor, outcome.behind))
     scoring = scoring_cost(round_, sent, scored, worked)
     scoring_s = float(scoring.busy_s.max(initial=0))
     extra = overhead(round_, sent, worked, slot_s, scoring_s)
@@ -188,7 +164,7 @@ def account_energy(round_: Round, delivery: Delivery | None = None) -> RoundResu
     return RoundResult(
         round=round_,
         worked=worked,
-        served=np.isin(nodes, delivery.served),
+        served=np.isin(nodes, outcome.served),
         packets=packets,
         smaller=smaller,
         airtime_s=airtime_s,
@@ -203,8 +179,8 @@ def account_energy(round_: Round, delivery: Delivery | None = None) -> RoundResu
     )
 
 
-def _smaller_packets(round_: Round, delivery: Delivery, worked: Mask) -> dict[int, list[Packet]]:
-    """By candidate. They go at the planned power."""
+def _price_short_packets(round_: Round, outcome: Outcome, worked: Mask) -> dict[int, list[Packet]]:
+    """Price, at the planned power, the packets of each candidate that sent a short one."""
     plan, state, radio = round_.plan, round_.measurement.state, round_.scenario.settings.radio
 
     def priced(index: int, bits: int) -> Packet:
@@ -217,7 +193,7 @@ def _smaller_packets(round_: Round, delivery: Delivery, worked: Mask) -> dict[in
 
     found = {}
     for index, node in enumerate(round_.nodes.tolist()):
-        sizes = delivery.conduct[node].bits if node in delivery.conduct else ()
+        sizes = outcome.reports[node].bits if node in outcome.reports else ()
         if not plan.ideal and any(bits < state.payload_bits for bits in sizes):
             found[index] = [priced(index, bits) for bits in sizes]
     return found

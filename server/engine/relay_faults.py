@@ -5,16 +5,17 @@ import numpy as np
 from common.arrays import Mask
 from common.wireless.plan import subtrees
 from common.wording import listed
-from server.energy.accounting import Delivery, RoundResult
+from server.energy.accounting import RoundResult
 from server.round.ledger import Ledger
+from server.round.outcome import Outcome
 from server.round.trust import Trust
 
 
-def judge(result: RoundResult, delivery: Delivery, before: Ledger) -> tuple[Trust, list[str]]:
-    """The trust from now on, and the events that name each relay that failed."""
+def update_trust(result: RoundResult, outcome: Outcome, before: Ledger) -> tuple[Trust, list[str]]:
+    """Return the trust from now on, and the events that name each relay that failed."""
     round_, trust = result.round, before.trust
     names, nodes, plan = round_.scenario.names, round_.nodes, round_.plan
-    had_updates, failed = _conduct(result, delivery)
+    had_updates, failed = _find_faults(result, outcome)
 
     def on_floor(candidates: Mask) -> Mask:
         return np.isin(np.arange(len(names)), nodes[candidates])
@@ -39,8 +40,8 @@ def judge(result: RoundResult, delivery: Delivery, before: Ledger) -> tuple[Trus
     return after, events
 
 
-def _conduct(result: RoundResult, delivery: Delivery) -> tuple[Mask, Mask]:
-    """The candidates that were sent a child's update, and those that failed in any role.
+def _find_faults(result: RoundResult, outcome: Outcome) -> tuple[Mask, Mask]:
+    """Mark the candidates that were sent a child's update, and those that failed in any role.
 
     A relay also fails by hearing none of its children, as when its port is closed.
     """
@@ -48,6 +49,6 @@ def _conduct(result: RoundResult, delivery: Delivery) -> tuple[Mask, Mask]:
     nodes, parent = round_.nodes, round_.plan.parent
     sent_up = (result.packets > 0) & ~round_.lost & (parent >= 0)
     had_updates = np.isin(np.arange(len(nodes)), parent[sent_up])
-    answered = np.isin(nodes, [node for node in delivery.conduct if node not in delivery.refused])
-    heard_any = np.isin(nodes, [node for node, own in delivery.conduct.items() if own.heard])
+    answered = np.isin(nodes, list(outcome.reports.keys() - outcome.failures.keys()))
+    heard_any = np.isin(nodes, [node for node, own in outcome.reports.items() if own.heard])
     return had_updates, round_.plan.taking_part & (~answered | (had_updates & ~heard_any))

@@ -9,7 +9,7 @@ import numpy as np
 from common.arrays import Vector, Weights
 from common.files import Row
 from common.learning.models.flat import FlatModel
-from server.engine.driver import ClosedRound
+from server.engine.rounds import PlayedRound
 from server.records.checkpoint import Checkpoint
 from server.records.folder import RunFolder
 from server.records.rows import RoundRows
@@ -43,11 +43,11 @@ class Recorder:
         return self._pending.result() if self._pending else False
 
     def record(
-        self, closed: ClosedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
+        self, played: PlayedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
     ) -> None:
         """`sums` are of the nodes that have scored the new model."""
         self.reached_target()
-        self._pending = self._thread.submit(self._write, closed, after, events, sums)
+        self._pending = self._thread.submit(self._write, played, after, events, sums)
 
     def _scores(self, weights: Weights, sums: Mapping[int, Vector]) -> Row:
         if not self._folder.settings.data.on_nodes:
@@ -62,7 +62,7 @@ class Recorder:
         return counts | self._model.scores_of(np.sum([sums[n] for n in sorted(sums)], axis=0))
 
     def _write(
-        self, closed: ClosedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
+        self, played: PlayedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
     ) -> bool:
         scores = self._scores(after.weights, sums)
         was_diverged = self._diverged
@@ -70,8 +70,8 @@ class Recorder:
         if self._diverged and not was_diverged:
             message = f"training has diverged, to a test loss of {scores['loss']:.3g}; "
             events.append(message + "lower train.learning_rate")
-        rows = self._rows.of(closed, scores, events)
-        names, scoring_j = closed.result.round.scenario.names, closed.result.scoring.total_j
+        rows = self._rows.of(played, scores, events)
+        names, scoring_j = played.result.round.scenario.names, played.result.scoring.total_j
         rows["scores"] = [
             {"node": names[node], "samples": int(own[0]), "energy_j": scoring_j[node]}
             | self._model.scores_of(own)

@@ -11,7 +11,7 @@ from common.files import Row
 from common.learning.task import TRIVIAL
 from common.settings import Scheduler
 from server.energy.accounting import RoundResult
-from server.engine.driver import ClosedRound
+from server.engine.rounds import PlayedRound
 from server.round.ledger import Ledger
 from server.round.planning import Planner, Round
 from server.round.scenario import Scenario
@@ -64,19 +64,19 @@ class RoundRows:
         self._planner = planner
         self.clock_s = time.monotonic()
 
-    def of(self, closed: ClosedRound, scores: Row, events: Sequence[str]) -> dict[str, list[Row]]:
-        """For each file. `events` are all the round's, with those of `closed`."""
-        round_ = closed.result.round
-        row = {"round": round_.number} | closed.totals | scores
+    def of(self, played: PlayedRound, scores: Row, events: Sequence[str]) -> dict[str, list[Row]]:
+        """For each file. `events` are all the round's, with those of `played`."""
+        round_ = played.result.round
+        row = {"round": round_.number} | played.totals | scores
         if round_.scenario.settings.report.compare:
-            row |= compare(round_, closed.before, self._planner)
+            row |= compare(round_, played.before, self._planner)
         # From one record to the next, so that the column adds up to the run's time.
         started_s, self.clock_s = self.clock_s, time.monotonic()
         row["wall_s"] = self.clock_s - started_s
         return {
             "rounds": [row],
-            "links": list(_link_rows(closed.result)),
-            "nodes": _node_rows(closed.result, closed.after),
+            "links": list(_link_rows(played.result)),
+            "nodes": _node_rows(played.result, played.after),
             "events": [{"message": event} for event in events],
         }
 

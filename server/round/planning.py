@@ -1,7 +1,7 @@
 """A planned round: the channel, the plan, and what the emulated world does to it."""
 
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,8 @@ Planner = Callable[[ChannelState, Settings], tuple[Plan, EnergyCost]]
 
 @dataclass(frozen=True)
 class Round:
+    """A round's plan, with the channel that it was made for. Masks are over the candidates."""
+
     scenario: Scenario
     measurement: Measurement
     plan: Plan
@@ -40,7 +42,7 @@ class Round:
 
     @property
     def arrives(self) -> Mask:
-        """Candidates whose parent will get a packet. A late relay still forwards its children's."""
+        """Mark the candidates whose parent gets a packet. A late relay still forwards others'."""
         parent = self.plan.parent
         arrives = self.plan.taking_part & ~self.late & ~self.lost
         for node in children_first(parent):
@@ -48,8 +50,13 @@ class Round:
                 arrives[parent[node]] = not self.lost[parent[node]]
         return arrives
 
+    def samples_of(self, candidates: Iterable[int]) -> dict[int, int]:
+        """Return the sample counts of these candidates, by node of the floor."""
+        nodes = (int(self.nodes[candidate]) for candidate in candidates)
+        return {node: int(self.scenario.samples[node]) for node in nodes}
+
     def parent_node(self, candidate: int) -> int:
-        """A participant's parent as a node of the floor, or ES."""
+        """Return a participant's parent as a node of the floor, or ES."""
         parent = self.plan.parent[candidate]
         return ES if parent == ES else int(self.nodes[parent])
 
@@ -62,7 +69,10 @@ def plan_round(
     drawn: Indices | None = None,
     planner: Planner = schedule,
 ) -> Round:
-    """`drawn` are the candidates, if they are not to come from `network.selection`."""
+    """Measure the channel, plan, and draw who is late and whose packet is lost.
+
+    `drawn` are the candidates, if they are not to come from `network.selection`.
+    """
     settings = scenario.settings
     measurement = scenario.measure(number, ledger, offline, drawn)
     started_s = time.perf_counter()

@@ -1,1 +1,1 @@
-"""How orders reach the nodes, and replies the ES, on each of Flower's runtimes."""
+"""How instructions reach the nodes, and replies the ES, on each of Flower's runtimes."""

@@ -1,7 +1,7 @@
-"""Which SuperNode is which machine. One that misses a round must answer a call again."""
+"""The register of which SuperNode is which machine."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from logging import WARNING
 
 from flwr.app import Message, MessageType
@@ -10,7 +10,7 @@ from flwr.serverapp import Grid
 
 from common.data.on_nodes.membership import place_of, with_member
 from common.data.recordings.names import is_machine_name
-from common.errors import RunError, UpdateError
+from common.errors import RunError, StallError, UpdateError
 from common.protocol.credentials import identity
 from common.protocol.flower_records import to_content
 from common.protocol.messages import Presence, unpack
@@ -24,18 +24,20 @@ _REFUSED_RECALL_S = 30.0  # each call has the node read its data again
 
 
 def ask(runtime: Runtime, call: Callable[[], T]) -> T:
+    """Call the SuperLink, and raise StallError if it does not answer in time."""
     try:
         return within(runtime.reply_timeout_s, call)
     except TimeoutError:
-        raise RunError("the SuperLink did not answer within runtime.reply_timeout_s") from None
+        raise StallError("the SuperLink did not answer within runtime.reply_timeout_s") from None
 
 
 class NodeRegistry:
+    """Finds the nodes by a roll call, and keeps their answers by place on the floor."""
+
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, self.settings = manifest, manifest.settings
         self.flower_id: dict[int, int] = {}
         self.presence: dict[int, Presence] = {}
-        """Both by place on the floor."""
         self.refused: set[int] = set()
         """The places whose node has answered that it cannot take part."""
         self.complaint = ""
@@ -43,7 +45,7 @@ class NodeRegistry:
         self._next_call_s: dict[int, float] = {}
 
     def gather(self, grid: Grid, count: int) -> list[Presence]:
-        """Before there is an agreement: wait for `count` nodes, and for any that was called."""
+        """Wait for `count` nodes, and for any that was called, to describe their data."""
         found: dict[int, Presence] = {}
         deadline_s = time.monotonic() + self.settings.runtime.start_timeout_s
 
@@ -68,6 +70,11 @@ class NodeRegistry:
             except UpdateError as error:
                 self._complain(flower_id, error)
         self._call(grid, set(self.flower_id.values()))
+
+    def forget(self, places: Collection[int]) -> None:
+        """Make these nodes answer a roll call before they get another instruction."""
+        for place in places:
+            del self.flower_id[place]
 
     def silence(self) -> RunError:
         return RunError(f"no node answered within runtime.start_timeout_s. {self.complaint}")
@@ -98,7 +105,7 @@ class NodeRegistry:
         log(WARNING, self.complaint)
 
     def _enrol(self, flower_id: int, presence: Presence) -> None:
-        """A node with data of its own stands where its name does, whatever its keys."""
+        """Give a node its place. One with its own data stands where its name does."""
         place, member = presence.node, None
         if self.settings.data.on_nodes:
             self._next_call_s[flower_id] = time.monotonic() + _REFUSED_RECALL_S

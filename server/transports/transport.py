@@ -1,85 +1,101 @@
-"""What the strategy needs from a runtime: deliver a round's orders, and bring back replies."""
+"""What the strategy needs from a runtime, and the helpers that both of Flower's runtimes use."""
 
 import re
 import threading
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
-from flwr.app import Message
+from flwr.app import ConfigRecord, Error, Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 
 from common.errors import RunError, UpdateError
+from common.protocol.bundles import ReplyOrFailure, size_of
 from common.protocol.flower_records import from_content
-from common.protocol.messages import Parts, Reply, TrainInstruction, unpack
+from common.protocol.messages import Parts, Reply, TrainInstruction, pack, unpack
 from common.state.manifest import Manifest
-from server.energy.accounting import Delivery, NodeReport
+from server.round.outcome import NodeReport, Outcome
 
 EXPIRED = (3, 4)  # the error codes that Flower sends for a message, and a reply, that expired
 T = TypeVar("T")
 
 
-@dataclass
-class Answers:
-    """Every node that got an order is in `replies` or in `failures`."""
-
-    replies: dict[int, Reply] = field(default_factory=dict)
-    failures: dict[int, str] = field(default_factory=dict)
-    received_bytes: int = 0
-    behind: list[int] = field(default_factory=list)
-    """The nodes that had to be sent the whole model, and not its change."""
-
-    def delivery(self, served: list[int]) -> Delivery:
-        conduct = {node: NodeReport(r.packets, r.loss, r.heard) for node, r in self.replies.items()}
-        troubles = {node: reply.trouble for node, reply in self.replies.items() if reply.trouble}
-        troubles |= {node: f"dropped out: {why}" for node, why in self.failures.items()}
-        refused = sorted(self.failures.keys() & self.replies.keys())
-        return Delivery(
-            conduct, served, troubles, self.received_bytes, behind=self.behind, refused=refused
-        )
-
-
 class Transport(Protocol):
+    """Carries messages between the strategy and the nodes, and updates from child to relay.
+
+    The strategy addresses a node by its place on the floor. The transport finds its SuperNode.
+    """
+
     @property
     def manifest(self) -> Manifest:
-        """With `data.on_nodes`, `offline` brings their machines up to date."""
+        """The run's manifest. With `data.on_nodes`, `offline` brings its members up to date."""
 
     @property
-    def absent(self) -> Collection[int]:
-        """The nodes that cannot be given an order, as far as is known without asking."""
+    def behind(self) -> Sequence[int]:
+        """The nodes that the last exchange had to send the whole model, and not its change."""
 
-    def offline(self, grid: Grid) -> Collection[int]:
-        """The nodes that do not answer now. The first call waits for the runtime."""
+    def offline(self) -> Collection[int]:
+        """Return the nodes that do not answer now. The first call waits for the runtime."""
+
+    def absent(self) -> Collection[int]:
+        """Return the nodes that cannot be sent a message. Only after a stall does this ask them."""
 
     def model_changed(self, change: bytes) -> None:
-        """With `compression.downlink`: what makes the last model into the next orders' one."""
+        """Note the compressed change that turns the last model into the next one."""
 
-    def begin(self, orders: Sequence[TrainInstruction]) -> list[Message]:
-        """The messages that begin a round. Each order comes after those of its children."""
+    def exchange(self, messages: Sequence[Message]) -> list[Message]:
+        """Deliver the messages, which list children first. Return one reply or error for each.
 
-    def send_and_receive(self, messages: Iterable[Message], grid: Grid) -> list[Message]:
-        """The replies that came before the deadline."""
-
-    def answers(self, replies: Iterable[Message]) -> Answers:
-        """What the round's replies say."""
+        Only a node that sends to the ES has updates in its reply. Raises StallError if the ES
+        itself stood still and updates were lost.
+        """
 
 
-def read_answers(sent: Mapping[int, Message], received: Iterable[Message]) -> Answers:
-    """Match replies to nodes by message id, which drops late, stray and repeated ones."""
-    by_id = {m.metadata.reply_to_message_id: m for m in reversed(list(received))}
-    answers = Answers()
-    for node, message in sent.items():
+def message_for(instruction: TrainInstruction) -> Message:
+    """Wrap an instruction for `Transport.exchange`."""
+    return Message(_content(pack(instruction)), instruction.node, MessageType.TRAIN)
+
+
+def instruction_in(message: Message) -> TrainInstruction:
+    return unpack(TrainInstruction, _parts(message))
+
+
+def reply_to(message: Message, answer: ReplyOrFailure) -> Message:
+    """Wrap a node's packed reply, or the reason that it has none, for the strategy."""
+    if isinstance(answer, str):
+        return Message(Error(0, answer), reply_to=message)
+    return Message(_content(answer), reply_to=message)
+
+
+def read_replies(replies: Iterable[Message], behind: Sequence[int] = ()) -> Outcome:
+    """Return what an exchange's replies say. A malformed reply is its node's failure."""
+    reports, failures, received_bytes = {}, {}, 0
+    for message in replies:
+        node = message.metadata.src_node_id
         try:
-            reply = by_id.get(message.metadata.message_id)
-            if reply is None or (reply.has_error() and reply.error.code in EXPIRED):
-                raise UpdateError("no reply within runtime.reply_timeout_s")
-            parts = parts_of(reply)
-            answers.received_bytes += sum(map(len, parts))
-            answers.replies[node] = unpack(Reply, parts)
+            if message.has_error():
+                raise UpdateError(message.error.reason)
+            received_bytes += size_of(_parts(message))
+            reply = unpack(Reply, _parts(message))
+            if reply.lacks_model:
+                raise UpdateError("it says that it lacks the model that it was sent")
         except UpdateError as error:
-            answers.failures[node] = str(error)
-    return answers
+            failures[node] = str(error)
+            continue
+        reports[node] = NodeReport(
+            reply.packets, reply.loss, reply.heard, reply.trouble, reply.updates
+        )
+    return Outcome(reports, failures, received_bytes, tuple(behind))
+
+
+def _content(parts: Parts) -> RecordDict:
+    # These messages never leave the ES, and a ConfigRecord is far quicker to make than arrays.
+    return RecordDict({"relayfl": ConfigRecord({"parts": parts})})
+
+
+def _parts(message: Message) -> Parts:
+    record: Any = message.content["relayfl"]
+    return record["parts"]
 
 
 def parts_of(message: Message) -> Parts:
@@ -89,7 +105,7 @@ def parts_of(message: Message) -> Parts:
 
 
 def error_text(message: Message) -> str:
-    """The client's own words, which Flower and Ray wrap in a class name and a traceback."""
+    """Return the client's own words, which Flower and Ray wrap in a class name and a traceback."""
     words = re.split(r"Message: |:<'", str(message.error.reason))[-1].removesuffix("'>")
     return one_line(words)
 
@@ -99,7 +115,7 @@ def one_line(words: str) -> str:
 
 
 def within(timeout_s: float, call: Callable[[], T]) -> T:
-    """Raises TimeoutError and abandons the call. Flower's own calls try again without end."""
+    """Make a call, or abandon it and raise TimeoutError. Flower's calls retry without end."""
     outcome = Future[T]()
 
     def run() -> None:

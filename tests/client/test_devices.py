@@ -10,7 +10,6 @@ from helpers import ROOT, close
 from common.errors import RunError
 from common.protocol.flower_records import from_content
 from relayfl.launch.docker import compose_file
-from server.records.folder import RunFolder
 
 
 @pytest.mark.parametrize(
@@ -124,18 +123,6 @@ def test_no_call_into_flower_outlasts_the_deadline(call, bench, monkeypatch):
     with pytest.raises(RunError, match="SuperLink did not answer"):
         bench.play("runtime.reply_timeout_s=0.5", nodes=[0])
     over.set()
-
-
-def test_a_round_that_the_superlink_spoilt_is_not_recorded(bench, monkeypatch):
-    over = threading.Event()
-
-    def meddle(order, work):
-        monkeypatch.setattr(bench.grid, "pull_messages", lambda _: over.wait(120) and [])
-
-    with pytest.raises(RunError, match="SuperLink stood still"):
-        bench.play("runtime.reply_timeout_s=5", meddle=meddle)
-    over.set()
-    assert RunFolder(bench.home / "run").last_round() == 0
 
 
 def test_a_relay_that_restarts_unnoticed_on_another_port_is_found_again(bench):

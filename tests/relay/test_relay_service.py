@@ -31,9 +31,8 @@ def relay(tmp_path):
     make_keys(tmp_path, 4)
     keys, inbox = [Credentials.read(tmp_path / f"sn-{node}") for node in range(4)], Inbox()
     server, port = serve_relay(inbox, "127.0.0.1:0", keys[0])
-    order = TrainInstruction(
-        "abc", 7, 5, 0, "S0", -1, {1: 30, 2: 40}, manifest_to_json(Manifest(configured()))
-    )
+    settings_json = manifest_to_json(Manifest(configured()))
+    order = TrainInstruction(5, 0, -1, "abc", 7, "S0", {1: 30, 2: 40}, settings_json)
     child = replace(order, node=1, parent=0, children={}, parent_address=f"127.0.0.1:{port}")
     yield SimpleNamespace(keys=keys, inbox=inbox, order=order, child=child)
     server.stop(0)
@@ -41,17 +40,17 @@ def relay(tmp_path):
 
 def test_one_update_from_a_child_and_no_replay(relay):
     with relay.inbox.opened(relay.order, CODEC) as slot:
-        deliver(relay.child, GOOD, relay.keys[1])
+        deliver(relay.child, [GOOD], relay.keys[1])
         with pytest.raises(UpdateError, match="already sent"):
-            deliver(relay.child, GOOD, relay.keys[1])
+            deliver(relay.child, [GOOD], relay.keys[1])
         assert relay.inbox.gather(slot, 0.1) == [GOOD]  # node 2 is left out
         with pytest.raises(UpdateError, match="round is over"):
-            deliver(relay.child, Update(2, (2,), 40.0, GOOD.payload), relay.keys[2])
+            deliver(relay.child, [Update(2, (2,), 40.0, GOOD.payload)], relay.keys[2])
 
 
 def test_a_child_may_be_ahead_of_its_relays_order(relay):
     with ThreadPoolExecutor() as pool:
-        sending = pool.submit(deliver, relay.child, GOOD, relay.keys[1])
+        sending = pool.submit(deliver, relay.child, [GOOD], relay.keys[1])
         with pytest.raises(TimeoutError):
             sending.result(0.5)
         with relay.inbox.opened(replace(relay.order, children={1: 30}), CODEC) as slot:
@@ -72,7 +71,7 @@ def test_a_child_may_be_ahead_of_its_relays_order(relay):
 def test_a_malformed_update_is_refused_and_not_waited_for(changes, complaint, relay):
     with relay.inbox.opened(replace(relay.order, children={1: 30}), CODEC) as slot:
         with pytest.raises(UpdateError, match=complaint):
-            deliver(relay.child, replace(GOOD, **changes), relay.keys[1])
+            deliver(relay.child, [replace(GOOD, **changes)], relay.keys[1])
         assert slot.is_complete and not slot.accepted
 
 
@@ -88,17 +87,17 @@ def test_callers_who_are_not_the_planned_child(relay, tmp_path):
         (relay.child, replace(GOOD, sender=3), relay.keys[3], "not a planned child"),
         (relay.child, GOOD, foreign, "UNAVAILABLE"),
         (replace(relay.child, round=4), GOOD, relay.keys[1], "round is over"),
-        (replace(hurried, run_id="def"), GOOD, relay.keys[1], "DEADLINE|no order|CANCELLED"),
-        (replace(hurried, attempt=6), GOOD, relay.keys[1], "DEADLINE|no order|CANCELLED"),
+        (replace(hurried, run_id="def"), GOOD, relay.keys[1], "DEADLINE|no instr|CANCELLED"),
+        (replace(hurried, attempt=6), GOOD, relay.keys[1], "DEADLINE|no instr|CANCELLED"),
         # The child, in turn, talks only to the relay that was planned.
         (replace(relay.child, parent=3), GOOD, relay.keys[1], "UNAVAILABLE"),
     ]
     with relay.inbox.opened(relay.order, CODEC) as slot:
         for order, update, keys, complaint in attempts:
             with pytest.raises(UpdateError, match=complaint):
-                deliver(order, update, keys)
+                deliver(order, [update], keys)
         assert not slot.started
-        deliver(relay.child, GOOD, relay.keys[1])
+        deliver(relay.child, [GOOD], relay.keys[1])
         assert relay.inbox.gather(slot, 0) == [GOOD]
 
 
@@ -118,7 +117,7 @@ def test_no_certificate(relay):
 def test_a_50_mb_update(relay):
     update = replace(GOOD, payload=np.arange(12_500_000, dtype="<f4").tobytes())
     with relay.inbox.opened(relay.order, Codec(Compression(), 12_500_000, 0)) as slot:
-        deliver(relay.child, update, relay.keys[1])
+        deliver(relay.child, [update], relay.keys[1])
         assert relay.inbox.gather(slot, 0) == [update]
 
 

@@ -9,13 +9,12 @@ from flwr.app import ConfigRecord, Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 
 from relayfl.wrapper.apis.hooks import Hooks
-from relayfl.wrapper.emulation import Emulation
 from relayfl.wrapper.mods import ROLL_CALL
 from relayfl.wrapper.places import NO_REPLY, NodeId
 from server.transports.transport import error_text
 
 
-class GridRoll:
+class GridDirectory:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
 
@@ -46,8 +45,8 @@ class GridRoll:
 class GridWatch:
     """Counts all traffic but the roll call, and what a configure step has announced."""
 
-    def __init__(self, emulation: Emulation) -> None:
-        self._emulation, self._inside = emulation, threading.local()
+    def __init__(self, count: Callable[[RecordDict, bool], None]) -> None:
+        self._add, self._inside = count, threading.local()
         self.grid: Grid | None = None
         self._hooks: Hooks | None = None
         self._announced: dict[str, set[tuple[int, str, bool]]] = {}
@@ -110,4 +109,4 @@ class GridWatch:
             if announced := next((s for s in self._announced.values() if entry in s), None):
                 announced.remove(entry)
             else:
-                self._emulation.uncharged.add(message.content, is_reply)
+                self._add(message.content, is_reply)

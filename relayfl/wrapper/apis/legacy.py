@@ -10,27 +10,38 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
 from common.wording import listed
-from relayfl.wrapper.apis.proxies import ARRAYS, ProxyWatch, content_of, id_of, model_of, roll_of
-from relayfl.wrapper.apis.shell import Shell
+from relayfl.wrapper.apis.proxies import (
+    ARRAYS,
+    ProxyWatch,
+    content_of,
+    directory_of,
+    id_of,
+    model_of,
+)
+from relayfl.wrapper.apis.strategy_proxy import StrategyProxy
 from relayfl.wrapper.contents import kind_of
 from relayfl.wrapper.places import NO_REPLY, NodeId
-from relayfl.wrapper.relaying import Packet
+from relayfl.wrapper.transport import Arrival
 from server.transports.transport import one_line
 
 Metrics = dict[str, Scalar]
+_SUMMED = (
+    "All results hold one sum, as under secure aggregation. So late and lost updates "
+    "are in the model all the same, and that protocol's messages are not charged."
+)
 
 
-class LegacyOverRelays(Shell, Strategy):
+class LegacyOverRelays(StrategyProxy, Strategy):
     """Flower's `Server` owns the loop, and says nothing of its end."""
 
     _last_server_round = 0
 
     def _attach(self) -> None:
-        vars(self).update(_proxy_watch=ProxyWatch(self._emulation))
+        vars(self).update(_proxy_watch=ProxyWatch(self._count_uncharged))
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """Each call begins a new run on the same floor, with full batteries."""
-        self._emulation.end()
+        self._end_run()
         with self._proxy_watch.watching(client_manager):
             parameters: Parameters | None = self.strategy.initialize_parameters(client_manager)
         return parameters
@@ -39,18 +50,17 @@ class LegacyOverRelays(Shell, Strategy):
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
         """The strategy's chosen nodes are the candidates. Only participants are called."""
-        emulation = self._emulation
         if server_round < self._last_server_round:
-            emulation.end()
-        emulation.finish_round(may_be_last=False)
+            self._end_run()
+        self._wrapped_run.record_round(may_be_last=False)
         self._last_server_round = server_round
         with self._proxy_watch.watching(client_manager):
             chosen = list(self.strategy.configure_fit(server_round, parameters, client_manager))
         distinct = {id(ins): ins for _, ins in chosen}
         contents = {id_: content_of(ins) for id_, ins in distinct.items()}
         offers = [(id_of(proxy), contents[id(ins)]) for proxy, ins in chosen]
-        roll = roll_of(client_manager, (proxy for proxy, _ in chosen))
-        asked = emulation.open_round(roll, offers, model_of(parameters))
+        directory = directory_of(client_manager, (proxy for proxy, _ in chosen))
+        asked = self._wrapped_run.open_round(directory, offers, model_of(parameters))
         return [(proxy, ins) for proxy, ins in chosen if id_of(proxy) in asked]
 
     def aggregate_fit(
@@ -60,20 +70,15 @@ class LegacyOverRelays(Shell, Strategy):
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, Metrics]:
         """The strategy gets the result of each node that was served, and every failure."""
-        emulation = self._emulation
-        outcomes: dict[NodeId, RecordDict | str] = {id_of(p): content_of(r) for p, r in results}
+        run = self._wrapped_run
+        answers: dict[NodeId, RecordDict | str] = {id_of(p): content_of(r) for p, r in results}
         for failure in failures:
             if isinstance(failure, tuple):
-                outcomes[id_of(failure[0])] = one_line(failure[1].status.message)
-        packets = emulation.close_round(outcomes, _excuse(failures))
-        if len(results) > 1 and all(
-            res.parameters is results[0][1].parameters for _, res in results
-        ):
-            emulation.assume(
-                "summed",
-                "All results hold one sum, as under secure aggregation. So late and lost updates "
-                "are in the model all the same, and that protocol's messages are not charged.",
-            )
+                answers[id_of(failure[0])] = one_line(failure[1].status.message)
+        packets = run.close_round(answers, _excuse(failures))
+        if len(results) > 1 and len({id(result.parameters) for _, result in results}) == 1:
+            with run.app.our_turn():
+                run.estimate.assume("summed", _SUMMED)
         packet_of = {id_: packet for packet in packets for id_ in packet.weights}
         arrived = [
             (proxy, _as_arrived(result, packet_of[id_of(proxy)]))
@@ -85,25 +90,25 @@ class LegacyOverRelays(Shell, Strategy):
             with self._proxy_watch.watching():
                 parameters, metrics = self.strategy.aggregate_fit(server_round, arrived, failures)
         model = None if parameters is None else model_of(parameters)
-        return parameters, emulation.conclude(metrics, model)
+        return parameters, run.conclude(metrics, model)
 
     def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, Metrics] | None:
         with self._proxy_watch.watching():
             scores: tuple[float, Metrics] | None = self.strategy.evaluate(server_round, parameters)
-        self._emulation.note("", _with_loss(*scores) if scores else None)
+        self._wrapped_run.note("", _with_loss(*scores) if scores else None)
         return scores
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
         """Evaluation is the strategy's alone: it is neither scheduled nor charged."""
-        self._emulation.note("eval_", None, model_of(parameters))  # perhaps with added noise
+        self._wrapped_run.note("eval_", None, model_of(parameters))  # perhaps with added noise
         with self._proxy_watch.watching(client_manager):
             chosen = list(
                 self.strategy.configure_evaluate(server_round, parameters, client_manager)
             )
         if not chosen:  # Flower will skip `aggregate_evaluate`
-            self._emulation.finish_round(may_be_last=True)
+            self._wrapped_run.record_round(may_be_last=True)
         return chosen
 
     def aggregate_evaluate(
@@ -115,12 +120,12 @@ class LegacyOverRelays(Shell, Strategy):
         """See `configure_evaluate`."""
         with self._proxy_watch.watching():
             loss, metrics = self.strategy.aggregate_evaluate(server_round, results, failures)
-        self._emulation.note("eval_", _with_loss(loss, metrics))
-        self._emulation.finish_round(may_be_last=True)
+        self._wrapped_run.note("eval_", _with_loss(loss, metrics))
+        self._wrapped_run.record_round(may_be_last=True)
         return loss, metrics
 
 
-def _as_arrived(result: FitRes, packet: Packet) -> FitRes:
+def _as_arrived(result: FitRes, packet: Arrival) -> FitRes:
     """The node's own result, with its group's arrays. The mean of all results is then the same.
 
     Integers stay the node's own, since `FedAvg` does not take their mean.

@@ -13,12 +13,11 @@ from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 
 from common.errors import log
-from relayfl.wrapper.apis.grids import GridRoll
+from relayfl.wrapper.apis.grids import GridDirectory
 from relayfl.wrapper.apis.hooks import Hooks
 from relayfl.wrapper.contents import NUMPY, SAMPLES_KEY
-from relayfl.wrapper.emulation import Emulation
 from relayfl.wrapper.mods import PLACE_KEYS
-from relayfl.wrapper.places import NodeId, Roll
+from relayfl.wrapper.places import NodeDirectory, NodeId
 
 ARRAYS = "parameters"
 _CALLS = ("fit", "evaluate", "get_parameters", "get_properties")
@@ -32,14 +31,14 @@ def id_of(proxy: ClientProxy) -> NodeId:
     return proxy.node_id if hasattr(proxy, "grid") else proxy.cid
 
 
-def roll_of(manager: ClientManager, chosen: Iterable[ClientProxy]) -> Roll:
+def directory_of(manager: ClientManager, chosen: Iterable[ClientProxy]) -> NodeDirectory:
     """Under a ServerApp, proxies have a Grid, which knows more. `start_simulation`'s have none."""
     proxies = {proxy.cid: proxy for proxy in (*manager.all().values(), *chosen)}
     grid = getattr(next(iter(proxies.values()), None), "grid", None)
-    return _ProxyRoll(proxies) if grid is None else GridRoll(grid)
+    return _ProxyDirectory(proxies) if grid is None else GridDirectory(grid)
 
 
-class _ProxyRoll:
+class _ProxyDirectory:
     def __init__(self, proxies: Mapping[Any, ClientProxy]) -> None:
         self._proxies = proxies
 
@@ -72,8 +71,8 @@ class _ProxyRoll:
 class ProxyWatch:
     """Counts the calls that a strategy makes on proxies during its own steps."""
 
-    def __init__(self, emulation: Emulation) -> None:
-        self._emulation, self._is_watching = emulation, False
+    def __init__(self, count: Callable[[RecordDict, bool], None]) -> None:
+        self._add, self._is_watching = count, False
         self._manager: ClientManager | None = None
         self._hooks: dict[str, tuple[ClientProxy, Hooks]] = {}
 
@@ -115,9 +114,9 @@ class ProxyWatch:
 
     def _counting(self, call: Callable[..., Any]) -> Callable[..., Any]:
         def counting(ins: Any, *arguments: Any, **options: Any) -> Any:
-            self._emulation.uncharged.add(content_of(ins), is_reply=False)
+            self._add(content_of(ins), False)
             result = call(ins, *arguments, **options)
-            self._emulation.uncharged.add(content_of(result), is_reply=True)
+            self._add(content_of(result), True)
             return result
 
         return counting

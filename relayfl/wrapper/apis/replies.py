@@ -1,4 +1,4 @@
-"""The newer API's replies: as outcomes for the relays, and back from the packets that arrive."""
+"""The newer API's replies: as answers for the relays, and back from the packets that arrive."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,26 +7,26 @@ from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp.strategy import FedAvg
 
 from relayfl.wrapper.places import NodeId
-from relayfl.wrapper.relaying import Packet
+from relayfl.wrapper.transport import Arrival
 from server.transports.transport import error_text
 
 
-def outcomes_of(replies: list[Message], sent: Sequence[Message]) -> dict[NodeId, RecordDict | str]:
+def answers_of(replies: list[Message], sent: Sequence[Message]) -> dict[NodeId, RecordDict | str]:
     """The SuperLink signs the errors that it writes for a node with its own id."""
     addressed = {message.metadata.message_id: message.metadata.dst_node_id for message in sent}
-    outcomes: dict[NodeId, RecordDict | str] = {}
+    answers: dict[NodeId, RecordDict | str] = {}
     for reply in replies:
         sender = reply.metadata.src_node_id
         if reply.has_content():
-            outcomes[sender] = reply.content
+            answers[sender] = reply.content
         elif sender in addressed.values():
-            outcomes[sender] = error_text(reply)
+            answers[sender] = error_text(reply)
         else:
-            outcomes[addressed.get(reply.metadata.reply_to_message_id, sender)] = error_text(reply)
-    return outcomes
+            answers[addressed.get(reply.metadata.reply_to_message_id, sender)] = error_text(reply)
+    return answers
 
 
-def as_reply(packet: Packet, answers: Mapping[Any, Message], weight_key: str) -> Message:
+def as_reply(packet: Arrival, answers: Mapping[Any, Message], weight_key: str) -> Message:
     """The sender's reply, with the group's arrays and the weighted mean of its metrics."""
     first = answers[next(iter(packet.weights))]
     is_own = list(packet.weights.values()) == [packet.weight]

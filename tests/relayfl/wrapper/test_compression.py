@@ -60,7 +60,8 @@ def test_a_deferred_step_is_added_as_a_step(deep, monkeypatch):
         round_.late[1] = round_.number == 1
         return round_
 
-    monkeypatch.setattr("server.engine.driver.plan_round", delaying)
+    for module in ("run", "planning"):
+        monkeypatch.setattr(f"relayfl.wrapper.{module}.plan_round", delaying)
     words = [*deep, "stragglers.late=defer"]
     model = final(
         Adds(fraction_evaluate=0), words, lambda w, _: 0.01 * NUDGE, rounds=2, average=True

@@ -205,7 +205,8 @@ def test_each_result_has_its_own_proxy_weight_and_metrics(average, deep, tmp_pat
         round_.lost[3] = True
         return round_
 
-    monkeypatch.setattr("server.engine.driver.plan_round", losing)
+    for module in ("run", "planning"):
+        monkeypatch.setattr(f"relayfl.wrapper.{module}.plan_round", losing)
     wrapper = OverRelays(made(Looking), [*deep, f"out={tmp_path}/run"], average=average)
     model, history = serve(wrapper, train, rounds=1)
     served = [0, 1, 2, 5, 6]
@@ -260,7 +261,8 @@ def test_a_deferred_update_counts_as_under_the_newer_api(deep, monkeypatch):
         metrics = MetricRecord({"num-examples": samples_of(node)})
         return {"arrays": record(dict(zip("01", arrays, strict=True))), "metrics": metrics}
 
-    monkeypatch.setattr("server.engine.driver.plan_round", delaying)
+    for module in ("run", "planning"):
+        monkeypatch.setattr(f"relayfl.wrapper.{module}.plan_round", delaying)
     words = [*deep, "stragglers.late=defer", "compression.method=int8"]
     ours, _ = serve(OverRelays(made(), words), rounds=2)
     start = record(dict(zip("01", START, strict=True)))

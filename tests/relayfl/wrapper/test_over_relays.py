@@ -199,7 +199,8 @@ def test_a_fault_costs_its_subtree_and_no_more(fault, strategy, wrapped, deep, m
         round_.lost[2] = fault == "lost"
         return round_
 
-    monkeypatch.setattr("server.engine.driver.plan_round", losing)
+    for module in ("run", "planning"):
+        monkeypatch.setattr(f"relayfl.wrapper.{module}.plan_round", losing)
     grid = Federation(reply=reply, silent=[2] * (fault == "silence"))
     result, run = wrapped(inner := strategy(), deep, grid, rounds=1)
     assert_same_model(result.arrays, mean_of([0, 1, 5, 6, 7]))
@@ -217,7 +218,8 @@ def test_a_late_update_is_deferred_at_a_discount(wrapped, deep, monkeypatch):
         round_.late[1] = round_.number == 1
         return round_
 
-    monkeypatch.setattr("server.engine.driver.plan_round", delaying)
+    for module in ("run", "planning"):
+        monkeypatch.setattr(f"relayfl.wrapper.{module}.plan_round", delaying)
     result, run = wrapped(FedAvg(), [*deep, "stragglers.late=defer"], rounds=2)
     assert [row["participants"] for row in run.rounds] == [NODES - 1, NODES]
     first = mean_of([0, *range(2, NODES)])

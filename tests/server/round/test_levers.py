@@ -88,7 +88,7 @@ def test_all_train_from_the_same_weights_and_the_es_keeps_the_rest(play):
     folder = play(*words, meddle=lambda order, work: orders.append(order) or work())
     assert len(orders) == 12 and len({(o.round, o.weights) for o in orders}) == 2
     first, second = (np.frombuffer(order.weights, "<f4") for order in (orders[0], orders[-1]))
-    parameters = cached_model(orders[0].settings_json)[0].codec.parameters
+    parameters = cached_model(orders[0].settings_json).codec.parameters
     assert (first != second)[:parameters].sum() == np.ceil(0.05 * parameters)
 
     plain, folder = play("scheduler=ideal", "rounds=1"), play(*words, "rounds=1")

@@ -32,7 +32,7 @@ def test_relays_equal_ideal_equal_flat_fedavg_by_hand(play):
     states, counts = [], []
     for order in orders:
         counts.append(train(order)[1])
-        state = cached_model(order.settings_json)[0].module.state_dict()
+        state = cached_model(order.settings_json).module.state_dict()
         states.append({name: tensor.clone().double() for name, tensor in state.items()})
     for name, tensor in model_of(relayed).items():
         flat = sum(n * state[name] for n, state in zip(counts, states, strict=True)) / sum(counts)
@@ -180,7 +180,7 @@ def test_charged_bits_are_the_encoded_bytes(method, play):
 
 def sent_total(order, memory=b"", **changes):
     reply = take_part(replace(order, memory=memory, **changes), list)
-    codec = cached_model(order.settings_json)[0].codec
+    codec = cached_model(order.settings_json).codec
     return sum(codec.decode(u.payload) * u.weight for u in reply.updates), reply
 
 
@@ -260,7 +260,7 @@ def test_fedprox_keeps_nodes_near_the_global_model(play):
     for mu in (0, 30):
         orders = []
         play("rounds=1", "train.epochs=8", f"train.proximal_mu={mu}", meddle=spying(orders))
-        parameters = cached_model(orders[0].settings_json)[0].codec.parameters
+        parameters = cached_model(orders[0].settings_json).codec.parameters
         distances.append(np.linalg.norm(train(orders[0])[0][:parameters]))
     assert distances[1] < distances[0] / 2
 

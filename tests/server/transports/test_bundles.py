@@ -18,7 +18,8 @@ class CountingGrid(LocalGrid):
         self.bundles = []
 
     def push_messages(self, messages):
-        self.bundles += [list(bundles.unpack_orders(from_content(m.content))) for m in messages]
+        for message in messages:
+            self.bundles.append(list(bundles.unpack_instructions(from_content(message.content))))
         return super().push_messages(messages)
 
 
@@ -42,7 +43,7 @@ def record(folder):
 
 
 def outcomes(grid):
-    return [bundles.unpack_outcomes(from_content(reply.content)) for reply in grid.received]
+    return [bundles.unpack_answers(from_content(reply.content)) for reply in grid.received]
 
 
 def test_any_bundling_gives_the_same_run_bit_for_bit(played):

@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
+from flwr.app import RecordDict
+
 from common.errors import InputError
 from relayfl.wrapper.apis.averaging import layers, relaying
+from relayfl.wrapper.app import WrappedApp
 from relayfl.wrapper.contents import SAMPLES_KEY
-from relayfl.wrapper.emulation import App, Emulation
+from relayfl.wrapper.run import WrappedRun
 
 
-class Shell:
-    """Any attribute that a wrapper lacks is the strategy's, to get, set and delete."""
+class StrategyProxy:
+    """The base of both adapters. It passes on each attribute that it lacks to the strategy."""
 
     strategy: Any
-    _emulation: Emulation
+    _wrapped_run: WrappedRun
 
     def __init__(
         self,
@@ -28,25 +31,36 @@ class Shell:
         _check(strategy)
         keys = (getattr(layer, "weighted_by_key", None) for layer in layers(strategy))
         averaged, why = relaying(strategy, average)
-        app = App(
+        app = WrappedApp(
             name=type(strategy).__name__,
+            overrides=overrides,
             averaged=averaged,
             relaying=why,
             weight_key=weight_key or next(filter(None, keys), SAMPLES_KEY),
             flops_per_sample=flops_per_sample,
             roll_call=roll_call,
         )
-        vars(self).update(strategy=strategy, _emulation=Emulation(app, overrides))
+        vars(self).update(strategy=strategy, _wrapped_run=WrappedRun(app))
         self._attach()
 
     def _attach(self) -> None:
-        """An adapter adds its own parts here."""
+        """Add an adapter's own parts."""
+
+    def _end_run(self, is_whole: bool = False) -> None:
+        """End the run, if one has begun. The next one is on the same floor."""
+        run = self._wrapped_run
+        if run.has_begun:
+            self._wrapped_run = WrappedRun(run.app, run.count + 1)
+            run.end(is_whole)
+
+    def _count_uncharged(self, content: RecordDict, is_reply: bool) -> None:
+        self._wrapped_run.uncharged.add(content, is_reply)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "strategy" not in vars(self):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         if name == "settings" and not hasattr(self.strategy, name):
-            return self._emulation.settings
+            return self._wrapped_run.app.settings
         return getattr(self.strategy, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -76,5 +90,5 @@ def _check(strategy: object) -> None:
             f"flwr.server.strategy, and got {'the class' if kind is strategy else 'a'} "
             f"{kind.__module__}.{kind.__name__}"
         )
-    if any(isinstance(layer, Shell) for layer in layers(strategy)):
+    if any(isinstance(layer, StrategyProxy) for layer in layers(strategy)):
         raise InputError("the strategy is already inside OverRelays, and would be charged twice")

@@ -8,7 +8,7 @@ from common.files import Row
 from common.wording import listed, si
 from relayfl.terminal.summary import by_part
 from server.energy.accounting import ENERGIES, RoundResult, total_energy_j
-from server.engine.driver import ClosedRound
+from server.engine.rounds import PlayedRound
 from server.records.rows import GUESSED
 
 _REPLACE_THE_APPS = ("participants", "relays", "transmit_energy_j")
@@ -28,9 +28,9 @@ def missing_updates(result: RoundResult) -> Iterator[str]:
             yield f"{why}: {listed(missing, len(missing))}"
 
 
-def round_line(closed: ClosedRound, spent: Mapping[str, float]) -> str:
+def round_line(played: PlayedRound, spent: Mapping[str, float]) -> str:
     """`spent` adds up the run's rounds, with this one."""
-    round_, totals = closed.result.round, closed.totals
+    round_, totals = played.result.round, played.totals
     line = (
         f"Round {round_.number}: {totals['participants']} of {totals['planned']} planned updates "
         f"arrived, for {si(total_energy_j(totals), 'J')}. So far {by_part(spent)}."

@@ -14,12 +14,12 @@ from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
 from common.errors import InputError
 from relayfl.wrapper.apis.averaging import layers
-from relayfl.wrapper.apis.grids import GridRoll, GridWatch
+from relayfl.wrapper.apis.grids import GridDirectory, GridWatch
 from relayfl.wrapper.apis.hooks import Hooks
 from relayfl.wrapper.apis.legacy import LegacyOverRelays
-from relayfl.wrapper.apis.replies import as_reply, outcomes_of
-from relayfl.wrapper.apis.shell import Shell
-from relayfl.wrapper.relaying import UnlikeReplies
+from relayfl.wrapper.apis.replies import answers_of, as_reply
+from relayfl.wrapper.apis.strategy_proxy import StrategyProxy
+from relayfl.wrapper.transport import UnlikeReplies
 
 _STEPS = (
     "configure_train",
@@ -30,7 +30,7 @@ _STEPS = (
 )
 
 
-class OverRelays(Shell, Strategy):
+class OverRelays(StrategyProxy, Strategy):
     """Run `strategy` over relays and emulated links. `overrides` are as for `relayfl run`.
 
     For a strategy from `flwr.server.strategy`, it gives one of that kind. The relay hop is
@@ -48,7 +48,7 @@ class OverRelays(Shell, Strategy):
     _is_in_start = False
 
     # The decorator lets help() show the arguments.
-    @functools.wraps(Shell.__init__, assigned=())  # type: ignore[misc]
+    @functools.wraps(StrategyProxy.__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         strategy = arguments[0] if arguments else options.get("strategy")
         if cls is OverRelays and isinstance(strategy, LegacyStrategy):
@@ -59,7 +59,7 @@ class OverRelays(Shell, Strategy):
         if isinstance(self.strategy, LegacyStrategy):
             raise InputError("a subclass of OverRelays cannot take one of flwr.server.strategy")
         vars(self).update(
-            _grid_watch=GridWatch(self._emulation),
+            _grid_watch=GridWatch(self._count_uncharged),
             _our_steps=Hooks(self.strategy, **{name: getattr(self, name) for name in _STEPS}),
         )
 
@@ -72,7 +72,8 @@ class OverRelays(Shell, Strategy):
             noting = self._noting(evaluate_fn)
             arguments = tuple(noting if each is evaluate_fn else each for each in arguments)
             options |= {"evaluate_fn": noting} if "evaluate_fn" in options else {}
-        self._emulation.begin(rounds if isinstance(rounds, int) else None)
+        self._end_run()
+        self._wrapped_run.begin(rounds if isinstance(rounds, int) else None)
         self._is_in_start, is_whole = True, False
         try:
             result = self._over_relays(self.strategy.start)(*arguments, **options)
@@ -81,7 +82,7 @@ class OverRelays(Shell, Strategy):
                 self._complete(result, given.get("initial_arrays"))
         finally:
             self._is_in_start = False
-            self._emulation.end(is_whole)
+            self._end_run(is_whole)
         return result
 
     def configure_train(
@@ -89,13 +90,13 @@ class OverRelays(Shell, Strategy):
     ) -> Iterable[Message]:
         """The strategy's chosen nodes are the candidates. Only participants get their message."""
         if not self._is_in_start and server_round <= self._last_server_round:
-            self._emulation.end()
-        self._emulation.finish_round(may_be_last=False)
+            self._end_run()
+        self._wrapped_run.record_round(may_be_last=False)
         self._last_server_round = server_round
         with self._their_turn("train", grid):
             messages = list(self.strategy.configure_train(server_round, arrays, config, grid))
         offers = [(message.metadata.dst_node_id, message.content) for message in messages]
-        asked = self._emulation.open_round(GridRoll(grid), offers, arrays)
+        asked = self._wrapped_run.open_round(GridDirectory(grid), offers, arrays)
         self._train_messages = [each for each in messages if each.metadata.dst_node_id in asked]
         self._grid_watch.announce("train", self._train_messages)
         return list(self._train_messages)
@@ -104,27 +105,27 @@ class OverRelays(Shell, Strategy):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """The strategy gets a reply for each packet that reached the ES, and every error."""
-        replies, emulation = list(replies), self._emulation
+        replies, run = list(replies), self._wrapped_run
         try:
-            packets = emulation.close_round(outcomes_of(replies, self._train_messages))
+            packets = run.close_round(answers_of(replies, self._train_messages))
         except UnlikeReplies as error:
             raise InconsistentMessageReplies(str(error)) from None
         answers = {each.metadata.src_node_id: each for each in replies if each.has_content()}
-        arrived = [as_reply(packet, answers, emulation.app.weight_key) for packet in packets]
+        arrived = [as_reply(packet, answers, run.app.weight_key) for packet in packets]
         arrived += [reply for reply in replies if reply.has_error()]
         served = {id_ for packet in packets for id_ in packet.weights}
         members = [reply.content for id_, reply in answers.items() if id_ in served]
         arrays = metrics = None
-        if arrived or not emulation.had_candidates:  # some divide by the number of replies
+        if arrived or not run.had_candidates:  # some divide by the number of replies
             with self._their_turn("train"), self._metrics_of_each(members):
                 arrays, metrics = self.strategy.aggregate_train(server_round, arrived)
-        return arrays, MetricRecord(emulation.conclude(metrics, arrays))
+        return arrays, MetricRecord(run.conclude(metrics, arrays))
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Evaluation is the strategy's alone: it is neither scheduled nor charged."""
-        self._emulation.note("eval_", None, arrays)  # a strategy around this may have added noise
+        self._wrapped_run.note("eval_", None, arrays)  # a strategy around this may have added noise
         with self._their_turn("evaluate", grid):
             messages = list(self.strategy.configure_evaluate(server_round, arrays, config, grid))
         self._grid_watch.announce("evaluate", messages)
@@ -136,9 +137,9 @@ class OverRelays(Shell, Strategy):
         """See `configure_evaluate`."""
         with self._their_turn("evaluate"):
             metrics: MetricRecord | None = self.strategy.aggregate_evaluate(server_round, replies)
-        self._emulation.note("eval_", metrics)
+        self._wrapped_run.note("eval_", metrics)
         if not self._is_in_start:
-            self._emulation.finish_round(may_be_last=True)
+            self._wrapped_run.record_round(may_be_last=True)
         return metrics
 
     def summary(self) -> None:
@@ -163,7 +164,7 @@ class OverRelays(Shell, Strategy):
             with self._our_steps.switched(True), self._grid_watch.watching(grid):
                 outcome = method(*arguments, **options)
             if self._train_messages is not earlier and not self._is_in_start:
-                self._emulation.finish_round(may_be_last=True)
+                self._wrapped_run.record_round(may_be_last=True)
             return outcome
 
         return over_relays
@@ -179,7 +180,7 @@ class OverRelays(Shell, Strategy):
         """A function of the user's may count or add up metrics, so it gets the nodes' own."""
         *_, inner = layers(self.strategy)
         with ExitStack() as stack:
-            if isinstance(inner, FedAvg) and self._emulation.app.averaged:
+            if isinstance(inner, FedAvg) and self._wrapped_run.app.averaged:
                 function = inner.train_metrics_aggr_fn
                 hooks = Hooks(inner, train_metrics_aggr_fn=lambda _, key: function(members, key))
                 stack.enter_context(hooks.switched(True))
@@ -189,7 +190,7 @@ class OverRelays(Shell, Strategy):
         def evaluate(*arguments: Any, **options: Any) -> Any:
             with self._our_steps.switched(False):
                 metrics = evaluate_fn(*arguments, **options)
-            self._emulation.note("", metrics if isinstance(metrics, Mapping) else None)
+            self._wrapped_run.note("", metrics if isinstance(metrics, Mapping) else None)
             return metrics
 
         return evaluate
@@ -198,7 +199,7 @@ class OverRelays(Shell, Strategy):
         """What the strategy sent after its last round counts for that round."""
         result.arrays = result.arrays or initial_arrays or result.arrays
         by_round = result.train_metrics_clientapp
-        for key, count in self._emulation.uncharged.take_metrics().items():
+        for key, count in self._wrapped_run.uncharged.take_metrics().items():
             if count:
                 metrics: Any = by_round.setdefault(max(by_round, default=0), MetricRecord())
                 metrics[key] = metrics.get(key, 0) + count

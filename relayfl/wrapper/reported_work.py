@@ -28,7 +28,7 @@ _SPELLINGS = {
 
 
 @dataclass(frozen=True)
-class Effort:
+class ReportedWork:
     stated: dict[str, tuple[str, int]] = field(default_factory=dict)
     """By `train.*` key: the app's own name for it, and its value."""
     reported: dict[str, float] = field(default_factory=dict)
@@ -57,7 +57,7 @@ def reported_in(content: RecordDict) -> dict[str, float]:
     return found
 
 
-class Training:
+class TrainingCost:
     """Prices an app's training. `flops` are the user's for a sample, if any."""
 
     def __init__(self, settings: Settings, weights: int, flops: float | None) -> None:
@@ -71,8 +71,8 @@ class Training:
             map_values = max(flops - dense_flops, 0) / _FLOPS_PER_MAP_VALUE
         return Work(flops, map_values, self._weights, fixed_bytes=3 * 4 * self._weights)
 
-    def cycles(self, node: int, cpu: Cpu, samples: int, effort: Effort) -> float:
-        reported, train = effort.reported, self._options(effort)
+    def cycles(self, node: int, cpu: Cpu, samples: int, report: ReportedWork) -> float:
+        reported, train = report.reported, self._options(report)
         if "seconds" in reported:
             return max(reported["seconds"] * cpu.max_hz, 1)
         repeats, each, batches = local_work(np.array([samples]), train)
@@ -90,78 +90,78 @@ class Training:
         local = repeats, each, batches
         return max(training_cycles(cpu, np.array([node]), work, local, self._settings).item(), 1)
 
-    def is_guess(self, cpu: Cpu, effort: Effort) -> bool:
+    def is_guess(self, cpu: Cpu, report: ReportedWork) -> bool:
         """Whether something that this processor's time depends on was not reported or given."""
-        known = set(effort.reported) | ({"flops"} if self._flops else set())
+        known = set(report.reported) | ({"flops"} if self._flops else set())
         if "seconds" in known:
             return True
         if not follows_model(cpu, self._settings):
             return "samples" not in known
         if not cpu.flops_per_s:
-            return not ("flops" in effort.reported or known >= {"samples", "flops"})
+            return not ("flops" in report.reported or known >= {"samples", "flops"})
         has_maps = "map_values" in known or not cpu.map_values_per_s
         return not (has_maps and known >= {"samples", "flops"})
 
-    def in_words(self, cpu: Cpu, effort: Effort) -> str:
+    def in_words(self, cpu: Cpu, report: ReportedWork) -> str:
         """To follow 'Training is charged as'."""
-        if "seconds" in effort.reported:
+        if "seconds" in report.reported:
             return "the seconds that nodes report, which hold only if they run on the emulated cpu"
-        return f"{self._amount(effort)} at {self._pace(cpu, effort)}"
+        return f"{self._amount(report)} at {self._pace(cpu, report)}"
 
-    def conflicts(self, effort: Effort) -> list[str]:
+    def conflicts(self, report: ReportedWork) -> list[str]:
         """What the app states, but is not charged, since the settings say otherwise."""
-        train = self._options(effort)
-        keys = [key for key, (_, value) in effort.stated.items() if getattr(train, key) != value]
-        if train.steps and "epochs" in effort.stated:
+        train = self._options(report)
+        keys = [key for key, (_, value) in report.stated.items() if getattr(train, key) != value]
+        if train.steps and "epochs" in report.stated:
             keys = list(dict.fromkeys([*keys, "epochs"]))
-        return [] if "samples" in effort.reported else [_named(effort, key) for key in keys]
+        return [] if "samples" in report.reported else [_named(report, key) for key in keys]
 
-    def _options(self, effort: Effort) -> Train:
+    def _options(self, report: ReportedWork) -> Train:
         """What the user set comes before what the app states, and epochs before steps."""
         settings = self._settings
         taken: dict[str, Any] = {}
         if not (settings.was_set("train.epochs") or settings.train.steps):
-            amounts = [key for key in ("epochs", "steps") if key in effort.stated]
-            taken = {key: effort.stated[key][1] for key in amounts[:1]}
-        if "batch_size" in effort.stated and not settings.was_set("train.batch_size"):
-            taken["batch_size"] = effort.stated["batch_size"][1]
+            amounts = [key for key in ("epochs", "steps") if key in report.stated]
+            taken = {key: report.stated[key][1] for key in amounts[:1]}
+        if "batch_size" in report.stated and not settings.was_set("train.batch_size"):
+            taken["batch_size"] = report.stated["batch_size"][1]
         return replace(settings.train, **taken) if taken else settings.train
 
-    def _source(self, effort: Effort, key: str) -> str:
-        name, value = effort.stated.get(key, ("", None))
-        is_taken = getattr(self._options(effort), key) == value
+    def _source(self, report: ReportedWork, key: str) -> str:
+        name, value = report.stated.get(key, ("", None))
+        is_taken = getattr(self._options(report), key) == value
         return f"the app's `{name}`" if is_taken else f"train.{key}"
 
-    def _amount(self, effort: Effort) -> str:
-        if "samples" in effort.reported:
+    def _amount(self, report: ReportedWork) -> str:
+        if "samples" in report.reported:
             return "the samples that nodes report"
-        train = self._options(effort)
+        train = self._options(report)
         if train.steps:
             steps = counted(train.steps, "step")
-            return f"{steps} of {train.batch_size} samples ({self._source(effort, 'steps')})"
-        return f"{counted(train.epochs, 'epoch')} ({self._source(effort, 'epochs')})"
+            return f"{steps} of {train.batch_size} samples ({self._source(report, 'steps')})"
+        return f"{counted(train.epochs, 'epoch')} ({self._source(report, 'epochs')})"
 
-    def _pace(self, cpu: Cpu, effort: Effort) -> str:
+    def _pace(self, cpu: Cpu, report: ReportedWork) -> str:
         if cpu.samples_per_s:
             return f"{cpu.samples_per_s:g} samples a second"
         if not follows_model(cpu, self._settings):
             stated = f"{cpu.min_cycles_per_sample:,.0f} to {cpu.max_cycles_per_sample:,.0f}"
             return f"{stated} cycles a sample, whatever the model"
-        is_reported = "flops" in effort.reported
+        is_reported = "flops" in report.reported
         each = "the reported FLOPs" if is_reported else f"{si(self.work().flops, 'FLOP')} a sample"
-        if cpu.flops_per_s and "batches" not in effort.reported:
-            size = self._options(effort).batch_size
-            each += f" in batches of {size} ({self._source(effort, 'batch_size')})"
+        if cpu.flops_per_s and "batches" not in report.reported:
+            size = self._options(report).batch_size
+            each += f" in batches of {size} ({self._source(report, 'batch_size')})"
         if not (self._flops or is_reported):
             return each + (
                 f", as for dense layers of {counted(self._weights, 'weight')}. Convolutions "
                 "and sequence models take many times that: pass flops_per_sample="
             )
-        if cpu.map_values_per_s and "map_values" not in effort.reported:
+        if cpu.map_values_per_s and "map_values" not in report.reported:
             each += ", with feature maps guessed as for a CNN"
         return each
 
 
-def _named(effort: Effort, key: str) -> str:
-    name, value = effort.stated[key]
+def _named(report: ReportedWork, key: str) -> str:
+    name, value = report.stated[key]
     return f"`{name}` = {value}"
