@@ -1,4 +1,4 @@
-"""One round's schedule without training: `relayfl plan` and `relayfl.plan`."""
+"""Schedule one round without training, for `relayfl plan` and `relayfl.plan`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -32,11 +32,27 @@ from server.scheduling.schedule import load_scheduler
 
 
 def plan(gain_db: ArrayLike, overrides: Sequence[str] = ()) -> dict[str, Any]:
-    """Schedule one round, and return what `relayfl plan json=true` prints.
+    """Schedule one round on your own link gains, without training.
 
-    `gain_db[i, j]` is the gain from node i to node j, and the last column is the ES, so the
-    shape is (n, n + 1); a last row for the ES is allowed. -inf means no link, unless the other
-    direction has one. `overrides` are as on the command line, such as ["scheduler=optimal"].
+    Args:
+        gain_db: The gain in dB from each node (row) to each node (column). The last column is the
+            edge server (ES), so the shape is (n, n + 1); a last row for the ES is allowed. -inf
+            means no link, unless the other direction has one. The diagonal is ignored.
+        overrides: Settings as on the command line, such as ["scheduler=optimal"].
+
+    Returns:
+        What `relayfl plan json=true` prints: totals such as `participants` and `energy_j`, and
+        under `nodes` each node's `parent`, `power_w` and `airtime_s`. The nodes are named S0, S1
+        and so on. docs/schedulers.md lists every key.
+
+    Raises:
+        InputError: The array has another shape, a gain is not negative, or a setting is wrong.
+
+    Example:
+        >>> import relayfl
+        >>> report = relayfl.plan([[0, -70, -80], [-70, 0, -130]], ["scheduler=optimal"])
+        >>> [node["parent"] for node in report["nodes"]]
+        ['ES', 'S0']
     """
     settings = unset(compose_settings(overrides), ["channel.hall"])
     settings = changed(settings, {"channel.name": "measured", "channel.file": "an array"})
@@ -44,7 +60,20 @@ def plan(gain_db: ArrayLike, overrides: Sequence[str] = ()) -> dict[str, Any]:
 
 
 def gains(overrides: Sequence[str] = ()) -> Matrix:
-    """The true gains in dB among all the floor's nodes in round `round`, as `plan` takes them."""
+    """Return the true link gains of a floor in one round, in the form that `plan` takes.
+
+    Args:
+        overrides: Settings as on the command line. They choose the floor, its channel and the
+            `round`.
+
+    Returns:
+        The gains in dB, with shape (n, n + 1) and the edge server last. -inf is no link.
+
+    Example:
+        >>> import relayfl
+        >>> relayfl.gains(["network.nodes=4", "round=2"]).shape
+        (4, 5)
+    """
     settings = compose_settings(overrides)
     site = load_site(settings, recorded_names(Manifest(settings)))
     if (count := len(site.floor.names)) > MAX_CANDIDATES:
@@ -54,6 +83,7 @@ def gains(overrides: Sequence[str] = ()) -> Matrix:
 
 
 def _site_of(gain_db: ArrayLike) -> Site:
+    """Check an array of gains, and return a site without positions that has those links."""
     try:
         matrix = np.array(gain_db, float)
     except (TypeError, ValueError) as error:
@@ -74,6 +104,7 @@ def _site_of(gain_db: ArrayLike) -> Site:
 
 
 def plan_report(scenario: Scenario) -> dict[str, Any]:
+    """Plan the round `settings.round`, and return what `relayfl plan json=true` prints."""
     settings, floor = scenario.settings, scenario.site.floor
     load_scheduler(settings)  # first, so that its imports do not count as planning
     round_ = plan_round(scenario, settings.round)
@@ -136,6 +167,8 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
 
 
 def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
+    """Print a `plan_report` as a table of nodes, followed by the totals in sentences."""
+
     def line(node: Row) -> Row:
         cells = {"node": node["name"], "status": node["status"], "parent": node["parent"]}
         if node["parent"] == SERVER_NAME:

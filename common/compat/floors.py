@@ -49,6 +49,7 @@ def _read_format1(settings: Settings) -> tuple[Floor | None, Trace | None]:
 
 
 def _kind(table: Table) -> tuple[Column, ...]:
+    """Return the columns of a format 1 link file. A K7 trace has JSON as its title."""
     return _K7 if table.title.lstrip().startswith("{") else _LINKS
 
 

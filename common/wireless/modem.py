@@ -1,4 +1,4 @@
-"""What a radio makes of a link at a given power: Shannon's rate, or one from a datasheet."""
+"""Radio models, which give a link's rate at a given power: Shannon's, or one from a datasheet."""
 
 import math
 from functools import lru_cache
@@ -17,38 +17,45 @@ _CHUNK = 1024  # links at a time, each with all the rows
 
 
 class Shannon:
+    """A radio that sends packets of `bits` at Shannon's rate, which can take any value."""
+
     def __init__(self, radio: Radio, bits: int) -> None:
         self.radio, self.bits = radio, bits
         self.packet_s = bits / radio.bandwidth_hz
         """The airtime of the packet at 1 bit/s/Hz."""
 
     def rate_bps_hz(self, links: Links, power_w: Vector | float) -> Vector:
-        """The packet's bits over all the time that it holds the channel; 0 for no link."""
+        """Return the rate over all the time that the packet holds the channel; 0 for no link."""
         return link.rate_bps_hz(links, power_w, self.radio)
 
     def fastest_s(self, links: Links) -> Vector:
-        """The airtime at full power; infinite for no link."""
+        """Return each link's airtime at full power, which is infinite for no link."""
         with np.errstate(divide="ignore"):
             return self.packet_s / self.rate_bps_hz(links, self.radio.max_power_w)
 
     def draws_w(self, links: Links, power_w: Vector | float) -> tuple[Any, Any]:
-        """What the sender's and the receiver's batteries supply, as means over the airtime."""
+        """Return the sender's and the receiver's battery power, as means over the airtime."""
         return drawn_power_w(power_w, self.radio), self.radio.receive_circuit_w
 
     def arrives(self, links: Links, power_w: Vector, true_snr_per_w: Vector) -> Mask:
-        """Whether the true channel carries the rate that was chosen for `links`."""
+        """Tell whether the true channel carries the rate that was chosen for `links`."""
         capacity = np.log1p(power_w * true_snr_per_w) / LN2
         return self.rate_bps_hz(links, power_w) <= capacity * (1 + TOLERANCE)
 
     def broadcast_s(self, rate_bps_hz: float) -> float:
+        """Return the time that a broadcast of the packet takes at this spectral efficiency."""
         return self.bits / (rate_bps_hz * self.radio.bandwidth_hz)
 
     def pilot_s(self, symbols: int) -> float:
+        """Return the time that so many pilot symbols take."""
         return symbols / self.radio.bandwidth_hz
 
 
 class RateTable(Shannon):
-    """The packet goes in frames, each sent until it is acknowledged. Arrays are by table row."""
+    """A radio with a table of rates, which sends each frame until it is acknowledged.
+
+    Its private arrays have an entry for each row of `radio.rates`.
+    """
 
     def __init__(self, radio: Radio, bits: int) -> None:
         super().__init__(radio, bits)
@@ -60,7 +67,7 @@ class RateTable(Shannon):
         self._acknowledging = acknowledging_s / self._once_s
 
     def _frames(self, row: Rate) -> tuple[float, float, float]:
-        """Without retries: the time in all, in sending, and in acknowledging."""
+        """Return the packet's time without retries: in all, in sending, and in acknowledging."""
         frame, bps = self.radio.frame, row.mbps * 1e6
         room_bits = min(frame.room_bits(bps), self.bits)
         full, rest_bits = divmod(self.bits, room_bits)
@@ -76,7 +83,7 @@ class RateTable(Shannon):
         return total_s, sending_s, (full + (rest_bits > 0)) * frame.ack_us / 1e6
 
     def _row(self, links: Links, row: Any) -> tuple[Vector, Vector]:
-        """The least power for this row, infinite if none will do, and its rate with retries."""
+        """Return a row's least power (infinite if none will do), and its rate with retries."""
         margin = links.snr_per_w - self._snr[row] * links.error_per_w
         with np.errstate(divide="ignore"):
             power_w = np.maximum(self._snr[row] / np.maximum(margin, 0), self.radio.min_power_w)
@@ -84,26 +91,25 @@ class RateTable(Shannon):
         return power_w, delivery * (self.packet_s / self._once_s[row])
 
     def _fastest(self, links: Links, power_w: Vector | float) -> tuple[Indices, Vector]:
-        """The best row at this power, and its rate. Of equals, the one that sends for less time."""
+        """Return the fastest row at this power, and its rate. A tie goes to less time on air."""
         shape = links.snr_per_w.shape
         rows = np.lexsort((self._snr, self._sending_s))
         snr_per_w, error_per_w, delivery, limit_w = (
             np.broadcast_to(each, shape).reshape(-1, 1)
             for each in (links.snr_per_w, links.error_per_w, links.delivery, power_w)
         )
+        column = Links(snr_per_w, error_per_w, delivery)
         best, rate = np.zeros(len(limit_w), np.intp), np.zeros(len(limit_w))
         for start in range(0, len(rate), _CHUNK):
             part = slice(start, start + _CHUNK)
-            least_w, own = self._row(
-                Links(snr_per_w[part], error_per_w[part], delivery[part]), rows
-            )
+            least_w, own = self._row(column[part], rows)
             own *= least_w <= limit_w[part] * (1 + TOLERANCE)
             rate[part] = own.max(axis=1)
             best[part] = rows[own.argmax(axis=1)] * (rate[part] > 0)
         return best.reshape(shape), rate.reshape(shape)
 
     def _draws_w(self, row: Any, power_w: Any) -> tuple[Any, Any]:
-        """The receiver acknowledges at the sender's power."""
+        """Return both ends' mean battery power. The receiver acknowledges at the same power."""
         send_w = drawn_power_w(power_w, self.radio)
         listen_w = self.radio.receive_circuit_w
         data, ack = self._sending[row], self._acknowledging[row]
@@ -120,7 +126,7 @@ class RateTable(Shannon):
         return least_snr <= power_w * true_snr_per_w * (1 + TOLERANCE)
 
     def broadcast_s(self, rate_bps_hz: float) -> float:
-        """At the fastest rate within this efficiency, or else the slowest; with repeats."""
+        """Return the time with repeats, at the fastest rate within this one, or the slowest."""
         mbps = np.array([row.mbps for row in self.radio.rates])
         within = mbps <= max(rate_bps_hz * self.radio.bandwidth_hz / 1e6, mbps.min())
         fastest = np.flatnonzero(mbps == mbps[within].max())
@@ -128,12 +134,15 @@ class RateTable(Shannon):
         return float(self._once_s[row] / self._delivery[row])
 
     def pilot_s(self, symbols: int) -> float:
-        """No less than an empty frame."""
+        """Return the pilots' time, which is at least that of an empty frame."""
         empty_s = self.radio.frame.on_air_s(0, min(row.mbps for row in self.radio.rates) * 1e6)
         return max(super().pilot_s(symbols), empty_s) if symbols else 0
 
     def options(self, links: Links) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-        """For each link and row: power, airtime (infinite if out of reach), and the two draws."""
+        """Return each option's power, airtime and two draws, all with shape (links, rows).
+
+        The airtime is infinite where a link cannot reach that row.
+        """
         rows = np.arange(len(self._snr))
         least_w, rate = self._row(links[:, None], rows)
         power_w = np.minimum(least_w, self.radio.max_power_w)
@@ -150,5 +159,5 @@ def _least_snr(row: Rate, radio: Radio) -> float:
 
 @lru_cache(maxsize=16)
 def modem(radio: Radio, bits: int) -> Shannon:
-    """The radio, for packets of this size."""
+    """Return the model of this radio for packets of this size."""
     return RateTable(radio, bits) if radio.rates else Shannon(radio, bits)

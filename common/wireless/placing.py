@@ -17,7 +17,7 @@ from common.wording import likeliest, listed, name_hint
 
 
 def wired_nodes(names: tuple[str, ...], settings: Settings) -> Indices:
-    """Those that `channel.server` names beside the ES."""
+    """Return the indices of the access points that `channel.server` names besides the ES."""
     wired = [tidy_name(name) for name in settings.channel.servers[1:]]
     for name in wired:
         check_server(f"{settings.network.layout}: no row", name, names)
@@ -25,7 +25,11 @@ def wired_nodes(names: tuple[str, ...], settings: Settings) -> Indices:
 
 
 def with_heights(floor: Floor, channel: Channel, layout: str | None, raised: Indices) -> Floor:
-    """`raised` are the nodes that are access points."""
+    """Return the floor with the heights that a hall with a raised ES needs.
+
+    `raised` are the nodes that are access points. A floor without heights gets the usual ones, and
+    one whose access points are in the clutter is refused.
+    """
     if not (clutter_m := clutter_height_m(channel)) or floor.position_m is None:
         return floor
     raised = np.append(raised, ES)
@@ -41,8 +45,11 @@ def with_heights(floor: Floor, channel: Channel, layout: str | None, raised: Ind
     return floor
 
 
-def whole_of(trace: Trace, placed: Floor | None, settings: Settings) -> MeasuredFloor:
-    """A walk's places are the machines, unless the layout has some."""
+def measured_floor(trace: Trace, placed: Floor | None, settings: Settings) -> MeasuredFloor:
+    """Join a link file's nodes with the layout's positions, and tell which are machines.
+
+    A walk's places are the machines, unless the layout has some.
+    """
     wired = wired_nodes(trace.names, settings)
     machines = np.arange(len(trace.names) - trace.access_points)
     is_spot = np.isin(trace.names, list(trace.spots))[machines]
@@ -57,6 +64,7 @@ def whole_of(trace: Trace, placed: Floor | None, settings: Settings) -> Measured
 
 
 def _with_spots(placed: Floor, trace: Trace, settings: Settings) -> Floor:
+    """Return the layout with a walk's places added as nodes, with heights and storeys filled in."""
     spots, places = np.array(list(trace.spots.values())), placed.places
     layout, file = settings.network.layout, settings.channel.file
     has_storeys = not np.isnan(spots[:, 3]).any()
@@ -76,7 +84,7 @@ def _with_spots(placed: Floor, trace: Trace, settings: Settings) -> Floor:
 
 
 def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:
-    """The trace's nodes, at the layout's positions."""
+    """Return the trace's nodes at the layout's positions, or without positions if any lacks one."""
     if placed is None or placed.position_m is None:
         return Floor(trace.names, None)
     layout, file = settings.network.layout, settings.channel.file

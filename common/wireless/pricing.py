@@ -15,20 +15,21 @@ from common.wireless.plan import LEFT_OUT, ChannelState, Plan, depths, packet_co
 
 @dataclass(frozen=True)
 class EnergyCost:
-    """Per node. The radio energies are those of the node's own link."""
+    """The energy of a plan, with an entry for each candidate. Each node is billed for its link."""
 
-    rate_bps_hz: Vector
     send_j: Vector
     listen_j: Vector
-    """What the node's relay pays to hear it. The ES is on mains power."""
+    """What the node's relay pays to receive it. The ES is on mains power, and pays nothing."""
     compute_j: Vector
 
     @property
     def link_j(self) -> Vector:
+        """The energy of each node's link, at both of its ends."""
         return self.send_j + self.listen_j
 
     @property
     def uplink_j(self) -> float:
+        """The energy of all links together."""
         return float(self.link_j.sum())
 
 
@@ -56,7 +57,11 @@ def price_packet(
 
 
 def price(plan: Plan, state: ChannelState, settings: Settings) -> EnergyCost:
-    """Raises PlanError unless the plan can be carried out."""
+    """Return a plan's energy, or raise PlanError if the plan cannot be carried out.
+
+    Each node must keep to the radio's powers, carry its bits (airtime × rate × W ≥ packets × B),
+    and finish training before the uplink starts. The uplink must fit `state.slot_s`.
+    """
     radio, slack = settings.radio, 1 + TOLERANCE
     _check_tree(plan, len(state))
     sending = plan.taking_part & (not plan.ideal)
@@ -85,7 +90,6 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> EnergyCost:
     fast_enough = plan.cpu_hz * slack >= cpus.slowest_hz
     _require(~plan.taking_part | fast_enough, "runs slower than the CPU can; see state.least_hz")
     return EnergyCost(
-        rate_bps_hz=rate,
         send_j=send_w * plan.airtime_s,
         listen_j=(plan.parent >= 0) * listen_w * plan.airtime_s,
         compute_j=cpus.energy_j(plan.taking_part * state.cycles, plan.cpu_hz),
@@ -93,7 +97,7 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> EnergyCost:
 
 
 def check_parents(parent: object, nodes: int) -> None:
-    """Raises PlanError unless `parent` is a tree that leads to the ES."""
+    """Raise PlanError unless `parent` is a tree of so many nodes that leads to the ES."""
     if not isinstance(parent, np.ndarray) or parent.shape != (nodes,) or parent.dtype.kind != "i":
         raise PlanError(f"parent must be an array of {nodes} integers")
     _require((parent >= LEFT_OUT) & (parent < nodes), "has an unknown parent")
@@ -113,5 +117,6 @@ def _check_tree(plan: Plan, nodes: int) -> None:
 
 
 def _require(holds: Mask, complaint: str) -> None:
+    """Raise PlanError that names the first candidate for which a condition does not hold."""
     if not holds.all():
         raise PlanError(f"candidate {np.argmin(holds)} {complaint}")

@@ -1,4 +1,4 @@
-"""A processor answers for a workload: how long, how many joules, and does it fit in memory?"""
+"""Processor models, which give the time, the energy and the memory that training takes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -13,13 +13,16 @@ from common.settings.learning import Train
 
 @dataclass(frozen=True)
 class Work:
-    """What a model asks of any processor."""
+    """The work that a model asks of any processor.
+
+    `flops` and `map_values` are for one sample. The memory is a fixed part plus a part per sample.
+    """
 
     flops: float
     map_values: float = 0
-    """The values that convolutions write. Both are for one sample, forward and back."""
+    """The number of values that convolutions write."""
     weights: int = 0
-    """That each batch updates."""
+    """The number of weights that each batch updates."""
     fixed_bytes: float = 0
     sample_bytes: float = 0
 
@@ -28,20 +31,24 @@ class Work:
 
 
 def batch_count(samples: Indices, size: int) -> Indices:
-    """A last batch of one sample joins the one before it."""
+    """Return each node's batches in an epoch. A last batch of one sample joins the one before."""
     joined = (size > 1) & (samples > size) & (samples % size == 1)
     return -(-samples // size) - joined
 
 
 def local_work(samples: Indices, options: Train) -> tuple[int, Indices, Indices]:
-    """A round's epochs or steps, and the samples and the batches that each node has in one."""
+    """Return a round's epochs or steps, and each node's samples and batches in one of them."""
     if options.steps:
         return options.steps, np.minimum(samples, options.batch_size), np.minimum(samples, 1)
     return options.epochs, samples, batch_count(samples, options.batch_size)
 
 
 def board_s(cpu: Cpu, work: Work, samples: Any, batches: Any) -> Any:
-    """A small batch is mostly a fixed time and the update; a thin convolution waits for memory."""
+    """Return the time that a measured board takes for so many samples in so many batches.
+
+    Each sample takes time for its FLOPs and for memory traffic, which dominates thin convolutions.
+    Each batch takes a fixed time and that of the weight update, which dominate small batches.
+    """
     sample_s = work.flops / (cpu.flops_per_s or np.inf)
     sample_s += work.map_values / (cpu.map_values_per_s or np.inf)
     batch_s = cpu.batch_s + work.weights / (cpu.weights_per_s or np.inf)
@@ -50,7 +57,7 @@ def board_s(cpu: Cpu, work: Work, samples: Any, batches: Any) -> Any:
 
 @dataclass(frozen=True)
 class Processors:
-    """An entry for each node, of the `Cpu` attribute of the same name.
+    """The nodes' processors, as one array for each `Cpu` attribute of the same name.
 
     A measured processor has one speed. Its seconds are counted in cycles of a nominal `max_hz`.
     """
@@ -74,5 +81,6 @@ class Processors:
         return all((values == values[:1]).all() for values in vars(self).values())
 
     def energy_j(self, cycles: Vector, hz: Vector) -> Vector:
+        """Return κ C f² + P C / f for C cycles at the clock f; κ is `switched`, P `steady_w`."""
         busy_s = np.divide(cycles, hz, out=np.zeros(len(hz)), where=cycles > 0)
         return self.switched * cycles * hz**2 + self.steady_w * busy_s

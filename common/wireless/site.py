@@ -1,4 +1,4 @@
-"""Put a floor together from the user's files, and say what was understood."""
+"""Build a `Site` from the user's files, and tell the user what was understood."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
@@ -10,20 +10,18 @@ from common.errors import InputError, log
 from common.settings import Settings, flat
 from common.tables.column import Column
 from common.wireless.channel.survey import MeasuredFloor, PartialSurvey, fit_survey
-from common.wireless.floor import Floor, random_floor
+from common.wireless.floor import Floor, numbered, random_floor
 from common.wireless.floor.layout import EXTRAS, extent, read_layout
 from common.wireless.floor.links_file import read_trace
 from common.wireless.floor.trace import Trace
 from common.wireless.floor.walls import read_walls
 from common.wireless.link_sources import FileLinks, LinkSource, ModelledLinks, TrueChannel
-from common.wireless.placing import whole_of, wired_nodes, with_heights
+from common.wireless.placing import measured_floor, wired_nodes, with_heights
 from common.wording import counted, listed
 
 _OF_THE_HALL = ("network.length_m", "network.width_m")
 _OF_PATH_LOSS = ("channel.carrier_ghz", "channel.shadowing_db", "channel.shadowing_correlation_m")
 _OF_FADING = ("channel.rician_k_db", "channel.correlation", "channel.delay_spread_ns")
-_OF_FILES = ("channel.server",)
-_OF_LINKS = ("channel.tx_power_dbm",)
 _VAST = 30
 """Walls that span this many times the machines' floor may be in another unit."""
 FloorReader = Callable[[Settings], tuple[Floor | None, Trace | None]]
@@ -68,8 +66,8 @@ class Site:
 def read_files(settings: Settings) -> tuple[Floor | None, Trace | None]:
     """Read the layout and the measured links. Each is None if the settings name no such file."""
     channel = settings.channel
-    idle, why = ignored_keys(settings)
-    if ignored := [f"{key}={flat(settings)[key]}" for key in idle if settings.was_set(key)]:
+    keys, why = ignored_keys(settings)
+    if ignored := [f"{key}={flat(settings)[key]}" for key in keys if settings.was_set(key)]:
         log.warning("No effect %s: %s.", why, ", ".join(ignored))
     placed = read_floor(settings)
     if not channel.from_file:
@@ -89,13 +87,16 @@ def read_floor(settings: Settings, extras: Collection[Column] = EXTRAS) -> Floor
 def load_site(
     settings: Settings, names: tuple[str, ...] | None = None, read: FloorReader = read_files
 ) -> Site:
-    """`names` are the machines of a floor that has no file."""
+    """Return the floor and the source of links that the settings describe.
+
+    `names` are the machines of a floor that has no file. `read` reads the floor's files.
+    """
     layout, channel = settings.network.layout, settings.channel
     placed, trace = read(settings)
     if trace is None:
         site = Site(_modelled(placed, names, settings))
     else:
-        whole = whole_of(trace, placed and _with_walls(placed, settings), settings)
+        whole = measured_floor(trace, placed and _with_walls(placed, settings), settings)
         roles = whole.machines, whole.wired
         site = Site(whole.floor.of(*roles), FileLinks(trace.through_best(*roles)), whole=whole)
         if channel.name == "measured" and settings.network.walls:
@@ -104,7 +105,8 @@ def load_site(
             )
         if channel.name == "survey":
             site = with_survey_fit(site, settings).redrawn(settings.seed)
-        if trace.by_round and (last := max(trace.by_round)) < max(settings.rounds, settings.round):
+        last = max(trace.by_round, default=0)
+        if trace.by_round and last < max(settings.rounds, settings.round):
             log.warning("%s has %d rounds, and starts over after them.", channel.file, last)
     if layout or trace or names or site.floor.walls:
         log.info(describe_site(site, settings))
@@ -114,10 +116,10 @@ def load_site(
 
 
 def _modelled(placed: Floor | None, names: tuple[str, ...] | None, settings: Settings) -> Floor:
+    """Return the floor for a modelled channel: the layout's, or else a random one."""
     if placed is None:
-        network = replace(settings.network, nodes=len(names)) if names else settings.network
-        placed = random_floor(settings.seed, network)
-        placed = replace(placed, names=names or placed.names)
+        names = names or numbered(settings.network.nodes)
+        placed = random_floor(settings.seed, names, settings.network)
     wired = wired_nodes(placed.names, settings)
     floor = with_heights(placed, settings.channel, settings.network.layout, wired)
     floor = _with_walls(floor, settings).of(np.setdiff1d(range(len(floor.names)), wired), wired)
@@ -129,6 +131,7 @@ def _modelled(placed: Floor | None, names: tuple[str, ...] | None, settings: Set
 
 
 def _with_walls(floor: Floor, settings: Settings) -> Floor:
+    """Return the floor with `network.walls`. Warn if they do not seem to belong to it."""
     if not (path := settings.network.walls):
         return floor
     walls, points_m = read_walls(path, settings.file_encoding), floor.places[:, :2]
@@ -150,7 +153,7 @@ def _with_walls(floor: Floor, settings: Settings) -> Floor:
 
 
 def with_survey_fit(site: Site, settings: Settings) -> Site:
-    """With a fit to its measured links. The site must have positions."""
+    """Return the site with a predictor fitted to its measured links. It must have positions."""
     assert site.trace is not None
     channel, nodes = settings.channel, np.arange(len(site.floor.names))
     whole = site.whole or MeasuredFloor(site.floor, site.trace, nodes, nodes[:0])
@@ -162,6 +165,7 @@ def with_survey_fit(site: Site, settings: Settings) -> Site:
 
 
 def describe_site(site: Site, settings: Settings) -> str:
+    """Return the line that tells the user how the floor's files were understood."""
     count, position_m = len(site.floor.names), site.floor.position_m
     machines = counted(count, "machine")
     if settings.was_set("network.nodes") and settings.network.nodes != count:
@@ -188,11 +192,11 @@ def describe_site(site: Site, settings: Settings) -> str:
 
 
 def ignored_keys(settings: Settings) -> tuple[tuple[str, ...], str]:
-    """The keys that have no effect on this kind of floor, and why."""
+    """Return the keys that have no effect on this kind of floor, and the reason in words."""
     if settings.channel.name == "survey":
         return _OF_THE_HALL + _OF_FADING, "with channel=survey"
     if settings.channel.name == "measured":
         return _OF_THE_HALL + _OF_PATH_LOSS + _OF_FADING, "with channel=measured"
     if settings.network.layout:
-        return _OF_THE_HALL + _OF_LINKS, "with a layout and a modelled channel"
-    return _OF_FILES + _OF_LINKS, "without network.layout or channel=measured"
+        return (*_OF_THE_HALL, "channel.tx_power_dbm"), "with a layout and a modelled channel"
+    return ("channel.server", "channel.tx_power_dbm"), "without network.layout or channel=measured"

@@ -1,4 +1,4 @@
-"""The channel among a round's nodes: what it is, and what the ES believes it to be."""
+"""Channel sounding: the true gains among a round's nodes, and the ES's estimate of them."""
 
 from dataclasses import dataclass
 
@@ -14,27 +14,29 @@ from common.wireless.site import Site
 
 @dataclass(frozen=True)
 class Sounding:
-    """Linear power gains from sender (row) to receiver (column; the last is the ES)."""
+    """The linear power gains from sender (row) to receiver (column). The last column is the ES."""
 
     true_gain: Matrix
     estimated_gain: Matrix
     error_gain: Matrix
     """The variance of the estimation error."""
     mean_direct_gain: Vector | None = None
-    """To the ES, without fading; over all its rounds if the channel was measured."""
-
-
-def sound(site: Site, nodes: Indices, round_: int, settings: Settings) -> Sounding:
-    """Every link among the nodes, and from each to the ES."""
-    return _sound(site, nodes, round_, settings, among=True)
+    """Each node's gain to the ES without fading, or over all rounds of a trace."""
 
 
 def sound_direct(site: Site, round_: int, settings: Settings) -> Sounding:
-    """The whole floor's links to the ES alone, as one column."""
-    return _sound(site, np.arange(len(site.floor.names)), round_, settings, among=False)
+    """Sound only the links to the ES, for the whole floor. The gains have one column."""
+    return sound(site, np.arange(len(site.floor.names)), round_, settings, among=False)
 
 
-def _sound(site: Site, nodes: Indices, round_: int, settings: Settings, among: bool) -> Sounding:
+def sound(
+    site: Site, nodes: Indices, round_: int, settings: Settings, among: bool = True
+) -> Sounding:
+    """Sound the links from n nodes to the ES and, with `among`, between those nodes.
+
+    The estimate is `csi.age_rounds` old. With pilots of total SNR s for a gain of 1, a link of mean
+    gain β has the error variance β / (1 + s β).
+    """
     csi, estimated_round = settings.csi, round_ - settings.csi.age_rounds
     mean, response, usual = site.channel(nodes, round_, settings, among)
     true_gain = np.abs(response) ** 2

@@ -1,4 +1,4 @@
-"""How the model reaches the nodes: what the ES broadcasts, and what relays pass on."""
+"""The downlink: what the ES broadcasts, and what relays pass on to nodes out of its reach."""
 
 from typing import NamedTuple
 
@@ -10,20 +10,23 @@ from common.wireless.plan import ES
 from common.wireless.pricing import price_packet
 from server.round.planning import Round
 from server.round.workload import Transmission
-from server.scheduling.powers.choice import choice
+from server.scheduling.powers.power_control import power_control
 
 
 class Broadcast(NamedTuple):
+    """One transmission from the ES, with its size and its duration."""
+
     bits: int
     seconds: float
     needed_by: Mask
-    """For each node of the floor."""
+    """A mask of the floor's nodes that need it."""
 
 
 def broadcasts(round_: Round, behind: Mask) -> list[Broadcast]:
-    """`behind` are the nodes that need the new model and lack the last one.
+    """Return what the ES broadcasts in this round; nothing if the downlink is free.
 
-    A change is of no use to them, so the whole model follows it. Round 1 has no change.
+    `behind` are the nodes that need the new model and lack the last one. A compressed change is of
+    no use to them, so the whole model follows it. Round 1 sends only the whole model.
     """
     scenario = round_.scenario
     if not scenario.settings.downlink.rate_bps_hz:
@@ -43,9 +46,10 @@ def broadcasts(round_: Round, behind: Mask) -> list[Broadcast]:
 
 
 def downlink_cost(round_: Round, broadcast: Broadcast) -> tuple[Vector, float]:
-    """What each candidate pays for it, and the time that relays take to pass it on.
+    """Return what each candidate pays for a broadcast, and the time that relays take to repeat it.
 
-    A relay sends it once for all its children that listened in vain, as the weakest needs it.
+    A relay repeats it once for all its children that could not decode it, at the rate and the power
+    that the weakest of them needs.
     """
     state, plan, radio = round_.measurement.state, round_.plan, round_.scenario.settings.radio
     needs = broadcast.needed_by[round_.nodes]
@@ -62,7 +66,7 @@ def downlink_cost(round_: Round, broadcast: Broadcast) -> tuple[Vector, float]:
         links = state.links(radio, (children, relay))
         fastest_s = sender.fastest_s(links)
         weakest = links[np.lexsort((-links.snr_per_w, fastest_s))[-1:]]
-        cheapest = choice(sender, weakest, np.ones(1), np.full(1, float(len(children))))
+        cheapest = power_control(sender, weakest, np.ones(1), np.full(1, float(len(children))))
         limit_s = max(fastest_s.max(), broadcast.seconds)
         power_w = cheapest.least_energy(np.ones(1), limit_s).power_w
         packet = price_packet(broadcast.bits, weakest, power_w, radio)

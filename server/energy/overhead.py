@@ -1,4 +1,4 @@
-"""What a round costs beside the uplink and the training, and how long it lasts."""
+"""What a round costs besides the uplink and the training, and how long it lasts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,17 +13,23 @@ from server.round.planning import Round
 
 @dataclass(frozen=True)
 class Overhead:
+    """A round's duration, and the radio's energy outside the uplink."""
+
     energy_j: Vector
-    """For each candidate: pilots, reports, the downlink and sleep."""
+    """What each candidate spends on pilots, reports, the downlink and sleep."""
     duration_s: float
     sleep_j: float = 0
-    """Of all that energy."""
+    """The part of all that energy which is spent asleep."""
 
 
 def overhead(
     round_: Round, sent: Sequence[Broadcast], worked: Mask, airtime_s: Vector, scoring_s: float
 ) -> Overhead:
-    """`worked` are the participants that received the model, and `airtime_s` their slots."""
+    """Return a round's overhead, and its duration.
+
+    That is the sum of downlink, guard time, computation, sounding and uplink. `worked` are the
+    participants that received the model, and `airtime_s` are their slots.
+    """
     scenario, measurement, plan = round_.scenario, round_.measurement, round_.plan
     settings, state, radio = scenario.settings, measurement.state, scenario.settings.radio
     part = plan.taking_part

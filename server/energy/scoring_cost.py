@@ -12,7 +12,7 @@ from server.round.planning import Round
 
 @dataclass(frozen=True)
 class ScoringCost:
-    """Arrays have an entry for each node of the floor: those that were not drawn score too."""
+    """The cost of scoring for each node of the floor. Nodes that were not selected score too."""
 
     scored: Mask
     compute_j: Vector
@@ -27,9 +27,10 @@ class ScoringCost:
 def scoring_cost(
     round_: Round, sent: Sequence[Broadcast], scored: Mask, worked: Mask
 ) -> ScoringCost:
-    """A node scores at the clock at which it would train. `worked` is by candidate.
+    """Return the cost for the `scored` nodes, which run at the clock at which they would train.
 
-    It hears the round's broadcasts, which those that trained have paid for.
+    They listen to the round's broadcasts too, unless they are among the candidates that `worked`,
+    which have paid for that already.
     """
     scenario, plan, state = round_.scenario, round_.plan, round_.measurement.state
     cpus, radio = scenario.processors, scenario.settings.radio

@@ -1,4 +1,4 @@
-"""Each machine's processor and battery: the layout's, or else the settings'."""
+"""Give each machine its processor and battery: the layout's, or else those of the settings."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from common.wireless.floor import Equipment, Floor
 
 
 def cpus_of(floor: Floor, settings: Settings) -> tuple[Cpu, ...]:
+    """Return each machine's processor. Raise InputError if the layout names one not loaded."""
     known = {plain(cpu.name): cpu for cpu in settings.origin.processors}
     named = [floor.equipment.get(name, Equipment()).cpu for name in floor.names]
     for name in named:
@@ -22,7 +23,7 @@ def cpus_of(floor: Floor, settings: Settings) -> tuple[Cpu, ...]:
 
 
 def capacities_j(floor: Floor, settings: Settings) -> Vector:
-    """Infinite on mains power."""
+    """Return the capacity of each machine's battery, which is infinite on mains power."""
     usual_j = settings.battery.capacity_j or np.inf
     own_j = [floor.equipment.get(name, Equipment()).battery_j for name in floor.names]
     capacity_j = np.array([each_j or usual_j for each_j in own_j])

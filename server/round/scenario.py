@@ -40,13 +40,15 @@ _AUTO_SLACK = 2
 
 @dataclass(frozen=True)
 class Measurement:
+    """One round's candidates and their channel, before any scheduling."""
+
     nodes: Indices
-    """The round's candidates. The state and the plan number them in this order."""
+    """The candidates, as nodes of the floor. The state and the plan number them in this order."""
     state: ChannelState
     true_gain: Matrix
-    """Hidden from the scheduler."""
+    """The channel as it really is, which the scheduler does not see."""
     sitting_out: dict[int, str]
-    """Nodes that were drawn but cannot take part, and why."""
+    """The nodes that were selected but cannot take part, each with the reason."""
     sounding_cost: SoundingCost
     pdr: Matrix | None = None
     """The share of packets that each link delivered when it was surveyed."""
@@ -54,25 +56,30 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Scenario:
+    """Everything that holds for a whole run: the floor, its processors and their workload.
+
+    Each array has an entry for each node of the floor.
+    """
+
     manifest: Manifest
     site: Site
     samples: Indices
     cycles: Vector
     scoring_cycles: Vector
-    """0 for a node that does not score."""
+    """The cycles for scoring held-out samples, which are 0 for a node that does not score."""
     processors: Processors
     error_factors: dict[str, float | None]
     capacity_j: Vector
-    """Of each battery; infinite on mains power."""
+    """The capacity of each battery, which is infinite on mains power."""
     payload_bits: int
     downlink: tuple[Transmission, ...]
     """What the ES sends before a round: one broadcast, unless nodes get different models."""
     least_samples: int = 1
-    """That the model can train on."""
+    """The fewest samples that the model can train on."""
     catch_up_bits: int = 0
-    """Of the whole model, if the broadcast is only its change."""
+    """The size of the whole model if the broadcast holds only its change, and otherwise 0."""
     sounder: Callable[[Site, Indices, int, Settings], Sounding] = sound
-    """Scenarios that differ only in what they do with the channel can share its draws."""
+    """The function that sounds the channel. Replace it to share draws between scenarios."""
 
     @property
     def settings(self) -> Settings:
@@ -96,11 +103,13 @@ class Scenario:
         return modem(self.settings.radio, self.payload_bits).pilot_s(self.settings.csi.pilots or 0)
 
     def broadcast_s(self, bits: int) -> float:
+        """Return the time that the ES takes to broadcast so many bits; 0 if that is free."""
         rate = self.settings.downlink.rate_bps_hz
         return modem(self.settings.radio, bits).broadcast_s(rate) if rate else 0.0
 
     @cached_property
     def downlink_s(self) -> float:
+        """The time that a round's broadcasts take."""
         return sum(self.broadcast_s(each.bits) for each in self.downlink)
 
     @property
@@ -110,7 +119,7 @@ class Scenario:
         return self.settings.round_s - self.downlink_s - guard_s
 
     def unfit(self) -> dict[str, Mask]:
-        """For each reason, the nodes that it keeps out of every round."""
+        """Return, for each reason, a mask of the nodes that it keeps out of every round."""
         compute_s = self.usable_s - self.settings.uplink.fixed_s
         refused = np.zeros(len(self.names), bool)
         refused[[n for n, member in enumerate(self.manifest.members) if member.problem]] = True
@@ -119,10 +128,11 @@ class Scenario:
         return {"data_refused": refused, "too_few_samples": too_few, "cpu_too_slow": too_slow}
 
     def reachable(self, state: ChannelState) -> Mask:
+        """Return a mask of the candidates that have a path within `scheduler.max_hops`."""
         return reachable(state.gain, self.settings.scheduler.max_hops)
 
     def equipped(self) -> Mask:
-        """The nodes that may relay."""
+        """Return a mask of the nodes that `network.relays` allows to relay."""
         allowed = self.settings.network.relays
         return np.full(len(self.names), True) if allowed is None else np.isin(self.names, allowed)
 
@@ -133,7 +143,11 @@ class Scenario:
         offline: Collection[int] = (),
         drawn: Indices | None = None,
     ) -> Measurement:
-        """`drawn` are the candidates, if they are not to come from `network.selection`."""
+        """Select a round's candidates, sound their links, and set the round's deadlines.
+
+        `ledger` is what the earlier rounds left, and `offline` nodes sit out. `drawn` are the
+        candidates, if they are not to come from `network.selection`.
+        """
         settings, count = self.settings, len(self.names)
         ledger = ledger or Ledger.opened(count)
         charge = ledger.charge(self.capacity_j)
@@ -194,6 +208,7 @@ class Scenario:
         return Measurement(nodes, state, sounding.true_gain, sitting_out, cost, pdr)
 
     def _with_deadlines(self, state: ChannelState, sounding_s: float) -> ChannelState:
+        """Return the state with its slot and window, after working out those that are `auto`."""
         cpus = state.cpus(self.settings.cpu)
         if not (deadline_s := self.settings.uplink.fixed_s):
             hop_s = state.hop_s(self.settings.radio)
@@ -216,7 +231,10 @@ def _one_if_equal(values: Vector) -> Vector | float:
 def load_scenario(
     run: Settings | Manifest, site: Site | None = None, workload: Workload | None = None
 ) -> Scenario:
-    """Read the floor's files. The scenario's settings have the true number of nodes."""
+    """Build a run's scenario. Its settings have the floor's true number of nodes.
+
+    Without a `site`, the floor's files are read. Without a `workload`, it is relayfl's own model.
+    """
     manifest = run if isinstance(run, Manifest) else Manifest(run)
     settings = manifest.settings
     if settings.data.on_nodes and not manifest.members:

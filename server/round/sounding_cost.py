@@ -1,4 +1,4 @@
-"""What it costs the ES to know the channel: pilots and, for relaying, the nodes' reports."""
+"""The cost of knowing the channel: the pilots and, for relaying, the nodes' reports."""
 
 from dataclasses import dataclass
 
@@ -14,16 +14,22 @@ BITS_PER_ESTIMATE = 8
 
 @dataclass(frozen=True)
 class SoundingCost:
+    """The time and the energy that one round's sounding takes."""
+
     seconds: float
-    """Of the uplink slot."""
+    """The time, which comes out of the uplink slot."""
     energy_j: Vector
-    """For each candidate, beside that of its own pilots."""
+    """What each candidate spends, besides sending its own pilots."""
 
 
 def sounding_cost(
     state: ChannelState, pilot_s: float, settings: Settings, equipped: Mask
 ) -> SoundingCost:
-    """The ES hears the direct links itself. Nodes `equipped` to relay tell it what they hear."""
+    """Return the cost of sounding, where one candidate's pilots take `pilot_s`.
+
+    The ES measures the direct links itself. With `uplink.relay_overhead`, the nodes that are
+    `equipped` to relay listen to all other pilots, and report their estimates to the ES.
+    """
     radio, nodes = settings.radio, len(state)
     if not (settings.uplink.relay_overhead and settings.scheduler.may_relay and nodes > 1):
         return SoundingCost(nodes * pilot_s, np.zeros(nodes))

@@ -1,4 +1,4 @@
-"""From a tree to a plan: powers, airtimes and CPU frequencies."""
+"""Turn a tree into a plan, by setting its powers, airtimes and CPU frequencies."""
 
 import numpy as np
 
@@ -6,21 +6,23 @@ from common.arrays import Indices, Vector
 from common.settings import Radio, Settings
 from common.wireless.link import power_for_rate_w
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan, packet_count
-from server.scheduling.powers.choice import Choice, choice
+from server.scheduling.powers.power_control import PowerControl, power_control
 
 
 def cpu_frequency_hz(state: ChannelState, parent: Indices, uplink_s: float) -> Vector:
-    """The slowest clock that finishes before the uplink starts, and that saves energy."""
+    """Return each participant's clock: cycles / (window − uplink), but at least `least_hz`."""
     needed_hz = state.cycles / (state.window_s - uplink_s)
     return (parent != LEFT_OUT) * np.maximum(needed_hz, state.least_hz)
 
 
-def hop_choice(
+def hop_power_control(
     state: ChannelState, sender: Indices, receiver: Indices, weight: Vector, radio: Radio
-) -> Choice:
-    """`weight` is the worth of a joule in each node's battery."""
+) -> PowerControl:
+    """Return the power control of these hops. `weight` is the worth of each battery's joule."""
     links = state.links(radio, (sender, receiver))
-    return choice(state.modem(radio), links, weight[sender], (receiver >= 0) * weight[receiver])
+    return power_control(
+        state.modem(radio), links, weight[sender], (receiver >= 0) * weight[receiver]
+    )
 
 
 def allocate(
@@ -42,7 +44,7 @@ def allocate(
             return plan_with(state, parent, power_for_rate_w(links, rate, radio), radio, aggregate)
         except SolverFailure as failure:
             note = f"SPCA failed ({failure}); used exact powers"
-    hops = hop_choice(state, sender, parent[sender], np.ones(len(state)), radio)
+    hops = hop_power_control(state, sender, parent[sender], np.ones(len(state)), radio)
     power_w = hops.least_energy(packets, state.slot_s).power_w
     return plan_with(state, parent, power_w, radio, aggregate, note)
 
@@ -55,6 +57,7 @@ def plan_with(
     aggregate: bool = True,
     note: str = "",
 ) -> Plan:
+    """Return the plan in which a tree's participants send at these powers, as fast as they can."""
     sending = parent != LEFT_OUT
     power_w, airtime_s = np.zeros(len(state)), np.zeros(len(state))
     power_w[sending] = participant_power_w

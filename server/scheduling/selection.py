@@ -1,4 +1,4 @@
-"""`network.selection`: which nodes are a round's candidates. Any scheduler then plans them."""
+"""Select a round's candidates by the rule `network.selection`. Any scheduler then plans them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,61 +15,82 @@ from common.wireless.sounding import Sounding
 
 @dataclass(frozen=True)
 class Roster:
-    """What the ES knows of the whole floor before a round. Arrays have an entry for each node."""
+    """What the edge server (ES) knows of the whole floor before a round: a selection's input.
+
+    Each array has an entry for each node. With `network.selection=file.py:name`, your function gets
+    a roster and a random generator, and returns the indices of at most `count` nodes.
+
+    Attributes:
+        round: The round's number, from 1.
+        count: How many nodes to select.
+        names: The nodes' names.
+        samples: The number of training samples on each node.
+        loss: The training loss that came with each node's last update; NaN before the first.
+        charge: The fraction left in each battery; 1 on mains power.
+        idle_rounds: The rounds since each node last took part; 0 if it did in the last one.
+        available: False for a node that would sit out, such as one with an empty battery.
+
+    Example:
+        >>> import numpy as np
+        >>> from relayfl import Roster
+        >>> def fullest_batteries(roster: Roster, rng: np.random.Generator):
+        ...     return np.argsort(-roster.charge * roster.available)[: roster.count]
+    """
 
     round: int
     count: int
-    """How many to select."""
     names: tuple[str, ...]
     samples: Indices
     loss: Vector
-    """The training loss that came with each node's last update; NaN before the first."""
     charge: Vector
     idle_rounds: Vector
     available: Mask
-    """False for a node that would sit out, such as one with an empty battery."""
     _sounding: Callable[[], Sounding]
 
     @property
     def direct_gain(self) -> Vector:
-        """This round's estimate of the linear gain to the ES."""
+        """This round's estimate of each node's linear gain to the ES."""
         return self._sounding().estimated_gain[:, ES]
 
     @property
     def mean_direct_gain(self) -> Vector:
+        """Each node's linear gain to the ES without fading."""
         return np.asarray(self._sounding().mean_direct_gain)
 
 
 def random(roster: Roster, rng: np.random.Generator) -> Indices:
-    """Uniformly, as in FedAvg."""
+    """Select nodes uniformly at random, as FedAvg does."""
     return rng.permutation(len(roster.names))[: roster.count]
 
 
 def round_robin(roster: Roster, rng: np.random.Generator) -> Indices:
-    """In turn. Yang et al., "Scheduling Policies for Federated Learning in Wireless Networks"."""
+    """Select nodes in turn.
+
+    See Yang et al., "Scheduling Policies for Federated Learning in Wireless Networks".
+    """
     return ((roster.round - 1) * roster.count + np.arange(roster.count)) % len(roster.names)
 
 
 def best_channel(roster: Roster, rng: np.random.Generator) -> Indices:
-    """The strongest direct links, the baseline that Amiri et al. improve on.
+    """Select the strongest direct links, which is the baseline that Amiri et al. improve on.
 
-    "Update Aware Device Scheduling for Federated Learning at the Wireless Edge".
+    See their "Update Aware Device Scheduling for Federated Learning at the Wireless Edge".
     """
     return _highest(roster.direct_gain, roster, rng)
 
 
 def proportional_fair(roster: Roster, rng: np.random.Generator) -> Indices:
-    """The links that are strongest for their own mean. Yang et al., as for `round_robin`."""
+    """Select the direct links that are strongest for their own mean, also after Yang et al."""
     mean = roster.mean_direct_gain
     ratio = np.divide(roster.direct_gain, mean, out=np.ones(len(mean)), where=mean > 0)
     return _highest(ratio.round(9), roster, rng)  # links that do not fade tie, and take turns
 
 
 def power_of_choice(roster: Roster, rng: np.random.Generator) -> Indices:
-    """Of twice as many, drawn by their sample counts, those whose last loss was highest.
+    """Draw twice as many nodes by their sample counts, and select those with the highest loss.
 
-    Cho et al., "Client Selection in Federated Learning: Convergence Analysis and Power-of-Choice
-    Selection Strategies". A node that has reported no loss comes first.
+    A node that has reported no loss comes first. See Cho et al., "Client Selection in Federated
+    Learning: Convergence Analysis and Power-of-Choice Selection Strategies".
     """
     share = roster.samples * roster.available
     size = min(2 * roster.count, int(np.count_nonzero(share)))
@@ -82,7 +103,7 @@ def power_of_choice(roster: Roster, rng: np.random.Generator) -> Indices:
 
 
 def _highest(score: Vector, roster: Roster, rng: np.random.Generator) -> Indices:
-    """Available nodes first. Of equals, those that have waited longest, and then by lot."""
+    """Select by score, available nodes first. Ties go to the longest wait, and then by lot."""
     keys = rng.random(len(score)), -roster.idle_rounds, -score, ~roster.available
     return np.lexsort(keys)[: roster.count]
 
@@ -94,6 +115,7 @@ RULES = {
 
 
 def select(roster: Roster, settings: Settings) -> Indices:
+    """Return the round's candidates. A user's rule gets a copy, and its answer is checked."""
     rng = generator(settings.seed, "candidates", roster.round)
     if settings.network.selection in RULES:
         return RULES[settings.network.selection](roster, rng)

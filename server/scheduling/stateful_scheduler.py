@@ -1,4 +1,4 @@
-"""A scheduler that is a class. Its attributes travel from round to round as JSON, never pickled.
+"""Run a scheduler that is a class. Its attributes pass from round to round as JSON, never pickled.
 
 So a round stays a function of its inputs, a trial plan leaves no trace, and resuming is exact.
 """
@@ -22,6 +22,7 @@ _BITS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
 
 def plan_with_state(kind: type, state: ChannelState, settings: Settings) -> Any:
+    """Restore an instance of `kind` from the state, call it, and save it in the plan it returns."""
     scheduler = kind()
     if state.scheduler_state:
         _restore(scheduler, _decoded(json.loads(state.scheduler_state)))
@@ -41,7 +42,7 @@ def _restore(scheduler: Any, kept: Any) -> None:
 
 
 def _encoded(value: Any) -> Any:
-    """Plain values stand for themselves, and others are [kind, content, option]."""
+    """Convert a value for JSON. Plain values stay, and others become [kind, content, option]."""
     kind = type(value)
     if kind in _PLAIN:
         return value
@@ -63,6 +64,7 @@ def _encoded(value: Any) -> Any:
 
 
 def _decoded(saved: Any) -> Any:
+    """Rebuild the value that `_encoded` converted."""
     if not isinstance(saved, list):
         return saved
     kind, content, option = saved

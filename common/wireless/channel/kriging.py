@@ -34,7 +34,7 @@ _MOST_DB = -1e-3  # no link amplifies
 _KEPT_VALUES = 40_000_000
 
 
-class Shape(NamedTuple):
+class Covariance(NamedTuple):
     """One candidate covariance: the shadowing's range, and each term's share of the variance."""
 
     range_m: float
@@ -86,8 +86,8 @@ class Kriging:
         self._residual_db = gain_db - prior_db
         length_m = max(float(self._distance_m.max()), MIN_DISTANCE_M)
         grid = itertools.product(_RANGES * length_m, _NOISE_SHARES, _END_SHARES)
-        self._shapes = [Shape(length_m, 0, 0, 1)] + [
-            Shape(range_m, (1 - noise) * (1 - ends), (1 - noise) * ends, noise)
+        self._shapes = [Covariance(length_m, 0, 0, 1)] + [
+            Covariance(range_m, (1 - noise) * (1 - ends), (1 - noise) * ends, noise)
             for range_m, noise, ends in (() if by_distance else grid)
         ]
         self._solutions: dict[int, tuple[Any, Vector]] = {}
@@ -117,7 +117,7 @@ class Kriging:
         behind_db = obstruction_db(places, places, walls, carrier_ghz)[one, other]
         return np.c_[features, behind_db * _WALLS_DOUBT / _SPREAD_DB], prior_db - behind_db
 
-    def _covariances(self, shapes: list[Shape], links: Any) -> Any:
+    def _covariances(self, shapes: list[Covariance], links: Any) -> Any:
         a, b, features = self._one[links], self._other[links], self._features[links]
         shared = sum(np.equal.outer(x, y).astype(np.int8) for x in (a, b) for y in (a, b))
         trend = features @ features.T

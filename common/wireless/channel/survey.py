@@ -86,10 +86,8 @@ class PartialSurvey:
         """Count the measured pairs of machines, and the machines measured to an access point."""
         machines = self.whole.machines
         among = np.triu(self.measured[np.ix_(machines, machines)], 1).sum()
-        return int(
-            among
-            + self.measured[np.ix_(machines, np.append(self.whole.wired, ES))].any(axis=1).sum()
-        )
+        direct = self.measured[np.ix_(machines, np.append(self.whole.wired, ES))].any(axis=1)
+        return int(among + direct.sum())
 
     def completed(self, seed: int) -> Trace:
         """Return the machines' links, in which the unmeasured ones are drawn from this seed."""
@@ -146,7 +144,8 @@ def _fitted(
     floor = Floor(numbered(len(places) - 1), position_m, storey=places[:, 3], walls=walls)
     matrix_db = np.frombuffer(gains).reshape(len(position_m), -1)
     one, other = np.nonzero(np.triu(~np.isnan(matrix_db), 1))
-    heard = int(np.isfinite(gain_db := matrix_db[one, other]).sum())
+    gain_db = matrix_db[one, other]
+    heard = int(np.isfinite(gain_db).sum())
     if heard < _LEAST_FOR_A_LINE:
         account = f"Too few links to fit anything ({heard} of the {_LEAST_FOR_A_LINE} needed): the "
         account += f"others come from the hall, channel.hall={hall.name}"
@@ -156,9 +155,8 @@ def _fitted(
     by_distance = heard < _LEAST_FOR_KRIGING
     features = np.c_[np.ones(len(one)), np.log10(np.maximum(distance_m, MIN_DISTANCE_M))]
     if floor.has_obstacles:
-        features = np.c_[
-            features, obstruction_db(places, places, walls, hall.carrier_ghz)[one, other]
-        ]
+        behind_db = obstruction_db(places, places, walls, hall.carrier_ghz)
+        features = np.c_[features, behind_db[one, other]]
     gain_db = _uncensored(gain_db, features)
     kriging = Kriging(floor, one, other, gain_db, hall, by_distance, access_points)
     fit = kriging.fit

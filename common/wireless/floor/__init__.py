@@ -114,6 +114,7 @@ def natural(name: str) -> tuple[list[str], str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name
 
 
-def random_floor(seed: int, network: Network) -> Floor:
-    everyone = np.append(np.arange(network.nodes), ES)
-    return Floor(numbered(network.nodes), random_position_m(seed, everyone, network))
+def random_floor(seed: int, names: tuple[str, ...], network: Network) -> Floor:
+    """Return a floor on which these machines and the ES stand at random positions."""
+    everyone = np.append(np.arange(len(names)), ES)
+    return Floor(names, random_position_m(seed, everyone, network))

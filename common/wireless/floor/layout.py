@@ -54,9 +54,10 @@ def read_layout(
     headings: Mapping[Any, str] | None = None,
     extras: Collection[Column] = EXTRAS,
 ) -> Floor:
-    """The ES is the row named `server` or, with `or_es`, ES. Then it may also stand alone.
+    """Read a layout file as a floor.
 
-    Format 2 read no equipment and no storeys. `headings` is `network.columns`.
+    The ES is the row named `server`. With `or_es`, a row named ES will also do, and the ES may be
+    the only row. `headings` is `network.columns`, and `extras` are the optional columns to read.
     """
 
     def fits(table: Table) -> bool:

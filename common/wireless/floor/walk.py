@@ -53,7 +53,8 @@ def read_walk(table: Table, channel: Channel, placed: Collection[str]) -> Readin
             share_units(table, axes, row)
         place = [table.number(row[axis], axis) if axis in row else math.nan for axis in (X, Y, Z)]
         place.append(storey_of(table, row[STOREY]) if STOREY in row else math.nan)
-        readings.spots.setdefault(name := _name(place, readings.spots), place)
+        name = _name(place, readings.spots)
+        readings.spots.setdefault(name, place)
         receiver = readings.node(name, X)
         sent_dbm = table.number(row[TX_POWER], TX_POWER) if power_dbm is None else power_dbm
         for sender, column in senders.items():

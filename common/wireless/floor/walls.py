@@ -63,10 +63,8 @@ def read_walls(path: str, encoding: str | None) -> Walls:
         raise table.error("no wall")
     if rows > len(walls):
         log.warning("%s repeats %s; each counts once.", path, counted(rows - len(walls), "wall"))
-    places, (fixed_db, db_per_ghz, has_material) = (
-        np.array(list(walls)),
-        np.array(list(walls.values())).T,
-    )
+    places = np.array(list(walls))
+    fixed_db, db_per_ghz, has_material = np.array(list(walls.values())).T
     ends_m = places[:, :4].reshape(-1, 2, 2)
     return Walls(ends_m, fixed_db, db_per_ghz, places[:, 4], has_material > 0)
 

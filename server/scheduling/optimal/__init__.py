@@ -1,1 +1,1 @@
-"""`scheduler=optimal`. Start at scheduler.py; docs/optimal.md gives the method."""
+"""The scheduler `optimal`. Start at scheduler.py; docs/optimal.md gives the method."""

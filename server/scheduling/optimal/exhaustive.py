@@ -1,4 +1,4 @@
-"""On a few nodes, every tree is weighed."""
+"""Exhaustive search, which tries every tree when there are only a few nodes."""
 
 import itertools
 from functools import cache
@@ -8,13 +8,13 @@ import numpy as np
 from common.arrays import Indices, Vector
 from common.wireless.plan import ES, LEFT_OUT
 from server.scheduling.optimal.costs import Costs
-from server.scheduling.optimal.hops import Hops, Priced
+from server.scheduling.optimal.hops import Hops, PricedTree
 from server.scheduling.optimal.price_search import better
 
 
 @cache
 def all_trees(nodes: int, hops: int) -> Indices:
-    """One parent array a row, the shallower first: 29,724 for 7 nodes and two hops."""
+    """Return every tree as a row, the shallower first: 29,724 for 7 nodes and two hops."""
     if hops <= 2:
         rows: list[tuple[int, ...]] = []
         for direct in itertools.product((False, True), repeat=nodes):
@@ -33,13 +33,17 @@ def all_trees(nodes: int, hops: int) -> Indices:
 
 
 def most_valuable_of_all(hops: Hops, start: Indices, value: Vector) -> Indices:
+    """Return the tree with the most value among all that fit the slot. A tie goes to `start`."""
     trees = _fitting(hops)
     best = trees[((trees != LEFT_OUT) @ value).argmax()]
     return max(start, best, key=lambda parent: value[parent != LEFT_OUT].sum())
 
 
-def cheapest_of_all(hops: Hops, start: Indices) -> tuple[Priced, float]:
-    """Price trees in the order of their lower bounds, until none can beat the best."""
+def cheapest_of_all(hops: Hops, start: Indices) -> tuple[PricedTree, float]:
+    """Return the cheapest tree with as many nodes as `start`, and a lower bound on its energy.
+
+    Trees are priced in the order of their lower bounds, until none can beat the best.
+    """
     best, trees = hops.priced(start, fits=True), _fitting(hops)
     assert best is not None
     trees = trees[(trees != LEFT_OUT).sum(axis=1) == best.count]
@@ -57,6 +61,7 @@ def cheapest_of_all(hops: Hops, start: Indices) -> tuple[Priced, float]:
 
 
 def _fitting(hops: Hops) -> Indices:
+    """Return all trees within the hop limit that fit the slot at full power."""
     nodes = len(hops.state)
     trees = all_trees(nodes, min(hops.limit or nodes, nodes))
     return trees[_tree_costs(hops.airtimes(), trees) <= hops.state.slot_s]

@@ -8,20 +8,20 @@ from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Settings
 from common.wireless.link import Links
 from common.wireless.plan import ES, LEFT_OUT, ChannelState
-from server.scheduling.allocation import hop_choice
+from server.scheduling.allocation import hop_power_control
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.shortlist import shortlist
-from server.scheduling.powers.choice import Choice, choice
+from server.scheduling.powers.power_control import PowerControl, power_control
 
 
 @dataclass(frozen=True)
-class Priced:
-    """A tree with its best powers."""
+class PricedTree:
+    """A tree with its best powers, and the price λ of airtime at which they are best."""
 
     parent: Indices
     power_w: Vector
     energy_j: float
-    """Weighted by the worth of each battery's joules."""
+    """The energy, weighted by the worth of each battery's joules."""
     price_w: float
     airtime_s: float
     compute_j: float = 0
@@ -29,17 +29,19 @@ class Priced:
 
     @property
     def count(self) -> int:
+        """The number of participants."""
         return len(self.power_w)
 
 
 class Hops:
-    """`weight` is the worth of a joule in each node's battery. Only `allowed` nodes send.
+    """The hops that a search may use, from which it gets graphs and prices trees.
 
-    `limit` is the most hops to the ES. The hops of `tree` are among those considered.
+    `weight` is the worth of a joule in each node's battery, and only `allowed` nodes send. `limit`
+    is the most hops to the ES. The hops of `tree` are always among those considered.
     """
 
     accuracy = 1e-8
-    """Of the energy that `priced` finds for a few nodes."""
+    """The relative accuracy of the energy that `priced` finds for a few nodes."""
 
     def __init__(
         self,
@@ -65,7 +67,7 @@ class Hops:
         sender, receiver, self._fastest_s = sender[fits], receiver[fits], fastest_s[fits]
         self._direct, self._child = np.split(sender, [direct.sum()])
         self._relay = receiver[direct.sum() :]
-        self._choice = hop_choice(state, sender, receiver, weight, self.radio)
+        self._control = hop_power_control(state, sender, receiver, weight, self.radio)
 
         # One flawless link stands for all that a node has beyond the shortlist.
         self._more = np.flatnonzero(rest_gain * allowed)
@@ -73,10 +75,10 @@ class Hops:
         modem = state.modem(self.radio)
         least = np.full(len(self._more), weight.min())
         self._beyond_s = modem.fastest_s(flawless)
-        self._beyond = choice(modem, flawless, weight[self._more], least)
+        self._beyond = power_control(modem, flawless, weight[self._more], least)
 
     def _beats_direct(self, child: Indices, relay: Indices) -> Mask:
-        """A hop to a relay is of no use if the direct link is at least as good at every power."""
+        """Tell which hops to a relay beat the child's direct link at some power."""
         state, radio = self.state, self.radio
         gain, direct = state.gain[child, relay], state.gain[:, ES]
         better = gain > direct[child]
@@ -95,25 +97,28 @@ class Hops:
         return Costs(direct, self._child, self._relay, cost[len(self._direct) :], beyond)
 
     def airtimes(self) -> Costs:
-        """Seconds, at full power."""
+        """Return the graph of airtimes at full power."""
         return self._costs(self._fastest_s, self._beyond_s)
 
-    def relaxed(self, price_w: float, best: Priced) -> tuple[Costs, float]:
-        """Joules with airtime at `price_w`, and a rebate.
+    def relaxed(self, price_w: float, best: PricedTree) -> tuple[Costs, float]:
+        """Return the Lagrangian relaxation at λ = `price_w`: a graph in joules, and a rebate.
 
         No tree of as many nodes as `best` needs less energy than its cost less the rebate.
         """
-        costs = self._costs(self._choice.costs_j(price_w), self._beyond.costs_j(price_w))
+        costs = self._costs(self._control.costs_j(price_w), self._beyond.costs_j(price_w))
         return costs, price_w * self.state.slot_s
 
-    def priced(self, parent: Indices, fits: bool = False) -> Priced | None:
-        """None if the tree misses the deadline even at full power."""
+    def priced(self, parent: Indices, fits: bool = False) -> PricedTree | None:
+        """Return the tree with its best powers, or None if it cannot meet the deadline.
+
+        `fits` skips that check, for a tree that is known to pass it.
+        """
         state, sender = self.state, np.flatnonzero(parent != LEFT_OUT)
         if not fits and self.hop_s[sender, parent[sender]].sum() > state.slot_s:
             return None
-        links = hop_choice(state, sender, parent[sender], self.weight, self.radio)
+        links = hop_power_control(state, sender, parent[sender], self.weight, self.radio)
         return self._least(parent, links)
 
-    def _least(self, parent: Indices, links: Choice) -> Priced:
+    def _least(self, parent: Indices, links: PowerControl) -> PricedTree:
         packets = np.ones((parent != LEFT_OUT).sum())
-        return Priced(parent, *links.least_energy(packets, self.state.slot_s))
+        return PricedTree(parent, *links.least_energy(packets, self.state.slot_s))

@@ -1,4 +1,4 @@
-"""The least energy for a number of participants.
+"""Find the least energy for a given number of participants.
 
 At a price λ on airtime each hop has a cost of its own, and the cheapest tree's cost less λ · slot
 bounds the energy from below. The search alternates between the tree and the price.
@@ -10,36 +10,36 @@ from typing import Protocol
 
 from common.arrays import Indices, Vector
 from server.scheduling.optimal.costs import Costs
-from server.scheduling.optimal.hops import Hops, Priced
+from server.scheduling.optimal.hops import Hops, PricedTree
 
 _PRICES_TRIED = 8
 
 
-class Search(Protocol):
-    """Looks for the cheapest tree with as many nodes as the one that it starts from."""
+class TreeSearch(Protocol):
+    """A search for the cheapest tree with as many nodes as the one that it starts from."""
 
     parent: Indices
     spent: bool
-    """Whether it has done as much work as it should."""
+    """Whether the search has used up its budget of work."""
 
     def most_valuable(self, costs: Costs, value: Vector, budget: float) -> Indices:
-        """The tree with the most value that costs no more than the budget."""
+        """Return the tree with the most value that costs no more than the budget."""
 
     def improve(self, costs: Costs) -> None:
         """Adapt the tree to new costs."""
 
     def tighten(self, aim: float, slack: float) -> float:
-        """A bound at those costs. It need not pass `aim`, or come closer than `slack`."""
+        """Return a lower bound at those costs. It need not pass `aim`, or come within `slack`."""
 
 
-def least_energy(hops: Hops, search: Search, gap: float) -> tuple[Priced, float]:
-    """The best tree found, and a bound on all trees of as many nodes."""
+def least_energy(hops: Hops, search: TreeSearch, gap: float) -> tuple[PricedTree, float]:
+    """Return the best tree found, and a lower bound on all trees of as many nodes."""
     best = hops.priced(search.parent, fits=True)
     assert best is not None
     price, bound_j = _Price(best.price_w), 0.0
 
-    def slack_j(tree: Priced) -> float:
-        """Routing can change little of the computation, so the gap is a share of the rest."""
+    def slack_j(tree: PricedTree) -> float:
+        """Return the gap in joules. It leaves out computation, which routing barely changes."""
         return gap * (tree.energy_j - tree.compute_j)
 
     for _ in range(_PRICES_TRIED):
@@ -63,7 +63,8 @@ def least_energy(hops: Hops, search: Search, gap: float) -> tuple[Priced, float]
     return best, min(bound_j, best.energy_j)
 
 
-def better(best: Priced, trial: Priced | None) -> Priced:
+def better(best: PricedTree, trial: PricedTree | None) -> PricedTree:
+    """Return the tree with less energy. A tie goes to `trial`."""
     return trial if trial is not None and trial.energy_j <= best.energy_j else best
 
 
@@ -75,17 +76,18 @@ class _Price:
     low_w: float = 0.0
     high_w: float = math.inf
 
-    def suits(self, tree: Priced, tolerance: float) -> bool:
+    def suits(self, tree: PricedTree, tolerance: float) -> bool:
         return math.isclose(tree.price_w, self.now_w, rel_tol=tolerance)
 
-    def narrow(self, tree: Priced | None) -> None:
-        """The bound is concave in the price, and rises towards the best tree's own price."""
+    def narrow(self, tree: PricedTree | None) -> None:
+        """Narrow the bracket. The bound is concave, and rises towards the tree's own price."""
         if tree is None or tree.price_w > self.now_w:
             self.low_w = self.now_w
         else:
             self.high_w = self.now_w
 
     def move_to(self, wanted_w: float) -> None:
+        """Move to the wanted price if it is in the bracket, and otherwise bisect."""
         if self.low_w <= wanted_w < self.high_w:
             self.now_w = wanted_w
         else:

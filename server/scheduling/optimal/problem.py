@@ -1,4 +1,4 @@
-"""What `optimal` asks of a tree in one round, and how to tell that no other is better."""
+"""State one round's problem for `optimal`, and prove that no other tree is better."""
 
 import math
 
@@ -9,9 +9,9 @@ from common.settings import Settings
 from common.wireless.plan import LEFT_OUT, ChannelState
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.deep.arborescence import arborescence
-from server.scheduling.optimal.deep.ascent import Layers, ascend, margin
-from server.scheduling.optimal.hops import Hops, Priced
-from server.scheduling.optimal.split import Split
+from server.scheduling.optimal.deep.ascent import LayeredGraph, ascend, margin
+from server.scheduling.optimal.hops import Hops, PricedTree
+from server.scheduling.optimal.split import TotalEnergyHops
 
 EXACT = 1e-7
 """Energies this close are equal."""
@@ -19,7 +19,7 @@ _LEAST_SHARE = 0.01
 
 
 class Problem:
-    """A `limit` is the most hops from a node to the ES, or None."""
+    """One round's optimisation problem. A `limit` is the most hops to the ES, or None."""
 
     def __init__(self, state: ChannelState, settings: Settings) -> None:
         self.state, self.settings, options = state, settings, settings.scheduler
@@ -34,20 +34,23 @@ class Problem:
     def hops(
         self, limit: int | None, tree: Indices, total: bool = False, weighted: bool = False
     ) -> Hops:
-        """For a search from `tree`. In weighted joules, it keeps to that tree's nodes."""
+        """Return the hops for a search from `tree`. If `weighted`, only its nodes may send."""
         state = self.state
         weight, allowed = np.ones(len(tree)), np.ones(len(tree), bool)
         if weighted:
             weight, allowed = self._weight, tree != LEFT_OUT
-        kind = Split if total else Hops
+        kind = TotalEnergyHops if total else Hops
         return kind(state, self.settings, self.hop_s, weight, allowed, limit, tree)
 
-    def rank(self, tree: Priced) -> tuple[float, float]:
-        """Higher is better."""
+    def rank(self, tree: PricedTree) -> tuple[float, float]:
+        """Return a key that is higher for a better tree: more value first, then less energy."""
         return math.fsum(self.value[tree.parent != LEFT_OUT]), -tree.energy_j
 
-    def unbeaten(self, tree: Priced, bound_j: float, limit: int | None) -> bool:
-        """Whether bounds show that no tree within `limit` ranks higher. One is known already."""
+    def unbeaten(self, tree: PricedTree, bound_j: float, limit: int | None) -> bool:
+        """Tell whether bounds show that no tree within `limit` ranks higher.
+
+        `bound_j` is a lower bound that is known already.
+        """
         enough_j = tree.energy_j * (1 - EXACT)
         if bound_j >= enough_j and tree.count == len(self.state):
             return True
@@ -70,18 +73,18 @@ class Problem:
 
 
 def _relative_capacity(state: ChannelState) -> Vector | float:
-    """To the largest battery's. Mains power counts as a hundred of those."""
+    """Return each battery's capacity over the largest. Mains power counts as 100."""
     if state.capacity_j is None or np.isinf(state.capacity_j).all():
         return 1.0
     largest_j = state.capacity_j[np.isfinite(state.capacity_j)].max()
     return np.clip(state.capacity_j / largest_j, _LEAST_SHARE, 1 / _LEAST_SHARE)
 
 
-def _exceeds(costs: Costs, limit: int | None, count: int, like: Priced, aim: float) -> bool:
-    """Whether a quick bound shows that every tree of `count` nodes costs more than `aim`."""
+def _exceeds(costs: Costs, limit: int | None, count: int, like: PricedTree, aim: float) -> bool:
+    """Tell whether a quick bound shows that every tree of `count` nodes costs more than `aim`."""
     bound = np.sort(costs.least())[:count].sum()
     if bound > aim or limit == 1:
         return bool(bound > aim)
     if limit is None:
         return arborescence(costs.among(costs.grown(None) != LEFT_OUT)).bound(count) > aim
-    return ascend(Layers.of(costs, limit), count, margin(costs, like.parent)).bound > aim
+    return ascend(LayeredGraph.of(costs, limit), count, margin(costs, like.parent)).bound > aim

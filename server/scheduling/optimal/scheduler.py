@@ -1,7 +1,7 @@
-"""`scheduler=optimal`: as many participants as the deadline allows, then the least energy.
+"""`scheduler=optimal` admits as many nodes as the deadline allows, and then spends the least.
 
-A plan is compared with the one for a hop less, unless a bound shows that it would win. So more
-hops are never worse, although the searches are not exact.
+A plan is compared with the one for a hop less, unless a bound shows that it would win. So more hops
+are never worse, although the searches are not exact.
 """
 
 from dataclasses import dataclass, replace
@@ -12,29 +12,29 @@ from common.arrays import Indices, Vector
 from common.settings import Settings
 from common.wireless.plan import ES, LEFT_OUT, ChannelState, Plan, depths
 from server.scheduling.allocation import plan_with
-from server.scheduling.optimal.deep.limited import Limited
-from server.scheduling.optimal.deep.search import AnyDepth
+from server.scheduling.optimal.deep.limited import DepthLimitedSearch
+from server.scheduling.optimal.deep.search import AnyDepthSearch
 from server.scheduling.optimal.exhaustive import cheapest_of_all, most_valuable_of_all
-from server.scheduling.optimal.hops import Hops, Priced
-from server.scheduling.optimal.price_search import Search, least_energy
+from server.scheduling.optimal.hops import Hops, PricedTree
+from server.scheduling.optimal.price_search import TreeSearch, least_energy
 from server.scheduling.optimal.problem import EXACT, Problem
-from server.scheduling.optimal.two_hops.search import TwoHops
+from server.scheduling.optimal.two_hops.search import TwoHopSearch
 from server.scheduling.paper.algorithm1_classification import classify
 from server.scheduling.paper.algorithm2_admission import admit
 
 EXHAUSTIVE_NODES = 7
-"""One fewer beyond two hops."""
+"""The most nodes for which every tree is tried. Beyond two hops, it is one fewer."""
 _COMPARED_NODES = 100
 """On larger floors, a deeper plan is compared only with that for two hops."""
 
 
 @dataclass(frozen=True)
-class _Found:
-    """A tree, and bounds on those with as many nodes within the limit that was searched."""
+class _SearchResult:
+    """A tree, and lower bounds on those with as many nodes within the limit that was searched."""
 
-    tree: Priced
+    tree: PricedTree
     bound_j: float = 0
-    """On the tree's `energy_j`. The other two are on plain joules."""
+    """The bound on the tree's weighted `energy_j`. The other two are on plain joules."""
     uplink_bound_j: float = 0
     total_bound_j: float = 0
 
@@ -44,6 +44,7 @@ class _Found:
 
 
 def optimal(state: ChannelState, settings: Settings) -> Plan:
+    """Return the best plan that the searches find, with lower bounds on its energy."""
     problem, limit = Problem(state, settings), settings.scheduler.max_hops
     searches = _searches(problem, limit)
     within = [found.tree for found in searches.values() if found.depth <= (limit or len(state))]
@@ -60,12 +61,12 @@ def optimal(state: ChannelState, settings: Settings) -> Plan:
     )
 
 
-def _searches(problem: Problem, limit: int | None) -> dict[int | None, _Found]:
-    """By falling limit, until no tree with fewer hops can be better than one of them."""
-    searches: dict[int | None, _Found] = {}
+def _searches(problem: Problem, limit: int | None) -> dict[int | None, _SearchResult]:
+    """Search at falling hop limits, until no tree with fewer hops can beat those found."""
+    searches: dict[int | None, _SearchResult] = {}
     every_limit, candidates = len(problem.state) <= _COMPARED_NODES, []
     if limit not in (1, 2):
-        free = searches[None] = _searched(problem, None)
+        free = searches[None] = _search_within(problem, None)
         if free.depth <= (limit or free.depth):
             if problem.unbeaten(free.tree, free.bound_j, None):
                 return searches
@@ -73,7 +74,7 @@ def _searches(problem: Problem, limit: int | None) -> dict[int | None, _Found]:
             top = max(free.depth + 1, 2) if every_limit else 2
             limit, candidates = min(limit or top, top), [free]
     while limit:
-        searches[limit] = _searched(problem, limit)
+        searches[limit] = _search_within(problem, limit)
         candidates.append(searches[limit])
         limit = limit - 1 if every_limit else min(limit - 1, 2)
         best = max(candidates, key=lambda found: problem.rank(found.tree))
@@ -82,7 +83,8 @@ def _searches(problem: Problem, limit: int | None) -> dict[int | None, _Found]:
     return searches
 
 
-def _searched(problem: Problem, limit: int | None) -> _Found:
+def _search_within(problem: Problem, limit: int | None) -> _SearchResult:
+    """Admit as many nodes as fit within this hop limit, and then find their cheapest tree."""
     state, hop_s = problem.state, problem.hop_s
     parent = np.full(len(state), ES)
     if limit == 2:  # starting from the paper's tree makes the result never worse than it
@@ -95,21 +97,21 @@ def _searched(problem: Problem, limit: int | None) -> _Found:
 
 
 def most_participants(hops: Hops, start: Indices, value: Vector) -> Indices:
-    """The tree with the most value that fits the slot at full power."""
+    """Return the tree with the most value that fits the slot at full power."""
     if _is_small(hops):
         return most_valuable_of_all(hops, start, value)
     return _search(hops, start).most_valuable(hops.airtimes(), value, hops.state.slot_s)
 
 
-def _cheapest(problem: Problem, hops: Hops, parent: Indices) -> _Found:
-    """With as many participants as `parent`; under weights, with the same ones."""
+def _cheapest(problem: Problem, hops: Hops, parent: Indices) -> _SearchResult:
+    """Find the cheapest tree with as many nodes as `parent`; under weights, with the same ones."""
     if (parent == LEFT_OUT).all():
-        return _Found(Priced(parent, np.zeros(0), 0, 0, 0))
+        return _SearchResult(PricedTree(parent, np.zeros(0), 0, 0, 0))
     # With no limit, the search can afford to be exact.
     gap = problem.settings.scheduler.gap if hops.limit else EXACT / 2
     limit = hops.limit
 
-    def least(hops: Hops, start: Indices) -> tuple[Priced, float]:
+    def least(hops: Hops, start: Indices) -> tuple[PricedTree, float]:
         if _is_small(hops):
             return cheapest_of_all(hops, start)
         return least_energy(hops, _search(hops, start), gap)
@@ -121,14 +123,14 @@ def _cheapest(problem: Problem, hops: Hops, parent: Indices) -> _Found:
         total_bound_j = bound_j
     if problem.weighted:
         tree, bound_j = least(problem.hops(limit, parent, problem.total, weighted=True), parent)
-    return _Found(tree, bound_j, uplink_bound_j, total_bound_j)
+    return _SearchResult(tree, bound_j, uplink_bound_j, total_bound_j)
 
 
 def _is_small(hops: Hops) -> bool:
     return len(hops.state) <= (EXHAUSTIVE_NODES if hops.limit in (1, 2) else EXHAUSTIVE_NODES - 1)
 
 
-def _search(hops: Hops, start: Indices) -> Search:
+def _search(hops: Hops, start: Indices) -> TreeSearch:
     if hops.limit is None:
-        return AnyDepth(start)
-    return TwoHops(start) if hops.limit <= 2 else Limited(start, hops.limit)
+        return AnyDepthSearch(start)
+    return TwoHopSearch(start) if hops.limit <= 2 else DepthLimitedSearch(start, hops.limit)

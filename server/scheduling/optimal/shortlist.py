@@ -6,17 +6,17 @@ from common.arrays import Indices, Matrix, Vector
 from common.wireless.plan import ES, ChannelState
 
 _ALL_LINKS = 500**2
-"""That a search can afford, summed over the levels of a tree."""
+"""The most links that a search can afford, summed over the levels of a tree."""
 _LINKS = 48
 
 
 def shortlist(
     state: ChannelState, hop_s: Matrix, limit: int | None, tree: Indices | None
 ) -> tuple[Indices, Indices, Vector]:
-    """Children and relays, and for each node the gain that its other links do not exceed.
+    """Return the listed links' children and relays, and each node's best gain that is not listed.
 
-    Beside the strongest links, it has those of `tree` and of the quickest paths to the ES, so that
-    all who can take part still can.
+    Besides the strongest links, the list has those of `tree` and of the quickest paths to the ES,
+    so that all who can take part still can.
     """
     nodes, gain, every = len(state), state.gain[:, :ES], np.arange(len(state))
     if limit == 1:

@@ -1,4 +1,4 @@
-"""`scheduler.objective=total`: splitting the round between computation and uplink.
+"""Split the round between computation and uplink, for `scheduler.objective=total`.
 
 The longer the uplink takes, the faster the CPUs must run. Their energy is convex in that time, so
 the best split is where a second is worth as much to them as to the radios.
@@ -12,13 +12,13 @@ import numpy as np
 from common.arrays import Indices, Vector
 from common.wireless.plan import LEFT_OUT
 from server.scheduling.optimal.costs import Costs
-from server.scheduling.optimal.hops import Hops, Priced
-from server.scheduling.powers.choice import Choice
+from server.scheduling.optimal.hops import Hops, PricedTree
+from server.scheduling.powers.power_control import PowerControl
 
 _TOLERANCE = 1e-6
 
 
-class Split(Hops):
+class TotalEnergyHops(Hops):
     """Hops whose trees are priced with their participants' computation."""
 
     accuracy = 3 * _TOLERANCE
@@ -30,8 +30,8 @@ class Split(Hops):
         nodes = np.flatnonzero(airtimes.grown(self.limit) != LEFT_OUT)
         return nodes[self.state.cycles[nodes].argsort()], np.sort(airtimes.least()[nodes]).cumsum()
 
-    def relaxed(self, price_w: float, best: Priced) -> tuple[Costs, float]:
-        """Each hop also carries its sender's computation, at the split of `best`."""
+    def relaxed(self, price_w: float, best: PricedTree) -> tuple[Costs, float]:
+        """Return the relaxation in which a hop also pays for computing, at the split of `best`."""
         costs, _ = super().relaxed(price_w, best)
         nodes, _ = self._reachable
         now_j = self._compute_j(best.airtime_s)
@@ -46,7 +46,7 @@ class Split(Hops):
         return costs, float(rebate_j)
 
     def _exact_rebate_j(self, price_w: float, count: int, own_j: Vector) -> float:
-        """Another split helps those most who have the most cycles, or the fewest."""
+        """Return the rebate where another split helps most those with the most or fewest cycles."""
         nodes, quickest_s = self._reachable
         rebates_j = []
         for who in (nodes[:count], nodes[-count:]):
@@ -55,8 +55,8 @@ class Split(Hops):
             rebates_j.append(price_w * split_s - (self._compute_j(split_s) - own_j)[who].sum())
         return float(max(rebates_j))
 
-    def _tangent_rebate_j(self, price_w: float, best: Priced) -> float:
-        """Unlike processors have no such order, but each one's energy lies above its tangent."""
+    def _tangent_rebate_j(self, price_w: float, best: PricedTree) -> float:
+        """Return the rebate for unlike processors, each of whose energy lies above its tangent."""
         nodes, quickest_s = self._reachable
         slopes_w, count = np.sort(self._slopes_w(best.airtime_s)[nodes]), best.count
         shortest_s, longest_s = min(quickest_s[count - 1], best.airtime_s), self.state.slot_s
@@ -64,13 +64,14 @@ class Split(Hops):
         longer_j = price_w * longest_s - slopes_w[:count].sum() * (longest_s - best.airtime_s)
         return float(max(shorter_j, longer_j))
 
-    def _least(self, parent: Indices, links: Choice) -> Priced:
+    def _least(self, parent: Indices, links: PowerControl) -> PricedTree:
+        """Price a tree at its best split between computation and uplink."""
         who, slot_s = np.flatnonzero(parent != LEFT_OUT), self.state.slot_s
         fastest_s = float(self.hop_s[who, parent[who]].sum())
 
-        def within(limit_s: float) -> Priced:
+        def within(limit_s: float) -> PricedTree:
             limit_s = min(limit_s * (1 + 1e-9), slot_s)
-            tree = Priced(parent, *links.least_energy(np.ones(len(who)), limit_s))
+            tree = PricedTree(parent, *links.least_energy(np.ones(len(who)), limit_s))
             compute_j = float(self._compute_j(tree.airtime_s)[who].sum())
             return replace(tree, energy_j=tree.energy_j + compute_j, compute_j=compute_j)
 
@@ -101,22 +102,24 @@ class Split(Hops):
         return replace(best, price_w=price_w)
 
     def _compute_j(self, uplink_s: float) -> Vector:
+        """Return each node's weighted computation energy if the uplink takes this long."""
         state, cpus = self.state, self.cpus
         hz = np.maximum(state.cycles / (state.window_s - uplink_s), state.least_hz)
         return self.weight * state.cycles * (cpus.switched * hz**2 + cpus.steady_w / hz)
 
     def _slopes_w(self, uplink_s: float) -> Vector:
-        """What one more second of uplink costs each CPU. One at its least speed has time left."""
+        """Return what one more second of uplink costs each CPU; 0 for one at its least speed."""
         state, cpus = self.state, self.cpus
         hz = state.cycles / (state.window_s - uplink_s)
         each_w = (2 * cpus.switched * hz**3 - cpus.steady_w).clip(0) * (hz > state.least_hz)
         return self.weight * each_w
 
     def _price_w(self, uplink_s: float, who: Indices) -> float:
+        """Return what one more second of uplink costs these nodes together."""
         return float(self._slopes_w(uplink_s)[who].sum())
 
     def _split_s(self, price_w: float, who: Indices) -> float:
-        """The longest uplink at which that is no more than the price."""
+        """Return the longest uplink at which `_price_w` is no more than this price."""
         state = self.state
         with np.errstate(divide="ignore", invalid="ignore"):
             unhurried_s = state.cycles / state.least_hz

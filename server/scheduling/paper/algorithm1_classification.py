@@ -17,7 +17,7 @@ UplinkTime = tuple[int, float]
 
 
 def route(hop_s: Matrix, may_relay: Mask, allow_direct: bool = True) -> Indices:
-    """Each node's parent on its fastest path. Nodes that may relay go direct."""
+    """Return each node's parent on its fastest path. The nodes that may relay go direct."""
     parent = np.full(len(hop_s), ES)
     relays, others = np.flatnonzero(may_relay), np.flatnonzero(~may_relay)
     if len(relays):
@@ -29,18 +29,26 @@ def route(hop_s: Matrix, may_relay: Mask, allow_direct: bool = True) -> Indices:
 
 
 def own_hop_s(hop_s: Matrix, parent: Indices) -> Vector:
+    """Return the airtime of each node's hop to its parent."""
     return hop_s[np.arange(len(parent)), parent]
 
 
 def uplink_time(hop_s: Matrix, parent: Indices) -> UplinkTime:
-    """Every node transmits once, a relay too, however many children it has."""
+    """Return the number of nodes without a path, and T_UL of the others.
+
+    Every node transmits once. So does a relay, however many children it has.
+    """
     airtime_s = own_hop_s(hop_s, parent)
     linked = np.isfinite(airtime_s)
     return int((~linked).sum()), float(airtime_s[linked].sum())
 
 
 def classify(hop_s: Matrix, direct_gain: Vector, search: str) -> Indices:
-    """The parents under the gain threshold that gives the shortest uplink."""
+    """Return the tree under the gain threshold that gives the shortest uplink.
+
+    Nodes whose direct gain is above the threshold may relay. `search` is "ternary", as in the
+    paper, or "scan" to try every threshold.
+    """
     gains = sorted(set(direct_gain.tolist()))
     if not any(gains):
         return np.full(len(direct_gain), ES)
@@ -61,7 +69,7 @@ def classify(hop_s: Matrix, direct_gain: Vector, search: str) -> Indices:
 
 
 class _Routes:
-    """`route` for many thresholds. Each adds its own relays to the paths found for a higher one."""
+    """A faster `route` for many thresholds, each of which extends a higher one's paths."""
 
     def __init__(self, hop_s: Matrix, direct_gain: Vector) -> None:
         self._hop_s, self._gain = hop_s, direct_gain
@@ -71,9 +79,11 @@ class _Routes:
         self._paths = [(self._direct_s, np.full(len(direct_gain), ES))]
 
     def above(self, threshold: float) -> Indices:
+        """Return the tree in which the nodes above this direct gain may relay."""
         place, relays = bisect(self._thresholds, threshold), self._gain > threshold
         path_s, parent = self._paths[place]
-        if len(added := (relays & (self._gain <= self._thresholds[place])).nonzero()[0]):
+        added = (relays & (self._gain <= self._thresholds[place])).nonzero()[0]
+        if len(added):
             via_s = self._hop_s.take(added, axis=1)
             via_s += self._direct_s[added]
             best = via_s.argmin(axis=1)
@@ -87,6 +97,7 @@ class _Routes:
 
 
 def ternary_search(time_at: Callable[[float], UplinkTime], gains: list[float]) -> float:
+    """Return the threshold with the shortest uplink, supposing that the time has one minimum."""
     low, high = min(gains), max(gains)
     weakest = min(gain for gain in gains if gain > 0)
     while high - low > max(TERNARY_TOLERANCE * weakest, 1e-12 * high):

@@ -8,7 +8,10 @@ from server.scheduling.paper.algorithm1_classification import own_hop_s
 
 
 def admit(hop_s: Matrix, parent: Indices, slot_s: float, aggregate: bool = True) -> Indices:
-    """A child's delay includes its relays' hops, so it goes first and nobody is orphaned."""
+    """Return the tree with as many of its fastest nodes as fit the slot at full power.
+
+    A child's delay includes its relays' hops, so it is dropped before them and nobody is orphaned.
+    """
     own_s = np.where(parent == LEFT_OUT, np.inf, own_hop_s(hop_s, np.maximum(parent, ES)))
     delay_s = own_s.copy()
     for level in levels(parent):

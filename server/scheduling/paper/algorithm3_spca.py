@@ -17,7 +17,7 @@ class SolverFailure(RuntimeError):
 def spca(
     links: Links, size_s: Vector, slot_s: float, settings: Settings
 ) -> tuple[Vector, list[float]]:
-    """Rates that fit the slot, and the radiated energy at the start and after each iteration.
+    """Return rates that fit the slot, and the radiated energy at the start and after each step.
 
     A link's airtime is `size_s` / rate. The links must fit the slot at their top rates.
     """
@@ -54,7 +54,7 @@ def spca(
 
 
 def _rounded(values: Vector, direction: np.ufunc) -> Vector:
-    """To 30 bits, on the safe side.
+    """Round to 30 bits, in the direction that is safe.
 
     The optimum is flat, so the solver turns a change in the last bit of a gain into one in the
     fifth digit of a power. Without this, results would depend on the units of gain and noise.
@@ -66,7 +66,7 @@ def _rounded(values: Vector, direction: np.ufunc) -> Vector:
 def solve_p4(
     links: Links, power_w: Vector, rate: Vector, max_power_w: Vector, slot_share: Vector
 ) -> Vector:
-    """Problem P4 around the current powers and rates; returns the next powers.
+    """Solve the paper's problem P4 around the current powers and rates; return the next powers.
 
     Every variable is divided by its current value, so that all are near 1 whatever the gains.
     """

@@ -1,4 +1,4 @@
-"""The paper's scheme and its baselines. They differ in how they route."""
+"""The routings of the paper's scheme and of its baselines. Each returns a tree."""
 
 from collections.abc import Callable
 
@@ -19,22 +19,24 @@ def _above_mean(state: ChannelState) -> Mask:
 
 
 def best_threshold(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
+    """Route by Algorithm 1, which searches for the best gain threshold."""
     return classify(hop_s, state.gain[:, ES], settings.scheduler.search)
 
 
 def fixed_threshold(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
+    """Route as Algorithm 1 does, with the mean direct gain as the threshold."""
     return route(hop_s, _above_mean(state))
 
 
 def two_hop(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
-    """Nodes below the mean gain may not go direct."""
+    """Route with the mean direct gain as the threshold, and let no node below it go direct."""
     relays = _above_mean(state)
     parent = route(hop_s, relays, allow_direct=False)
     return np.where(relays | (parent != ES), parent, LEFT_OUT)
 
 
 def random_relays(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
-    """As many relays as the mean threshold gives, but drawn at random.
+    """Route over random relays, of which there are as many as the mean threshold gives.
 
     Each other node is offered one of them at random, and takes it if that beats going direct.
     """
@@ -48,6 +50,7 @@ def random_relays(hop_s: Matrix, state: ChannelState, settings: Settings) -> Ind
 
 
 def one_hop(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
+    """Send every node straight to the ES."""
     return np.full(len(state), ES)
 
 

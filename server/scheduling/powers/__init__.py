@@ -1,1 +1,1 @@
-"""The exact least-energy powers of a tree, for each kind of radio."""
+"""Power control: the exact least-energy powers of a tree, for each kind of radio."""

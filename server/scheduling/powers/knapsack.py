@@ -1,4 +1,4 @@
-"""One option for each link, at the least cost within a total time: a multiple-choice knapsack."""
+"""Pick one option for each link, at the least cost within a time: a multiple-choice knapsack."""
 
 import numpy as np
 
@@ -9,9 +9,10 @@ _MAX_STEPS = 100
 
 
 def cheapest_within(cost: Matrix, time: Matrix, limit: float) -> tuple[Indices, float]:
-    """Each row's column, and the price of time. An option that is ruled out costs infinity.
+    """Return the column that each row picks, and the price of time.
 
-    The quickest options must fit. The answer is exact up to 10 rows; beyond, the rows in least
+    `cost` and `time` have shape (links, options), and an option that is ruled out costs infinity.
+    The quickest options must fit. The answer is exact up to 10 rows; beyond that, the rows in least
     doubt stay as the price sets them.
     """
     every = np.arange(len(cost))
@@ -43,11 +44,16 @@ def cheapest_within(cost: Matrix, time: Matrix, limit: float) -> tuple[Indices, 
     added = time[every, slow] - time[every, fast]
     best = np.where(np.cumsum(added) <= limit - totals(fast)[1], slow, fast)
     best = best if totals(best)[1] <= limit else fast
-    return _searched(cost, time, limit, price, best), price
+    return _search_nearby(cost, time, limit, price, best), price
 
 
-def _searched(cost: Matrix, time: Matrix, limit: float, price: float, best: Indices) -> Indices:
-    """Improve on `best`. An option's excess at the price is the least that it adds to the bound."""
+def _search_nearby(
+    cost: Matrix, time: Matrix, limit: float, price: float, best: Indices
+) -> Indices:
+    """Improve on `best` by dynamic programming over the links whose pick is most in doubt.
+
+    An option's excess at the price is the least that it adds to the lower bound.
+    """
     every, priced = np.arange(len(cost)), cost + price * time
     excess = priced - priced.min(axis=1, keepdims=True)
     gap = excess[every, best].sum() + price * (limit - time[every, best].sum())

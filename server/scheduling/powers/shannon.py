@@ -1,7 +1,7 @@
-"""The least-energy rates for a fixed tree, exactly.
+"""Find the exact least-energy rates of a fixed tree under Shannon's rate.
 
-A link's energy is convex in its airtime. So put a price λ (in watts) on airtime, let each link
-take the rate that minimises (its power + λ) / rate, and find the λ that fills the slot.
+A link's energy is convex in its airtime. So put a price λ (in watts) on airtime, let each link take
+the rate that minimises (its power + λ) / rate, and find the λ that fills the slot.
 """
 
 import math
@@ -22,7 +22,7 @@ def best_rate_nats(
     start: Vector | None = None,
     last_step: float = 1e-6,
 ) -> tuple[Vector, Vector]:
-    """The rate x ≤ top that minimises (P(x) + overhead) / x, and dx / d(overhead).
+    """Return the rate x ≤ top that minimises (P(x) + overhead) / x, and dx / d(overhead).
 
     It solves x P'(x) - P(x) = overhead. The left side is convex and rising, so Newton's method
     converges from any start. Under perfect CSI the root is 1 + W0((a·overhead - 1) / e).
@@ -57,10 +57,10 @@ def exact_rates(
     circuit_w: Vector,
     price_share: Vector,
 ) -> tuple[Vector, float]:
-    """Rates in bit/s/Hz, and the price λ, for links that fit the slot at their top rates.
+    """Return rates in bit/s/Hz and the price λ, for links that fit the slot at their top rates.
 
-    A link's airtime is `size_s` / rate. Besides its radiated power it pays
-    `circuit_w + price_share · λ`, both expressed as radiated watts.
+    A link's airtime is `size_s` / rate. Besides its radiated power it pays `circuit_w + price_share
+    · λ`, both expressed as radiated watts.
     """
     top_nats, size_nats = top_rate * LN2, size_s * LN2
     aim_s = slot_s * (1 - 2 * _SLOT_TOLERANCE)  # never past the deadline, even by rounding

@@ -1,1 +1,1 @@
-"""Trees of three hops or more."""
+"""Search for trees of three hops or more."""

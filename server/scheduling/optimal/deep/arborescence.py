@@ -12,11 +12,13 @@ import numpy as np
 from common.arrays import Indices, Vector
 from common.wireless.floor import ES
 from server.scheduling.optimal.costs import Costs
-from server.scheduling.optimal.deep.pruning import Subtrees
+from server.scheduling.optimal.deep.pruning import TreeKnapsack
 
 
 @dataclass(frozen=True)
 class Arborescence:
+    """The cheapest spanning tree, with the nested groups and charges that prove it so."""
+
     parent: Indices
     within: Indices
     """The group that each group joined, or `ES`. The first groups are the nodes themselves."""
@@ -24,15 +26,15 @@ class Arborescence:
     """What leaving each group costs. Any tree pays it, if it has one of the group's nodes."""
 
     def bound(self, count: int) -> float:
-        """On the cost of any tree of `count` nodes; exact if that is all of them."""
+        """Return a lower bound on any tree of `count` nodes. It is exact if that is all nodes."""
         if count >= len(self.parent):
             return float(self.charge.sum()) if count == len(self.parent) else np.inf
         is_node = np.arange(len(self.within)) < len(self.parent)
-        return float(Subtrees(self.within, self.charge, is_node.astype(np.intp)).cost[count])
+        return float(TreeKnapsack(self.within, self.charge, is_node.astype(np.intp)).cost[count])
 
 
 def arborescence(costs: Costs) -> Arborescence:
-    """Every node must have a way to the ES."""
+    """Return the cheapest tree of all nodes, each of which must have a path to the ES."""
     nodes = len(costs.direct)
     # What it costs each group to reach each node and the ES, beyond its charge.
     ways, members = list(costs.matrix()), {}

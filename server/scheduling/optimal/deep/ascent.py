@@ -19,9 +19,12 @@ _CAP_GROWTH = 1.05
 
 
 @dataclass(frozen=True)
-class Layers:
-    """Arcs between copies, sorted by tail. Node i's copy on level h is i · (hops + 1) + h, and
-    level 0 stands for the ES. A tree has each node on level `hops` less its subtree's height."""
+class LayeredGraph:
+    """A graph with a copy of each node on each level. Its arcs are sorted by tail.
+
+    Node i's copy on level h is i · (hops + 1) + h, and level 0 stands for the ES. A tree has each
+    node on level `hops` less its subtree's height.
+    """
 
     nodes: int
     hops: int
@@ -30,7 +33,7 @@ class Layers:
     cost: Vector
 
     @classmethod
-    def of(cls, costs: Costs, hops: int) -> "Layers":
+    def of(cls, costs: Costs, hops: int) -> "LayeredGraph":
         nodes = len(costs.direct)
         width = hops + 1
         levels = np.arange(1, hops + 1)[:, None]
@@ -44,13 +47,15 @@ class Layers:
 
     @property
     def senders(self) -> int:
+        """The number of nodes that have an arc."""
         return int(np.count_nonzero(np.bincount(self.tail // (self.hops + 1))))
 
-    def usable(self) -> "Layers":
+    def usable(self) -> "LayeredGraph":
+        """Return the graph with only the arcs that lie on a path from the top level to the ES."""
         return self.only(np.isfinite(self.through(self.cost)))
 
     def holds(self, parent: Indices) -> Mask:
-        """The arcs of a tree."""
+        """Return a mask of the arcs that this tree uses."""
         level, width = highest_levels(parent, self.hops), self.hops + 1
         head = np.full(self.nodes * width, -1)
         sender = np.flatnonzero(parent != LEFT_OUT)
@@ -58,12 +63,14 @@ class Layers:
         head[sender * width + level[sender]] = (to >= 0) * (to * width + level[sender] - 1)
         return head[self.tail] == self.head
 
-    def only(self, kept: Mask) -> "Layers":
+    def only(self, kept: Mask) -> "LayeredGraph":
         arcs = np.flatnonzero(kept)
-        return Layers(self.nodes, self.hops, self.tail[arcs], self.head[arcs], self.cost[arcs])
+        return LayeredGraph(
+            self.nodes, self.hops, self.tail[arcs], self.head[arcs], self.cost[arcs]
+        )
 
     def to_es(self, cost: Vector) -> Matrix:
-        """The cheapest way from each copy, shape (nodes, hops + 1)."""
+        """Return the cost of the cheapest path from each copy, with shape (nodes, hops + 1)."""
         way = np.full((self.nodes, self.hops + 1), np.inf)
         level = self.tail % (self.hops + 1)
         way[:, 0] = 0
@@ -74,7 +81,7 @@ class Layers:
         return way
 
     def through(self, cost: Vector) -> Vector:
-        """For each arc, the cheapest way from the top level along it to the ES."""
+        """Return the cost of the cheapest path from the top level to the ES along each arc."""
         way = np.full((self.nodes, self.hops + 1), np.inf)
         level = self.tail % (self.hops + 1)
         way[:, -1] = 0
@@ -86,13 +93,15 @@ class Layers:
 
 @dataclass(frozen=True)
 class Ascent:
+    """The lower bound that one dual ascent reached, and the steps that it took."""
+
     bound: float
     reduced: Vector
     """What each arc costs beyond its charges. A tree costs the bound plus these, or more."""
     steps: int
 
 
-def ascend(graph: Layers, count: int, cap: float, guide: Mask | None = None) -> Ascent:
+def ascend(graph: LayeredGraph, count: int, cap: float, guide: Mask | None = None) -> Ascent:
     """Charge the nodes until `count` of them reach the ES along arcs that are paid in full.
 
     No node is charged over `cap` while that is possible: it would use up arcs in vain.
@@ -144,7 +153,7 @@ def ascend(graph: Layers, count: int, cap: float, guide: Mask | None = None) -> 
 
 
 def margin(costs: Costs, parent: Indices) -> float:
-    """A cap for `ascend`: the dearest leaf of a good tree, unless that has all who can send."""
+    """Return a cap for `ascend`: the dearest leaf of a good tree, unless it has all senders."""
     least = costs.cheapest()[1]
     if not np.isfinite(least[parent == LEFT_OUT]).any():
         return np.inf

@@ -14,7 +14,7 @@ _MANY_ARCS = 60
 
 
 def highest_levels(parent: Indices, hops: int) -> Indices:
-    """The levels that leave each node of a tree the widest choice of parents."""
+    """Return the levels that leave each node of a tree the widest choice of parents."""
     level, child = np.full(len(parent), hops), np.flatnonzero(parent >= 0)
     for _ in range(hops - 1):
         np.minimum.at(level, parent[child], level[child] - 1)
@@ -22,7 +22,7 @@ def highest_levels(parent: Indices, hops: int) -> Indices:
 
 
 def best_tree(costs: Costs, level: Indices, hops: int) -> Indices:
-    """A tree of all nodes that no move improves. Each must have a parent under `level`."""
+    """Return a tree of all nodes that no move improves. Each must have a parent under `level`."""
     every = np.arange(len(level))
     score = np.inf
     highest, stalls = True, 0
@@ -48,7 +48,7 @@ def best_tree(costs: Costs, level: Indices, hops: int) -> Indices:
 
 
 def _at_each_level(costs: Costs, level: Indices, hops: int) -> Matrix:
-    """What each node would pay there; column 0 is level 1."""
+    """Return what each node would pay on each level, with shape (nodes, hops); level 1 is first."""
     own = np.full((len(level), hops + 1), np.inf)
     own[:, 0] = costs.direct
     np.minimum.at(own.ravel(), costs.child * (hops + 1) + level[costs.relay], costs.arc)
@@ -58,7 +58,7 @@ def _at_each_level(costs: Costs, level: Indices, hops: int) -> Matrix:
 def _for_others(
     costs: Costs, level: Indices, parent: Indices, paid: Vector, fallback: Vector, hops: int
 ) -> Matrix:
-    """What the others save if a node goes to each level: it wins children, or loses them."""
+    """Return what the others save if a node moves to each level, and so wins or loses children."""
 
     def by_level(relay: Indices, child: Indices, amount: Vector) -> Matrix:
         place = relay * hops + level[child] - 1

@@ -1,4 +1,4 @@
-"""Trees within a limit of three hops or more, by branch and bound.
+"""Search for trees within a limit of three hops or more, by branch and bound.
 
 Each ascent gives a bound, levels from which to search locally, and arcs that no better tree can
 have. Where dropping those is not enough, the search branches on a relay's level.
@@ -12,13 +12,13 @@ import numpy as np
 from common.arrays import Indices, Mask
 from common.wireless.plan import LEFT_OUT
 from server.scheduling.optimal.costs import Costs
-from server.scheduling.optimal.deep.ascent import Ascent, Layers, ascend, margin
+from server.scheduling.optimal.deep.ascent import Ascent, LayeredGraph, ascend, margin
 from server.scheduling.optimal.deep.levels import best_tree, highest_levels
-from server.scheduling.optimal.deep.search import Deep
+from server.scheduling.optimal.deep.search import DeepSearch
 
 _ASCENTS = 14
 _STEPS = 12_000
-"""Summed over ascents. It ends the search early on floors of more than about a hundred nodes."""
+"""The most steps, summed over ascents. Floors of more than about a hundred nodes reach it."""
 _SHRUNK = 0.6
 """With this share of its arcs or less, a graph is worth another ascent before it is split."""
 
@@ -26,10 +26,12 @@ _SHRUNK = 0.6
 @dataclass(frozen=True)
 class _Leaf:
     bound: float
-    graph: Layers
+    graph: LayeredGraph
 
 
-class Limited(Deep):
+class DepthLimitedSearch(DeepSearch):
+    """A `TreeSearch` for trees of at most `hops` hops."""
+
     hops: int
 
     def __init__(self, start: Indices, hops: int) -> None:
@@ -39,7 +41,7 @@ class Limited(Deep):
 
     def improve(self, costs: Costs) -> None:
         self.costs = costs
-        self._leaves = self._explored(_Leaf(0, Layers.of(costs, self.hops)))
+        self._leaves = self._explored(_Leaf(0, LayeredGraph.of(costs, self.hops)))
 
     def tighten(self, aim: float, slack: float) -> float:
         while True:
@@ -51,7 +53,7 @@ class Limited(Deep):
             self._leaves[-1:] = self._explored(self._leaves[-1])
 
     def _explored(self, leaf: _Leaf) -> list[_Leaf]:
-        """What is left to search of a leaf, after one ascent."""
+        """Run one ascent on a leaf, and return what is left to search of it."""
         graph, score = leaf.graph, self._score(self.parent)
         # The tree that the search starts from is too poor a guide.
         guide = graph.holds(self.parent) if self._ascents else None
@@ -69,8 +71,8 @@ class Limited(Deep):
         parts = [rest] if shrunk else self._split(rest, trial)
         return [_Leaf(max(leaf.bound, ascent.bound), part) for part in parts]
 
-    def _from_paid_arcs(self, graph: Layers, ascent: Ascent) -> Indices:
-        """Each node starts on the lowest level from which such arcs lead to the ES."""
+    def _from_paid_arcs(self, graph: LayeredGraph, ascent: Ascent) -> Indices:
+        """Build a tree in which each node starts on its lowest level with a fully paid path."""
         costs, paid_up = self.costs, graph.to_es(ascent.reduced)[:, 1:] == 0
         level = paid_up.any(axis=1) * (paid_up.argmax(axis=1) + 1)
         # Some may have relied on an arc that is not listed.
@@ -79,8 +81,8 @@ class Limited(Deep):
         complete = self.count == graph.senders == (tree != LEFT_OUT).sum()
         return tree if complete else self._resized(tree)
 
-    def _split(self, graph: Layers, tree: Indices) -> list[Layers]:
-        """On whether the node with the dearest hop is as low as in this tree."""
+    def _split(self, graph: LayeredGraph, tree: Indices) -> list[LayeredGraph]:
+        """Branch on whether the node with the dearest hop is as low as in this tree."""
         node, level = np.divmod(graph.tail, self.hops + 1)
         for top in (highest_levels(tree, self.hops)[node], level[np.searchsorted(node, node)]):
             above = level > top  # failing that, on whether it is on its lowest level

@@ -1,4 +1,4 @@
-"""The best part of a tree to keep, where a node needs all its ancestors: a tree knapsack."""
+"""Find the best part of a tree to keep, where a node needs all its ancestors."""
 
 import numpy as np
 
@@ -6,8 +6,11 @@ from common.arrays import Indices, Mask, Vector
 from common.wireless.plan import children_first, gathered
 
 
-class Subtrees:
-    """`units` is what each node is worth, in whole numbers. Nodes off the tree are never kept."""
+class TreeKnapsack:
+    """The cheapest part of a tree for each total worth, by dynamic programming.
+
+    `units` is what each node is worth, in whole numbers. Nodes off the tree are never kept.
+    """
 
     def __init__(self, parent: Indices, cost: Vector, units: Indices) -> None:
         self._units = units
@@ -29,6 +32,7 @@ class Subtrees:
         return self._least[0]
 
     def kept(self, worth: int) -> Mask:
+        """Return a mask of the nodes in the cheapest part that has this worth."""
         kept, place = np.zeros(len(self._units), bool), 0
         while worth:
             if self._least[place, worth] == self._least[self._after[place], worth]:

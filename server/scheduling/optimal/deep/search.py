@@ -1,7 +1,7 @@
-"""Trees of three hops or more: who is in them, and the search without a limit.
+"""Choose the members of a tree of three hops or more, and search without a hop limit.
 
-If not all take part, the search alternates: the best tree on those who do, the others attached to
-it, and the best part of that.
+If not all take part, the search alternates: it finds the best tree on those who do, attaches the
+others to it, and keeps the best part of that.
 """
 
 from abc import abstractmethod
@@ -14,15 +14,15 @@ from common.arrays import Indices, Mask, Vector
 from common.wireless.plan import ES, LEFT_OUT, depths
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.deep.arborescence import arborescence
-from server.scheduling.optimal.deep.pruning import Subtrees
-from server.scheduling.optimal.price_search import Search
+from server.scheduling.optimal.deep.pruning import TreeKnapsack
+from server.scheduling.optimal.price_search import TreeSearch
 
 _VALUE_STEPS = 2000
 """Unequal values are rounded up to this fine a part of their sum."""
 
 
-class Deep(Search):
-    """A search for the cheapest tree with as many nodes as `start`."""
+class DeepSearch(TreeSearch):
+    """The part of a `TreeSearch` that chooses members. A subclass finds spanning trees."""
 
     spent = False
     hops: int | None = None
@@ -33,10 +33,10 @@ class Deep(Search):
 
     @abstractmethod
     def _spanning(self, costs: Costs, level: Indices) -> Indices:
-        """A cheap tree of all these nodes. Each has a possible parent on a lower level."""
+        """Return a cheap tree of all these nodes. Each has a possible parent on a lower level."""
 
     def most_valuable(self, costs: Costs, value: Vector, budget: float) -> Indices:
-        """The tree with the most value that costs no more than the budget."""
+        """Return the tree with the most value that costs no more than the budget."""
         self.costs, units = costs, np.ones(len(value), np.intp)
         whole = self._rerouted(costs, depths(costs.grown(self.hops)))
         if self._score(whole) <= budget:
@@ -65,12 +65,12 @@ class Deep(Search):
         return max(best, *trees, key=lambda parent: value[parent != LEFT_OUT].sum())
 
     def _score(self, parent: Indices) -> float:
-        """Infinite for a tree with too few nodes."""
+        """Return a tree's cost, which is infinite if it has too few nodes."""
         enough = (parent != LEFT_OUT).sum() >= self.count
         return float(self.costs.paid(parent).sum()) if enough else np.inf
 
     def _rerouted(self, costs: Costs, level: Indices) -> Indices:
-        """A cheap tree of the nodes that have a level above 0."""
+        """Return a cheap tree of the nodes that have a level above 0."""
         members, parent = level > 0, np.full(len(level), LEFT_OUT)
         if members.any():
             inner = self._spanning(costs.among(members), level[members])
@@ -78,7 +78,7 @@ class Deep(Search):
         return parent
 
     def _resized(self, parent: Indices) -> Indices:
-        """A cheap tree of `count` nodes that is much like this one; fewer if it cannot grow."""
+        """Return a cheap tree of `count` nodes much like this one; fewer if it cannot grow."""
 
         def wanted(cost: Vector) -> int:
             return min(self.count, int(np.isfinite(cost).sum()) - 1)
@@ -86,13 +86,16 @@ class Deep(Search):
         return self._refitted(parent, np.ones(len(parent), np.intp), wanted)
 
     def _refitted(self, parent: Indices, units: Indices, pick: Callable[[Vector], int]) -> Indices:
-        """`pick` chooses a worth, given the least cost of each."""
+        """Grow, prune and reroute a tree for as long as that improves it.
+
+        `pick` chooses the worth to prune it to, given the least cost of each worth.
+        """
         costs, best = self.costs, (-1, 0.0)
         while True:
             grown = costs.grown(self.hops, parent)
             if (grown != parent).any():
                 grown = self._rerouted(_holding(costs, parent), depths(grown))
-            parts = Subtrees(grown, costs.paid(grown), units)
+            parts = TreeKnapsack(grown, costs.paid(grown), units)
             worth = pick(parts.cost)
             if (worth, -parts.cost[worth] * (1 + 1e-9)) <= best:
                 return parent
@@ -100,7 +103,9 @@ class Deep(Search):
             best = worth, -costs.paid(parent).sum()
 
 
-class AnyDepth(Deep):
+class AnyDepthSearch(DeepSearch):
+    """A `TreeSearch` without a hop limit, which is exact if all nodes take part."""
+
     def improve(self, costs: Costs) -> None:
         self.costs = costs
         members: Mask = costs.grown(None) != LEFT_OUT
@@ -119,14 +124,14 @@ class AnyDepth(Deep):
 
 
 def _holding(costs: Costs, parent: Indices) -> Costs:
-    """The graph in which the nodes of a tree have no other hop."""
+    """Return the graph in which the nodes of a tree have no other hop."""
     out = parent == LEFT_OUT
     kept = costs.only(out[costs.child] | (parent[costs.child] == costs.relay))
     return replace(kept, direct=np.where(parent < 0, costs.direct, np.inf))
 
 
 def _shortest_paths(costs: Costs, hops: int | None) -> Indices:
-    """The tree of those whose cheapest way to the ES is within the limit."""
+    """Return the tree of the nodes whose cheapest path to the ES is within the limit."""
     way = np.full(len(costs.direct), np.inf)
     while True:
         parent, shorter = replace(costs, arc=costs.arc + way[costs.relay]).cheapest()

@@ -1,1 +1,1 @@
-"""Trees of one or two hops, as facility location."""
+"""Search for trees of one or two hops, as a facility location problem."""

@@ -1,7 +1,7 @@
-"""Choosing relays as uncapacitated facility location: local search.
+"""Choose relays by local search, as an uncapacitated facility location problem.
 
-Every participant transmits once. So a relay is a facility that costs its own hop to the ES,
-and a child is a customer that costs its hop to the relay.
+Every participant transmits once. So a relay is a facility that costs its own hop to the ES, and a
+child is a customer that costs its hop to the relay.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ Goal = Callable[[Vector, Mask], tuple[Mask, float, Vector]]
 
 
 def cheapest(count: int) -> Goal:
-    """Take `count` nodes at the least total cost."""
+    """Return the goal of taking `count` nodes at the least total cost."""
 
     def goal(cost: Vector, relays: Mask) -> tuple[Mask, float, Vector]:
         order = np.where(relays, -np.inf, cost).argsort(kind="stable")
@@ -38,7 +38,7 @@ def cheapest(count: int) -> Goal:
 
 
 def most_valuable(value: Vector, budget: float) -> Goal:
-    """Take the most value within a budget: a knapsack, filled by cost per value."""
+    """Return the goal of taking the most value within a budget: a greedy knapsack."""
 
     def goal(cost: Vector, relays: Mask) -> tuple[Mask, float, Vector]:
         ratio = cost / value
@@ -57,6 +57,8 @@ def most_valuable(value: Vector, budget: float) -> Goal:
 
 @dataclass(frozen=True)
 class Solution:
+    """A set of open relays with its best tree, and that tree's score under a goal."""
+
     relays: Mask
     parent: Indices
     score: float
@@ -69,7 +71,7 @@ class Solution:
 
 
 def solve_for(costs: Costs, relays: Mask, goal: Goal) -> Solution:
-    """The best tree with these relays."""
+    """Return the best tree with these relays."""
     usable = costs.only(relays[costs.relay])
     child, nodes = usable.child, len(relays)
     best = costs.direct.copy()
@@ -109,7 +111,7 @@ def local_search(costs: Costs, relays: Mask, goal: Goal) -> Solution:
 
 
 def _promising_moves(costs: Costs, now: Solution) -> list[Indices]:
-    """Sets of nodes to toggle, from the saving of every opening, closing and swap at once."""
+    """Return sets of nodes to toggle, ranked by the saving of each opening, closing and swap."""
     nodes, open_ = len(now.relays), now.relays.nonzero()[0]
     near = costs.only(costs.arc < now.fallback[costs.child])
     child, paid = near.child, now.paid[near.child]
@@ -146,7 +148,7 @@ def _promising_moves(costs: Costs, now: Solution) -> list[Indices]:
 
 
 def _combined(moves: Indices, near: Costs, now: Solution) -> list[Indices]:
-    """Moves that concern different nodes, as one: their savings roughly add up."""
+    """Join moves that concern different nodes into one, since their savings roughly add up."""
     if len(moves) < 2:
         return []
     nodes = len(now.relays)

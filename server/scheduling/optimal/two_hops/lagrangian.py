@@ -19,7 +19,7 @@ from server.scheduling.optimal.two_hops.facility import Solution, cheapest, loca
 _ROOT_CLIMBS = 2
 _BRANCHINGS = 12
 _ARC_BUDGET = 60_000
-"""Arcs summed over branchings. On large floors each one costs much and gains little."""
+"""The most arcs, summed over branchings. On large floors each costs much and gains little."""
 _STEPS = 50
 _HEADROOM = 0.1
 _PATIENCE = 6
@@ -28,6 +28,8 @@ _MEMORY = 0.5
 
 @dataclass(frozen=True)
 class Branch:
+    """A node of the branch-and-bound tree, in which some relays are held open or closed."""
+
     fixed: Vector
     """-inf for a relay held open, inf for one held closed, 0 for the rest."""
     price: Vector
@@ -40,9 +42,10 @@ class Branch:
 def bound_and_improve(
     costs: Costs, count: int, best: Solution, aim: float, slack: float
 ) -> tuple[Solution, float]:
-    """The best solution found, and a bound on all solutions.
+    """Return the best solution found, and a lower bound on all solutions.
 
-    Stops when the bound reaches `aim` or comes within `slack` of the score, or the work runs out.
+    It stops when the bound reaches `aim` or comes within `slack` of the score, or when the work
+    runs out.
     """
     most = np.minimum(costs.worth_paying(), costs.beyond)
     nothing = np.zeros(len(costs.direct))
@@ -71,13 +74,14 @@ def bound_and_improve(
             arcs_left -= len(near.arc)
         goal = min(aim, best.score - slack)
         leaves[-1:] = [
-            _climb(near, count, part, ceiling, scale, best.score, goal) for part in parts
+            _subgradient_ascent(near, count, part, ceiling, scale, best.score, goal)
+            for part in parts
         ]
     return best, min(leaf.bound for leaf in leaves)
 
 
 def _split(branch: Branch, costs: Costs) -> list[Branch]:
-    """On the relay where most is at stake."""
+    """Branch on the relay where most is at stake."""
     free = (branch.fixed == 0) & np.isfinite(costs.direct)
     doubt = branch.votes * (1 - branch.votes) * np.where(free, costs.direct, 0)
     if not doubt.any():
@@ -86,7 +90,7 @@ def _split(branch: Branch, costs: Costs) -> list[Branch]:
     return [replace(branch, fixed=np.where(chosen, v, branch.fixed)) for v in (-np.inf, np.inf)]
 
 
-def _climb(
+def _subgradient_ascent(
     costs: Costs,
     count: int,
     branch: Branch,
@@ -95,7 +99,7 @@ def _climb(
     score: float,
     goal: float,
 ) -> Branch:
-    """Subgradient steps with momentum, of Polyak's length."""
+    """Raise a branch's bound by subgradient steps of Polyak's length, with momentum."""
     # Most relays would stay closed even at the highest prices.
     surplus = np.bincount(costs.relay, ceiling[costs.child] - costs.arc, len(ceiling))
     may_open = (costs.direct < (ceiling + surplus) * (1 + 1e-9)) | (branch.fixed < 0)
@@ -122,7 +126,7 @@ def _climb(
 
 
 def _shared_costs(costs: Costs, solution: Solution) -> Vector:
-    """A first u: each relay's hop is shared by its nodes, by what they would lose without it."""
+    """Return a first u: a relay's nodes share its hop by what they would lose without it."""
     owned, nodes = solution.owner >= 0, len(solution.owner)
     regret = (solution.fallback - solution.paid) * owned
     total = np.bincount(solution.owner[owned], regret[owned], nodes)
@@ -131,7 +135,7 @@ def _shared_costs(costs: Costs, solution: Solution) -> Vector:
 
 
 def _relaxed(costs: Costs, count: int, price: Vector, fixed: Vector) -> tuple[float, Vector, Mask]:
-    """bound(u), a subgradient, and the relays that the relaxed problem opens."""
+    """Return bound(u), a subgradient, and the relays that the relaxed problem opens."""
     nodes = len(price)
     surplus = price.take(costs.child) - costs.arc
     active = (surplus > 0).nonzero()[0]

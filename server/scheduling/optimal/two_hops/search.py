@@ -9,10 +9,12 @@ from server.scheduling.optimal.two_hops.facility import cheapest, local_search, 
 from server.scheduling.optimal.two_hops.lagrangian import bound_and_improve
 
 _ARCS_BOUNDED = 250_000
-"""Summed over prices. It ends the search early only on floors of many hundred nodes."""
+"""The most arcs, summed over prices. Only floors of many hundred nodes reach it."""
 
 
-class TwoHops:
+class TwoHopSearch:
+    """A `TreeSearch` that finds relays by local search, and bounds by Lagrangian relaxation."""
+
     def __init__(self, start: Indices) -> None:
         self.parent, self.spent, self._count = start, False, _count(start)
         self._relays, self._arcs_left = children_count(start) > 0, _ARCS_BOUNDED
@@ -45,7 +47,10 @@ class TwoHops:
 
 
 def _pruned(costs: Costs) -> Costs:
-    """Nodes without a direct link keep every arc, so that any feasible tree stays feasible."""
+    """Drop the arcs that are not worth paying for.
+
+    Nodes without a direct link keep every arc, so that any feasible tree stays feasible.
+    """
     most = np.where(np.isfinite(costs.direct), costs.worth_paying(), np.inf)
     return costs.only(costs.arc <= most[costs.child])
 

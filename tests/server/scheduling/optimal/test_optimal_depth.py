@@ -16,7 +16,7 @@ from server.scheduling.optimal import scheduler as optimal
 from server.scheduling.optimal import shortlist
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.deep.arborescence import arborescence
-from server.scheduling.optimal.deep.limited import Limited
+from server.scheduling.optimal.deep.limited import DepthLimitedSearch
 from server.scheduling.optimal.problem import Problem
 from server.scheduling.schedule import schedule
 
@@ -68,7 +68,7 @@ def test_the_bounds_of_any_graph_hold_for_any_number_of_nodes(hops):
         count = (start != LEFT_OUT).sum()
         least = costs.paid(oracles.tree_by_milp(table, hops or 6, count)).sum()
         if hops:
-            search = Limited(start, hops)
+            search = DepthLimitedSearch(start, hops)
             search.improve(costs)
             bound = search.tighten(np.inf, 0)
         else:

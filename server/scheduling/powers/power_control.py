@@ -1,4 +1,4 @@
-"""At a price on airtime, which rate and power? Schedulers ask this of any radio."""
+"""The power control that schedulers ask of any radio: the best rates at a price λ on airtime."""
 
 from typing import NamedTuple, Protocol
 
@@ -14,32 +14,43 @@ _CHUNK = 8192  # links at a time, so that Newton's temporaries stay in the cache
 
 
 class Powers(NamedTuple):
+    """The least-energy powers of some links, with the price λ and the airtime that they give."""
+
     power_w: Vector
     energy_j: float
-    """Weighted by the worth of each battery's joules."""
+    """The total energy, weighted by the worth of each battery's joules."""
     price_w: float
     airtime_s: float
 
 
-class Choice(Protocol):
+class PowerControl(Protocol):
+    """The trade between energy and airtime on a fixed set of links."""
+
     def costs_j(self, price_w: float) -> Vector:
-        """Each link's least weighted energy for a packet, with its airtime at this price."""
+        """Return each link's least weighted energy + λ × airtime for one packet."""
 
     def airtime_s(self, price_w: float) -> float:
-        """What a packet on every link takes in all, at the rates of `costs_j`."""
+        """Return the total airtime of one packet on every link, at the rates of `costs_j`."""
 
     def least_energy(self, packets: Vector, slot_s: float) -> Powers:
-        """For all the links together, which must fit the slot at full power."""
+        """Return the best powers for all links together, which must fit the slot at full power."""
 
 
-def choice(modem: Shannon, links: Links, sender_weight: Vector, receiver_weight: Vector) -> Choice:
-    """A weight is the worth of a joule in that end's battery, and 0 at the ES."""
+def power_control(
+    modem: Shannon, links: Links, sender_weight: Vector, receiver_weight: Vector
+) -> PowerControl:
+    """Return this radio's power control. A weight is the worth of a joule at that end.
+
+    A receiver's weight is 0 if it is the ES.
+    """
     if isinstance(modem, RateTable):
-        return _AmongRows(modem, links, sender_weight, receiver_weight)
-    return _AnyRate(modem, links, sender_weight, receiver_weight)
+        return _TableRates(modem, links, sender_weight, receiver_weight)
+    return _ContinuousRates(modem, links, sender_weight, receiver_weight)
 
 
-class _AnyRate:
+class _ContinuousRates:
+    """The `PowerControl` of a radio that can send at any rate up to Shannon's."""
+
     def __init__(
         self, modem: Shannon, links: Links, weight: Vector, receiver_weight: Vector
     ) -> None:
@@ -67,7 +78,7 @@ class _AnyRate:
         return float((self._modem.packet_s * LN2 / nats).sum())
 
     def _overhead_w(self, price_w: float) -> Vector:
-        """Never 0, at which a link would send for ever."""
+        """Return what a second costs besides radiating. At 0, a link would send for ever."""
         overhead_w = self._circuit_w + self._modem.radio.efficiency * price_w / self._weight
         return np.maximum(overhead_w, 1e-12 / self._links.snr_per_w)
 
@@ -83,7 +94,9 @@ class _AnyRate:
         return Powers(power_w, energy_j / radio.efficiency, price_w, float(airtime_s.sum()))
 
 
-class _AmongRows:
+class _TableRates:
+    """The `PowerControl` of a radio with a table of rates. Arrays have shape (links, rows)."""
+
     def __init__(
         self, modem: RateTable, links: Links, weight: Vector, receiver_weight: Vector
     ) -> None:
