@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 
@@ -14,27 +13,25 @@ from relayfl.wrapper.places import Places
 from server.records.folder import RunFolder
 
 
-@dataclass
 class WrappedApp:
-    """What all runs of one wrapper share."""
+    """What all runs of one wrapper share. `facts` name the strategy, and say if relays average."""
 
-    name: str
-    overrides: Sequence[str]
-    averaged: bool
-    relaying: str
-    """A sentence on whether relays average, and why."""
-    weight_key: str
-    flops_per_sample: float | None
-    roll_call: bool
-
-    def __post_init__(self) -> None:
-        flops = self.flops_per_sample
+    def __init__(
+        self,
+        overrides: Sequence[str],
+        facts: dict[str, str],
+        averaged: bool,
+        weight_key: str,
+        flops: float | None,
+        roll_call: bool,
+    ) -> None:
         if flops is not None and not (isinstance(flops, Real) and 0 < flops < math.inf):
             raise InputError(f"flops_per_sample={flops!r}: must be a number above 0")
-        self._log = FlowerLog()
+        self.facts, self.averaged, self.weight_key = facts, averaged, weight_key
+        self.flops_per_sample, self._log = flops, FlowerLog()
         with self.our_turn():
-            self.settings = settings_for(self.overrides, self.averaged)
-            self.places = Places(self.settings, self.roll_call)
+            self.settings = settings_for(overrides, averaged)
+            self.places = Places(self.settings, roll_call)
         if self.settings.out:
             RunFolder.check_free(Path(self.settings.out), resumable=False)
 

@@ -28,6 +28,19 @@ def name_mod(message: Message, context: Context, call_next: Next) -> Message:
     """Answer the roll call of `OverRelays(..., roll_call=True)` from the node config.
 
     Every other message passes untouched. It must come first among the ClientApp's mods.
+
+    Args:
+        message: The message that the node received.
+        context: Flower's context, whose node config has `name` or `partition-id`.
+        call_next: The next mod, or the app itself.
+
+    Returns:
+        The node's place for a roll call, and otherwise the app's reply.
+
+    Example:
+        >>> from flwr.clientapp import ClientApp
+        >>> import relayfl
+        >>> app = ClientApp(mods=[relayfl.name_mod])
     """
     if ROLL_CALL not in message.content:
         return call_next(message, context)
@@ -40,6 +53,19 @@ def work_mod(message: Message, context: Context, call_next: Next) -> Message:
     """Measure the node's training, and add that to its reply for `OverRelays` to charge.
 
     With PyTorch it counts FLOPs, samples and batches. Otherwise it takes the time.
+
+    Args:
+        message: The message that the node received.
+        context: Flower's context.
+        call_next: The next mod, or the app itself.
+
+    Returns:
+        The app's reply. One to a train message also holds the measured work.
+
+    Example:
+        >>> from flwr.clientapp import ClientApp
+        >>> import relayfl
+        >>> app = ClientApp(mods=[relayfl.name_mod, relayfl.work_mod])
     """
     is_training = message.metadata.message_type.partition(".")[0] == MessageType.TRAIN
     if not is_training or ROLL_CALL in message.content:

@@ -64,15 +64,14 @@ class WrappedRun:
         with app.our_turn():
             label = settings.scheduler.label
             log.info("Scheduler %s, with the relay hop emulated at the server.", label)
-            log.info(app.relaying)
+            log.info(app.facts["relaying"])
             if settings.was_set("rounds") and rounds not in (None, settings.rounds):
                 log.warning("No effect beside num_rounds: rounds=%d.", settings.rounds)
         if rounds is None:
             rounds = settings.rounds if settings.was_set("rounds") else 1
         if settings.out:
             path = Path(settings.out if self.count == 1 else f"{settings.out}-{self.count}")
-            facts = {"strategy": app.name, "relaying": app.relaying}
-            self._record = Record(path, self.estimate, self._planner, rounds, facts)
+            self._record = Record(path, self.estimate, self._planner, rounds, app.facts)
         self.has_begun = True
 
     def open_round(

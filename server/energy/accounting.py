@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from common.arrays import Indices, Mask, Vector
-from common.wireless.modem import modem
 from common.wireless.plan import ES, delivered, gathered, packet_count
+from common.wireless.pricing import PacketCost, price_packet
 from server.energy.downlink import broadcasts
 from server.energy.overhead import Overhead, overhead
 from server.energy.scoring_cost import ScoringCost, scoring_cost
@@ -29,13 +29,6 @@ def total_energy_j(row: Mapping[str, Any]) -> Any:
     return sum(row[column] for column in ENERGIES)
 
 
-class Packet(NamedTuple):
-    bits: int
-    airtime_s: float
-    send_j: float
-    listen_j: float
-
-
 @dataclass(frozen=True)
 class RoundResult:
     """What each node did and spent in a round. Unless noted, arrays are over the candidates."""
@@ -45,7 +38,7 @@ class RoundResult:
     served: Mask
     """The node's update reached the ES."""
     packets: Indices
-    smaller: Mapping[int, list[Packet]]
+    smaller: Mapping[int, list[PacketCost]]
     """All packets of each candidate that sent one below the planned size."""
     airtime_s: Vector
     link_j: Vector
@@ -179,21 +172,17 @@ def account_energy(round_: Round, outcome: Outcome | None = None) -> RoundResult
     )
 
 
-def _price_short_packets(round_: Round, outcome: Outcome, worked: Mask) -> dict[int, list[Packet]]:
+def _price_short_packets(
+    round_: Round, outcome: Outcome, worked: Mask
+) -> dict[int, list[PacketCost]]:
     """Price, at the planned power, the packets of each candidate that sent a short one."""
     plan, state, radio = round_.plan, round_.measurement.state, round_.scenario.settings.radio
-
-    def priced(index: int, bits: int) -> Packet:
-        parent, power_w = plan.parent[index], plan.power_w[[index]]
-        sender, link = modem(radio, bits), state.links(radio, ([index], [parent]))
-        airtime_s = sender.packet_s / sender.rate_bps_hz(link, power_w).item()
-        send_w, listen_w = (np.asarray(each).item() for each in sender.draws_w(link, power_w))
-        listen_j = listen_w * airtime_s if parent != ES and worked[parent] else 0.0
-        return Packet(bits, airtime_s, send_w * airtime_s, listen_j)
-
     found = {}
     for index, node in enumerate(round_.nodes.tolist()):
         sizes = outcome.reports[node].bits if node in outcome.reports else ()
         if not plan.ideal and any(bits < state.payload_bits for bits in sizes):
-            found[index] = [priced(index, bits) for bits in sizes]
+            parent, power_w = plan.parent[index], plan.power_w[[index]]
+            link = state.links(radio, ([index], [parent]))
+            is_heard = parent != ES and worked[parent]
+            found[index] = [price_packet(bits, link, power_w, radio, is_heard) for bits in sizes]
     return found

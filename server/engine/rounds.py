@@ -98,7 +98,7 @@ def _totals(outcome: Outcome, result: RoundResult, ledger: Ledger) -> Row:
         "train_loss": float(train_loss),
         "participants": int(result.served.sum()),
         "relays": int((result.carried > result.served).sum()),
-        "airtime_s": float(result.airtime_s.sum()),
+        "airtime_s": round_.measurement.state.access.uplink_s(result.airtime_s),
         **result.energies_j,
         "duration_s": result.overhead.duration_s,
         "planned": round_.plan.participants,

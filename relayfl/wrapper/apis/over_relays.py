@@ -31,15 +31,29 @@ _STEPS = (
 
 
 class OverRelays(StrategyProxy, Strategy):
-    """Run `strategy` over relays and emulated links. `overrides` are as for `relayfl run`.
+    """Runs your own Flower strategy over relays and emulated links, and charges each round.
 
-    For a strategy from `flwr.server.strategy`, it gives one of that kind. The relay hop is
+    For a strategy from `flwr.server.strategy`, you get a wrapper of that kind. The relay hop is
     emulated here at the server; `relayfl testbed` has the real one.
 
-    `average`: whether relays average their groups; by default, where the strategy allows it.
-    `weight_key`: the metric that weighs a reply; by default, the strategy's `weighted_by_key`.
-    `flops_per_sample`: of one training step, forward and back, for a board such as `cpu=pi4`.
-    `roll_call`: ask each node for its place, which needs `relayfl.name_mod` in the ClientApp.
+    Args:
+        strategy: An instance from `flwr.serverapp.strategy` or `flwr.server.strategy`.
+        overrides: Settings such as `"scheduler=optimal"`, as for `relayfl run`.
+        average: Whether relays average their groups. By default they do, where that does not
+            change the strategy's result.
+        weight_key: The metric that weighs a reply; by default, the strategy's `weighted_by_key`.
+        flops_per_sample: The FLOPs to train on one sample, forward and back. A board such as
+            `cpu=pi4` needs them to price the training.
+        roll_call: Whether to ask each node for its place on the floor. The ClientApp then needs
+            `relayfl.name_mod`.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> from relayfl import OverRelays
+        >>> strategy = OverRelays(FedAvg(), ["scheduler=optimal"])
+        >>> strategy.settings.scheduler.name
+        'optimal'
+        >>> result = strategy.start(grid, initial_arrays, num_rounds=5)  # doctest: +SKIP
     """
 
     # Declared here, so that they are the wrapper's and not the strategy's.
@@ -64,7 +78,15 @@ class OverRelays(StrategyProxy, Strategy):
         )
 
     def start(self, *arguments: Any, **options: Any) -> Any:
-        """The strategy's own. Each call is a new run on the same floor, with full batteries."""
+        """Run the strategy's own `start`. Each call is a new run, with full batteries.
+
+        Args:
+            *arguments: Passed on to the strategy's `start`.
+            **options: Passed on likewise.
+
+        Returns:
+            The strategy's result. Each round's train metrics also hold its energies.
+        """
         names = _parameter_names(self.strategy.start)
         given = dict(zip(names, arguments, strict=False)) | options
         rounds = given.get("num_rounds")
@@ -88,7 +110,17 @@ class OverRelays(StrategyProxy, Strategy):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """The strategy's chosen nodes are the candidates. Only participants get their message."""
+        """Plan a round whose candidates are the nodes that the strategy chooses.
+
+        Args:
+            server_round: The round's number, from 1.
+            arrays: The global model.
+            config: Passed on to the strategy.
+            grid: Flower's grid.
+
+        Returns:
+            The strategy's messages for the nodes that take part.
+        """
         if not self._is_in_start and server_round <= self._last_server_round:
             self._end_run()
         self._wrapped_run.record_round(may_be_last=False)
@@ -104,7 +136,16 @@ class OverRelays(StrategyProxy, Strategy):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """The strategy gets a reply for each packet that reached the ES, and every error."""
+        """Carry the replies up the tree, and let the strategy aggregate what reaches the ES.
+
+        Args:
+            server_round: The round's number, from 1.
+            replies: The nodes' replies. The strategy gets one for each packet that arrives, and
+                every error.
+
+        Returns:
+            The strategy's new model, and its metrics together with the round's energies.
+        """
         replies, run = list(replies), self._wrapped_run
         try:
             packets = run.close_round(answers_of(replies, self._train_messages))
@@ -124,7 +165,17 @@ class OverRelays(StrategyProxy, Strategy):
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Evaluation is the strategy's alone: it is neither scheduled nor charged."""
+        """Let the strategy configure its evaluation, which is neither scheduled nor charged.
+
+        Args:
+            server_round: The round's number, from 1.
+            arrays: The global model.
+            config: Passed on to the strategy.
+            grid: Flower's grid.
+
+        Returns:
+            The strategy's messages, unchanged.
+        """
         self._wrapped_run.note("eval_", None, arrays)  # a strategy around this may have added noise
         with self._their_turn("evaluate", grid):
             messages = list(self.strategy.configure_evaluate(server_round, arrays, config, grid))
@@ -134,7 +185,15 @@ class OverRelays(StrategyProxy, Strategy):
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
-        """See `configure_evaluate`."""
+        """Let the strategy aggregate its evaluation, and keep the metrics for rounds.csv.
+
+        Args:
+            server_round: The round's number, from 1.
+            replies: The nodes' replies.
+
+        Returns:
+            The strategy's metrics, unchanged.
+        """
         with self._their_turn("evaluate"):
             metrics: MetricRecord | None = self.strategy.aggregate_evaluate(server_round, replies)
         self._wrapped_run.note("eval_", metrics)
@@ -143,6 +202,7 @@ class OverRelays(StrategyProxy, Strategy):
         return metrics
 
     def summary(self) -> None:
+        """Log the strategy's own summary."""
         with self._our_steps.switched(False):
             self.strategy.summary()
 

@@ -31,15 +31,9 @@ class StrategyProxy:
         _check(strategy)
         keys = (getattr(layer, "weighted_by_key", None) for layer in layers(strategy))
         averaged, why = relaying(strategy, average)
-        app = WrappedApp(
-            name=type(strategy).__name__,
-            overrides=overrides,
-            averaged=averaged,
-            relaying=why,
-            weight_key=weight_key or next(filter(None, keys), SAMPLES_KEY),
-            flops_per_sample=flops_per_sample,
-            roll_call=roll_call,
-        )
+        weight_key = weight_key or next(filter(None, keys), SAMPLES_KEY)
+        facts = {"strategy": type(strategy).__name__, "relaying": why}
+        app = WrappedApp(overrides, facts, averaged, weight_key, flops_per_sample, roll_call)
         vars(self).update(strategy=strategy, _wrapped_run=WrappedRun(app))
         self._attach()
 
