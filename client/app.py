@@ -1,4 +1,4 @@
-"""The ClientApp. It imports little, because a SuperNode starts it anew for every message."""
+"""Define the ClientApp. It imports little, because a SuperNode starts it anew for every message."""
 
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
@@ -6,7 +6,7 @@ from flwr.clientapp import ClientApp
 from common.protocol.flower_records import from_content, to_content
 
 DEVICE_KEY = "device"
-"""The node config key with the address of the node's device process. Simulation has none."""
+"""This node config key holds the address of the node's device process. Simulation has none."""
 
 app = ClientApp()
 

@@ -1,4 +1,4 @@
-"""In simulation, a worker plays the nodes of a bundle one after the other."""
+"""Play the nodes of a bundle one after the other, as a worker does in simulation."""
 
 import time
 import traceback
@@ -14,7 +14,7 @@ from common.protocol.messages import Reply, TrainInstruction, Update, pack
 from relay.tree import Inboxes, walk_up
 
 TURN_S = 0.5
-"""No node begins after this, so the wait for a reply is about one node's training."""
+"""No node of a bundle begins after this time, so a reply takes about one node's training."""
 
 
 def play(instructions: Iterable[TrainInstruction]) -> dict[int, ReplyOrFailure]:

@@ -1,4 +1,7 @@
-"""The long-lived process of a testbed node. It holds the data, the model and the relay's port."""
+"""Run the long-lived process of a testbed node.
+
+It holds the data, the model and the relay's port.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -41,7 +44,10 @@ class Device(DeviceServicer):
         self._weights = b""
         self._busy = threading.Lock()
         self.has_moved = False
-        """Whether the ES may know this node by an earlier address. A roll call mends that."""
+        """This is true if the ES may know this node by an earlier address.
+
+        A roll call mends that.
+        """
 
     def take_part(self, instruction: TrainInstruction) -> Reply:
         """Train or score, wait for the children, and send the result to the node's parent."""
@@ -114,7 +120,10 @@ class Device(DeviceServicer):
         return replace(self._presence, profile=profile)
 
     def _check_mode(self, settings: Settings) -> None:
-        """A node with data of its own reads no other, whatever the job names."""
+        """Refuse a job that does not use this node's own data.
+
+        A node with data of its own reads no other.
+        """
         if self._own and not settings.data.on_nodes:
             raise RunError("this node was started with --data, so the job needs data.on_nodes=true")
 

@@ -1,4 +1,4 @@
-"""The ClientApp's call to its node's device process."""
+"""Let the ClientApp call its node's device process."""
 
 import grpc
 

@@ -1,4 +1,4 @@
-"""One node's round: train, gather the children's updates, aggregate, transmit."""
+"""Play one node's round: train, gather the children's updates, aggregate and transmit."""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext

@@ -1,1 +1,1 @@
-"""The relay role of a node."""
+"""This package is the relay role of a node."""

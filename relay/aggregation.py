@@ -1,4 +1,4 @@
-"""How updates are combined: each node encodes, each relay combines, and the ES finishes."""
+"""Define how updates are combined: each node encodes, each relay combines, and the ES finishes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,12 +18,12 @@ from common.settings import Settings
 
 @dataclass(frozen=True)
 class NodeMemory:
-    """What a node keeps from one round to the next."""
+    """This is what a node keeps from one round to the next."""
 
     residual: Weights | None = None
-    """The weighted change that top-k has left unsent so far (error feedback)."""
+    """This is the weighted change that top-k has left unsent so far (error feedback)."""
     deferred: Weights | Vector | None = None
-    """A change that missed its slot in `deferred_round`."""
+    """This is a change that missed its slot in `deferred_round`."""
     deferred_round: int = 0
 
     @classmethod
@@ -40,7 +40,7 @@ class NodeMemory:
 
 
 class Aggregator(Protocol):
-    """The three steps that turn the nodes' changes into one change of the global model."""
+    """These three steps turn the nodes' changes into one change of the global model."""
 
     def encode(
         self, hop: Hop, change: Weights | Vector, weight: float, memory: NodeMemory
@@ -60,7 +60,10 @@ class Aggregator(Protocol):
 
 @dataclass(frozen=True)
 class WeightedMean:
-    """FedAvg over a tree: a relay sends its group's weighted mean, with the group's weight."""
+    """This is FedAvg over a tree.
+
+    A relay sends its group's weighted mean, with the group's weight.
+    """
 
     settings: Settings
     codec: Codec

@@ -1,4 +1,4 @@
-"""A relay's inbox: one delivery from each planned child, for the round in progress."""
+"""Keep a relay's inbox, which takes one delivery from each planned child in the current round."""
 
 import threading
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from common.learning.compression import Codec
 from common.protocol.messages import TrainInstruction, Update, check_group
 
 RoundKey = tuple[str, int, int]
-"""The run's id, the attempt and the round."""
+"""A round is identified by the run's id, the attempt and the round's number."""
 
 
 class Unexpected(UpdateError):
@@ -19,7 +19,7 @@ class Unexpected(UpdateError):
 
 @dataclass
 class Slot:
-    """The inbox for one round."""
+    """This is the inbox of one round."""
 
     instruction: TrainInstruction
     codec: Codec
@@ -38,7 +38,7 @@ class Slot:
 
 
 class Inbox:
-    """Hands the updates that the gRPC service receives to the thread that plays the round."""
+    """This hands the updates that the gRPC service receives to the thread that plays the round."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()

@@ -1,4 +1,4 @@
-"""The relay's gRPC service, and the call that a child makes to it."""
+"""Define the relay's gRPC service, and the call that a child makes to it."""
 
 import math
 import threading
@@ -97,7 +97,7 @@ def serve_relay(inbox: Inbox, address: str, keys: Credentials) -> tuple[grpc.Ser
 
 
 def deliver(instruction: TrainInstruction, updates: Sequence[Update], keys: Credentials) -> None:
-    """Stream updates to the instruction's relay. Raises UpdateError if they are not accepted."""
+    """Stream updates to the instruction's relay. Raise UpdateError if they are not accepted."""
 
     def chunks() -> Iterator[Chunk]:
         for each in updates:

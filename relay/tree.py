@@ -1,4 +1,4 @@
-"""The walk up a relay tree, for whoever plays several nodes in one process."""
+"""Walk up a relay tree, for whoever plays several nodes in one process."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
@@ -7,7 +7,7 @@ from common.protocol.messages import Hop, Update
 
 AnyHop = TypeVar("AnyHop", bound=Hop)
 Inboxes = dict[int, list[Update]]
-"""The updates that wait for each relay, and for the ES."""
+"""These are the updates that wait for each relay, and for the ES."""
 
 
 def walk_up(

@@ -1,1 +1,1 @@
-"""The edge server (ES)."""
+"""This package is the edge server (ES)."""

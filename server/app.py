@@ -1,4 +1,4 @@
-"""The ServerApp. It plays the run in a folder that a launcher has prepared.
+"""Define the ServerApp, which plays the run in a folder that a launcher has prepared.
 
 Before a run with `data.on_nodes`, the launcher has it ask the nodes about their data.
 """
@@ -42,7 +42,10 @@ def main(grid: Grid, context: Context) -> None:
 
 @contextmanager
 def errors_written_to(file: Path) -> Iterator[None]:
-    """The launcher reads the file. It may live elsewhere than the run, whose disk may be full."""
+    """Write any error inside the block to a file that the launcher reads.
+
+    The file may be outside the run's folder, whose disk may be full.
+    """
     try:
         yield
     except Exception as error:

@@ -1,4 +1,4 @@
-"""The Flower strategy. A reader of the paper starts here, at `configure_train`."""
+"""Define the Flower strategy. A reader of the paper starts here, at `configure_train`."""
 
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -41,7 +41,10 @@ _MAX_FAILED_ROUNDS = 3
 
 
 class RelayStrategy(Strategy):
-    """Relay-assisted FedAvg. Its arrays are one record, "weights": the model as a flat vector."""
+    """This is relay-assisted FedAvg.
+
+    Its arrays are one record, "weights": the model as a flat vector.
+    """
 
     _round: Round
     _outcome: Outcome

@@ -1,11 +1,11 @@
-"""The rules that later releases changed. A run resumes under those that it began with."""
+"""List the rules that later releases changed. A run resumes under those that it began with."""
 
 from common.settings.quantities import checked
 
 
 @checked
 class Rules:
-    """Each rule holds for a new run. `upgrades.py` turns some off for an old folder."""
+    """All of these rules hold for a new run. `upgrades.py` turns some off for an old folder."""
 
     converts_inputs: bool = True
     """PIL images become channels-first RGB or grey, and bytes that are no pixels stay unscaled."""

@@ -11,7 +11,10 @@ FORMAT_VERSION = 3
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
-    """Formats 1 and 2 have no `origin.given`, so a key at its default counts as unset."""
+    """Upgrade an old config.yaml to the current format.
+
+    Formats 1 and 2 have no `origin.given`, so a key at its default counts as unset.
+    """
     if config["format_version"] == 1:
         config["origin"] = dict.fromkeys(
             ("converts_inputs", "keeps_frozen_parts", "screens_lone_samples"), False
@@ -39,7 +42,7 @@ def upgraded_origin(origin: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_rows(table: str, rows: list[Row]) -> list[Row]:
-    """Formats 1 and 2 charged nothing for waiting."""
+    """Add the columns that an old table lacks. Formats 1 and 2 charged nothing for waiting."""
     if table in ("rounds", "nodes"):
         for row in rows:
             row.setdefault("idle_energy_j", 0)
@@ -60,7 +63,10 @@ def upgraded_checkpoint(arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_study(record: dict[str, Any]) -> dict[str, Any]:
-    """For a study.yaml, which has no version. In format 1, a transmit power of 0 meant unset."""
+    """Upgrade a study.yaml, which has no version.
+
+    In format 1, a transmit power of 0 meant unset.
+    """
     if "min_pdr" not in record["channel"] and not record["channel"]["tx_power_dbm"]:
         record["channel"]["tx_power_dbm"] = None
     return record

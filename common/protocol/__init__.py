@@ -1,1 +1,1 @@
-"""What the ES and the nodes exchange, and what a node keeps."""
+"""This package defines what the ES and the nodes exchange, and what a node keeps."""

@@ -1,4 +1,4 @@
-"""Many nodes' instructions, or what came of them, in one simulated message."""
+"""Pack many nodes' instructions, or their replies, into one simulated message."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from common.protocol.messages import Parts, TrainInstruction, pack, unpack
 
 MOST_BYTES = 16_000_000
-"""A bundle is closed once it has this many, so it exceeds them by one node's at most."""
+"""A bundle is closed once it has this many bytes, so it exceeds them by one node's at most."""
 
 ReplyOrFailure = Parts | str
-"""A packed `Reply`, or why there is none."""
+"""This is a packed `Reply`, or the reason why there is none."""
 
 
 def size_of(parts: Parts) -> int:
@@ -17,17 +17,20 @@ def size_of(parts: Parts) -> int:
 
 
 def without_shared(instruction: TrainInstruction, **changes: object) -> Parts:
-    """An instruction for `pack_instructions`."""
+    """Pack an instruction without the settings and the model, for `pack_instructions`."""
     return pack(instruction, settings_json="", weights=b"", **changes)
 
 
 def pack_instructions(shared: TrainInstruction, instructions: Sequence[Parts]) -> Parts:
-    """The settings and the model are the same for all, and travel once."""
+    """Pack a bundle.
+
+    The settings and the model are the same for all its nodes, and are sent once.
+    """
     return _joined([[shared.settings_json.encode(), shared.weights], *instructions])
 
 
 def unpack_instructions(parts: Parts) -> Iterator[TrainInstruction]:
-    """Each is parsed only when its turn comes."""
+    """Unpack a bundle. Each instruction is parsed only when its turn comes."""
     (settings, weights), *instructions = _split(parts)
     settings_json = settings.decode()
     return (
@@ -50,7 +53,10 @@ def unpack_answers(parts: Parts) -> dict[int, ReplyOrFailure]:
 
 
 def _joined(members: Sequence[Parts]) -> Parts:
-    """One index with the headers, then the blobs that are not empty: Flower pays for each part."""
+    """Join messages as one index of headers, followed by the blobs that are not empty.
+
+    Flower has a cost for each part.
+    """
     index = [[header.decode(), *map(bool, blobs)] for header, *blobs in members]
     return [json.dumps(index).encode(), *(blob for each in members for blob in each[1:] if blob)]
 

@@ -1,4 +1,4 @@
-"""The files in a role's key folder."""
+"""Name the files in a role's key folder."""
 
 import re
 from dataclasses import dataclass
@@ -8,13 +8,13 @@ from common.errors import InputError
 
 AUTHORITY, CERTIFICATE, KEY = "ca.pem", "cert.pem", "key.pem"
 FLOWER_KEY = "supernode.key"
-"""What a SuperNode signs its calls to the SuperLink with."""
+"""A SuperNode signs its calls to the SuperLink with the key in this file."""
 SECRET = "job.secret"
-"""What the job shows to the SuperLink. Those two hold it, and no node does."""
+"""The job shows this secret to the SuperLink. Those two hold it, and no node does."""
 
 
 def identity(node: int) -> str:
-    """The name in a node's certificate."""
+    """Return the name in a node's certificate."""
     return f"sn-{node}"
 
 

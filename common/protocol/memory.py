@@ -1,4 +1,7 @@
-"""What a node carries from round to round, kept by round so that a resumed run finds it."""
+"""Store what a node carries from round to round.
+
+It is kept by round, so that a resumed run finds it.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +21,7 @@ class MemoryStore:
         return dict(sorted((int(path.stem), path) for path in paths))
 
     def load(self, node: int, round_: int) -> bytes:
-        """What the node remembered when `round_` began; empty if nothing."""
+        """Return what the node had stored when `round_` began, which may be empty."""
         if not self.folder.exists():  # most runs remember nothing
             return b""
         earlier = [path for saved, path in self._versions(node).items() if saved < round_]

@@ -1,4 +1,4 @@
-"""What the ES and the nodes say to each other.
+"""Define the messages between the ES and the nodes.
 
 On any transport a message is a list of byte strings: a JSON header, then raw blobs.
 """
@@ -24,7 +24,7 @@ Node = Annotated[int, Field(ge=0, lt=2**31)]
 
 @checked
 class Update:
-    """The weighted mean of the model changes of `members`, encoded."""
+    """This is the encoded, weighted mean of the model changes of `members`."""
 
     sender: Node
     members: tuple[Node, ...]
@@ -34,46 +34,50 @@ class Update:
 
 @checked
 class Hop:
-    """Where one node sends in one round, and what the emulated world does to its packet."""
+    """This says where one node sends in one round, and what the emulated world does to
+    its packet.
+    """
 
     round: int
     node: Node
     parent: int
     aggregate: bool = field(default=True, kw_only=True)
     late: bool = field(default=False, kw_only=True)
-    """Training ends after the node's slot."""
+    """This is true if training ends after the node's slot."""
     lost: bool = field(default=False, kw_only=True)
-    """The node transmits, and nobody can decode it."""
+    """This is true if the node transmits, and nobody can decode its packet."""
 
 
 @checked
 class TrainInstruction(Hop):
-    """All that one node needs for its part in one round."""
+    """This holds all that one node needs for its part in one round."""
 
     run_id: Annotated[str, Field(pattern=r"^[0-9a-f]{1,32}$")]
     attempt: int
-    """Changes when a round is played again, so that relays tell its updates from the old ones."""
+    """This changes when a round is replayed, so that relays can tell new updates from old ones."""
     name: str
     children: dict[Node, int]
-    """The children whose packets will arrive, with their sample counts."""
+    """These are the children whose packets will arrive, with their sample counts."""
     settings_json: str = field(repr=False)
-    """The run's manifest."""
+    """This is the run's manifest as JSON."""
     parent_address: str = ""
-    """On the testbed, where the node's relay listens."""
+    """The node's relay listens at this address, on the testbed."""
     weights: bytes = field(default=b"", repr=False)
     memory: bytes = field(default=b"", repr=False)
     updates: tuple[Update, ...] = ()
-    """In simulation, what the children sent."""
+    """These are the updates that the children sent, in simulation."""
     below: dict[Node, dict[Node, int]] = field(default_factory=dict)
-    """For each child that relays, the nodes that it may also speak for, with their samples."""
+    """This maps each child that relays to the nodes that it may also speak for, with
+    their samples.
+    """
     height: Node = 1
-    """The most hops from any node up to this one."""
+    """This is the largest number of hops from any node up to this one."""
     scoring: bool = False
     """Do not train: score the model, and reply with the sums in place of a change."""
     keys: dict[Node, Node] = field(default_factory=dict)
-    """The number in a node's certificate, where that is not its place on the floor."""
+    """This gives the number in a node's certificate, where that is not its place on the floor."""
     change_to: str | None = None
-    """If set, `weights` is an encoded change, which leads to the model with this digest."""
+    """This is set if `weights` is an encoded change. It is the digest of the model that results."""
 
     @property
     def manifest(self) -> Manifest:
@@ -91,33 +95,38 @@ class TrainInstruction(Hop):
 
     @property
     def gather_timeout_s(self) -> float:
-        """Timeouts nest: a relay outwaits the relays below it."""
+        """Return how long to wait for the children.
+
+        Timeouts nest, so a relay outwaits those below it.
+        """
         return self.settings.runtime.child_timeout_s * max(self.height, 1)
 
 
 @checked
 class Reply:
     packets: Annotated[int, Field(ge=0, lt=2**31)]
-    """How many packets the node put on the air."""
+    """This counts the packets that the node put on the air."""
     loss: float
-    """Its mean training loss."""
+    """This is the node's mean training loss."""
     heard: tuple[Node, ...] = ()
-    """The children whose updates it accepted."""
+    """These are the children whose updates the node accepted."""
     trouble: Annotated[str, Field(max_length=2000)] = ""
     memory: bytes = field(default=b"", repr=False)
     updates: tuple[Update, ...] = ()
     lacks_model: bool | None = None
-    """The instruction had only a change, to a model that the node does not hold. It did nothing."""
+    """This is true if the node did nothing, because it lacks the model that the change
+    applies to.
+    """
 
 
 @checked
 class Presence:
-    """A device's answer to the roll call."""
+    """This is a device's answer to the roll call."""
 
     node: Node
     relay_address: Annotated[str, Field(pattern=r"^(\[[0-9a-fA-F:]+\]|[\w.-]+):\d+$")]
     profile: Profile | None = None
-    """Of a node that has its own data. `node` is then only the number of its keys."""
+    """Only a node with its own data sends this. `node` is then only the number of its keys."""
 
 
 _BLOBS: dict[type, tuple[str, ...]] = {TrainInstruction: ("weights", "memory"), Reply: ("memory",)}
@@ -139,7 +148,7 @@ def pack(message: TrainInstruction | Reply | Presence, **changes: object) -> Par
 
 
 def unpack(kind: type, parts: Sequence[bytes], **changes: object) -> Any:
-    """Raises UpdateError unless `parts` are a well-formed message of this kind."""
+    """Unpack a message. Raise UpdateError unless `parts` are a well-formed message of this kind."""
     try:
         header, names = json.loads(parts[0]), _BLOBS.get(kind, ())
         places = [(header, name) for name in names]
@@ -159,7 +168,7 @@ def weights_digest(weights: bytes) -> str:
 
 
 def check_claims(update: Update, planned: Mapping[int, int], settings: Settings) -> None:
-    """Raises UpdateError unless the members are planned ones, and the weight is theirs."""
+    """Raise UpdateError unless the update's members are planned ones, and its weight is theirs."""
     members = set(update.members)
     if not members or len(members) < len(update.members) or not members <= planned.keys():
         raise UpdateError(f"the update speaks for {update.members[:20]}, which was not planned")
@@ -172,7 +181,7 @@ def check_claims(update: Update, planned: Mapping[int, int], settings: Settings)
 
 
 def check_group(updates: Sequence[Update], group: Mapping[int, int], settings: Settings) -> None:
-    """`check_claims` for all that one node sends, in which nobody may count twice."""
+    """Run `check_claims` on all that one node sends, in which no member may count twice."""
     unclaimed = dict(group)
     for update in updates:
         check_claims(update, unclaimed, settings)

@@ -1,4 +1,6 @@
-"""The manifest of a run: all that each of its processes must know to do the same as the others."""
+"""Define a run's manifest, which is all that its processes must know to do the same as
+each other.
+"""
 
 import json
 from collections.abc import Mapping
@@ -15,18 +17,20 @@ from common.state.schema import DataSchema
 
 @dataclass(frozen=True)
 class Manifest:
-    """The settings that the user chose, and beside them what the run has found out."""
+    """This holds the settings that the user chose, and beside them what the run has found out."""
 
     settings: Settings
     schema: DataSchema | None = None
-    """What the machines have agreed about their data, if that stays on the nodes."""
+    """This is what the machines have agreed about their data, if that stays on the nodes."""
     members: tuple[Member, ...] = ()
-    """The machines that have such data, in the floor's order."""
+    """These are the machines that have data of their own, in the floor's order."""
     data_digest: str | None = None
     model_digest: str | None = None
     """Each process builds the data and the model for itself, and checks them by these digests."""
     validates: bool = False
-    """Whether a part of the training data stands in for the test set, as in `relayfl tune`."""
+    """This is true if a part of the training data stands in for the test set, as in
+    `relayfl tune`.
+    """
     rules: Rules = field(default_factory=Rules)
 
 

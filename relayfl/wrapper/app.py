@@ -1,4 +1,6 @@
-"""A wrapped app: the user's strategy as the wrapper sees it, with its settings and its floor."""
+"""Describe a wrapped app: the user's strategy as the wrapper sees it, its settings and
+its floor.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

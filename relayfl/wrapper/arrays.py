@@ -1,4 +1,4 @@
-"""A reply's arrays as the one vector that relays add up and encode."""
+"""Flatten a reply's arrays into the one vector that relays add up and encode."""
 
 import math
 from collections.abc import Mapping
@@ -22,14 +22,17 @@ def _flat(array: Array) -> Vector:
 
 
 class Sent:
-    """The arrays that a node was sent, from which its changes are measured."""
+    """These are the arrays that a node was sent, from which its changes are measured."""
 
     def __init__(self, content: RecordDict) -> None:
         self._arrays = arrays_of(content)
         self._values: dict[Key, Vector | None] = {}
 
     def like(self, key: Key, array: Array) -> Vector | None:
-        """The finite array of this name and shape. The reply's record may have another name."""
+        """Return the finite sent array of this name and shape.
+
+        The reply's record may have another name.
+        """
         for found in (key, *(other for other in self._arrays if other[1] == key[1])):
             sent = self._arrays.get(found)
             if sent is None or tuple(sent.shape) != tuple(array.shape) or not kind_of(sent):
@@ -43,7 +46,7 @@ class Sent:
 
 
 def sent_to_each(contents: Mapping[int, RecordDict]) -> dict[int, Sent]:
-    """Nodes that got the same arrays share one."""
+    """Return what each node was sent. Nodes that got the same arrays share one `Sent`."""
     distinct: dict[object, Sent] = {}
     found = {}
     for node, content in contents.items():
@@ -54,7 +57,10 @@ def sent_to_each(contents: Mapping[int, RecordDict]) -> dict[int, Sent]:
 
 @dataclass(frozen=True)
 class ExactBuffers(Codec):
-    """Compresses the parameters. The buffers arrive as they left, whatever their values."""
+    """This codec compresses the parameters.
+
+    The buffers arrive as they left, whatever their values.
+    """
 
     precision = np.float64
 
@@ -73,7 +79,7 @@ class ExactBuffers(Codec):
 
 
 class Layout:
-    """Where a reply's arrays lie in the vector: the compressed ones, and then the exact ones.
+    """This places a reply's arrays in the vector: the compressed ones, and then the exact ones.
 
     Without `averaged`, the exact ones stay out of it, and so may be anything.
     """
@@ -104,7 +110,7 @@ class Layout:
         return np.concatenate([np.zeros(0), *(_flat(arrays[key]) for key in self.keys)])
 
     def models_in(self, vector: Vector, sent: Sent) -> tuple[Key, ...]:
-        """The arrays that lie nearer to what was sent than to zero.
+        """Return the arrays that are models, which are those nearer to what was sent than to zero.
 
         The others are steps or gradients. Measured from the model, they would drown in its noise.
         """
@@ -118,7 +124,7 @@ class Layout:
         return tuple(found)
 
     def origin(self, sent: Sent, models: tuple[Key, ...]) -> Vector:
-        """What a change is measured from: what was sent for `models`, and otherwise zero."""
+        """Return what a change is measured from: what was sent for `models`, and otherwise zero."""
         if (sent, models) not in self._origins:
             origin = self._origins[sent, models] = np.zeros(self.codec.size)
             for key in models:
@@ -127,7 +133,10 @@ class Layout:
         return self._origins[sent, models]
 
     def arrays(self, vector: Vector) -> dict[Key, Array]:
-        """The arrays that the vector holds, at their own types. A mean of integers is float64."""
+        """Return the arrays that the vector holds, at their own types.
+
+        A mean of integers is float64.
+        """
         found = {}
         for key, span in self._spans.items():
             array, kind = self._arrays[key], kind_of(self._arrays[key])
@@ -138,7 +147,8 @@ class Layout:
 
 
 def _statistics(arrays: Mapping[Key, Array], sent: Sent) -> set[Key]:
-    """BatchNorm's means and variances stay exact, since noise can make a variance negative.
+    """Find BatchNorm's means and variances, which stay exact since noise can make a variance
+    negative.
 
     A list has no names. There, a variance is a positive vector after three of its length.
     """
@@ -153,7 +163,10 @@ def _statistics(arrays: Mapping[Key, Array], sent: Sent) -> set[Key]:
 
 
 def outline(reply: RecordDict) -> dict[str, object]:
-    """What replies must have in common to be averaged. What is no number cannot differ at all."""
+    """Return what replies must have in common to be averaged.
+
+    Whatever is not a number must be equal.
+    """
     found: dict[str, object] = {
         f"the array {name}/{key}": (tuple(a.shape), kind_of(a) == "c") if kind_of(a) else a.data
         for (name, key), a in arrays_of(reply).items()

@@ -1,4 +1,4 @@
-"""What an app sends either way, as Flower's records: its arrays, its numbers, and its size."""
+"""Read the arrays, the numbers and the size of the Flower records that an app sends either way."""
 
 import math
 from collections.abc import Hashable
@@ -10,12 +10,12 @@ from flwr.app import Array, RecordDict
 from relayfl.wrapper.mods import WORK_KEYS
 
 Key = tuple[str, str]
-"""A record's name, and an entry's in it."""
+"""A key is a record's name, and the name of an entry in it."""
 NUMPY = "numpy.ndarray"
-"""The `stype` of an array that holds the bytes of a .npy file."""
+"""This is the `stype` of an array that holds the bytes of a .npy file."""
 SAMPLES_KEY = "num-examples"
 _NUMBERS_IN_HEADER = 8
-"""So many single numbers travel free, as the round, weight and loss of `relayfl run` do."""
+"""This many single numbers travel free, as the round, weight and loss of `relayfl run` do."""
 
 
 def arrays_of(content: RecordDict) -> dict[Key, Array]:
@@ -24,7 +24,7 @@ def arrays_of(content: RecordDict) -> dict[Key, Array]:
 
 
 def values_of(content: RecordDict) -> dict[Key, Any]:
-    """All that is no array."""
+    """Return every entry that is not an array."""
     records: list[Any] = [*content.metric_records.items(), *content.config_records.items()]
     return {(name, key): value for name, record in records for key, value in record.items()}
 
@@ -34,14 +34,14 @@ def is_number(value: object) -> TypeGuard[float]:
 
 
 def metric(content: RecordDict, *keys: str) -> float | None:
-    """The first of these that the content has as a single number."""
+    """Return the first of these keys' values that the content has as a single number."""
     values = values_of(content).items()
     found = (value for key in keys for (_, name), value in values if name == key)
     return next((value for value in found if is_number(value)), None)
 
 
 def kind_of(array: Array) -> str:
-    """NumPy's letter for a kind of number, or none."""
+    """Return NumPy's letter for the array's kind of number, or '' if it holds no numbers."""
     numeric = array.dtype.startswith(("float", "complex", "int", "uint", "bool"))
     return np.dtype(array.dtype).kind if numeric and array.stype == NUMPY else ""
 
@@ -51,14 +51,17 @@ def float_count(content: RecordDict) -> int:
 
 
 def array_bytes(array: Array) -> int:
-    """Without the header that Flower puts before the values."""
+    """Return an array's size without the header that Flower puts before the values."""
     if not kind_of(array):
         return len(array.data)
     return math.prod(array.shape) * np.dtype(array.dtype).itemsize
 
 
 def charged_values(content: RecordDict) -> dict[Key, Any]:
-    """What takes airtime beside the arrays. Names are agreed beforehand, and take none."""
+    """Return the values that take airtime besides the arrays.
+
+    Names are agreed beforehand, and take none.
+    """
     values = {k: v for k, v in values_of(content).items() if k[1] not in WORK_KEYS.values()}
     single = [key for key, value in values.items() if isinstance(value, int | float)]
     if len(single) > _NUMBERS_IN_HEADER:
@@ -77,7 +80,7 @@ def value_bytes(value: Any) -> int:
 
 
 def parts_of(content: RecordDict) -> dict[Hashable, int]:
-    """The bytes of each entry, under a key that equal entries of other contents share."""
+    """Return the bytes of each entry, under a key that equal entries of other contents share."""
     parts: dict[Hashable, int] = {}
     for key, array in arrays_of(content).items():
         parts[key, array.data] = array_bytes(array)

@@ -1,4 +1,4 @@
-"""A wrapped round for the app's owner: lines for Flower's log, and metrics for its result."""
+"""Describe a wrapped round to the app's owner, in Flower's log and in the result's metrics."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -20,7 +20,10 @@ _MISSING = {
 
 
 def missing_updates(result: RoundResult) -> Iterator[str]:
-    """Those that trained in vain. A node that failed has an event of its own."""
+    """Yield a line on the nodes that trained in vain.
+
+    A node that failed has an event of its own.
+    """
     names = [result.round.scenario.names[node] for node in result.round.nodes]
     statuses = dict(zip(names, result.statuses(), strict=True))
     for status, why in _MISSING.items():
@@ -29,7 +32,7 @@ def missing_updates(result: RoundResult) -> Iterator[str]:
 
 
 def round_line(played: PlayedRound, spent: Mapping[str, float]) -> str:
-    """`spent` adds up the run's rounds, with this one."""
+    """Return the log's line for a round. `spent` adds up the run's rounds, including this one."""
     round_, totals = played.result.round, played.totals
     line = (
         f"Round {round_.number}: {totals['participants']} of {totals['planned']} planned updates "
@@ -39,7 +42,7 @@ def round_line(played: PlayedRound, spent: Mapping[str, float]) -> str:
 
 
 def round_metrics(apps: Mapping[str, Any], totals: Row, uncharged: Row) -> Row:
-    """The app's train metrics, and ours."""
+    """Return the app's train metrics together with ours."""
     ours = {key: totals[key] for key in ("participants", "relays", "late", "lost", *ENERGIES)}
     ours |= {"total_energy_j": total_energy_j(totals), GUESSED: totals[GUESSED], **uncharged}
     if replaced := [key for key in _REPLACE_THE_APPS if key in apps]:

@@ -1,4 +1,7 @@
-"""The ClientApp's optional parts. They import only Flower, and PyTorch if the app has done so."""
+"""Define the optional ClientApp mods.
+
+They import only Flower, and PyTorch if the app has done so.
+"""
 
 import sys
 import time
@@ -18,7 +21,9 @@ WORK_KEYS = {
     "map_values": "work-map-values",
     "seconds": "work-seconds",
 }
-"""What a node may report of a round's training, and the name of each in its reply."""
+"""This maps each thing that a node may report of its training to the name that it has
+in a reply.
+"""
 _LEGACY_METRICS = "fitres.metrics"  # the only record of a node's own that reaches such a strategy
 
 Next = Callable[[Message, Context], Message]

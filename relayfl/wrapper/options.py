@@ -1,4 +1,4 @@
-"""What the settings mean for someone else's app, and how the wrapper speaks in Flower's log."""
+"""Apply the settings to someone else's app, and write the wrapper's messages to Flower's log."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,10 @@ from relayfl.terminal.console import SayOnce
 
 
 def settings_for(overrides: Sequence[str], averaged: bool) -> Settings:
-    """Settings without effect are named, and go back to their defaults."""
+    """Compose a wrapped app's settings.
+
+    Keys without effect are named, and go back to their defaults.
+    """
     with own_package("conf"):
         settings = compose_settings(overrides)
     values = flat(settings)

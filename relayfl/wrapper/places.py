@@ -1,4 +1,4 @@
-"""Which Flower node stands where on the floor."""
+"""Assign each Flower node its place on the floor."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, Protocol
@@ -12,25 +12,30 @@ from common.wording import counted, listed, name_hint
 
 NO_REPLY = "no reply came"
 NodeId = int | str
-"""Flower's."""
+"""This is a node's id in Flower."""
 Claim = str | int | None
-"""A node's name, its partition id, or None if it has given neither."""
+"""This is a node's name, its partition id, or None if it has given neither."""
 
 
 class NodeDirectory(Protocol):
-    """Who is in the federation."""
+    """This lists the nodes of the federation."""
 
     def registered(self, chosen: Collection[NodeId]) -> dict[NodeId, str | None]:
-        """Every node, in the order in which they registered, with its name if it has one."""
+        """Return every node in the order of registration, with its name if it has one."""
 
     def call(
         self, ids: Collection[NodeId], timeout_s: float
     ) -> tuple[dict[NodeId, Mapping[str, Any]], str]:
-        """What each node that answers says of its place, and why another did not."""
+        """Return what each node that answers says of its place, and why any other did
+        not answer.
+        """
 
 
 class Places:
-    """A node keeps its place. A floor without files grows with the federation."""
+    """This assigns places.
+
+    A node keeps its place, and a floor without files grows with the federation.
+    """
 
     def __init__(self, settings: Settings, roll_call: bool) -> None:
         self._settings, self._roll_call = settings, roll_call
@@ -39,7 +44,7 @@ class Places:
         self._names = list(self._site.floor.names) if self._site else []
         self._claims: dict[NodeId, Claim] = {}
         self.holders: dict[int, NodeId] = {}
-        """The Flower id at each place that was ever taken."""
+        """This holds the Flower id at each place that was ever taken."""
 
     @property
     def site(self) -> Site:

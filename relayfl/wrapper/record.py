@@ -1,4 +1,4 @@
-"""A wrapped run's folder. Its metrics, sample counts and floor become known as it goes."""
+"""Write a wrapped run's folder. Its metrics, sample counts and floor become known as it goes."""
 
 import io
 import math
@@ -28,7 +28,7 @@ class Record:
     def __init__(
         self, path: Path, estimate: AppEstimate, planner: Planner, rounds: int, facts: Row
     ) -> None:
-        """`rounds` are as many as the app is expected to play."""
+        """Prepare the record. `rounds` is the number of rounds that the app is expected to play."""
         RunFolder.check_free(path, resumable=False)
         self._path, self._estimate, self._rounds, self._facts = path, estimate, rounds, facts
         self._rows = RoundRows(planner)
@@ -45,7 +45,7 @@ class Record:
         events: list[str],
         model: ArrayRecord,
     ) -> None:
-        """`metrics` are the app's, by the prefix that their columns get."""
+        """Write a round. `metrics` are the app's, by the prefix that their columns get."""
         round_ = played.result.round
         scores: Row = {"train_loss": None} if math.isnan(played.totals["train_loss"]) else {}
         for prefix, record in metrics.items():
@@ -66,7 +66,10 @@ class Record:
             self._write_report()
 
     def end(self, is_whole: bool) -> None:
-        """An app may stop early by its own rule, and its run is then finished."""
+        """Finish the folder.
+
+        An app may stop early by its own rule, and its run then counts as finished.
+        """
         if self._last:
             self._rounds = self._last.number if is_whole else self._rounds
             self._describe(self._last)
@@ -115,7 +118,10 @@ class Record:
 
 
 def _npz(model: ArrayRecord) -> bytes:
-    """Flower already holds each array as the bytes of a .npy file."""
+    """Return the model as a .npz file.
+
+    Flower already holds each array as the bytes of a .npy file.
+    """
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         for name, array in model.items():

@@ -1,4 +1,6 @@
-"""A node's training in a round: as it reports it, as the app's config states it, or guessed."""
+"""Find a node's training work: as the node reports it, as the app's config states it, or by a
+guess.
+"""
 
 import math
 import re
@@ -24,15 +26,15 @@ _SPELLINGS = {
     "steps": r"(n|num)?(local|client|train)(n|num)?steps|stepsperround",
     "batch_size": r"(local|client|train|fit)?batchsize",
 }
-"""How apps name each of our `train.*` keys, in lower-case letters alone."""
+"""These patterns match the names that apps give our `train.*` keys, in lower-case letters alone."""
 
 
 @dataclass(frozen=True)
 class ReportedWork:
     stated: dict[str, tuple[str, int]] = field(default_factory=dict)
-    """By `train.*` key: the app's own name for it, and its value."""
+    """This maps each `train.*` key to the app's own name for it, and its value."""
     reported: dict[str, float] = field(default_factory=dict)
-    """By the kinds of `WORK_KEYS`."""
+    """This holds what the node reported, by the kinds of `WORK_KEYS`."""
 
 
 def stated_in(content: RecordDict) -> dict[str, tuple[str, int]]:
@@ -58,13 +60,16 @@ def reported_in(content: RecordDict) -> dict[str, float]:
 
 
 class TrainingCost:
-    """Prices an app's training. `flops` are the user's for a sample, if any."""
+    """This prices an app's training.
+
+    `flops` is the user's figure for one sample, if there is one.
+    """
 
     def __init__(self, settings: Settings, weights: int, flops: float | None) -> None:
         self._settings, self._weights, self._flops = settings, max(weights, 1), flops
 
     def work(self, flops: float | None = None, map_values: float | None = None) -> Work:
-        """Of a sample. What is not given follows from the count of weights."""
+        """Return the work for one sample. What is not given follows from the number of weights."""
         dense_flops = FLOPS_PER_WEIGHT * self._weights
         flops = flops or self._flops or dense_flops
         if map_values is None:
@@ -91,7 +96,9 @@ class TrainingCost:
         return max(training_cycles(cpu, np.array([node]), work, local, self._settings).item(), 1)
 
     def is_guess(self, cpu: Cpu, report: ReportedWork) -> bool:
-        """Whether something that this processor's time depends on was not reported or given."""
+        """Return whether something that this processor's time depends on was neither reported nor
+        given.
+        """
         known = set(report.reported) | ({"flops"} if self._flops else set())
         if "seconds" in known:
             return True
@@ -103,13 +110,13 @@ class TrainingCost:
         return not (has_maps and known >= {"samples", "flops"})
 
     def in_words(self, cpu: Cpu, report: ReportedWork) -> str:
-        """To follow 'Training is charged as'."""
+        """Return the words that follow 'Training is charged as'."""
         if "seconds" in report.reported:
             return "the seconds that nodes report, which hold only if they run on the emulated cpu"
         return f"{self._amount(report)} at {self._pace(cpu, report)}"
 
     def conflicts(self, report: ReportedWork) -> list[str]:
-        """What the app states, but is not charged, since the settings say otherwise."""
+        """Return what the app states but is not charged for, because the settings say otherwise."""
         train = self._options(report)
         keys = [key for key, (_, value) in report.stated.items() if getattr(train, key) != value]
         if train.steps and "epochs" in report.stated:
@@ -117,7 +124,10 @@ class TrainingCost:
         return [] if "samples" in report.reported else [_named(report, key) for key in keys]
 
     def _options(self, report: ReportedWork) -> Train:
-        """What the user set comes before what the app states, and epochs before steps."""
+        """Return the training options to price.
+
+        What the user set comes before what the app states, and epochs come before steps.
+        """
         settings = self._settings
         taken: dict[str, Any] = {}
         if not (settings.was_set("train.epochs") or settings.train.steps):

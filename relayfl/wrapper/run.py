@@ -1,4 +1,4 @@
-"""A wrapped run: what the app would send goes in, and who is to get it comes out; then replies."""
+"""Play a wrapped app's rounds: choose who gets the app's messages, and then carry the replies."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -33,7 +33,7 @@ from server.scheduling.schedule import schedule
 
 
 class WrappedRun:
-    """One run of a wrapped app, which begins with full batteries.
+    """This is one run of a wrapped app, which begins with full batteries.
 
     A round is opened when the app chooses its nodes, played when their replies are in, and
     recorded once the app has evaluated it.
@@ -52,7 +52,9 @@ class WrappedRun:
         self._played: PlayedRound | None = None
         self._place_of: dict[NodeId, int] = {}
         self._asked: dict[int, RecordDict] = {}
-        """The round's participants, by their place on the floor, with what they are sent."""
+        """These are the round's participants, by their place on the floor, with what
+        they are sent.
+        """
         self._model = ArrayRecord()
         self._metrics: dict[str, Mapping[str, Any]] = {}
         self._events: list[str] = []

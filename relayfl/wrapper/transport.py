@@ -1,4 +1,6 @@
-"""The relay hops, emulated at the server: the nodes' replies go in, and what arrives comes out."""
+"""Emulate the relay hops at the server, which turn the nodes' replies into what arrives
+at the ES.
+"""
 
 import math
 from collections import defaultdict
@@ -32,7 +34,7 @@ class UnlikeReplies(RunError):
 
 
 class AppReply(NamedTuple):
-    """A node's reply, as the relays see it."""
+    """This is a node's reply, as the relays see it."""
 
     content: RecordDict
     sent: Sent
@@ -42,19 +44,19 @@ class AppReply(NamedTuple):
 
 
 class Arrival(NamedTuple):
-    """A packet that reached the ES."""
+    """This is a packet that reached the ES."""
 
     weights: dict[Any, float]
-    """The weight of each node whose update is in it, as that node gave it. The sender is first."""
+    """These are the weights that the packet's nodes gave their updates. The sender is first."""
     weight: float
-    """Their sum, with that of any deferred updates."""
+    """This is the sum of `weights`, and of the weights of any deferred updates."""
     arrays: dict[Key, Array]
-    """The arrays that averaging or compression has changed."""
+    """These are the arrays that averaging or compression has changed."""
 
 
 @dataclass
 class _Node:
-    """What is kept of a node between rounds, as long as its replies keep their outline."""
+    """This is what is kept of a node between rounds, as long as its replies keep their outline."""
 
     outline: object = None
     memory: NodeMemory = field(default_factory=NodeMemory)
@@ -62,7 +64,7 @@ class _Node:
 
 
 class _Share(NamedTuple):
-    """What a node adds to a round: its changes, and the origins of these with their weights."""
+    """This is what a node adds to a round: its changes, and their origins with their weights."""
 
     changes: PartialAverage
     origins: list[tuple[Vector, float]]
@@ -70,7 +72,7 @@ class _Share(NamedTuple):
 
 
 class WrapperTransport:
-    """Carries replies that Flower has already brought, as if they had come up the tree.
+    """This carries replies that Flower has already brought, as if they had come up the tree.
 
     With `weight_key`, relays may average by that metric. Without it, they only forward.
     """

@@ -1,4 +1,4 @@
-"""What a strategy exchanges with nodes by itself. No plan covers it, so it is counted and said."""
+"""Count and report what a strategy exchanges with nodes by itself, which no plan covers."""
 
 import threading
 from collections import Counter
@@ -21,12 +21,12 @@ class Uncharged:
                 counter.update(new)
 
     def take_news(self) -> str:
-        """In words, what has come since the last call."""
+        """Describe in words the traffic since the last call."""
         news, self._unsaid = self._unsaid, Counter()
         return in_words(news) if news else ""
 
     def take_metrics(self) -> dict[str, int]:
-        """For the result, what has come since the last call."""
+        """Return the traffic since the last call, as metrics for the result."""
         new, self._unreported = self._unreported, Counter()
         return {f"uncharged_{kind}": new[kind] for kind in ("messages", "replies", "bytes")}
 

@@ -1,4 +1,6 @@
-"""What someone else's app computes and sends: learnt from its messages, or assumed and said."""
+"""Estimate what someone else's app computes and sends, from its messages or by stated
+assumptions.
+"""
 
 import logging
 from collections import Counter, defaultdict
@@ -28,7 +30,7 @@ class AppEstimate:
     def __init__(self, settings: Settings, weight_key: str, flops_per_sample: float | None) -> None:
         self._settings, self._weight_key, self._flops = settings, weight_key, flops_per_sample
         self.samples: dict[int, int] = {}
-        """Of the nodes that have reported them."""
+        """These are the sample counts of the nodes that have reported them."""
         self.update_bits = self._weights = 0
         self.assumptions: dict[str, str] = {}
         self._reports = defaultdict[int, ReportedWork](ReportedWork)
@@ -41,7 +43,10 @@ class AppEstimate:
         return TrainingCost(self._settings, self._weights, self._flops)
 
     def read_sent(self, sent: Mapping[int, RecordDict]) -> None:
-        """Until a reply shows otherwise, it is taken to be like the arrays that go out."""
+        """Learn from what the app sends.
+
+        Until a reply shows otherwise, it is taken to be like the arrays that go out.
+        """
         if not sent:
             return
         distinct = {id(content): content for content in sent.values()}
@@ -111,7 +116,10 @@ class AppEstimate:
         return replace(scenario, cycles=cycles, error_factors=dict.fromkeys(scenario.error_factors))
 
     def _workload(self, nodes: int) -> Workload:
-        """A node that has not replied yet counts as the smallest, so that it gets its chance."""
+        """Return the workload.
+
+        A node that has not replied yet counts as the smallest, so that it gets its chance.
+        """
         samples = np.array([max(self.samples.get(node, 1), 1) for node in range(nodes)], np.intp)
         work = self._training.work()
         if (nominal := self._settings.uplink.payload_bits) == "model":
@@ -161,7 +169,9 @@ class AppEstimate:
 
 
 def _transmissions(sent: Mapping[int, RecordDict]) -> list[Transmission]:
-    """Each array or value goes out once, to all the nodes that get it."""
+    """Return the downlink, in which each array or value goes out once to all the nodes
+    that get it.
+    """
     receivers = defaultdict[Hashable, list[int]](list)
     sizes: dict[Hashable, int] = {}
     parts = {id_: parts_of(each) for id_, each in {id(c): c for c in sent.values()}.items()}

@@ -22,7 +22,7 @@ ENERGIES = {
     "idle_energy_j": "waiting",
     "overhead_energy_j": "overhead",
 }
-"""The parts of a round's energy: each one's column, and its name for people."""
+"""This maps the column of each part of a round's energy to its name for people."""
 
 
 def total_energy_j(row: Mapping[str, Any]) -> Any:
@@ -31,40 +31,45 @@ def total_energy_j(row: Mapping[str, Any]) -> Any:
 
 @dataclass(frozen=True)
 class RoundResult:
-    """What each node did and spent in a round. Unless noted, arrays are over the candidates."""
+    """This is what each node did and spent in a round.
+
+    Unless noted, arrays are over the candidates.
+    """
 
     round: Round
     worked: Mask
     served: Mask
-    """The node's update reached the ES."""
+    """This marks the nodes whose update reached the ES."""
     packets: Indices
     smaller: Mapping[int, list[PacketCost]]
-    """All packets of each candidate that sent one below the planned size."""
+    """These are all the packets of each candidate that sent one below the planned size."""
     airtime_s: Vector
     link_j: Vector
-    """The energy of the node's own link, with its relay's listening."""
+    """This is the energy of the node's own link, including its relay's listening."""
     radio_j: Vector
-    """The same joules by whose battery paid them: for sending, and for listening to children."""
+    """These are the same joules by whose battery paid them, for sending and for listening to
+    children.
+    """
     compute_j: Vector
     overhead: Overhead
     scoring: ScoringCost
     has_model: Mask
-    """Marks the nodes of the floor that trained or scored, and so hold the round's model."""
+    """This marks the nodes of the floor that trained or scored, and so hold the round's model."""
     present: Mask
-    """Marks the nodes of the floor that were candidates, or that scored."""
+    """This marks the nodes of the floor that were candidates, or that scored."""
     idle_j: Vector
-    """What each processor of the floor drew for the rest of the round."""
+    """This is what each processor of the floor drew for the rest of the round."""
 
     @property
     def spent_j(self) -> Vector:
-        """The energy that each node of the floor spent."""
+        """Return the energy that each node of the floor spent."""
         spent_j = self.scoring.total_j + self.idle_j
         spent_j[self.round.nodes] += self.radio_j + self.overhead.energy_j + self.compute_j
         return spent_j
 
     @property
     def energies_j(self) -> dict[str, float]:
-        """The energy of all nodes, by the columns of `ENERGIES`."""
+        """Return the energy of all nodes, by the columns of `ENERGIES`."""
         return {
             "transmit_energy_j": float(self.link_j.sum()),
             "compute_energy_j": float(self.compute_j.sum() + self.scoring.compute_j.sum()),
@@ -74,7 +79,7 @@ class RoundResult:
 
     @property
     def carried(self) -> Indices:
-        """How many updates reached the ES from or through each candidate."""
+        """Return how many updates reached the ES from or through each candidate."""
         return gathered(self.round.plan.parent, self.served.astype(np.intp))
 
     def statuses(self) -> list[str]:

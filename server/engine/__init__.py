@@ -1,1 +1,1 @@
-"""The round engine: plan a round, exchange messages, aggregate, and account for the energy."""
+"""This package is the round engine, which plans, exchanges, aggregates and accounts for energy."""

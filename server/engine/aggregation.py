@@ -1,4 +1,4 @@
-"""The ES's part of aggregation: check what the nodes sent, and add it up."""
+"""Aggregate at the ES, by checking what the nodes sent and adding it up."""
 
 from collections.abc import Sequence
 from dataclasses import replace

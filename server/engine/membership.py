@@ -1,4 +1,4 @@
-"""The events that say which nodes have left, returned or joined."""
+"""Write the events that say which nodes have left, returned or joined."""
 
 from collections.abc import Collection
 
@@ -8,7 +8,7 @@ from server.round.scenario import Scenario
 
 
 class MembershipLog:
-    """Remembers what was last said of each node, so that each change is said once."""
+    """This remembers what was last said of each node, so that each change is said once."""
 
     def __init__(self) -> None:
         self._offline: set[int] = set()

@@ -1,4 +1,4 @@
-"""Who failed in a round, what that cost the others, and what it does to the ES's trust."""
+"""Find who failed in a round, what that cost the others, and what it does to the ES's trust."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The round engine. Our strategy, `OverRelays` and `tune` all play their rounds here."""
+"""Define the round engine. Our strategy, `OverRelays` and `tune` all play their rounds here."""
 
 import math
 from collections.abc import Callable
@@ -22,14 +22,14 @@ Received = TypeVar("Received")
 
 @dataclass(frozen=True)
 class PlayedRound:
-    """A finished round, ready to be recorded."""
+    """This is a finished round, ready to be recorded."""
 
     outcome: Outcome
     result: RoundResult
     before: Ledger
     after: Ledger
     totals: Row
-    """The round's row of rounds.csv, without the scores."""
+    """This is the round's row of rounds.csv, without the scores."""
     events: list[str]
 
 

@@ -1,1 +1,1 @@
-"""The run folder. docs/run-folder.md describes its format."""
+"""This package reads and writes the run folder. docs/run-folder.md describes its format."""

@@ -1,4 +1,4 @@
-"""All that the ES carries from one round to the next, in checkpoint.safetensors."""
+"""Store all that the ES carries from one round to the next, in checkpoint.safetensors."""
 
 import json
 from collections.abc import Mapping
@@ -36,7 +36,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, csv_sizes: Mapping[str,
 
 
 def read_progress(path: Path) -> dict[str, int]:
-    """The checkpoint's round, and the size that each CSV file had then."""
+    """Return the checkpoint's round, and the size that each CSV file had then."""
     if not path.exists():
         return {"round": 0}
     try:

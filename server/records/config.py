@@ -1,4 +1,4 @@
-"""A run's config.yaml: its format, what was found out at its start, and its settings."""
+"""Read and write a run's config.yaml: its format, what was found at its start, and its settings."""
 
 from collections.abc import Mapping
 from pathlib import Path

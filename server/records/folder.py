@@ -1,4 +1,4 @@
-"""The run folder on disk. docs/run-folder.md describes the format."""
+"""Read and write a run folder. docs/run-folder.md describes the format."""
 
 import os
 import secrets
@@ -28,7 +28,7 @@ from server.records.rows import COLUMNS, TEXT_COLUMNS, headers
 from server.round.scenario import Scenario, load_scenario
 
 WRAPPED = "flower_app"
-"""The runtime of a folder that `OverRelays` wrote, with someone else's model and metrics."""
+"""This runtime marks a folder that `OverRelays` wrote, with someone else's model and metrics."""
 BASELINES_FILE, SCALING_FILE = "baselines.csv", "scaling.csv"
 _INPUTS = {"network.layout": "layout", "channel.file": "links", "network.walls": "walls"}
 _TABLES = (*COLUMNS, "scores")
@@ -109,7 +109,7 @@ class RunFolder:
 
     @property
     def facts(self) -> dict[str, Any]:
-        """What was found out at the start: the run's id, its runtime and the update's size."""
+        """Return what was found at the start: the run's id, its runtime and the update's size."""
         return dict(self.config["run"])
 
     @property
@@ -126,7 +126,7 @@ class RunFolder:
 
     @cached_property
     def task(self) -> Task:
-        """With the metrics that rounds.csv has."""
+        """Return the run's task, with the metrics that rounds.csv has."""
         if self.is_wrapped:
             return app_task(self.facts["metrics"])
         task = TASKS[self.facts["task"]]
@@ -140,7 +140,9 @@ class RunFolder:
 
     @cached_property
     def manifest(self) -> Manifest:
-        """The run's manifest, whose settings point at its own copies of the floor's files."""
+        """Return the run's manifest, whose settings point at its own copies of the
+        floor's files.
+        """
         written = manifest_in(self.config)
         copies = {key: self.path / "inputs" / name for key, name in _INPUTS.items()}
         changes = {key: str(path) for key, path in copies.items() if path.exists()}
@@ -161,7 +163,7 @@ class RunFolder:
 
     @property
     def tables(self) -> tuple[str, ...]:
-        """Those that grow with each round."""
+        """Return the names of the tables that grow with each round."""
         return _TABLES if self.settings.data.on_nodes else tuple(COLUMNS)
 
     def locked(self) -> AbstractContextManager[None]:
@@ -177,7 +179,10 @@ class RunFolder:
         return read_progress(self._checkpoint)["round"]
 
     def _is_rewritten(self, name: str) -> bool:
-        """An app's metric may first appear in any round, and then needs a column."""
+        """Return whether a table is written anew each time.
+
+        An app's metric may first appear in any round, and then needs a column.
+        """
         return name == "floor" or (name == "rounds" and self.is_wrapped)
 
     def _committed(self, name: str, start: int = 0) -> bytes:
@@ -187,7 +192,10 @@ class RunFolder:
         return files.read_up_to(path, start, read_progress(self._checkpoint).get(f"{name}_bytes"))
 
     def baselines(self) -> list[Row]:
-        """With `report.baselines`. Those of fewer rounds than the run now has do not count."""
+        """Return the rows of `report.baselines`.
+
+        Those of fewer rounds than the run now has do not count.
+        """
         path = self.path / BASELINES_FILE
         try:
             rows = files.parse_csv(path.read_bytes(), TEXT_COLUMNS) if path.exists() else []
@@ -196,11 +204,13 @@ class RunFolder:
             raise InputError(f"{path} was edited: {error}") from None
 
     def rows(self, name: str) -> list[Row]:
-        """Of a CSV file's finished rounds, even while the run is writing the next."""
+        """Return a CSV file's rows for the finished rounds, even while the run is
+        writing the next.
+        """
         return next(self.follow(name))
 
     def follow(self, name: str) -> Iterator[list[Row]]:
-        """A CSV file as it grows: each step reads only the rows that are new."""
+        """Follow a CSV file as it grows. Each step reads and yields only the rows that are new."""
         header, position = b"", 0
         try:
             while True:
@@ -239,7 +249,7 @@ class RunFolder:
         return bool(rounds) and self.is_last(rounds[-1])
 
     def is_last(self, row: Row) -> bool:
-        """Whether the run ends with this row of rounds.csv."""
+        """Return whether the run ends with this row of rounds.csv."""
         target = self.settings.target_accuracy
         reached = any(metric.reaches(row, target) for metric in self.task.metrics[:1])
         return reached or row["round"] >= self.settings.rounds

@@ -59,7 +59,10 @@ def _tensor(archive: zipfile.ZipFile, folder: str, call: Any) -> torch.Tensor:
 
 
 def _listed(index: bytes) -> list[tuple[str, Any]]:
-    """The items of a pickled dict. A call comes back as (the function's name, its arguments)."""
+    """Return the items of a pickled dict, without running it.
+
+    A call comes back as (the function's name, its arguments).
+    """
     stack: list[Any] = []
     marks, memo, items = [], {}, list[tuple[str, Any]]()
     for operation, argument, _ in pickletools.genops(index):

@@ -45,7 +45,10 @@ class Recorder:
     def record(
         self, played: PlayedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
     ) -> None:
-        """`sums` are of the nodes that have scored the new model."""
+        """Record a round in the background.
+
+        `sums` are from the nodes that have scored the new model.
+        """
         self.reached_target()
         self._pending = self._thread.submit(self._write, played, after, events, sums)
 

@@ -1,4 +1,4 @@
-"""The columns of a run's CSV files, and the rows that a round adds to them."""
+"""Define the columns of a run's CSV files, and the rows that a round adds to them."""
 
 import math
 import time
@@ -28,7 +28,7 @@ COLUMNS = {
     "events": "round message",
 }
 GUESSED = "compute_is_guess"
-"""A column of a wrapped app's rounds."""
+"""This column of a wrapped app's rounds says whether its computation was guessed."""
 _LAST = "duration_s idle_energy_j"
 _SCORED = "scored_machines scored_samples scoring_energy_j"
 TEXT_COLUMNS = ("node", "parent", "status", "message", "name", "access_point")
@@ -54,7 +54,7 @@ def headers(scenario: Scenario, metrics: Sequence[str]) -> dict[str, list[str]]:
 
 
 def is_our_column(name: str) -> bool:
-    """Whether an app's metric of this name would be mistaken for a column of rounds.csv."""
+    """Return whether an app's metric of this name would be mistaken for a column of rounds.csv."""
     ours = f"{COLUMNS['rounds']} {_COMPARED} {_LAST} {GUESSED}".split()
     return name in TEXT_COLUMNS or name in ours
 
@@ -65,7 +65,10 @@ class RoundRows:
         self.clock_s = time.monotonic()
 
     def of(self, played: PlayedRound, scores: Row, events: Sequence[str]) -> dict[str, list[Row]]:
-        """For each file. `events` are all the round's, with those of `played`."""
+        """Return a round's rows for each file.
+
+        `events` are all the round's, including those of `played`.
+        """
         round_ = played.result.round
         row = {"round": round_.number} | played.totals | scores
         if round_.scenario.settings.report.compare:
@@ -82,7 +85,7 @@ class RoundRows:
 
 
 def compare(round_: Round, ledger: Ledger, planner: Planner = schedule) -> Row:
-    """What one hop and `optimal` would have planned on this round's channel."""
+    """Return what one hop and `optimal` would have planned on this round's channel."""
     state, settings = round_.measurement.state, round_.scenario.settings
     if settings.scheduler.name == "ris":  # they would not have the surface
         plain = round_.scenario.with_settings(replace(settings, scheduler=Scheduler()))
@@ -128,7 +131,7 @@ def _node_rows(result: RoundResult, ledger: Ledger) -> list[Row]:
 
 
 def _link_rows(result: RoundResult) -> Iterator[Row]:
-    """A row for each packet, or one for the packet that was planned and never sent."""
+    """Yield a row for each packet, or one for the packet that was planned and never sent."""
     round_, carried = result.round, result.carried
     plan, measurement, floor = round_.plan, round_.measurement, round_.scenario.site.floor
     for index in [] if plan.ideal else np.flatnonzero(plan.taking_part).tolist():

@@ -1,1 +1,1 @@
-"""One round at the ES: measure, plan, and charge."""
+"""This package measures the channel and plans one round at the ES."""

@@ -1,4 +1,4 @@
-"""Each node's account with the ES."""
+"""Keep each node's account with the ES."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,11 +13,11 @@ from server.round.trust import Trust
 class Ledger:
     spent_j: Vector
     last_round: Indices
-    """The last round whose global model holds the node's update; 0 for none."""
+    """This is the last round whose global model holds the node's update, or 0 for none."""
     loss: Vector
-    """The training loss that came with that update, or NaN."""
+    """This is the training loss that came with the node's last update, or NaN."""
     has_model: Mask
-    """The node heard the last round's broadcast."""
+    """This marks the nodes that heard the last round's broadcast."""
     trust: Trust
     scheduler_state: bytes = b""
 
@@ -32,13 +32,16 @@ class Ledger:
         )
 
     def charge(self, capacity_j: Vector) -> Vector:
-        """The fraction left in each battery."""
+        """Return the fraction of charge that is left in each battery."""
         return np.maximum(1 - self.spent_j / capacity_j, 0)
 
     def after(
         self, round_: int, spent_j: Vector, served: Mapping[int, float], has_model: Mask
     ) -> "Ledger":
-        """`served` has the training loss of each node whose update reached the ES."""
+        """Return the ledger after a round.
+
+        `served` has the training loss of each node whose update reached the ES.
+        """
         last_round, loss = self.last_round.copy(), self.loss.copy()
         last_round[list(served)] = round_
         loss[list(served)] = list(served.values())
@@ -46,7 +49,7 @@ class Ledger:
         return replace(self, spent_j=spent_j, last_round=last_round, loss=loss, has_model=has_model)
 
     def grown_to(self, nodes: int) -> "Ledger":
-        """With new accounts for the nodes that have joined."""
+        """Return the ledger with new accounts for the nodes that have joined."""
         new = Ledger.opened(nodes - len(self.spent_j))
         return Ledger(
             np.append(self.spent_j, new.spent_j),
@@ -59,6 +62,10 @@ class Ledger:
 
 
 def jain_index(shares: Vector) -> float:
-    """1 when all shares are equal, 1/n when one has everything; NaN when nobody has any."""
+    """Return Jain's fairness index, which is 1 if all shares are equal and 1/n if one has
+    everything.
+
+    It is NaN if nobody has any.
+    """
     squares = float(np.square(shares).sum())
     return float(shares.sum()) ** 2 / (len(shares) * squares) if squares else float("nan")

@@ -11,7 +11,7 @@ from server.round.scenario import Scenario
 
 
 class Lookahead:
-    """Plans each round as `plan_round` would, but early. A wrong guess only costs its time."""
+    """This plans each round as `plan_round` would, but early. A wrong guess only costs its time."""
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1)

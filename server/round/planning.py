@@ -1,4 +1,4 @@
-"""A planned round: the channel, the plan, and what the emulated world does to it."""
+"""Plan a round, and work out what the emulated world does to the plan."""
 
 import time
 from collections.abc import Callable, Collection, Iterable
@@ -20,16 +20,19 @@ Planner = Callable[[ChannelState, Settings], tuple[Plan, EnergyCost]]
 
 @dataclass(frozen=True)
 class Round:
-    """A round's plan, with the channel that it was made for. Masks are over the candidates."""
+    """This is a round's plan, with the channel that it was made for.
+
+    Masks are over the candidates.
+    """
 
     scenario: Scenario
     measurement: Measurement
     plan: Plan
     cost: EnergyCost
     late: Mask
-    """Candidates whose training overruns the guard time."""
+    """This marks the candidates whose training overruns the guard time."""
     lost: Mask
-    """Candidates that send faster than their true channel can carry."""
+    """This marks the candidates that send faster than their true channel can carry."""
     solve_s: float
 
     @property

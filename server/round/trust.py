@@ -1,4 +1,4 @@
-"""Which nodes the ES trusts to relay. A relay that fails takes its children's updates with it."""
+"""Track which nodes the ES trusts to relay. A relay that fails loses its children's updates too."""
 
 from dataclasses import dataclass
 
@@ -13,14 +13,15 @@ _MOST_DOUBLINGS = 2
 
 @dataclass(frozen=True)
 class Trust:
-    """After three failures a node may not relay for 4 rounds, then for 8, and then for 16.
+    """This bars a node from relaying after three failures: for 4 rounds, then for 8, and then for
+    16.
 
     It still takes part itself. Arrays have an entry for each node of the floor.
     """
 
     strikes: Indices
     struck_round: Indices
-    """Of the last strike."""
+    """This is the round of each node's last failure."""
 
     @classmethod
     def whole(cls, nodes: int) -> "Trust":
@@ -28,7 +29,7 @@ class Trust:
 
     @property
     def retry_round(self) -> Indices:
-        """The first round in which each node may relay again; 0 if it is trusted."""
+        """Return the first round in which each node may relay again, or 0 if it is trusted."""
         doublings = (self.strikes - MAX_FAILURES).clip(0, _MOST_DOUBLINGS)
         pause = _FIRST_PAUSE_ROUNDS * 2**doublings
         return np.where(self.strikes >= MAX_FAILURES, self.struck_round + pause + 1, 0)
@@ -37,7 +38,11 @@ class Trust:
         return round_ < self.retry_round
 
     def after(self, round_: int, failed: Mask, relayed: Mask, recovered: Mask) -> "Trust":
-        """`relayed` had updates to pass on. `recovered` were served, as not since their strike."""
+        """Return the trust after a round.
+
+        `relayed` marks the nodes that had updates to pass on, and `recovered` those that were
+        served for the first time since they failed.
+        """
         # A barred node's failure costs no other, and must not put off its next try for ever.
         struck = failed & ~self.barred(round_)
         strikes = self.strikes + struck

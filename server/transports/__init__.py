@@ -1,1 +1,3 @@
-"""How instructions reach the nodes, and replies the ES, on each of Flower's runtimes."""
+"""This package carries instructions to the nodes and replies to the ES, on each of Flower's
+runtimes.
+"""

@@ -1,4 +1,4 @@
-"""The register of which SuperNode is which machine."""
+"""Keep the register of which SuperNode is which machine."""
 
 import time
 from collections.abc import Callable, Collection, Iterator
@@ -32,14 +32,14 @@ def ask(runtime: Runtime, call: Callable[[], T]) -> T:
 
 
 class NodeRegistry:
-    """Finds the nodes by a roll call, and keeps their answers by place on the floor."""
+    """This finds the nodes by a roll call, and keeps their answers by place on the floor."""
 
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, self.settings = manifest, manifest.settings
         self.flower_id: dict[int, int] = {}
         self.presence: dict[int, Presence] = {}
         self.refused: set[int] = set()
-        """The places whose node has answered that it cannot take part."""
+        """These are the places whose node has answered that it cannot take part."""
         self.complaint = ""
         self._calls: dict[str, int] = {}
         self._next_call_s: dict[int, float] = {}

@@ -1,4 +1,4 @@
-"""In simulation, one Flower message carries a bundle of instructions for many nodes."""
+"""Carry messages in simulation, where one Flower message holds instructions for many nodes."""
 
 import itertools
 import math
@@ -26,7 +26,7 @@ _NAMES_SHOWN = 5
 
 
 class SimulationTransport:
-    """Lets a few simulated SuperNodes, which keep no state, play all nodes of a large floor.
+    """This lets a few simulated SuperNodes, which keep no state, play all nodes of a large floor.
 
     Which nodes share a message never changes a result.
     """
@@ -39,9 +39,9 @@ class SimulationTransport:
         self._patience_s = self._runtime.start_timeout_s + self._runtime.reply_timeout_s
         self._idle: list[int] = []
         self._busy: dict[int, list[TrainInstruction]] = {}
-        """The bundle of each SuperNode that has one."""
+        """This holds the bundle of each SuperNode that has one."""
         self._open: dict[int, TrainInstruction] = {}
-        """The instructions without an answer, each after those of its children."""
+        """These are the instructions without an answer, each after those of its children."""
         self._open_children = defaultdict[int, set[int]](set)
         self._inboxes: Inboxes = {}
 

@@ -1,4 +1,6 @@
-"""On the testbed, every node gets one message a round, and children call their relays."""
+"""Carry messages on the testbed, where every node gets one a round, and children call
+their relays.
+"""
 
 import time
 from collections.abc import Collection, Sequence
@@ -31,7 +33,7 @@ _NO_REPLY = "no reply within runtime.reply_timeout_s"
 
 
 class TestbedTransport:
-    """Sends each node its own message, on Flower's deployment runtime."""
+    """This sends each node its own message, on Flower's deployment runtime."""
 
     def __init__(self, manifest: Manifest, grid: Grid) -> None:
         settings = manifest.settings
@@ -42,7 +44,7 @@ class TestbedTransport:
         self._awaited = self._everyone - unjoined
         self._patience_s = self._runtime.start_timeout_s
         self._lacked: dict[int, bytes] = {}
-        """The change that each node lacks, if the node is known to hold a model."""
+        """This is the change that each node lacks, if the node is known to hold a model."""
         self._exchanges = 0
         self.behind: list[int] = []
 

@@ -1,4 +1,4 @@
-"""What the strategy needs from a runtime, and the helpers that both of Flower's runtimes use."""
+"""Define what the strategy needs from a runtime, and the helpers that both runtimes use."""
 
 import re
 import threading
@@ -21,18 +21,23 @@ T = TypeVar("T")
 
 
 class Transport(Protocol):
-    """Carries messages between the strategy and the nodes, and updates from child to relay.
+    """This carries messages between the strategy and the nodes, and updates from child to relay.
 
     The strategy addresses a node by its place on the floor. The transport finds its SuperNode.
     """
 
     @property
     def manifest(self) -> Manifest:
-        """The run's manifest. With `data.on_nodes`, `offline` brings its members up to date."""
+        """Return the run's manifest.
+
+        With `data.on_nodes`, `offline` brings its members up to date.
+        """
 
     @property
     def behind(self) -> Sequence[int]:
-        """The nodes that the last exchange had to send the whole model, and not its change."""
+        """Return the nodes that the last exchange had to send the whole model, and not
+        its change.
+        """
 
     def offline(self) -> Collection[int]:
         """Return the nodes that do not answer now. The first call waits for the runtime."""

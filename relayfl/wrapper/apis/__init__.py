@@ -1,1 +1,1 @@
-"""A thin adapter for each of Flower's two strategy APIs: `messages.py` and `legacy.py`."""
+"""This package adapts the wrapper to each of Flower's two strategy APIs."""

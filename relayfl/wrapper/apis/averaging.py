@@ -1,4 +1,4 @@
-"""Whether relays may average for a strategy: only if it takes the weighted mean and no more."""
+"""Decide whether relays may average for a strategy, which must then take only the weighted mean."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -34,7 +34,10 @@ _SEE_THE_REPLIES = {"aggregate_train", "_check_and_log_replies", "aggregate_fit"
 
 
 def why_not_average(strategy: object) -> str | None:
-    """A subclass is like its parents, unless its own code sees the replies."""
+    """Return why relays must not average for this strategy, or None if they may.
+
+    A subclass is like its parents, unless its own code sees the replies.
+    """
     known = {parent for kind in TAKE_THE_MEAN for parent in kind.__mro__}
     name = type(strategy).__name__
     for holder in (strategy, *type(strategy).__mro__):
@@ -47,7 +50,7 @@ def why_not_average(strategy: object) -> str | None:
 
 
 def relaying(strategy: object, average: bool | None) -> tuple[bool, str]:
-    """Whether relays average, and a sentence that says why. `average` is the user's wish."""
+    """Return whether relays average, and a sentence that says why. `average` is the user's wish."""
     objection = why_not_average(strategy)
     if (average is None and objection) or average is False:
         why = "average=False" if average is False else objection
@@ -58,7 +61,7 @@ def relaying(strategy: object, average: bool | None) -> tuple[bool, str]:
 
 
 def layers(strategy: Any) -> Iterator[Any]:
-    """A strategy and those inside it, which Flower's wrappers keep as `strategy`."""
+    """Yield a strategy and those inside it, which Flower's wrappers keep as `strategy`."""
     while isinstance(strategy, flower.Strategy | legacy.Strategy):
         yield strategy
         strategy = getattr(strategy, "strategy", None)

@@ -1,4 +1,4 @@
-"""A Grid: who is in it, and what a strategy sends through it by itself."""
+"""Find the nodes of a Grid, and count what a strategy sends through it by itself."""
 
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -19,7 +19,7 @@ class GridDirectory:
         self._grid = grid
 
     def registered(self, chosen: Collection[NodeId]) -> dict[NodeId, str | None]:
-        """Ties go by id."""
+        """Return every node's name, if any, in the order of registration. Ties go by id."""
         known = {node.node_id: node for node in getattr(self._grid, "get_nodes", tuple)()}
         ids = sorted({*(known or self._grid.get_node_ids()), *chosen})
         ids.sort(key=lambda i: (i not in known, known[i].registered_at if i in known else ""))
@@ -28,7 +28,9 @@ class GridDirectory:
     def call(
         self, ids: Collection[NodeId], timeout_s: float
     ) -> tuple[dict[NodeId, Mapping[str, Any]], str]:
-        """As a train message, since Flower gives mods only the kinds that the app handles."""
+        """Send the roll call as a train message, since Flower gives mods only the kinds that the
+        app handles.
+        """
         content, excuse = RecordDict({ROLL_CALL: ConfigRecord()}), NO_REPLY
         calls = [Message(content, int(id_), MessageType.TRAIN) for id_ in ids]
         answers: dict[NodeId, Mapping[str, Any]] = {}
@@ -43,7 +45,7 @@ class GridDirectory:
 
 
 class GridWatch:
-    """Counts all traffic but the roll call, and what a configure step has announced."""
+    """This counts all traffic except the roll call, and what a configure step has announced."""
 
     def __init__(self, count: Callable[[RecordDict, bool], None]) -> None:
         self._add, self._inside = count, threading.local()

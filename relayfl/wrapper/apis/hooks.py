@@ -1,4 +1,4 @@
-"""Stand in for some methods of someone else's object, for a while."""
+"""Replace some methods of someone else's object, for a while."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,7 +6,10 @@ from typing import Any
 
 
 class Hooks:
-    """The object keeps its class and its identity. While they are off, nothing of ours is on it."""
+    """These hooks leave the object's class and identity alone.
+
+    While they are off, nothing of ours is on the object.
+    """
 
     def __init__(self, owner: object, **methods: Callable[..., Any]) -> None:
         self._own, self._methods = vars(owner), methods

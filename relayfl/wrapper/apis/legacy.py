@@ -1,4 +1,7 @@
-"""The adapter for strategies from `flwr.server.strategy`. `OverRelays(...)` makes it."""
+"""Adapt the wrapper to strategies from `flwr.server.strategy`.
+
+`OverRelays(...)` makes this adapter.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -32,7 +35,9 @@ _SUMMED = (
 
 
 class LegacyOverRelays(StrategyProxy, Strategy):
-    """Flower's `Server` owns the loop, and says nothing of its end."""
+    """This wraps a strategy of the older API, where Flower's `Server` owns the loop and never says
+    that it has ended.
+    """
 
     _last_server_round = 0
 
@@ -40,7 +45,9 @@ class LegacyOverRelays(StrategyProxy, Strategy):
         vars(self).update(_proxy_watch=ProxyWatch(self._count_uncharged))
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
-        """Each call begins a new run on the same floor, with full batteries."""
+        """Begin a new run on the same floor, with full batteries, and return the strategy's
+        parameters.
+        """
         self._end_run()
         with self._proxy_watch.watching(client_manager):
             parameters: Parameters | None = self.strategy.initialize_parameters(client_manager)
@@ -49,7 +56,9 @@ class LegacyOverRelays(StrategyProxy, Strategy):
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        """The strategy's chosen nodes are the candidates. Only participants are called."""
+        """Plan the round with the strategy's chosen nodes as candidates, and call only the
+        participants.
+        """
         if server_round < self._last_server_round:
             self._end_run()
         self._wrapped_run.record_round(may_be_last=False)
@@ -69,7 +78,7 @@ class LegacyOverRelays(StrategyProxy, Strategy):
         results: list[tuple[ClientProxy, FitRes]],
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, Metrics]:
-        """The strategy gets the result of each node that was served, and every failure."""
+        """Give the strategy the result of each node that was served, and every failure."""
         run = self._wrapped_run
         answers: dict[NodeId, RecordDict | str] = {id_of(p): content_of(r) for p, r in results}
         for failure in failures:
@@ -101,7 +110,7 @@ class LegacyOverRelays(StrategyProxy, Strategy):
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
-        """Evaluation is the strategy's alone: it is neither scheduled nor charged."""
+        """Pass the call on to the strategy. Evaluation is neither scheduled nor charged."""
         self._wrapped_run.note("eval_", None, model_of(parameters))  # perhaps with added noise
         with self._proxy_watch.watching(client_manager):
             chosen = list(
@@ -117,7 +126,7 @@ class LegacyOverRelays(StrategyProxy, Strategy):
         results: list[tuple[ClientProxy, EvaluateRes]],
         failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
     ) -> tuple[float | None, Metrics]:
-        """See `configure_evaluate`."""
+        """Pass the call on to the strategy, and record the round."""
         with self._proxy_watch.watching():
             loss, metrics = self.strategy.aggregate_evaluate(server_round, results, failures)
         self._wrapped_run.note("eval_", _with_loss(loss, metrics))
@@ -126,7 +135,8 @@ class LegacyOverRelays(StrategyProxy, Strategy):
 
 
 def _as_arrived(result: FitRes, packet: Arrival) -> FitRes:
-    """The node's own result, with its group's arrays. The mean of all results is then the same.
+    """Return the node's own result with its group's arrays, so that the mean of all results is the
+    same.
 
     Integers stay the node's own, since `FedAvg` does not take their mean.
     """
@@ -145,7 +155,7 @@ def _as_arrived(result: FitRes, packet: Arrival) -> FitRes:
 
 
 def _excuse(failures: list[Any]) -> str:
-    """Flower does not say which node raised which error."""
+    """Return the reason for a missing result. Flower does not say which node raised which error."""
     errors = sorted({one_line(str(e)) or repr(e) for e in failures if isinstance(e, BaseException)})
     if len(errors) > 1:
         return f"one of the round's errors: {listed(errors, 3)}"

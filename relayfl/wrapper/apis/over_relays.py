@@ -1,4 +1,4 @@
-"""`OverRelays`, and the adapter for strategies from `flwr.serverapp.strategy`."""
+"""Define `OverRelays`, which is also the adapter for strategies from `flwr.serverapp.strategy`."""
 
 import functools
 import inspect
@@ -207,12 +207,14 @@ class OverRelays(StrategyProxy, Strategy):
             self.strategy.summary()
 
     def __getattr__(self, name: str) -> Any:
-        """Any method of the strategy's may play rounds."""
+        """Return the strategy's attribute. A method is wrapped, because it may play rounds."""
         found = super().__getattr__(name)
         return self._over_relays(found) if inspect.ismethod(found) else found
 
     def _over_relays(self, method: Callable[..., Any]) -> Callable[..., Any]:
-        """While it runs, the strategy's calls on its own steps come to ours."""
+        """Wrap a method so that, while it runs, the strategy's calls on its own steps
+        come to ours.
+        """
 
         @functools.wraps(method)
         def over_relays(*arguments: Any, **options: Any) -> Any:
@@ -237,7 +239,9 @@ class OverRelays(StrategyProxy, Strategy):
 
     @contextmanager
     def _metrics_of_each(self, members: list[RecordDict]) -> Iterator[None]:
-        """A function of the user's may count or add up metrics, so it gets the nodes' own."""
+        """Give the user's metrics function each node's own metrics, since it may count
+        or add them.
+        """
         *_, inner = layers(self.strategy)
         with ExitStack() as stack:
             if isinstance(inner, FedAvg) and self._wrapped_run.app.averaged:
@@ -256,7 +260,7 @@ class OverRelays(StrategyProxy, Strategy):
         return evaluate
 
     def _complete(self, result: Result, initial_arrays: ArrayRecord | None) -> None:
-        """What the strategy sent after its last round counts for that round."""
+        """Fill in the result. What the strategy sent after its last round counts for that round."""
         result.arrays = result.arrays or initial_arrays or result.arrays
         by_round = result.train_metrics_clientapp
         for key, count in self._wrapped_run.uncharged.take_metrics().items():
@@ -266,7 +270,10 @@ class OverRelays(StrategyProxy, Strategy):
 
 
 def _parameter_names(start: Callable[..., Any]) -> list[str]:
-    """Those that it leaves to `*args` are taken to be Flower's."""
+    """Return the parameter names of `start`.
+
+    Those that it leaves to `*args` are taken to be Flower's.
+    """
     own = inspect.signature(start).parameters.values()
     names = [each.name for each in own if each.kind <= each.POSITIONAL_OR_KEYWORD]
     return names + list(inspect.signature(Strategy.start).parameters)[1 + len(names) :]

@@ -1,4 +1,4 @@
-"""The older API's nodes: who they are, what they exchange as records, and who calls them."""
+"""Handle the older API's client proxies: who they are, what they exchange, and who calls them."""
 
 import io
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -32,7 +32,11 @@ def id_of(proxy: ClientProxy) -> NodeId:
 
 
 def directory_of(manager: ClientManager, chosen: Iterable[ClientProxy]) -> NodeDirectory:
-    """Under a ServerApp, proxies have a Grid, which knows more. `start_simulation`'s have none."""
+    """Return the directory of these nodes.
+
+    Under a ServerApp, proxies have a Grid, which knows more, but under `start_simulation` they have
+    none.
+    """
     proxies = {proxy.cid: proxy for proxy in (*manager.all().values(), *chosen)}
     grid = getattr(next(iter(proxies.values()), None), "grid", None)
     return _ProxyDirectory(proxies) if grid is None else GridDirectory(grid)
@@ -43,13 +47,13 @@ class _ProxyDirectory:
         self._proxies = proxies
 
     def registered(self, chosen: Collection[NodeId]) -> dict[NodeId, str | None]:
-        """A `cid` is a name where the app has made it one."""
+        """Return every node with its `cid`, which is a name where the app has made it one."""
         return {cid: cid for cid in self._proxies}
 
     def call(
         self, ids: Collection[NodeId], timeout_s: float
     ) -> tuple[dict[NodeId, Mapping[str, Any]], str]:
-        """Without a ClientApp there are no mods, so the client's properties answer."""
+        """Ask each client for its properties. Without a ClientApp there are no mods to answer."""
 
         def properties(id_: NodeId) -> Mapping[str, Any]:
             proxy = self._proxies[id_]
@@ -69,7 +73,7 @@ class _ProxyDirectory:
 
 
 class ProxyWatch:
-    """Counts the calls that a strategy makes on proxies during its own steps."""
+    """This counts the calls that a strategy makes on proxies during its own steps."""
 
     def __init__(self, count: Callable[[RecordDict, bool], None]) -> None:
         self._add, self._is_watching = count, False
@@ -78,7 +82,7 @@ class ProxyWatch:
 
     @contextmanager
     def watching(self, manager: ClientManager | None = None) -> Iterator[None]:
-        """The proxies of this manager, or else of the last one."""
+        """Watch the proxies of this manager inside the block, or else those of the last manager."""
         if manager is not None:
             self._manager = manager
             self._hooks = {p.cid: self._hooked(p) for p in list(manager.all().values())}
@@ -123,7 +127,7 @@ class ProxyWatch:
 
 
 def content_of(exchanged: Any) -> RecordDict:
-    """Of any instruction or result, such as a `FitIns` or a `FitRes`."""
+    """Convert any instruction or result, such as a `FitIns` or a `FitRes`, to records."""
     content = RecordDict({ARRAYS: model_of(getattr(exchanged, "parameters", []))})
     if hasattr(exchanged, "num_examples"):
         content["weight"] = MetricRecord({SAMPLES_KEY: _plain(exchanged.num_examples)})
@@ -134,13 +138,16 @@ def content_of(exchanged: Any) -> RecordDict:
 
 
 def model_of(parameters: Any) -> ArrayRecord:
-    """Tensors are named by their position. Only those of a `Parameters` may change on the way."""
+    """Convert parameters to arrays named by their position.
+
+    Only those of a `Parameters` may change on the way.
+    """
     read = _typed if isinstance(parameters, Parameters) else _untyped
     return ArrayRecord({str(at): read(tensor) for at, tensor in enumerate(_tensors(parameters))})
 
 
 def _tensors(parameters: Any) -> Iterator[bytes]:
-    """`FedXgbNnAvg` passes lists of its own making for `Parameters`."""
+    """Yield the tensors' bytes. `FedXgbNnAvg` passes lists of its own making for `Parameters`."""
     if isinstance(parameters, bytes):
         yield parameters
     elif isinstance(parameters, list | tuple):
@@ -156,7 +163,9 @@ def _tensors(parameters: Any) -> Iterator[bytes]:
 
 
 def _typed(tensor: bytes) -> Array:
-    """The older API says nothing of a tensor, but NumPy's own header does."""
+    """Read a tensor's type and shape from NumPy's header, since the older API does not
+    give them.
+    """
     file = io.BytesIO(tensor)
     try:
         shape, _, dtype = _HEADERS[np.lib.format.read_magic(file)](file)
@@ -170,7 +179,10 @@ def _untyped(tensor: bytes) -> Array:
 
 
 def _plain(value: Any) -> Any:
-    """Flower checks these types only where it sends them."""
+    """Convert a value to a type that a record accepts.
+
+    Flower checks types only where it sends them.
+    """
     if isinstance(value, np.generic):
         return value.item()
     return value if isinstance(value, int | float | str | bytes) else str(value)

@@ -1,4 +1,6 @@
-"""The newer API's replies: as answers for the relays, and back from the packets that arrive."""
+"""Convert the newer API's replies to answers for the relays, and arrived packets back
+to replies.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +14,10 @@ from server.transports.transport import error_text
 
 
 def answers_of(replies: list[Message], sent: Sequence[Message]) -> dict[NodeId, RecordDict | str]:
-    """The SuperLink signs the errors that it writes for a node with its own id."""
+    """Return each node's content or error.
+
+    The SuperLink signs the errors that it writes for a node with its own id.
+    """
     addressed = {message.metadata.message_id: message.metadata.dst_node_id for message in sent}
     answers: dict[NodeId, RecordDict | str] = {}
     for reply in replies:
@@ -27,7 +32,7 @@ def answers_of(replies: list[Message], sent: Sequence[Message]) -> dict[NodeId, 
 
 
 def as_reply(packet: Arrival, answers: Mapping[Any, Message], weight_key: str) -> Message:
-    """The sender's reply, with the group's arrays and the weighted mean of its metrics."""
+    """Return the sender's reply, with the group's arrays and the weighted mean of its metrics."""
     first = answers[next(iter(packet.weights))]
     is_own = list(packet.weights.values()) == [packet.weight]
     if is_own and not packet.arrays:

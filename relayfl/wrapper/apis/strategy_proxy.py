@@ -1,4 +1,4 @@
-"""What both adapters share: the arguments, and reaching through to the user's strategy."""
+"""Define what both adapters share: the arguments, and access to the user's strategy."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,10 @@ from relayfl.wrapper.run import WrappedRun
 
 
 class StrategyProxy:
-    """The base of both adapters. It passes on each attribute that it lacks to the strategy."""
+    """This is the base of both adapters.
+
+    It passes on each attribute that it lacks to the strategy.
+    """
 
     strategy: Any
     _wrapped_run: WrappedRun
