@@ -9,10 +9,11 @@ from common.tables.column import Column
 from common.tables.opening import open_table
 from common.tables.table import Table
 from common.wireless.floor import SERVER_NAME, Floor
+from common.wireless.floor.layout import read_layout
 from common.wireless.floor.links_file import assemble, trace_of
 from common.wireless.floor.readings import ALWAYS, Readings, is_list, is_matrix
 from common.wireless.floor.trace import Trace
-from common.wireless.site import FloorReader, read_files, read_floor
+from common.wireless.site import FloorReader, read_files
 
 _LAYOUT = tuple(map(Column, ("name", "x_m", "y_m", "z_m")))
 _LINKS = tuple(map(Column, ("from", "to", "gain_db", "round")))
@@ -30,7 +31,7 @@ def _read_format2(settings: Settings) -> tuple[Floor | None, Trace | None]:
     def fits(table: Table) -> bool:
         return is_list(table) or is_matrix(table)
 
-    channel, floor = settings.channel, read_floor(settings, extras=())
+    channel, floor = settings.channel, read_layout(settings, extras=())
     if not channel.file:
         return floor, None
     encoding = settings.file_encoding

@@ -1,6 +1,7 @@
-"""Radio models, which give a link's rate at a given power: Shannon's, or one from a datasheet."""
+"""The link budget and the radio models: Shannon's rate, or a table of rates from a datasheet."""
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -9,11 +10,53 @@ import numpy as np
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings.hardware import Radio, Rate
 from common.settings.quantities import watts
-from common.wireless import link
-from common.wireless.link import LN2, Links, drawn_power_w
 
+LN2 = math.log(2)
 TOLERANCE = 1e-9
 _CHUNK = 1024  # links at a time, each with all the rows
+
+
+@dataclass(frozen=True)
+class Links:
+    """An array of links of any shape, with their gains divided by the noise power.
+
+    `snr_per_w` is the paper's a, the estimated gain. `error_per_w` is its b, the error's variance.
+    """
+
+    snr_per_w: Vector
+    error_per_w: Vector
+    delivery: Any = 1.0
+    """The share of frames that a survey saw arrive, for each link or for all."""
+
+    def __getitem__(self, index: Any) -> "Links":
+        delivery = self.delivery[index] if np.ndim(self.delivery) else self.delivery
+        return Links(self.snr_per_w[index], self.error_per_w[index], delivery)
+
+
+def rate_bps_hz(links: Links, power_w: Vector | float, radio: Radio) -> Vector:
+    """Return log2(1 + P a / (1 + P b)), up to the radio's cap. Estimation error acts as noise."""
+    sinr = power_w * links.snr_per_w / (1 + power_w * links.error_per_w)
+    return np.minimum(np.log1p(sinr) / LN2, radio.max_rate_bps_hz or np.inf)
+
+
+def top_rate_bps_hz(links: Links, radio: Radio) -> Vector:
+    """Return each link's rate at full power."""
+    return rate_bps_hz(links, radio.max_power_w, radio)
+
+
+def power_for_rate_w(links: Links, rate: Vector, radio: Radio) -> Vector:
+    """Return the least power that carries `rate`, which must not exceed the top rate.
+
+    It is P = γ / (a − γ b), where γ = 2^rate − 1.
+    """
+    sinr = np.expm1(rate * LN2)
+    power_w = sinr / (links.snr_per_w - sinr * links.error_per_w)
+    return np.minimum(power_w, radio.max_power_w)  # rounding at the top rate
+
+
+def drawn_power_w(power_w: Any, radio: Radio) -> Any:
+    """Return the power that a sender's battery supplies while it radiates `power_w`."""
+    return power_w / radio.efficiency + radio.transmit_circuit_w
 
 
 class Shannon:
@@ -26,7 +69,7 @@ class Shannon:
 
     def rate_bps_hz(self, links: Links, power_w: Vector | float) -> Vector:
         """Return the rate over all the time that the packet holds the channel; 0 for no link."""
-        return link.rate_bps_hz(links, power_w, self.radio)
+        return rate_bps_hz(links, power_w, self.radio)
 
     def fastest_s(self, links: Links) -> Vector:
         """Return each link's airtime at full power, which is infinite for no link."""

@@ -14,8 +14,7 @@ from common.settings import Radio
 from common.settings.hardware import Cpu
 from common.wireless.access import TDMA, AccessScheme
 from common.wireless.floor import ES
-from common.wireless.link import Links
-from common.wireless.modem import Shannon, modem
+from common.wireless.modem import Links, Shannon, modem
 from common.wireless.processors import Processors
 
 LEFT_OUT = -2

@@ -8,8 +8,7 @@ import numpy as np
 from common.arrays import Mask, Vector
 from common.errors import PlanError
 from common.settings import Radio, Settings
-from common.wireless.link import Links
-from common.wireless.modem import TOLERANCE, modem
+from common.wireless.modem import TOLERANCE, Links, modem
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan, depths, packet_count
 
 
@@ -23,14 +22,9 @@ class EnergyCost:
     compute_j: Vector
 
     @property
-    def link_j(self) -> Vector:
-        """The energy of each node's link, at both of its ends."""
-        return self.send_j + self.listen_j
-
-    @property
     def uplink_j(self) -> float:
-        """The energy of all links together."""
-        return float(self.link_j.sum())
+        """The energy of all links, at both of their ends."""
+        return float((self.send_j + self.listen_j).sum())
 
 
 class PacketCost(NamedTuple):

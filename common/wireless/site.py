@@ -1,6 +1,6 @@
 """Build a `Site` from the user's files, and tell the user what was understood."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,10 +8,9 @@ import numpy as np
 from common.arrays import Indices
 from common.errors import InputError, log
 from common.settings import Settings, flat
-from common.tables.column import Column
 from common.wireless.channel.survey import MeasuredFloor, PartialSurvey, fit_survey
 from common.wireless.floor import Floor, numbered, random_floor
-from common.wireless.floor.layout import EXTRAS, extent, read_layout
+from common.wireless.floor.layout import extent, read_layout
 from common.wireless.floor.links_file import read_trace
 from common.wireless.floor.trace import Trace
 from common.wireless.floor.walls import read_walls
@@ -69,19 +68,10 @@ def read_files(settings: Settings) -> tuple[Floor | None, Trace | None]:
     keys, why = ignored_keys(settings)
     if ignored := [f"{key}={flat(settings)[key]}" for key in keys if settings.was_set(key)]:
         log.warning("No effect %s: %s.", why, ", ".join(ignored))
-    placed = read_floor(settings)
+    placed = read_layout(settings)
     if not channel.from_file:
         return placed, None
     return placed, read_trace(channel, settings.file_encoding, placed.names if placed else ())
-
-
-def read_floor(settings: Settings, extras: Collection[Column] = EXTRAS) -> Floor | None:
-    """Read `network.layout`, if there is one, with these optional columns."""
-    layout, channel = settings.network.layout, settings.channel
-    if not layout:
-        return None
-    encoding, headings = settings.file_encoding, settings.network.columns
-    return read_layout(layout, encoding, channel.servers[0], channel.from_file, headings, extras)
 
 
 def load_site(

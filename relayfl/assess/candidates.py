@@ -13,8 +13,7 @@ import numpy as np
 from common.arrays import Matrix, Vector
 from common.wireless.channel.survey import FromHall
 from common.wireless.floor import Floor
-from common.wireless.link import Links
-from common.wireless.modem import modem
+from common.wireless.modem import Links, modem
 from common.wireless.plan import ES, quickest_paths
 from relayfl.assess.options import SpotPredictor
 from server.round.scenario import Scenario

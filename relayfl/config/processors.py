@@ -12,7 +12,7 @@ from common.errors import InputError, log
 from common.settings import Settings, changed, parse_settings
 from common.settings.hardware import CYCLE_KEYS, SPEED_KEYS, Cpu
 from common.tables.column import plain
-from common.wireless.site import read_floor
+from common.wireless.floor.layout import read_layout
 from common.wording import name_hint
 
 _CLOCK_KEYS = (*CYCLE_KEYS, "cpu.capacitance", "cpu.static_w", "cpu.min_hz", "cpu.max_hz")
@@ -48,7 +48,7 @@ def with_processors(settings: Settings) -> Settings:
 def _named_in_layout(settings: Settings) -> list[Cpu]:
     """Load each processor that the layout names, from `conf/cpu` or `--config-dir`."""
     try:
-        floor = read_floor(settings)
+        floor = read_layout(settings)
     except InputError:  # it is reported where the floor is needed
         return []
     loader = GlobalHydra.instance().config_loader()

@@ -20,8 +20,7 @@ from common.settings import Radio, Settings
 from common.wireless.channel.pathloss import clutter_height_m
 from common.wireless.channel.propagation import fading, gains_to, link_id
 from common.wireless.floor import ES, at_usual_heights, random_position_m
-from common.wireless.link import Links
-from common.wireless.modem import modem
+from common.wireless.modem import Links, modem
 from common.wireless.plan import LEFT_OUT, ChannelState
 from relayfl.studies.figures import band, finish, look, panels
 from relayfl.studies.statistics import frame, groups, proportion

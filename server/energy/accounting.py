@@ -10,9 +10,7 @@ import numpy as np
 from common.arrays import Indices, Mask, Vector
 from common.wireless.plan import ES, delivered, gathered, packet_count
 from common.wireless.pricing import PacketCost, price_packet
-from server.energy.downlink import broadcasts
-from server.energy.overhead import Overhead, overhead
-from server.energy.scoring_cost import ScoringCost, scoring_cost
+from server.energy.overhead import Overhead, ScoringCost, broadcasts, overhead, scoring_cost
 from server.round.outcome import NodeReport, Outcome
 from server.round.planning import Round
 

@@ -1,10 +1,12 @@
 """Turn a tree into a plan, by setting its powers, airtimes and CPU frequencies."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from common.arrays import Indices, Vector
 from common.settings import Radio, Settings
-from common.wireless.link import power_for_rate_w
+from common.wireless.modem import power_for_rate_w
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan, packet_count
 from server.scheduling.powers.power_control import PowerControl, power_control
 
@@ -46,22 +48,17 @@ def allocate(
             note = f"SPCA failed ({failure}); used exact powers"
     hops = hop_power_control(state, sender, parent[sender], np.ones(len(state)), radio)
     power_w = hops.least_energy(packets, state.slot_s).power_w
-    return plan_with(state, parent, power_w, radio, aggregate, note)
+    return replace(plan_with(state, parent, power_w, radio, aggregate), note=note)
 
 
 def plan_with(
-    state: ChannelState,
-    parent: Indices,
-    participant_power_w: Vector,
-    radio: Radio,
-    aggregate: bool = True,
-    note: str = "",
+    state: ChannelState, parent: Indices, sent_w: Vector, radio: Radio, aggregate: bool = True
 ) -> Plan:
-    """Return the plan in which a tree's participants send at these powers, as fast as they can."""
+    """Return the plan in which a tree's participants send at `sent_w`, as fast as they can."""
     sending = parent != LEFT_OUT
     power_w, airtime_s = np.zeros(len(state)), np.zeros(len(state))
-    power_w[sending] = participant_power_w
-    rate = state.modem(radio).rate_bps_hz(state.uplinks(parent, radio), participant_power_w)
+    power_w[sending] = sent_w
+    rate = state.modem(radio).rate_bps_hz(state.uplinks(parent, radio), sent_w)
     airtime_s[sending] = packet_count(parent, aggregate)[sending] * state.packet_s(radio) / rate
     cpu_hz = cpu_frequency_hz(state, parent, state.access.uplink_s(airtime_s))
-    return Plan(parent, power_w, airtime_s, cpu_hz, aggregate, note=note)
+    return Plan(parent, power_w, airtime_s, cpu_hz, aggregate)

@@ -126,24 +126,16 @@ def large_scale(
     seed: int, nodes: Indices, floor: Floor, channel: Channel, among: bool = True
 ) -> LargeScale:
     """Draw the links from `nodes` to the ES and, with `among`, the links between those nodes."""
-    who, where = nodes.astype(np.intp).tobytes(), floor.places[nodes].tobytes()
-    return _large_scale(
-        seed, who, where, floor.access_places.tobytes(), floor.walls, channel, among
-    )
+    who, where = nodes.astype(np.intp), np.vstack([floor.places[nodes], floor.access_places])
+    return _large_scale(seed, who.tobytes(), where.tobytes(), floor.walls, channel, among)
 
 
 @lru_cache(maxsize=2)  # most runs have the same candidates in every round
 def _large_scale(
-    seed: int,
-    who: bytes,
-    where: bytes,
-    ends: bytes,
-    walls: Walls | None,
-    channel: Channel,
-    among: bool,
+    seed: int, who: bytes, where: bytes, walls: Walls | None, channel: Channel, among: bool
 ) -> LargeScale:
     nodes = np.frombuffer(who, np.intp)
-    places, access = (np.frombuffer(each).reshape(-1, 4) for each in (where, ends))
+    places, access = np.split(np.frombuffer(where).reshape(-1, 4), [len(nodes)])
     nodes_m = places[:, :3].copy()
     low = pathloss.between_machines(channel)
     one, other = np.triu_indices(len(nodes) * among, 1)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,34 +17,29 @@ from common.wireless.floor.trace import Trace
 from common.wording import counted
 
 if TYPE_CHECKING:
-    from common.wireless.channel.kriging import Fit
+    from common.wireless.channel.kriging import Fit, Kriging
 
 MAX_MACHINES, MAX_LINKS = 1_000, 4_000
 _LEAST_FOR_A_LINE, _LEAST_FOR_KRIGING = 4, 8
 
 
-class Predictor(Protocol):
-    """A model that draws gains in dB without fading. Each result has a row for each machine."""
-
-    def gains_db(self, seed: int) -> Matrix:
-        """Draw the gains to each machine and, in the last column, to the ES."""
-
-    def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
-        """Draw the gains to an access point at each spot, which is a row of x, y, z and storey."""
-
-
 @dataclass(frozen=True)
 class FromHall:
-    """A `Predictor` that draws from the hall's model alone, and uses no measurement."""
+    """A predictor that draws gains from the hall's model alone, where `Kriging` uses measurements.
+
+    Each result is in dB without fading, and has a row for each machine.
+    """
 
     floor: Floor
     channel: Channel
 
     def gains_db(self, seed: int) -> Matrix:
+        """Draw the gains to each machine and, in the last column, to the ES."""
         links = large_scale(seed, np.arange(len(self.floor.names)), self.floor, self.channel)
         return np.asarray(links.matrix(10 * np.log10(links.gain)))
 
     def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
+        """Draw the gains to an access point at each spot, which is a row of x, y, z and storey."""
         places, channel = self.floor.places[:ES], self.channel
         nodes_m = places[:, None, :3]
         link = link_id(np.arange(len(nodes_m))[:, None], ES)
@@ -74,7 +69,7 @@ class PartialSurvey:
     whole: MeasuredFloor
     measured: Mask
     """Whether each link was measured in either direction, with shape (n, n + 1) and the ES last."""
-    predictor: Predictor
+    predictor: "FromHall | Kriging"
     fit: "Fit | None"
     account: str
     """A few sentences that describe the fit to the user."""
@@ -135,7 +130,7 @@ def _pair_gains_db(trace: Trace) -> Matrix:
 @lru_cache(maxsize=2)  # a study loads the same files for every seed
 def _fitted(
     gains: bytes, where: bytes, walls: Walls | None, access_points: int, hall: Channel
-) -> tuple[Predictor, "Fit | None", str]:
+) -> tuple["FromHall | Kriging", "Fit | None", str]:
     """Return the best predictor that so many links allow, its fit, and the fit's description."""
     from common.wireless.channel.kriging import Kriging  # `plan` starts without scipy where it can
 

@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from common.arrays import Matrix
 from common.errors import InputError, log
+from common.settings import Settings
 from common.settings.wireless import MAX_NODES
 from common.tables.column import Column, plain, tidy_name
 from common.tables.numbers import NO_VALUE
@@ -46,28 +46,22 @@ STOREY_HEIGHT_M = 4.0
 _USUAL_M, _POSSIBLE_M = (1, 2_000), (0.1, 20_000)
 
 
-def read_layout(
-    path: str,
-    encoding: str | None = None,
-    server: str = SERVER_NAME,
-    or_es: bool = False,
-    headings: Mapping[Any, str] | None = None,
-    extras: Collection[Column] = EXTRAS,
-) -> Floor:
-    """Read a layout file as a floor.
+def read_layout(settings: Settings, extras: Collection[Column] = EXTRAS) -> Floor | None:
+    """Read `network.layout` as a floor, or return None if there is none.
 
-    The ES is the row named `server`. With `or_es`, a row named ES will also do, and the ES may be
-    the only row. `headings` is `network.columns`, and `extras` are the optional columns to read.
+    The ES is the row that `channel.server` names. Beside a link file, a row named ES will also do,
+    and the ES may be the only row. `extras` are the optional columns to read.
     """
+    path, headings = settings.network.layout, settings.network.columns or {}
+    if not path:
+        return None
 
     def fits(table: Table) -> bool:
-        return table.assign(headings or {}, OF_A_LAYOUT) and _is_layout(table)
+        return table.assign(headings, OF_A_LAYOUT) and _is_layout(table)
 
-    wanted = (
-        f"{listed(headings.values())} of network.columns, and {_WANTED}" if headings else _WANTED
-    )
-    table = open_table("network.layout", path, encoding, fits, wanted)
-    server = tidy_name(server)
+    wanted = f"{listed(headings.values())} of network.columns, and " if headings else ""
+    table = open_table("network.layout", path, settings.file_encoding, fits, wanted + _WANTED)
+    server, has_links = tidy_name(settings.channel.servers[0]), settings.channel.from_file
     has_xy = table.has(X) and table.has(Y)
     axes = table.take(*((X, Y) if has_xy else (LONGITUDE, LATITUDE)), Z)
     namers, unit = table.take(*NAMES), table.take(UNIT)
@@ -82,11 +76,11 @@ def read_layout(
     table.warn_of_ignored([namer, *axes, *unit, *taken])
     positions = _read_positions(table, namer, axes)
 
-    if or_es and server not in positions and SERVER_NAME in positions:
+    if has_links and server not in positions and SERVER_NAME in positions:
         server = SERVER_NAME
     check_server(f"{table.path}, lines 1-{table.line}: no row", server, positions)
     server_position = positions.pop(server)
-    if not positions and not or_es:
+    if not positions and not has_links:
         raise table.error(f"no node besides the {SERVER_NAME}")
     position_m = np.array([*positions.values(), server_position], float)
     if not has_xy:

@@ -40,10 +40,8 @@ def read_trace(channel: Channel, encoding: str | None = None, also: Collection[s
         kinds = (is_list, is_matrix, is_walk)
         return table.assign(headings, OF_LINKS) and any(is_kind(table) for is_kind in kinds)
 
-    wanted = (
-        f"{listed(headings.values())} of channel.columns, and {_WANTED}" if headings else _WANTED
-    )
-    table = open_table("channel.file", str(channel.file), encoding, fits, wanted)
+    wanted = f"{listed(headings.values())} of channel.columns, and " if headings else ""
+    table = open_table("channel.file", str(channel.file), encoding, fits, wanted + _WANTED)
     return trace_of(table, channel, also)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Vector
 from common.settings import Settings
-from common.wireless.link import LN2, Links, power_for_rate_w, rate_bps_hz, top_rate_bps_hz
+from common.wireless.modem import LN2, Links, power_for_rate_w, rate_bps_hz, top_rate_bps_hz
 
 
 class SolverFailure(RuntimeError):

@@ -1,7 +1,5 @@
 """The routings of the paper's scheme and of its baselines. Each returns a tree."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from common.arrays import Indices, Mask, Matrix
@@ -9,8 +7,6 @@ from common.randomness import generator
 from common.settings import Settings
 from common.wireless.plan import ES, LEFT_OUT, ChannelState
 from server.scheduling.paper.algorithm1_classification import classify, route
-
-Routing = Callable[[Matrix, ChannelState, Settings], Indices]
 
 
 def _above_mean(state: ChannelState) -> Mask:
@@ -54,7 +50,7 @@ def one_hop(hop_s: Matrix, state: ChannelState, settings: Settings) -> Indices:
     return np.full(len(state), ES)
 
 
-ROUTINGS: dict[str, Routing] = {
+ROUTINGS = {
     "paper": best_threshold,
     "no_aggregation": best_threshold,
     "fixed_threshold": fixed_threshold,

@@ -5,8 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from common.arrays import Vector
-from common.wireless.link import LN2, Links, power_for_rate_w, top_rate_bps_hz
-from common.wireless.modem import RateTable, Shannon
+from common.wireless.modem import LN2, Links, RateTable, Shannon, power_for_rate_w, top_rate_bps_hz
 from server.scheduling.powers.knapsack import cheapest_within
 from server.scheduling.powers.shannon import best_rate_nats, exact_rates
 

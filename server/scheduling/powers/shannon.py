@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from common.arrays import Vector
-from common.wireless.link import LN2, Links
+from common.wireless.modem import LN2, Links
 
 _MAX_STEPS = 200
 _SLOT_TOLERANCE = 1e-10

@@ -16,7 +16,7 @@ from common.learning.models.counting import count
 from common.settings import Train
 from common.settings.hardware import Cpu
 from common.settings.quantities import watts
-from common.wireless.link import drawn_power_w
+from common.wireless.modem import drawn_power_w
 from common.wireless.processors import Work, batch_count, board_s
 from server.round.scenario import load_scenario
 

@@ -45,11 +45,6 @@ class LayeredGraph:
         order = tail.argsort(kind="stable")
         return cls(nodes, hops, tail[order], head[order], cost[order]).usable()
 
-    @property
-    def senders(self) -> int:
-        """The number of nodes that have an arc."""
-        return int(np.count_nonzero(np.bincount(self.tail // (self.hops + 1))))
-
     def usable(self) -> "LayeredGraph":
         """Return the graph with only the arcs that lie on a path from the top level to the ES."""
         return self.only(np.isfinite(self.through(self.cost)))

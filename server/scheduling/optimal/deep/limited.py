@@ -78,7 +78,8 @@ class DepthLimitedSearch(DeepSearch):
         # Some may have relied on an arc that is not listed.
         downward = costs.only((level[costs.relay] > 0) & (level[costs.relay] < level[costs.child]))
         tree = self._rerouted(costs, level * (downward.grown(self.hops) != LEFT_OUT))
-        complete = self.count == graph.senders == (tree != LEFT_OUT).sum()
+        senders = _any(graph.tail // (self.hops + 1), graph.nodes).sum()
+        complete = self.count == senders == (tree != LEFT_OUT).sum()
         return tree if complete else self._resized(tree)
 
     def _split(self, graph: LayeredGraph, tree: Indices) -> list[LayeredGraph]:

@@ -25,11 +25,8 @@ class TreeKnapsack:
             least[place] = least[self._after[place]]
             row = least[place, units[node] :]
             np.minimum(row, least[place + 1, : len(row)] + cost[node], out=row)
-
-    @property
-    def cost(self) -> Vector:
-        """The least cost of each worth; infinite where no part has it."""
-        return self._least[0]
+        self.cost: Vector = least[0]
+        """The least cost of each worth, which is infinite where no part has it."""
 
     def kept(self, worth: int) -> Mask:
         """Return a mask of the nodes in the cheapest part that has this worth."""

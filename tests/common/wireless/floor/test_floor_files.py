@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from common.errors import InputError
 from common.settings import Channel
 from common.tables import opening
-from common.wireless.floor.layout import read_layout
+from common.wireless.floor import layout as layouts
 from common.wireless.floor.links_file import read_trace
 from relayfl.planning import plan_report
 from server.round.scenario import load_scenario
@@ -25,6 +25,10 @@ MATRIX = ",A,B,ES\nA,0,-60,-80\nB,-70,0,\nES,,,0\n"
 K7 = '{"txpower": 3}\nsrc dst rssi pdr\nA ES -70 1\nA ES None 0\nB A -60 .5\n'
 MEASURED = ROOT.parent / "shared/measured"
 GRENOBLE = MEASURED / "grenoble.k7.gz"
+
+
+def read_layout(path, encoding=None):
+    return layouts.read_layout(configured(network__layout=path, file_encoding=encoding))
 
 
 def with_header(text, change):

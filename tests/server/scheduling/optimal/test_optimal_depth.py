@@ -13,7 +13,6 @@ from common.settings import changed
 from common.wireless.plan import LEFT_OUT, depths
 from server.round.scenario import load_scenario
 from server.scheduling.optimal import scheduler as optimal
-from server.scheduling.optimal import shortlist
 from server.scheduling.optimal.costs import Costs
 from server.scheduling.optimal.deep.arborescence import arborescence
 from server.scheduling.optimal.deep.limited import DepthLimitedSearch
@@ -153,8 +152,8 @@ def test_a_shortlist_of_links_keeps_the_bound_valid(hops, changes, monkeypatch):
         state, settings = lopsided(seed, network__nodes=16, **changes)
         full, full_bill = planned(state, settings, hops)
         with monkeypatch.context() as patch:
-            patch.setattr(shortlist, "_ALL_LINKS", 0)
-            patch.setattr(shortlist, "_LINKS", links)
+            patch.setattr("server.scheduling.optimal.hops._ALL_LINKS", 0)
+            patch.setattr("server.scheduling.optimal.hops._LINKS", links)
             plan, _ = planned(state, settings, hops)
         assert plan.participants >= schedule(state, settings)[0].participants
         assert plan.participants <= full.participants
@@ -176,8 +175,8 @@ def test_a_large_floor_is_near_its_bound_and_beats_paper():
 @pytest.mark.parametrize("hops", [1, 3, 5, None])
 @pytest.mark.parametrize("all_links", [0, 500**2])
 def test_a_line_is_served_as_far_as_the_limit(hops, all_links, monkeypatch):
-    monkeypatch.setattr(shortlist, "_ALL_LINKS", all_links)
-    monkeypatch.setattr(shortlist, "_LINKS", 0)
+    monkeypatch.setattr("server.scheduling.optimal.hops._ALL_LINKS", all_links)
+    monkeypatch.setattr("server.scheduling.optimal.hops._LINKS", 0)
     state, settings = drawn(network__nodes=12)
     gain = np.zeros_like(state.gain)
     gain[np.arange(12), np.arange(12) - 1] = 1e-8
