@@ -1,1 +1,1 @@
-"""The floor, the channel, the link budget and the energy model."""
+"""This package models the floor, the channel, the link budget and the energy."""

@@ -1,4 +1,4 @@
-"""How the nodes share the uplink. `ChannelState.access` is the scheme of a round."""
+"""Define how the nodes share the uplink. `ChannelState.access` is a round's scheme."""
 
 from typing import Protocol
 
@@ -6,7 +6,7 @@ from common.arrays import Vector
 
 
 class AccessScheme(Protocol):
-    """A multiple-access scheme, which turns the nodes' airtimes into the uplink's duration.
+    """This is a multiple-access scheme. It turns the nodes' airtimes into the uplink's duration.
 
     The deadline check, the CPU frequencies and a round's totals all take that duration from here.
     """

@@ -1,4 +1,4 @@
-"""Where a floor's links come from: a channel model, or a file of measurements."""
+"""Define where a floor's links come from: a channel model, or a file of measurements."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -14,18 +14,21 @@ from common.wireless.floor.trace import Trace
 
 
 class TrueChannel(NamedTuple):
-    """One round's links from sender (row) to receiver (column). The last column is the ES."""
+    """These are one round's links from sender (row) to receiver (column).
+
+    The last column is the ES.
+    """
 
     mean_gain: Matrix
-    """The linear power gain β without fading; 0 is no link."""
+    """This is the linear power gain β without fading. A gain of 0 means that there is no link."""
     response: Complex
-    """The complex response h. The round's power gain is |h|²."""
+    """This is the complex response h. The round's power gain is |h|²."""
     long_term_direct_gain: Vector | None = None
-    """Each node's gain to the ES over all rounds, if `mean_gain` changes between rounds."""
+    """This is each node's gain to the ES over all rounds, if `mean_gain` changes between rounds."""
 
 
 class LinkSource(Protocol):
-    """The origin of a `Site`'s links. It is asked anew for each round.
+    """This gives a `Site` its links. It is asked anew for each round.
 
     A round may be asked for twice, or out of order: stale CSI looks back, and the next round is
     planned ahead. Pilots, fade margins and relay permissions are applied by the callers.
@@ -50,7 +53,7 @@ class LinkSource(Protocol):
 
 
 class ModelledLinks:
-    """Links that are drawn from the hall's model: h = √β × fading, with β fixed for a run."""
+    """These links are drawn from the hall's model: h = √β × fading, with β fixed for a run."""
 
     def channel(
         self, floor: Floor, nodes: Indices, round_: int, settings: Settings, among: bool
@@ -75,7 +78,7 @@ class ModelledLinks:
 
 @dataclass(frozen=True)
 class FileLinks:
-    """Links that are replayed from a trace of measurements. No fading is added to them."""
+    """These links are replayed from a trace of measurements. No fading is added to them."""
 
     trace: Trace
 

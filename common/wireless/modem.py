@@ -60,12 +60,12 @@ def drawn_power_w(power_w: Any, radio: Radio) -> Any:
 
 
 class Shannon:
-    """A radio that sends packets of `bits` at Shannon's rate, which can take any value."""
+    """This is a radio that sends packets of `bits` at Shannon's rate, which can take any value."""
 
     def __init__(self, radio: Radio, bits: int) -> None:
         self.radio, self.bits = radio, bits
         self.packet_s = bits / radio.bandwidth_hz
-        """The airtime of the packet at 1 bit/s/Hz."""
+        """This is the airtime of the packet at 1 bit/s/Hz."""
 
     def rate_bps_hz(self, links: Links, power_w: Vector | float) -> Vector:
         """Return the rate over all the time that the packet holds the channel; 0 for no link."""
@@ -95,7 +95,7 @@ class Shannon:
 
 
 class RateTable(Shannon):
-    """A radio with a table of rates, which sends each frame until it is acknowledged.
+    """This is a radio with a table of rates, which sends each frame until it is acknowledged.
 
     Its private arrays have an entry for each row of `radio.rates`.
     """

@@ -1,4 +1,4 @@
-"""The types that a scheduler takes and returns, and helpers for relay trees.
+"""Define the types that a scheduler takes and returns, and helpers for relay trees.
 
 A tree is an array `parent` with an entry for each node: `ES`, `LEFT_OUT`, or its relay's index.
 """
@@ -209,17 +209,17 @@ class Plan:
 
     @property
     def taking_part(self) -> Mask:
-        """A mask of the candidates that are not left out."""
+        """Return a mask of the candidates that are not left out."""
         return self.parent != LEFT_OUT
 
     @property
     def participants(self) -> int:
-        """The number of nodes that take part."""
+        """Return the number of nodes that take part."""
         return int(self.taking_part.sum())
 
     @property
     def relays(self) -> int:
-        """The number of nodes that have a child."""
+        """Return the number of nodes that have a child."""
         return int(np.count_nonzero(children_count(self.parent)))
 
 

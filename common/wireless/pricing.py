@@ -14,11 +14,17 @@ from common.wireless.plan import LEFT_OUT, ChannelState, Plan, depths, packet_co
 
 @dataclass(frozen=True)
 class EnergyCost:
-    """The energy of a plan, with an entry for each candidate. Each node is billed for its link."""
+    """This is the energy of a plan, with an entry for each candidate.
+
+    Each node is billed for its link.
+    """
 
     send_j: Vector
     listen_j: Vector
-    """What the node's relay pays to receive it. The ES is on mains power, and pays nothing."""
+    """This is what the node's relay pays to receive it.
+
+    The ES is on mains power, and pays nothing.
+    """
     compute_j: Vector
 
     @property
@@ -28,7 +34,7 @@ class EnergyCost:
 
 
 class PacketCost(NamedTuple):
-    """The size, the airtime and the two ends' energies of one packet."""
+    """These are the size, the airtime and the two ends' energies of one packet."""
 
     bits: int
     airtime_s: float

@@ -1,4 +1,4 @@
-"""Processor models, which give the time, the energy and the memory that training takes."""
+"""Model the time, the energy and the memory that training takes on a processor."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -13,16 +13,16 @@ from common.settings.learning import Train
 
 @dataclass(frozen=True)
 class Work:
-    """The work that a model asks of any processor.
+    """This is the work that a model asks of any processor.
 
     `flops` and `map_values` are for one sample. The memory is a fixed part plus a part per sample.
     """
 
     flops: float
     map_values: float = 0
-    """The number of values that convolutions write."""
+    """This is the number of values that convolutions write."""
     weights: int = 0
-    """The number of weights that each batch updates."""
+    """This is the number of weights that each batch updates."""
     fixed_bytes: float = 0
     sample_bytes: float = 0
 
@@ -57,7 +57,7 @@ def board_s(cpu: Cpu, work: Work, samples: Any, batches: Any) -> Any:
 
 @dataclass(frozen=True)
 class Processors:
-    """The nodes' processors, as one array for each `Cpu` attribute of the same name.
+    """These are the nodes' processors, as one array for each `Cpu` attribute of the same name.
 
     A measured processor has one speed. Its seconds are counted in cycles of a nominal `max_hz`.
     """

@@ -28,20 +28,24 @@ FloorReader = Callable[[Settings], tuple[Floor | None, Trace | None]]
 
 @dataclass(frozen=True)
 class Site:
-    """A floor, together with the source of its links."""
+    """This is a floor, together with the source of its links."""
 
     floor: Floor
     links: LinkSource = field(default_factory=ModelledLinks)
     survey: PartialSurvey | None = None
-    """The partial survey from which the links were completed."""
+    """This is the partial survey from which the links were completed."""
     whole: MeasuredFloor | None = None
-    """Everything that the link file measured, including access points and a walk's places."""
+    """This is everything that the link file measured, including access points and a
+    walk's places.
+    """
     offset_db: float = 0
-    """A gain that is added to every link, to test how sensitive a result is."""
+    """This gain is added to every link, to test how sensitive a result is."""
 
     @property
     def trace(self) -> Trace | None:
-        """The measurements that the links replay, or None if they do not come from a file."""
+        """Return the measurements that the links replay, or None if they do not come
+        from a file.
+        """
         return self.links.trace if isinstance(self.links, FileLinks) else None
 
     def channel(self, nodes: Indices, round_: int, settings: Settings, among: bool) -> TrueChannel:

@@ -1,4 +1,4 @@
-"""Channel sounding: the true gains among a round's nodes, and the ES's estimate of them."""
+"""Sound the channel: find the true gains among a round's nodes, and the ES's estimate of them."""
 
 from dataclasses import dataclass
 
@@ -14,14 +14,17 @@ from common.wireless.site import Site
 
 @dataclass(frozen=True)
 class Sounding:
-    """The linear power gains from sender (row) to receiver (column). The last column is the ES."""
+    """These are linear power gains from sender (row) to receiver (column).
+
+    The last column is the ES.
+    """
 
     true_gain: Matrix
     estimated_gain: Matrix
     error_gain: Matrix
-    """The variance of the estimation error."""
+    """This is the variance of the estimation error."""
     mean_direct_gain: Vector | None = None
-    """Each node's gain to the ES without fading, or over all rounds of a trace."""
+    """This is each node's gain to the ES without fading, or over all rounds of a trace."""
 
 
 def sound_direct(site: Site, round_: int, settings: Settings) -> Sounding:

@@ -1,1 +1,1 @@
-"""What each node spends in a round: on sending, listening, computing and waiting."""
+"""This package accounts for what each node spends on sending, listening, computing and waiting."""

@@ -80,13 +80,13 @@ def downlink_cost(round_: Round, broadcast: Broadcast) -> tuple[Vector, float]:
 
 @dataclass(frozen=True)
 class Overhead:
-    """A round's duration, and the radio's energy outside the uplink."""
+    """This holds a round's duration, and the radio's energy outside the uplink."""
 
     energy_j: Vector
-    """What each candidate spends on pilots, reports, the downlink and sleep."""
+    """This is what each candidate spends on pilots, reports, the downlink and sleep."""
     duration_s: float
     sleep_j: float = 0
-    """The part of all that energy which is spent asleep."""
+    """This is the part of all that energy which is spent asleep."""
 
 
 def overhead(

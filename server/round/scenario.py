@@ -1,4 +1,4 @@
-"""The emulated factory: what holds for a run, and what the ES measures in each round."""
+"""Emulate the factory: what holds for a whole run, and what the ES measures in each round."""
 
 import math
 from collections.abc import Callable, Collection
@@ -40,23 +40,26 @@ _AUTO_SLACK = 2
 
 @dataclass(frozen=True)
 class Measurement:
-    """One round's candidates and their channel, before any scheduling."""
+    """This holds one round's candidates and their channel, before any scheduling."""
 
     nodes: Indices
-    """The candidates, as nodes of the floor. The state and the plan number them in this order."""
+    """These are the candidates, as nodes of the floor.
+
+    The state and the plan number them in this order.
+    """
     state: ChannelState
     true_gain: Matrix
-    """The channel as it really is, which the scheduler does not see."""
+    """This is the channel as it really is, which the scheduler does not see."""
     sitting_out: dict[int, str]
-    """The nodes that were selected but cannot take part, each with the reason."""
+    """These nodes were selected but cannot take part. Each has its reason."""
     sounding_cost: SoundingCost
     pdr: Matrix | None = None
-    """The share of packets that each link delivered when it was surveyed."""
+    """This is the share of packets that each link delivered when it was surveyed."""
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Everything that holds for a whole run: the floor, its processors and their workload.
+    """This is everything that holds for a whole run: the floor, its processors and their workload.
 
     Each array has an entry for each node of the floor.
     """
@@ -66,20 +69,25 @@ class Scenario:
     samples: Indices
     cycles: Vector
     scoring_cycles: Vector
-    """The cycles for scoring held-out samples, which are 0 for a node that does not score."""
+    """These are the cycles for scoring held-out samples, or 0 for a node that does not score."""
     processors: Processors
     error_factors: dict[str, float | None]
     capacity_j: Vector
-    """The capacity of each battery, which is infinite on mains power."""
+    """This is the capacity of each battery, which is infinite on mains power."""
     payload_bits: int
     downlink: tuple[Transmission, ...]
-    """What the ES sends before a round: one broadcast, unless nodes get different models."""
+    """The ES sends these before a round.
+
+    There is one broadcast, unless nodes get different models.
+    """
     least_samples: int = 1
-    """The fewest samples that the model can train on."""
+    """This is the smallest number of samples that the model can train on."""
     catch_up_bits: int = 0
-    """The size of the whole model if the broadcast holds only its change, and otherwise 0."""
+    """This is the size of the whole model if the broadcast holds only its change, and
+    otherwise 0.
+    """
     sounder: Callable[[Site, Indices, int, Settings], Sounding] = sound
-    """The function that sounds the channel. Replace it to share draws between scenarios."""
+    """This is the function that sounds the channel. Replace it to share draws between scenarios."""
 
     @property
     def settings(self) -> Settings:
@@ -99,7 +107,7 @@ class Scenario:
 
     @property
     def pilot_s(self) -> float:
-        """The time that one candidate's pilots take."""
+        """Return the time that one candidate's pilots take."""
         return modem(self.settings.radio, self.payload_bits).pilot_s(self.settings.csi.pilots or 0)
 
     def broadcast_s(self, bits: int) -> float:
@@ -109,12 +117,12 @@ class Scenario:
 
     @cached_property
     def downlink_s(self) -> float:
-        """The time that a round's broadcasts take."""
+        """Return the time that a round's broadcasts take."""
         return sum(self.broadcast_s(each.bits) for each in self.downlink)
 
     @property
     def usable_s(self) -> float:
-        """The part of a round that computation and uplink share."""
+        """Return the part of a round that computation and the uplink share."""
         guard_s = self.settings.stragglers.guard_ms / 1e3
         return self.settings.round_s - self.downlink_s - guard_s
 

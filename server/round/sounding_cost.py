@@ -1,4 +1,4 @@
-"""The cost of knowing the channel: the pilots and, for relaying, the nodes' reports."""
+"""Price the sounding of the channel: the pilots and, for relaying, the nodes' reports."""
 
 from dataclasses import dataclass
 
@@ -14,12 +14,12 @@ BITS_PER_ESTIMATE = 8
 
 @dataclass(frozen=True)
 class SoundingCost:
-    """The time and the energy that one round's sounding takes."""
+    """This holds the time and the energy that one round's sounding takes."""
 
     seconds: float
-    """The time, which comes out of the uplink slot."""
+    """This time comes out of the uplink slot."""
     energy_j: Vector
-    """What each candidate spends, besides sending its own pilots."""
+    """This is what each candidate spends, besides sending its own pilots."""
 
 
 def sounding_cost(

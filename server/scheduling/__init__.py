@@ -1,1 +1,3 @@
-"""Schedulers: functions from a channel state and settings to a plan."""
+"""This package holds the schedulers, which are functions from a channel state and settings to a
+plan.
+"""

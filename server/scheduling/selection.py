@@ -54,7 +54,7 @@ class Roster:
 
     @property
     def mean_direct_gain(self) -> Vector:
-        """Each node's linear gain to the ES without fading."""
+        """Return each node's linear gain to the ES without fading."""
         return np.asarray(self._sounding().mean_direct_gain)
 
 

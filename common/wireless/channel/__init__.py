@@ -1,1 +1,1 @@
-"""Channel models: they give the gain of an unmeasured link, from a hall or from a survey."""
+"""This package's channel models give the gain of an unmeasured link, from a hall or a survey."""

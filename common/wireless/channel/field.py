@@ -1,4 +1,4 @@
-"""A Gaussian random field on links: two links have similar values if their ends are close."""
+"""Draw a Gaussian random field on links, in which links with close ends have similar values."""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -22,7 +22,10 @@ from common.wireless.floor import Floor
 from common.wireless.floor.obstacles import obstruction_db
 
 WEIGHED_LINKS = 400
-"""The most links that weigh the grid and give the errors. Draws are conditional on all links."""
+"""At most this many links weigh the grid and give the errors.
+
+Draws are conditional on all links.
+"""
 # The priors. The spread σ is about 6 dB, on the strength of three links. In units of σ: how far
 # the level, the slope for each decade, and the ES's own antenna may be from the hall's.
 _SPREAD_DB, _STRENGTH, _TREND = 6.0, 3, np.array([5, 1.5, 0.7])
@@ -35,7 +38,9 @@ _KEPT_VALUES = 40_000_000
 
 
 class Covariance(NamedTuple):
-    """One candidate covariance: the shadowing's range, and each term's share of the variance."""
+    """This is one candidate covariance: the shadowing's range, and each term's share of the
+    variance.
+    """
 
     range_m: float
     shadowing: float
@@ -45,22 +50,22 @@ class Covariance(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """The figures that summarise a fit for the user."""
+    """These figures summarise a fit for the user."""
 
     exponent: float
     gain_at_1_m_db: float
     shadowing_db: float
-    """The spread of the measured gains about the fitted line."""
+    """This is the spread of the measured gains about the fitted line."""
     range_m: float | None
-    """The shadowing's range, or None if links seem independent or too few were measured."""
+    """This is the shadowing's range, or None if links seem independent or too few were measured."""
     error_db: float
-    """The RMS error of predicting each link when it is left out of the fit."""
+    """This is the RMS error of predicting each link when it is left out of the fit."""
     distance_error_db: float
-    """The same error for the line in log distance alone."""
+    """This is the leave-one-out error of the line in log distance alone."""
 
 
 class Kriging:
-    """A Gaussian process, fitted to measured links, that draws the gains of all other links.
+    """This Gaussian process is fitted to measured links, and draws the gains of all other links.
 
     The measured links are the pairs (`one`, `other`) of the floor's places, with one < other. The
     last `access_points` nodes of the floor are mounted as the ES is. `by_distance` fits only the

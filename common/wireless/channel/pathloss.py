@@ -1,4 +1,4 @@
-"""Path loss, line of sight (LOS) and shadowing in a factory hall.
+"""Model path loss, line of sight (LOS) and shadowing in a factory hall.
 
 The `inf_*` halls are the Indoor Factory scenarios of 3GPP TR 38.901. `dual_slope` is a harsher hall
 with constants of our own. docs/model.md lists all constants.
@@ -21,17 +21,23 @@ _LOS_SHADOWING_DB = 4.3
 
 @dataclass(frozen=True)
 class HallModel:
-    """The constants of one Indoor Factory scenario."""
+    """These are the constants of one Indoor Factory scenario."""
 
     losses: tuple[tuple[float, float, float], ...]
-    """The (A, B, C) of each formula. Without LOS, the largest of these and the LOS loss holds."""
+    """These are each formula's (A, B, C).
+
+    Without LOS, the largest of their losses and the LOS loss holds.
+    """
     shadowing_db: float
     los_range_m: float
     clutter_size_m: float
     clutter_height_m: float | None = None
-    """The height of the clutter, given only for a hall whose ES is mounted above it."""
+    """This is the height of the clutter.
+
+    It is given only for a hall whose ES is mounted above it.
+    """
     below: Any = None
-    """The name of the hall that applies between machines when the ES is above the clutter."""
+    """This names the hall that applies between machines when the ES is above the clutter."""
 
 
 HALLS = {

@@ -94,7 +94,7 @@ def gains_to(
 
 @dataclass(frozen=True)
 class LargeScale:
-    """The large-scale state of a set of links, which holds for a whole run.
+    """This is the large-scale state of a set of links, which holds for a whole run.
 
     `link`, `gain` and `los` list the pairs of nodes (`one`, `other`) first, and then each node's
     link to the ES.
@@ -107,7 +107,7 @@ class LargeScale:
     gain: Vector
     los: Mask
     via: Indices
-    """The index of each node's best access point, which it keeps for the run. The ES's own is 0."""
+    """This indexes each node's best access point, which it keeps for the run. The ES's own is 0."""
 
     def matrix(self, values: Any) -> Any:
         """Arrange one value for each link as a matrix from sender (row) to receiver (column).

@@ -1,4 +1,4 @@
-"""A reconfigurable intelligent surface (RIS) near the ES, which is a baseline for relaying."""
+"""Model a reconfigurable intelligent surface (RIS) near the ES, as a baseline for relaying."""
 
 import numpy as np
 

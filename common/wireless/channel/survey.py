@@ -50,7 +50,7 @@ class FromHall:
 
 @dataclass(frozen=True)
 class MeasuredFloor:
-    """Everything that a link file measured, before its nodes are reduced to the machines.
+    """This is everything that a link file measured, before its nodes are reduced to the machines.
 
     Its nodes may include access points and the places of a walk. `machines` and `wired` are the
     indices of the machines and of the wired access points among them.
@@ -64,15 +64,15 @@ class MeasuredFloor:
 
 @dataclass(frozen=True)
 class PartialSurvey:
-    """A survey that measured only some links, with a model that predicts the others."""
+    """This is a survey that measured only some links, with a model that predicts the others."""
 
     whole: MeasuredFloor
     measured: Mask
-    """Whether each link was measured in either direction, with shape (n, n + 1) and the ES last."""
+    """This marks the links measured in either direction, with shape (n, n + 1) and the ES last."""
     predictor: "FromHall | Kriging"
     fit: "Fit | None"
     account: str
-    """A few sentences that describe the fit to the user."""
+    """These few sentences describe the fit to the user."""
 
     def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
         return self.predictor.to_spots_db(seed, spots)[self.whole.machines]

@@ -1,4 +1,4 @@
-"""The factory floor: its machines, their positions and equipment, and its walls."""
+"""This package describes the floor: its machines, their positions and equipment, and its walls."""
 
 import re
 from collections.abc import Mapping
@@ -28,48 +28,57 @@ node's direct link. In `Plan.parent`, it marks a node that sends straight to the
 ES_HEIGHT_M = 8.0
 MACHINE_HEIGHT_M = 1.5
 USUAL_HEIGHTS = f"the ES at {ES_HEIGHT_M:g} m, and the machines at {MACHINE_HEIGHT_M:g} m"
-"""The words for the heights that a hall with a raised ES assumes, if no layout gives any."""
+"""These words give the heights that a hall with a raised ES assumes, if no layout has any."""
 
 
 @dataclass(frozen=True)
 class Equipment:
-    """The hardware that a layout gives one machine. The settings stand in for what is None."""
+    """This is the hardware that a layout gives one machine.
+
+    The settings stand in for what is None.
+    """
 
     cpu: str | None = None
     battery_j: float | None = None
-    """The battery's capacity, which is infinite on mains power."""
+    """This is the battery's capacity, which is infinite on mains power."""
 
 
 @dataclass(frozen=True)
 class Floor:
-    """The nodes of a floor, and what stands between them.
+    """This holds the nodes of a floor, and what stands between them.
 
     A position is x, y and z in metres. A place is a position followed by its storey.
     """
 
     names: tuple[str, ...]
     position_m: Matrix | None
-    """The positions, with shape (nodes + 1, 3) and the ES last; None if only gains are known."""
+    """The positions have shape (nodes + 1, 3), with the ES last.
+
+    This is None if only gains are known.
+    """
     equipment: Mapping[str, Equipment] = field(default_factory=dict)
     storey: Vector | None = None
-    """The storey of each position, if the layout gives storeys."""
+    """This is the storey of each position, if the layout gives storeys."""
     walls: Walls | None = None
     access_points: Mapping[str, Vector] = field(default_factory=dict)
-    """The place of each access point other than the ES's own. All are wired to the ES."""
+    """These are the places of the access points other than the ES's own.
+
+    All are wired to the ES.
+    """
 
     def name(self, node: int) -> str:
         return SERVER_NAME if node == ES else self.names[node]
 
     @property
     def places(self) -> Matrix:
-        """The places of the nodes and of the ES, with shape (nodes + 1, 4)."""
+        """Return the places of the nodes and of the ES, with shape (nodes + 1, 4)."""
         assert self.position_m is not None
         storey = np.zeros(len(self.position_m)) if self.storey is None else self.storey
         return np.c_[self.position_m, storey]
 
     @property
     def access_places(self) -> Matrix:
-        """The places of all access points, with the ES's own first."""
+        """Return the places of all access points, with the ES's own first."""
         return np.vstack([self.places[ES], *self.access_points.values()])
 
     @property

@@ -1,4 +1,4 @@
-"""The headings and units that people give the columns of a layout, wall or link file."""
+"""List the headings and units that people give the columns of a layout, wall or link file."""
 
 from itertools import product
 
@@ -97,7 +97,7 @@ OCCASIONS = (
     Column("channel", "channel channels ch frequency freq", dict.fromkeys(("hz", "mhz", "ghz"), 1)),
     Column("sample", _joined("sample seq sequence packet transaction trial", "_ id no number")),
 )
-"""The columns that tell repeated measurements of one link apart."""
+"""These columns tell repeated measurements of one link apart."""
 
 OF_A_LAYOUT = {"name": NAMES, "x": (X,), "y": (Y,), "z": (Z,), "storey": (STOREY,)}
 OF_LINKS = {
@@ -110,7 +110,7 @@ OF_LINKS = {
     "x": (X,),
     "y": (Y,),
 }
-"""The column that each key of `channel.columns` names, followed by the columns that it displaces.
+"""This maps each key of `channel.columns` to its column, and then to those that it displaces.
 
 `OF_A_LAYOUT` is the same for `network.columns`.
 """

@@ -38,10 +38,10 @@ _WANTED = (
     "Name others with 'network.columns={name: A, x: B, y: C}'"
 )
 EXTRAS = (CPU, BATTERY_J, BATTERY_WH, STOREY)
-"""The columns that a layout may have besides names and positions."""
+"""A layout may have these columns besides names and positions."""
 _STOREY = re.compile(r"[-−+]?[0-4]?\d([.,]0+)?")
 STOREY_HEIGHT_M = 4.0
-"""The height that is assumed for a storey, where a layout has storeys but no heights."""
+"""This height is assumed for a storey, where a layout has storeys but no heights."""
 # The length of a floor that is taken in silence, and of one that is taken at all.
 _USUAL_M, _POSSIBLE_M = (1, 2_000), (0.1, 20_000)
 

@@ -1,4 +1,7 @@
-"""The loss that walls and floor slabs add to a link. A place is x, y, z in metres, and a storey."""
+"""Compute the loss that walls and floor slabs add to a link.
+
+A place is x, y and z in metres, and a storey.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,7 +11,9 @@ import numpy as np
 from common.arrays import Mask, Matrix, Vector
 
 FIRST_SLAB_DB, FURTHER_SLAB_DB = 15.0, 4.0
-"""The loss through the first slab and each further one, from ITU-R P.1238 for offices near 2 GHz.
+"""These are the losses through the first slab and through each further one.
+
+They are from ITU-R P.1238, for offices near 2 GHz.
 
 Further slabs take less, because the signal finds other ways.
 """
@@ -18,16 +23,21 @@ _AT_ONCE = 200_000  # links times walls
 
 @dataclass(frozen=True, eq=False)
 class Walls:
-    """The straight walls of a floor. Each loses `fixed_db` + `db_per_ghz` × the carrier in GHz."""
+    """These are a floor's straight walls.
+
+    Each loses `fixed_db` + `db_per_ghz` × the carrier in GHz.
+    """
 
     ends_m: Matrix
-    """The x and y of each wall's two ends, with shape (walls, 2, 2)."""
+    """These are the x and y of each wall's two ends, with shape (walls, 2, 2)."""
     fixed_db: Vector
     db_per_ghz: Vector
     storey: Vector
-    """The storey of each wall, or NaN for a wall that stands on every storey."""
+    """This is the storey of each wall, or NaN for a wall that stands on every storey."""
     has_material: Mask
-    """Whether a wall's loss comes from its material. Otherwise the file gave the loss."""
+    """This is true where a wall's loss comes from its material, and false where the
+    file gave it.
+    """
 
     def distance_m(self, points_m: Matrix) -> Vector:
         """Return the distance from each point (x, y) to its nearest wall."""

@@ -25,7 +25,7 @@ from common.wireless.floor.columns import GAIN, LEVELS, LOSS, PDR, RECEIVER, ROU
 MIN_GAIN_DB = -250.0
 MAX_READINGS = 5_000_000
 ALWAYS = -1
-"""The round number of a reading that holds in every round."""
+"""This round number marks a reading that holds in every round."""
 _FIELDS = {"sender": "i", "receiver": "i", "gain_db": "d", "line": "i"}
 _INFINITE = ("inf", "-inf", "infinity", "-infinity")
 _NO_END = ("", "None", "nan", "NaN", "null")
@@ -34,7 +34,7 @@ _HEADER_POWER = re.compile(r"tx_?power(?:_dbm)?[\"']*\s*[:=][\s\"']*([^,;}\"'\n]
 
 
 class Readings:
-    """The rows of a link file, kept as one array for each field so that millions fit.
+    """This holds the rows of a link file, as one array for each field so that millions fit.
 
     A field that the file lacks is absent. `gain_db` is -inf where nothing arrived, and NaN where
     only the delivery ratio is known.
@@ -44,14 +44,14 @@ class Readings:
         self.table = table
         self.names: dict[str, int] = {}
         self.are_samples = False
-        """Whether a link may repeat with nothing to tell the readings apart."""
+        """This is true if a link may repeat with nothing to tell the readings apart."""
         self.skipped = Counter[str]()
         self.assumes_power = False
-        """Whether the file holds RSSI whose transmit power nobody has stated."""
+        """This is true if the file holds RSSI whose transmit power nobody has stated."""
         self.access_points: list[str] = []
-        """The access points that a walk has columns for."""
+        """These are the access points that a walk has columns for."""
         self.spots: dict[str, list[float]] = {}
-        """The places of a walk, with NaN for a height or storey that the file lacks."""
+        """These are the places of a walk, with NaN for a height or storey that the file lacks."""
         self._fields: dict[str, array[Any]] = {name: array(kind) for name, kind in _FIELDS.items()}
 
     def __contains__(self, field: str) -> bool:

@@ -1,4 +1,4 @@
-"""Measured links, with one gain and perhaps a packet delivery ratio (PDR) for each direction."""
+"""Hold measured links, with a gain and perhaps a packet delivery ratio (PDR) for each direction."""
 
 import bisect
 from collections.abc import Mapping, Sequence
@@ -13,14 +13,14 @@ from common.wireless.floor import ES
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The links that were measured at one time, with an entry for each direction."""
+    """These links were measured at one time. Each array has an entry for each direction."""
 
     sender: Indices
     receiver: Indices
     gain: Vector
-    """The linear gain, which is 0 for a direction that was measured as dead."""
+    """This is the linear gain, which is 0 for a direction that was measured as dead."""
     pdr: Vector | None = None
-    """The share of packets that were delivered, or NaN where that is unknown."""
+    """This is the share of packets that were delivered, or NaN where that is unknown."""
 
     def and_also(self, sender: Indices, receiver: Indices, gain: Vector) -> "Snapshot":
         """Return this snapshot with these predicted links added."""
@@ -31,20 +31,22 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Trace:
-    """A floor's measured links: those that hold `always`, and those that change by round."""
+    """These are a floor's measured links: those that hold `always`, and those that
+    change by round.
+    """
 
     names: tuple[str, ...]
     always: Snapshot
     by_round: dict[int, Snapshot]
-    """The snapshots by rising round, from round 1. Each holds until the next one."""
+    """The snapshots are keyed by rising round, from round 1. Each holds until the next one."""
     assumes_power: bool = False
-    """Whether the gains come from RSSI whose transmit power nobody has stated."""
+    """This is true if the gains come from RSSI whose transmit power nobody has stated."""
     access_points: int = 0
-    """How many of the last names are access points. `through_best` takes them out."""
+    """This many of the last names are access points. `through_best` takes them out."""
     spots: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    """The place of each point at which a walk measured."""
+    """These are the places of the points at which a walk measured."""
     via: Indices | None = None
-    """The access point that each machine uses, if there are several. The ES's own is 0."""
+    """This is the access point that each machine uses, if there are several. The ES's own is 0."""
 
     def through_best(self, machines: Indices, wired: Indices) -> "Trace":
         """Return the trace among `machines` alone.
@@ -96,7 +98,7 @@ class Trace:
 
     @cached_property
     def mean_direct_gain(self) -> Vector:
-        """Each node's gain to the ES, averaged over all rounds of the trace."""
+        """Return each node's gain to the ES, averaged over all rounds of the trace."""
         return self._mean_gain_to(ES)
 
     def _mean_gain_to(self, end: int) -> Vector:

@@ -27,7 +27,7 @@ MATERIALS = {
     "heavy": (6.9, 0.0),
     "opening": (0.0, 0.0),
 }
-"""The loss of each material: a fixed part in dB, and a part in dB for each GHz of the carrier."""
+"""Each material's loss has a fixed part in dB, and a part in dB for each GHz of the carrier."""
 _ALSO = {
     "drywall": "plasterboard",
     "gypsum": "plasterboard",

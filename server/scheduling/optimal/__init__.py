@@ -1,1 +1,4 @@
-"""The scheduler `optimal`. Start at scheduler.py; docs/optimal.md gives the method."""
+"""This package is the scheduler `optimal`.
+
+Start at scheduler.py; docs/optimal.md gives the method.
+"""

@@ -1,4 +1,6 @@
-"""The graph that the searches work on: what each possible hop costs, in seconds or joules."""
+"""Define the graph that the searches work on: what each possible hop costs, in seconds
+or joules.
+"""
 
 from dataclasses import dataclass
 
@@ -10,7 +12,7 @@ from common.wireless.plan import ES, LEFT_OUT, depths
 
 @dataclass(frozen=True)
 class Costs:
-    """A directed graph with a cost on each hop.
+    """This is a directed graph with a cost on each hop.
 
     `direct` is the cost of each node's hop to the ES, and infinite if it has none. Arc k leads from
     `child[k]` to `relay[k]`, and costs `arc[k]`.
@@ -21,11 +23,14 @@ class Costs:
     relay: Indices
     arc: Vector
     beyond: Vector | float = np.inf
-    """A lower bound on the cost of each node's arcs that are not listed. Only bounds need it."""
+    """This is a lower bound on the cost of each node's arcs that are not listed.
+
+    Only bounds need it.
+    """
 
     @property
     def complete(self) -> bool:
-        """Whether every arc is listed."""
+        """Return whether every arc is listed."""
         return bool(np.isinf(self.beyond).all())
 
     def only(self, kept: Mask) -> "Costs":

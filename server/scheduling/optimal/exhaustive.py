@@ -1,4 +1,4 @@
-"""Exhaustive search, which tries every tree when there are only a few nodes."""
+"""Search exhaustively, by trying every tree when there are only a few nodes."""
 
 import itertools
 from functools import cache

@@ -1,4 +1,4 @@
-"""The hops worth considering in a round, costed in airtime or in energy."""
+"""Choose the hops that are worth considering in a round, and cost them in airtime or in energy."""
 
 from dataclasses import dataclass
 
@@ -19,32 +19,32 @@ _LINKS = 48
 
 @dataclass(frozen=True)
 class PricedTree:
-    """A tree with its best powers, and the price λ of airtime at which they are best."""
+    """This is a tree with its best powers, and the price λ of airtime at which they are best."""
 
     parent: Indices
     power_w: Vector
     energy_j: float
-    """The energy, weighted by the worth of each battery's joules."""
+    """This is the energy, weighted by the worth of each battery's joules."""
     price_w: float
     airtime_s: float
     compute_j: float = 0
-    """The part of `energy_j` that is not the uplink's."""
+    """This is the part of `energy_j` that is not the uplink's."""
 
     @property
     def count(self) -> int:
-        """The number of participants."""
+        """Return the number of participants."""
         return len(self.power_w)
 
 
 class Hops:
-    """The hops that a search may use, from which it gets graphs and prices trees.
+    """These are the hops that a search may use. It gets graphs from them, and prices trees.
 
     `weight` is the worth of a joule in each node's battery, and only `allowed` nodes send. `limit`
     is the most hops to the ES. The hops of `tree` are always among those considered.
     """
 
     accuracy = 1e-8
-    """The relative accuracy of the energy that `priced` finds for a few nodes."""
+    """This is the relative accuracy of the energy that `priced` finds for a few nodes."""
 
     def __init__(
         self,

@@ -16,11 +16,11 @@ _PRICES_TRIED = 8
 
 
 class TreeSearch(Protocol):
-    """A search for the cheapest tree with as many nodes as the one that it starts from."""
+    """This is a search for the cheapest tree with as many nodes as the one that it starts from."""
 
     parent: Indices
     spent: bool
-    """Whether the search has used up its budget of work."""
+    """This is true once the search has used up its budget of work."""
 
     def most_valuable(self, costs: Costs, value: Vector, budget: float) -> Indices:
         """Return the tree with the most value that costs no more than the budget."""
@@ -70,7 +70,9 @@ def better(best: PricedTree, trial: PricedTree | None) -> PricedTree:
 
 @dataclass
 class _Price:
-    """The price of airtime, and the bracket around the one that gives the highest bound."""
+    """This is the price of airtime, with a bracket around the price that gives the
+    highest bound.
+    """
 
     now_w: float
     low_w: float = 0.0

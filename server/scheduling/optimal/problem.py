@@ -14,12 +14,12 @@ from server.scheduling.optimal.hops import Hops, PricedTree
 from server.scheduling.optimal.split import TotalEnergyHops
 
 EXACT = 1e-7
-"""Energies this close are equal."""
+"""Energies that differ by no more than this fraction count as equal."""
 _LEAST_SHARE = 0.01
 
 
 class Problem:
-    """One round's optimisation problem. A `limit` is the most hops to the ES, or None."""
+    """This is one round's optimisation problem. A `limit` is the most hops to the ES, or None."""
 
     def __init__(self, state: ChannelState, settings: Settings) -> None:
         self.state, self.settings, options = state, settings, settings.scheduler

@@ -23,18 +23,20 @@ from server.scheduling.paper.algorithm1_classification import classify
 from server.scheduling.paper.algorithm2_admission import admit
 
 EXHAUSTIVE_NODES = 7
-"""The most nodes for which every tree is tried. Beyond two hops, it is one fewer."""
+"""Every tree is tried for up to this many nodes. Beyond two hops, the limit is one fewer."""
 _COMPARED_NODES = 100
-"""On larger floors, a deeper plan is compared only with that for two hops."""
+"""A floor with more nodes than this compares a deeper plan only with the plan for two hops."""
 
 
 @dataclass(frozen=True)
 class _SearchResult:
-    """A tree, and lower bounds on those with as many nodes within the limit that was searched."""
+    """This is a tree, and lower bounds on those with as many nodes within the limit that was
+    searched.
+    """
 
     tree: PricedTree
     bound_j: float = 0
-    """The bound on the tree's weighted `energy_j`. The other two are on plain joules."""
+    """This is the bound on the tree's weighted `energy_j`. The other two are on plain joules."""
     uplink_bound_j: float = 0
     total_bound_j: float = 0
 

@@ -19,13 +19,15 @@ _TOLERANCE = 1e-6
 
 
 class TotalEnergyHops(Hops):
-    """Hops whose trees are priced with their participants' computation."""
+    """These hops' trees are priced together with their participants' computation."""
 
     accuracy = 3 * _TOLERANCE
 
     @cached_property
     def _reachable(self) -> tuple[Indices, Vector]:
-        """The nodes that have a path, by rising cycles, and the least airtime of 1, 2, … nodes."""
+        """Return the nodes that have a path, by rising cycles, and the least airtime of 1, 2, …
+        nodes.
+        """
         airtimes = self.airtimes()
         nodes = np.flatnonzero(airtimes.grown(self.limit) != LEFT_OUT)
         return nodes[self.state.cycles[nodes].argsort()], np.sort(airtimes.least()[nodes]).cumsum()

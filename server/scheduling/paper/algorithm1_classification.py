@@ -1,4 +1,4 @@
-"""Algorithm 1: classify nodes as one-hop or two-hop, and select the relays."""
+"""Algorithm 1 classifies nodes as one-hop or two-hop, and selects the relays."""
 
 from bisect import bisect
 from collections.abc import Callable
@@ -10,7 +10,9 @@ from common.arrays import Indices, Mask, Matrix, Vector
 from common.wireless.floor import ES
 
 TERNARY_TOLERANCE = 1e-3
-"""The paper's ε, as a share of the weakest direct gain, so that the scale does not matter."""
+"""This is the paper's ε, as a share of the weakest direct gain, so that the scale does
+not matter.
+"""
 
 # How many nodes have no path, then T_UL of the rest. Tuples compare in that order.
 UplinkTime = tuple[int, float]
@@ -69,7 +71,7 @@ def classify(hop_s: Matrix, direct_gain: Vector, search: str) -> Indices:
 
 
 class _Routes:
-    """A faster `route` for many thresholds, each of which extends a higher one's paths."""
+    """This is a faster `route` for many thresholds, each of which extends a higher one's paths."""
 
     def __init__(self, hop_s: Matrix, direct_gain: Vector) -> None:
         self._hop_s, self._gain = hop_s, direct_gain

@@ -1,4 +1,4 @@
-"""Algorithm 2: drop the slowest nodes until the uplink meets its deadline."""
+"""Algorithm 2 drops the slowest nodes until the uplink meets its deadline."""
 
 import numpy as np
 

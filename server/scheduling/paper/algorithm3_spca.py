@@ -1,4 +1,4 @@
-"""Algorithm 3: transmit powers by sequential parametric convex approximation (SPCA)."""
+"""Algorithm 3 sets transmit powers by sequential parametric convex approximation (SPCA)."""
 
 import warnings
 

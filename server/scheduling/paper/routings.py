@@ -1,4 +1,4 @@
-"""The routings of the paper's scheme and of its baselines. Each returns a tree."""
+"""Define the routings of the paper's scheme and of its baselines. Each returns a tree."""
 
 import numpy as np
 

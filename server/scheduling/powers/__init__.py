@@ -1,1 +1,1 @@
-"""Power control: the exact least-energy powers of a tree, for each kind of radio."""
+"""This package finds the exact least-energy powers of a tree, for each kind of radio."""

@@ -1,4 +1,6 @@
-"""The power control that schedulers ask of any radio: the best rates at a price λ on airtime."""
+"""Define the power control that schedulers ask of any radio: the best rates at a price λ on
+airtime.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -13,17 +15,19 @@ _CHUNK = 8192  # links at a time, so that Newton's temporaries stay in the cache
 
 
 class Powers(NamedTuple):
-    """The least-energy powers of some links, with the price λ and the airtime that they give."""
+    """These are the least-energy powers of some links, with the price λ and the airtime that they
+    give.
+    """
 
     power_w: Vector
     energy_j: float
-    """The total energy, weighted by the worth of each battery's joules."""
+    """This is the total energy, weighted by the worth of each battery's joules."""
     price_w: float
     airtime_s: float
 
 
 class PowerControl(Protocol):
-    """The trade between energy and airtime on a fixed set of links."""
+    """This is the trade between energy and airtime on a fixed set of links."""
 
     def costs_j(self, price_w: float) -> Vector:
         """Return each link's least weighted energy + λ × airtime for one packet."""
@@ -48,7 +52,7 @@ def power_control(
 
 
 class _ContinuousRates:
-    """The `PowerControl` of a radio that can send at any rate up to Shannon's."""
+    """This is the `PowerControl` of a radio that can send at any rate up to Shannon's."""
 
     def __init__(
         self, modem: Shannon, links: Links, weight: Vector, receiver_weight: Vector
@@ -94,7 +98,10 @@ class _ContinuousRates:
 
 
 class _TableRates:
-    """The `PowerControl` of a radio with a table of rates. Arrays have shape (links, rows)."""
+    """This is the `PowerControl` of a radio with a table of rates.
+
+    Arrays have shape (links, rows).
+    """
 
     def __init__(
         self, modem: RateTable, links: Links, weight: Vector, receiver_weight: Vector

@@ -1,4 +1,4 @@
-"""The cheapest tree of any depth: a minimum spanning arborescence, by Chu, Liu and Edmonds.
+"""Find the cheapest tree of any depth: a minimum spanning arborescence, by Chu, Liu and Edmonds.
 
 Each node takes its cheapest hop. Nodes whose hops form a cycle become one group, which takes the
 cheapest way out, counted beyond what the sender already pays.
@@ -17,13 +17,19 @@ from server.scheduling.optimal.deep.pruning import TreeKnapsack
 
 @dataclass(frozen=True)
 class Arborescence:
-    """The cheapest spanning tree, with the nested groups and charges that prove it so."""
+    """This is the cheapest spanning tree, with the nested groups and charges that prove it so."""
 
     parent: Indices
     within: Indices
-    """The group that each group joined, or `ES`. The first groups are the nodes themselves."""
+    """This is the group that each group joined, or `ES`.
+
+    The first groups are the nodes themselves.
+    """
     charge: Vector
-    """What leaving each group costs. Any tree pays it, if it has one of the group's nodes."""
+    """This is the cost of leaving each group.
+
+    Any tree that has one of the group's nodes pays it.
+    """
 
     def bound(self, count: int) -> float:
         """Return a lower bound on any tree of `count` nodes. It is exact if that is all nodes."""

@@ -1,4 +1,4 @@
-"""A lower bound on trees of limited depth: Wong's dual ascent on a layered graph.
+"""Compute a lower bound on trees of limited depth, by Wong's dual ascent on a layered graph.
 
 A node has a copy on each level. A hop leads one level down, or to the ES, and going down among a
 node's own copies is free. Every participant needs a way out of any set of copies that holds its
@@ -20,7 +20,7 @@ _CAP_GROWTH = 1.05
 
 @dataclass(frozen=True)
 class LayeredGraph:
-    """A graph with a copy of each node on each level. Its arcs are sorted by tail.
+    """This is a graph with a copy of each node on each level. Its arcs are sorted by tail.
 
     Node i's copy on level h is i · (hops + 1) + h, and level 0 stands for the ES. A tree has each
     node on level `hops` less its subtree's height.
@@ -88,11 +88,11 @@ class LayeredGraph:
 
 @dataclass(frozen=True)
 class Ascent:
-    """The lower bound that one dual ascent reached, and the steps that it took."""
+    """This is the lower bound that one dual ascent reached, and the steps that it took."""
 
     bound: float
     reduced: Vector
-    """What each arc costs beyond its charges. A tree costs the bound plus these, or more."""
+    """These are the arcs' reduced costs. A tree costs at least the bound plus those of its arcs."""
     steps: int
 
 

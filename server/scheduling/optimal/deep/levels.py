@@ -1,4 +1,4 @@
-"""Local search among trees of limited depth.
+"""Improve a tree of limited depth by local search.
 
 Give every node a level from 1 to the limit, and let it send to the cheapest node on a lower level,
 or to the ES. Any levels then give a tree within the limit, and a move changes one node's level.

@@ -18,9 +18,9 @@ from server.scheduling.optimal.deep.search import DeepSearch
 
 _ASCENTS = 14
 _STEPS = 12_000
-"""The most steps, summed over ascents. Floors of more than about a hundred nodes reach it."""
+"""This limits the steps of all ascents together. Floors of over about a hundred nodes reach it."""
 _SHRUNK = 0.6
-"""With this share of its arcs or less, a graph is worth another ascent before it is split."""
+"""A graph that has shrunk to this share of its arcs gets another ascent before it is split."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class _Leaf:
 
 
 class DepthLimitedSearch(DeepSearch):
-    """A `TreeSearch` for trees of at most `hops` hops."""
+    """This is a `TreeSearch` for trees of at most `hops` hops."""
 
     hops: int
 

@@ -7,7 +7,7 @@ from common.wireless.plan import children_first, gathered
 
 
 class TreeKnapsack:
-    """The cheapest part of a tree for each total worth, by dynamic programming.
+    """This is the cheapest part of a tree for each total worth, by dynamic programming.
 
     `units` is what each node is worth, in whole numbers. Nodes off the tree are never kept.
     """
@@ -17,7 +17,7 @@ class TreeKnapsack:
         self._order = children_first(parent)[::-1]
         size = gathered(parent, np.ones(len(parent), np.intp))[self._order]
         self._after = (np.arange(len(size)) + size).tolist()
-        """For each place in that order, the first beyond its node's subtree."""
+        """This gives, for each place in the order, the first place beyond its node's subtree."""
         # The least cost of each worth from a place in that order on, with its ancestors kept.
         least = self._least = np.full((len(self._order) + 1, units.sum() + 1), np.inf)
         least[-1, 0] = 0

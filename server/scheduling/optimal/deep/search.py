@@ -18,11 +18,11 @@ from server.scheduling.optimal.deep.pruning import TreeKnapsack
 from server.scheduling.optimal.price_search import TreeSearch
 
 _VALUE_STEPS = 2000
-"""Unequal values are rounded up to this fine a part of their sum."""
+"""Unequal values are rounded up to a multiple of their sum divided by this number."""
 
 
 class DeepSearch(TreeSearch):
-    """The part of a `TreeSearch` that chooses members. A subclass finds spanning trees."""
+    """This is the part of a `TreeSearch` that chooses members. A subclass finds spanning trees."""
 
     spent = False
     hops: int | None = None
@@ -104,7 +104,7 @@ class DeepSearch(TreeSearch):
 
 
 class AnyDepthSearch(DeepSearch):
-    """A `TreeSearch` without a hop limit, which is exact if all nodes take part."""
+    """This is a `TreeSearch` without a hop limit, which is exact if all nodes take part."""
 
     def improve(self, costs: Costs) -> None:
         self.costs = costs

@@ -16,7 +16,7 @@ from server.scheduling.optimal.costs import Costs
 _MOVES_TRIED = 10
 _MANY_ARCS = 60
 _LEAST_GAIN = 1e-4
-"""On a large floor, a step that gains less than this share of the score is the last."""
+"""A step that gains less than this share of the score ends the search on a large floor."""
 
 # From each node's cost and the relays: who takes part, a score to minimise, and what leaving
 # each node out is worth at the margin.
@@ -57,17 +57,20 @@ def most_valuable(value: Vector, budget: float) -> Goal:
 
 @dataclass(frozen=True)
 class Solution:
-    """A set of open relays with its best tree, and that tree's score under a goal."""
+    """This is a set of open relays with its best tree, and that tree's score under a goal."""
 
     relays: Mask
     parent: Indices
     score: float
     paid: Vector
-    """Each node's cost, or the worth of leaving it out. A relay pays 0: its hop is the facility."""
+    """This is each node's cost, or the worth of leaving it out.
+
+    A relay pays 0, since its hop is the facility.
+    """
     fallback: Vector
-    """What each node would pay if its `owner` closed."""
+    """This is what each node would pay if its `owner` closed."""
     owner: Indices
-    """The relay that a node uses or is; negative for none."""
+    """This is the relay that a node uses or is. It is negative for none."""
 
 
 def solve_for(costs: Costs, relays: Mask, goal: Goal) -> Solution:

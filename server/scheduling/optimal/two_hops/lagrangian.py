@@ -1,4 +1,4 @@
-"""A lower bound for the facility-location problem, and better solutions found on the way.
+"""Compute a lower bound for the facility-location problem, and improve the solution on the way.
 
 Drop the rule that a node has one parent, and pay it u for each parent that it takes. Then
 
@@ -19,7 +19,10 @@ from server.scheduling.optimal.two_hops.facility import Solution, cheapest, loca
 _ROOT_CLIMBS = 2
 _BRANCHINGS = 12
 _ARC_BUDGET = 60_000
-"""The most arcs, summed over branchings. On large floors each costs much and gains little."""
+"""This limits the arcs of all branchings together.
+
+On large floors each costs much and gains little.
+"""
 _STEPS = 50
 _HEADROOM = 0.1
 _PATIENCE = 6
@@ -28,15 +31,17 @@ _MEMORY = 0.5
 
 @dataclass(frozen=True)
 class Branch:
-    """A node of the branch-and-bound tree, in which some relays are held open or closed."""
+    """This is a node of the branch-and-bound tree, in which some relays are held open or closed."""
 
     fixed: Vector
-    """-inf for a relay held open, inf for one held closed, 0 for the rest."""
+    """This is -inf for a relay that is held open, inf for one held closed, and 0 for the rest."""
     price: Vector
-    """The u of the best bound."""
+    """These are the multipliers u that gave the best bound."""
     bound: float
     votes: Vector
-    """How often the relaxed problem opened each relay of late: roughly the LP's solution."""
+    """This is how often the relaxed problem has lately opened each relay: roughly the LP's
+    solution.
+    """
 
 
 def bound_and_improve(

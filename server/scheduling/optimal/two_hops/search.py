@@ -1,4 +1,4 @@
-"""The search for trees of one or two hops."""
+"""Search for trees of one or two hops."""
 
 import numpy as np
 
@@ -9,11 +9,13 @@ from server.scheduling.optimal.two_hops.facility import cheapest, local_search, 
 from server.scheduling.optimal.two_hops.lagrangian import bound_and_improve
 
 _ARCS_BOUNDED = 250_000
-"""The most arcs, summed over prices. Only floors of many hundred nodes reach it."""
+"""This limits the arcs at all prices together. Only floors of many hundred nodes reach it."""
 
 
 class TwoHopSearch:
-    """A `TreeSearch` that finds relays by local search, and bounds by Lagrangian relaxation."""
+    """This is a `TreeSearch` that finds relays by local search, and bounds by Lagrangian
+    relaxation.
+    """
 
     def __init__(self, start: Indices) -> None:
         self.parent, self.spent, self._count = start, False, _count(start)
