@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from client.own_data import samples_for
 from common.arrays import Indices, Vector, Weights
 from common.caching import cached
-from common.data.on_nodes.reading import Source
+from common.data.on_nodes.membership import local_sources
+from common.data.on_nodes.reading import Source, own_samples
 from common.data.samples import Samples
 from common.errors import RunError
 from common.learning.cpu_speedups.stem import Gradients
@@ -35,17 +35,28 @@ def cached_model(settings_json: str) -> FlatModel:
 def score(order: TrainInstruction, source: Source | None = None) -> Vector:
     """The sums of the global model on the node's held-out samples."""
     model = cached_model(order.settings_json)
-    return model.sums(samples_for(order, model.data, source), np.frombuffer(order.weights, "<f4"))
+    return model.sums(_samples(order, model, source), np.frombuffer(order.weights, "<f4"))
 
 
 def train(order: TrainInstruction, source: Source | None = None) -> tuple[Weights, int, float]:
     """Train from the global model; returns the change, the sample count and the mean loss."""
     model = cached_model(order.settings_json)
-    samples, received = samples_for(order, model.data, source), np.frombuffer(order.weights, "<f4")
+    samples, received = _samples(order, model, source), np.frombuffer(order.weights, "<f4")
     change, mean_loss = fit(model, received, samples, model.settings.train, order.round, order.node)
     if not (np.isfinite(change).all() and np.isfinite(mean_loss)):
         raise RunError("training diverged; lower train.learning_rate")
     return change, len(samples), mean_loss
+
+
+def _samples(order: TrainInstruction, model: FlatModel, source: Source | None) -> Samples:
+    """Return the samples to train on or to score. Only a real device has a `source`."""
+    if not order.settings.data.on_nodes:
+        return model.data.shard(order.node, order.name)
+    if source is None:
+        sources = cached("sources", order.settings_json, lambda: local_sources(order.manifest))
+        source = next(each for each in sources if each.name == order.name)
+    training, held_out = own_samples(source, order.manifest)
+    return held_out if order.scoring else training
 
 
 def fit(

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from common.data.samples import Unusable
+from common.data.samples import named_errors
 from common.data.sources.collect import collect, is_set_for_each_node
 from common.errors import InputError
 from common.settings import Settings, flat
@@ -51,8 +51,8 @@ def run(
         names[key] = getattr(value, "__name__", type(value).__name__)
 
     with scratch_folder() as scratch:
-        parcel = InMemoryObjects(Path(scratch))
-        references = {key: parcel.reference(name) for key, name in names.items()}
+        in_memory = InMemoryObjects(Path(scratch))
+        references = {key: in_memory.reference(name) for key, name in names.items()}
         words = [f"{key}={quoted(reference)}" for key, reference in references.items()]
         if is_set_for_each_node(train, test):
             words.append(f"network.nodes={len(train)}")
@@ -61,10 +61,13 @@ def run(
             settings = compose_settings(words)
         _check(settings, references)
         if train is not None:  # read once, here, so that every process has the same samples
-            objects["data.function"] = partial(tuple, _collected(train, test, settings))
+            source = plugin(settings, "data.function")
+            with seeded(0, "data"), source.running(), named_errors("train=, test="):
+                sets = collect((train, test), Manifest(settings))
+            objects["data.function"] = partial(tuple, sets)
         for key, value in objects.items():
-            parcel.put(key, value)
-        with own_packages(), undone_afterwards(), parcel.offered(), torch.inference_mode(False):
+            in_memory.put(key, value)
+        with own_packages(), undone_afterwards(), in_memory.offered(), torch.inference_mode(False):
             folder = start_run(settings, run_path(settings), "simulation")
     return load(folder.path)
 
@@ -75,11 +78,3 @@ def _check(settings: Settings, references: dict[str, str]) -> None:
             raise InputError(f"{key} is given twice: as an override, and as an argument")
     if references and settings.runtime.ray_address:
         raise InputError("runtime.ray_address: objects in memory reach only this machine's workers")
-
-
-def _collected(train: Any, test: Any, settings: Settings) -> Any:
-    with seeded(0, "data"), plugin(settings, "data.function").running():
-        try:
-            return collect((train, test), Manifest(settings))
-        except Unusable as error:
-            raise InputError(f"train=, test=: {error}") from None

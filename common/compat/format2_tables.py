@@ -1,29 +1,35 @@
-"""Tables as format 2 read them, so that its runs resume on the samples that they began with."""
+"""Read tables as format 2 did, so that its runs resume on the samples that they began with.
+
+Format 2 checked these files when the run began, and the run's digest shows whether they are still
+the same. So none of its checks is repeated here.
+"""
 
 import math
-import re
-from array import array
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from common.arrays import Matrix, Vector
+from common.data.merging import with_classes
 from common.data.recordings import FileFacts, Recording, Size
 from common.data.recordings.names import find_recordings, is_surely_table
-from common.errors import InputError
-from common.settings import Data
-from common.tables.column import Column, places_of, plain
+from common.data.samples import joined
+from common.data.sources.tables import TableMachine
+from common.learning.task import REGRESSION
+from common.protocol.profile import Profile
+from common.settings import Data, Settings
+from common.state.schema import DataSchema
+from common.tables.column import Column, by_heading, places_of, plain, tidy_name
 from common.tables.numbers import NO_VALUE, is_number
 from common.tables.opening import open_table
 from common.tables.table import Table
+from common.tables.text import text_as_stored
 from common.wireless.floor.columns import DATE, TIME
 
-_THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?")
 _ROWS_LOOKED_AT = 1000
-_ROW_NUMBERS = ("", "index", "unnamed0")
+_NO_SENSORS = {"", "index", "unnamed0", *TIME.headings, *DATE.headings} - {"t"}
 
 
 def find_files(data: Data) -> dict[str, Path]:
@@ -32,110 +38,94 @@ def find_files(data: Data) -> dict[str, Path]:
     return {name: path for name, path in files.items() if is_surely_table(path)}
 
 
-def read_files(data: Data, encoding: str | None) -> dict[str, list[Recording]]:
-    """By machine. The sensors are those of the first file with rows."""
-    sensors: list[str] = []
-    recordings, named_target = {}, False
-    for machine, path in find_files(data).items():
-        table = _open(path, data, encoding)
-        head = list(islice(table.cells(), _ROWS_LOOKED_AT))
-        target = _place(table, data.target) if data.target else None
-        ignored = {name: _place(table, name) for name in data.ignore}
-        own = _sensors(table, head, {target, *ignored.values()})
-        if not sensors and head:
-            sensors = own
-            named_target = target is not None and _holds_names(table, head, target)
-            if not sensors:
-                raise table.error("no column of numbers is left to learn from")
-        if extra := [name for name in own if plain(name) not in map(plain, sensors)]:
-            raise InputError(
-                f"{path} has the column {extra[0]!r}, which the first file lacks or "
-                f"leaves empty; add it to data.ignore"
-            )
-        recording = _read(table, table.cells(), sensors if head else [], target, named_target)
-        found = frozenset(name for name, place in ignored.items() if place is not None)
-        if len(recording):
-            recordings[machine] = [replace(recording, facts=FileFacts(Size(), found))]
-    return recordings
+def read_machines(settings: Settings) -> list[TableMachine]:
+    """Read each file as one machine. The sensors are those of the first file that has rows."""
+    data, machines, sensors, is_named = settings.data, [], list[str](), False
+    for name, path in find_files(data).items():
+        table = _open(path, data, settings.file_encoding)
+        rows = list(table.cells())
+        if not rows:
+            continue
+        columns = dict(zip(table.header, zip(*rows, strict=True), strict=True))
+        target = by_heading(columns, data.target) if data.target else ("0",) * len(rows)
+        if not sensors:
+            sensors, is_named = _sensors(columns, data), _holds_names(target)
+        cells = {sensor: by_heading(columns, sensor, ("",) * len(rows)) for sensor in sensors}
+        start = 0 if any(is_number(own[0]) for own in cells.values()) else 1  # below the units
+        numbers = {sensor: _numbers(table, sensor, own[start:]) for sensor, own in cells.items()}
+        if is_named:
+            labels = np.array([tidy_name(cell) for cell in target[start:]])
+        else:
+            labels = _numbers(table, str(data.target), target[start:])
+        no_gaps, facts = np.zeros(len(labels), int), FileFacts(Size(), frozenset(data.ignore))
+        if len(labels):
+            recording = Recording(numbers, {}, labels, no_gaps, no_gaps, facts)
+            machines.append(TableMachine(name, [recording], settings))
+    return machines
 
 
-def _holds_names(table: Table, head: list[list[str]], place: int) -> bool:
-    if math.isnan(_numeric_share(head, place)):  # the labels begin later
-        given = (row for row in table.cells() if row[place])
-        head = list(islice(given, _ROWS_LOOKED_AT))
-    return _numeric_share(head, place) < 0.5
+def downgraded_schema(
+    schema: DataSchema, machines: Sequence[TableMachine], profiles: Sequence[Profile]
+) -> DataSchema:
+    """Return the schema as format 2 had it: OK and ok are two classes, and all rows are pooled."""
+
+    def mean_and_std(values: Matrix) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        given = np.ma.masked_invalid(values)
+        mean, std = given.mean(axis=0).filled(0), given.std(axis=0).filled(0)
+        return tuple(mean), tuple(np.where(std > 1e-9 * np.abs(mean), std, 1))
+
+    if schema.classes:
+        classes = sorted({value for profile in profiles for value in profile.values or ()})
+        schema = with_classes(schema, tuple(classes), profiles)
+    rows = joined([machine.training_rows() for machine in machines])
+    if schema.task == REGRESSION.name:
+        (target_mean,), (target_std,) = mean_and_std(rows.labels[:, None])
+        schema = replace(schema, target_mean=target_mean, target_std=target_std)
+    mean, std = mean_and_std(rows.inputs)
+    return replace(schema, mean=mean, std=std)
 
 
 def _open(path: Path, data: Data, encoding: str | None) -> Table:
     def fits(table: Table) -> bool:
         width = len(table.header)
         if data.target:
-            return width > 1 and _place(table, data.target) is not None
+            return width > 1 and bool(places_of(data.target, table.header))
         as_wide = all(len(row) >= width and not any(row[width:]) for row in table.below)
         has_numbers = not table.below or any(map(is_number, table.below[-1]))
         return as_wide and has_numbers and not any(map(is_number, table.header))
 
     wanted = f"the column data.target={data.target}" if data.target else "names above numbers"
-    return open_table("data.folder", str(path), encoding, fits, wanted, marks_percent=False)
+    # A cell that shows 95% was read as 0.95.
+    return open_table("data.folder", str(path), encoding, fits, wanted, text_as_stored)
 
 
-def _place(table: Table, name: str) -> int | None:
-    places = places_of(name, table.header)
-    if places[1:]:
-        raise table.error(f"the column {name} appears twice")
-    return places[0] if places else None
+def _numeric_share(cells: Sequence[str]) -> float:
+    """Return the share of numbers among a column's first values, or NaN if it has none."""
+    given = [cell for cell in cells[:_ROWS_LOOKED_AT] if cell.casefold() not in NO_VALUE]
+    return sum(map(is_number, given)) / len(given) if given else math.nan
 
 
-def _numeric_share(head: list[list[str]], place: int) -> float:
-    """Of a column's values; NaN without any. Thousands count, to be refused and not ignored."""
-    given = [row[place] for row in head if row[place].casefold() not in NO_VALUE]
-    numbers = sum(bool(is_number(cell) or _THOUSANDS.fullmatch(cell)) for cell in given)
-    return numbers / len(given) if given else math.nan
+def _holds_names(target: Sequence[str]) -> bool:
+    if math.isnan(_numeric_share(target)):  # the labels begin later
+        target = [cell for cell in target if cell]
+    return _numeric_share(target) < 0.5
 
 
-def _sensors(table: Table, head: list[list[str]], left_out: set[int | None]) -> list[str]:
-    """A time or a row's number would tell the model where in the recording it is."""
-    clocks = {*_ROW_NUMBERS, *TIME.headings, *DATE.headings} - {"t"}  # T may be a temperature
+def _sensors(columns: Mapping[str, Sequence[str]], data: Data) -> list[str]:
+    """Return the columns of numbers, less the target, the ignored ones, times and row numbers."""
+    others = [name for name in (data.target, *data.ignore) if name]
+    left_out = {place for name in others for place in places_of(name, list(columns))}
     return [
         heading
-        for place, heading in enumerate(table.header)
+        for place, (heading, cells) in enumerate(columns.items())
         if place not in left_out
-        and heading != "t"
-        and plain(heading) not in clocks
-        and _numeric_share(head, place) >= 0.5
+        and heading != "t"  # but T may be a temperature
+        and plain(heading) not in _NO_SENSORS
+        and _numeric_share(cells) >= 0.5
     ]
 
 
-def _read(
-    table: Table,
-    rows: Iterable[list[str]],
-    sensors: list[str],
-    target: int | None,
-    named_target: bool,
-) -> Recording:
-    columns = []
-    for name in sensors:
-        if (place := _place(table, name)) is None:
-            raise InputError(f"{table.path} lacks the column {name!r}; add it to data.ignore")
-        columns.append((place, Column(name)))
-    target_column = Column(table.header[target or 0])
-
-    def number(cell: str, column: Column) -> float:
-        return math.nan if cell.casefold() in NO_VALUE else table.number(cell, column)
-
-    readings, values = array("d"), list[Any]()
-    size = 0
-    for row in rows:
-        size += 1
-        if size == 1 and not any(is_number(row[place]) for place, _ in columns):
-            continue  # the units
-        table.refuse_total(row[0])
-        readings.extend(number(row[place], column) for place, column in columns)
-        cell = "" if target is None else row[target]
-        if named_target:
-            values.append(cell and table.name(cell, target_column))
-        else:
-            values.append(0 if target is None else number(cell, target_column))
-    matrix = np.asarray(readings).reshape(len(values), len(sensors))
-    numbers, stretch = dict(zip(sensors, matrix.T, strict=True)), np.zeros(len(values), int)
-    return Recording(numbers, {}, np.array(values), stretch, stretch, FileFacts(Size()))
+def _numbers(table: Table, name: str, cells: Sequence[str]) -> Vector:
+    column = Column(name)
+    values = (math.nan if c.casefold() in NO_VALUE else table.number(c, column) for c in cells)
+    return np.fromiter(values, float)

@@ -7,72 +7,105 @@ from dataclasses import replace
 
 import numpy as np
 
+from common.data.preprocessor import class_numbers, hashed
 from common.data.recordings import SWITCHES
-from common.data.recordings.windows import class_numbers, hashed, named
-from common.data.samples import FEW_CLASSES, MOST_CLASSES, warn_of_many_classes
+from common.data.samples import FEW_CLASSES, MOST_CLASSES, Unusable, warn_of_many_classes
 from common.errors import InputError
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
-from common.protocol.profile import Moments, Profile
-from common.settings import Data
-from common.state.manifest import Manifest
+from common.protocol.profile import Profile, RunningStats
+from common.settings import Data, Settings
 from common.state.members import Member
 from common.state.schema import DataSchema, Label, SampleSpec
-from common.tables.column import folded, places_of, plain
+from common.tables.column import by_heading, folded, places_of, plain
 from common.wireless.floor import natural
 from common.wording import counted, listed, name_hint
 
+_MOST_VALUES = 10**7  # in one sample
 
-def agree(profiles: Sequence[Profile], manifest: Manifest) -> tuple[DataSchema, list[Member]]:
-    """The commonest form is the fleet's. A machine with another gets a `problem`."""
-    settings = manifest.settings
-    profiles = sorted(_with_switches(profiles), key=lambda profile: natural(profile.member.name))
-    forms = [profile.form for profile in profiles if profile.form]
-    if not forms:
+
+def merge_profiles(
+    profiles: Sequence[Profile], settings: Settings
+) -> tuple[DataSchema, list[Member]]:
+    """Return the schema of a fleet, and its members.
+
+    The commonest `SampleSpec` is the fleet's, and a machine with another gets a `problem`.
+    Raises InputError if the machines that fit have nothing to learn from.
+    """
+    data = settings.data
+    profiles = _with_switches(list(map(_unless_too_large, profiles)))
+    profiles.sort(key=lambda profile: natural(profile.member.name))
+    specs = [profile.form for profile in profiles if profile.form]
+    if not specs:
         problems = (f"{each.member.name}: {each.member.problem}" for each in profiles)
         raise InputError(f"no machine has data that can be used. {listed(problems, 3)}")
-    votes = Counter(map(_in_any_order, forms))
-    form = max(forms, key=lambda each: (votes[_in_any_order(each)], len(each.columns)))
-    form = replace(form, units=tuple(_commonest_unit(forms, name) for name in form.columns))
+    votes = Counter(map(_in_any_order, specs))
+    spec = max(specs, key=lambda each: (votes[_in_any_order(each)], len(each.columns)))
+    spec = replace(spec, units=tuple(_commonest_unit(specs, name) for name in spec.columns))
 
     members, fitting = [], []
     for profile in profiles:
-        member = profile.member
-        if profile.form and (problem := difference(profile.form, form)):
-            member = Member(member.name, problem=problem)
-        elif profile.form:
+        problem = _mismatch(profile.form, spec) if profile.form else ""
+        members.append(Member(profile.member.name, problem=problem) if problem else profile.member)
+        if profile.form and not problem:
             fitting.append(profile)
-        members.append(member)
-    columns = [sum((_column(each, name) for each in fitting), Moments()) for name in form.columns]
-    _check_keys(fitting, [member.name for member in members], form, settings.data)
-    _check_samples(fitting, form, columns, settings.data)
-    categories = _categories(fitting, settings.data)
-    if form.kind == "tables":
-        inputs = len(form.columns) + sum(map(len, categories.values()))
+    columns = [sum((_column(p, name) for p in fitting), RunningStats()) for name in spec.columns]
+    _check_keys(fitting, [member.name for member in members], spec, data)
+    _check_samples(fitting, spec, columns, data)
+    categories = _categories(fitting, data)
+    if spec.kind == "tables":
+        inputs = len(spec.columns) + sum(map(len, categories.values()))
         if not inputs:
             raise InputError("no column of numbers is left to learn from")
-        form = replace(form, shape=(inputs, settings.data.window))
+        spec = replace(spec, shape=(inputs, data.window))
 
-    task, classes = _task_and_classes(fitting, form, manifest)
-    train_counts, test_counts = np.zeros((2, len(classes)), int)
-    for each in fitting if classes else ():
-        numbers = class_numbers(np.array(each.values), classes)
-        np.add.at(train_counts, numbers, np.array(each.train_counts, int))
-        np.add.at(test_counts, numbers, np.array(each.test_counts, int))
-    target = sum((each.target for each in fitting if each.target), Moments())
-    if task is CLASSIFICATION:
-        target = Moments()
-    return DataSchema(
-        form=form,
+    values = _target_values(fitting, spec)
+    task = _task(values, spec, settings)
+    if task is not RECONSTRUCTION and values is not None and len(values) < 2:
+        count = counted(len(values), "value")
+        raise InputError(f"{_target_name(data)} has {count}: there is nothing to learn")
+    classes = _classes(values, spec, task)
+    if spec.kind != "tables" and spec.target != "names" and settings.train.task == "auto":
+        warn_of_many_classes(len(values or ()) if classes else 0)
+    targets = [each.target for each in fitting if each.target and not classes]
+    target = sum(targets, RunningStats())
+    schema = DataSchema(
+        form=spec,
         task=task.name,
-        classes=classes,
         mean=tuple(column.mean for column in columns),
         std=tuple(column.std for column in columns),
         target_mean=target.mean,
         target_std=target.std,
         categories=categories,
-        train_counts=tuple(train_counts.tolist()),
-        test_counts=tuple(test_counts.tolist()),
-    ), members
+    )
+    return with_classes(schema, classes, fitting), members
+
+
+def schema_of_one(profile: Profile, settings: Settings) -> DataSchema:
+    """Return the task and the classes of arrays that one machine holds for all nodes."""
+    assert profile.form is not None
+    task = _task(profile.values, profile.form, settings)
+    return DataSchema(profile.form, task.name, _classes(profile.values, profile.form, task))
+
+
+def with_classes(
+    schema: DataSchema, classes: tuple[Label, ...], profiles: Sequence[Profile]
+) -> DataSchema:
+    """Return the schema with these classes, and with the machines' samples of each added up."""
+    counts = np.zeros((len(classes), 2), int)
+    for each in profiles if classes else ():
+        own = np.array([each.train_counts, each.test_counts], int).T
+        np.add.at(counts, class_numbers(np.array(each.values), classes), own)
+    train, test = map(tuple, counts.T.tolist())
+    return replace(schema, classes=classes, train_counts=train, test_counts=test)
+
+
+def _unless_too_large(profile: Profile) -> Profile:
+    """Refuse samples so large that dummy ones would exhaust the memory of every process."""
+    spec = profile.form
+    if spec and max(math.prod(spec.shape), math.prod(spec.target_shape)) > _MOST_VALUES:
+        problem = f"a sample has over {_MOST_VALUES:,} values"
+        return Profile(Member(profile.member.name, problem=problem))
+    return profile
 
 
 def _with_switches(profiles: Sequence[Profile]) -> list[Profile]:
@@ -89,12 +122,12 @@ def _with_switches(profiles: Sequence[Profile]) -> list[Profile]:
     return alike
 
 
-def _unit(form: SampleSpec, column: str) -> str:
-    return str(named(dict(zip(form.columns, form.units, strict=False)), column, ""))
+def _unit(spec: SampleSpec, column: str) -> str:
+    return str(by_heading(dict(zip(spec.columns, spec.units, strict=False)), column, ""))
 
 
-def _commonest_unit(forms: Sequence[SampleSpec], column: str) -> str:
-    units = Counter(filter(None, (_unit(form, column) for form in forms)))
+def _commonest_unit(specs: Sequence[SampleSpec], column: str) -> str:
+    units = Counter(filter(None, (_unit(spec, column) for spec in specs)))
     return max(units, key=units.__getitem__, default="")
 
 
@@ -102,7 +135,7 @@ def _categories(profiles: Sequence[Profile], data: Data) -> dict[str, tuple[str,
     """Those that all machines have, and that change on some: else they only name the machine."""
     found = {}
     for name in profiles[0].categories:
-        each = [named(profile.categories, name) for profile in profiles]
+        each = [by_heading(profile.categories, name) for profile in profiles]
         if None in each or max(map(len, each)) < 2:
             continue
         levels = {level for own in each for level in own}
@@ -111,63 +144,62 @@ def _categories(profiles: Sequence[Profile], data: Data) -> dict[str, tuple[str,
     return found
 
 
-def misfit(profile: Profile, agreement: DataSchema) -> str:
+def late_mismatch(profile: Profile, schema: DataSchema) -> str:
     """Why a machine that comes late cannot take what was settled; empty if it can."""
     assert profile.form is not None
-    lacking = [name for name in agreement.categories if named(profile.categories, name) is None]
+    lacking = [name for name in schema.categories if by_heading(profile.categories, name) is None]
     if lacking:
         return f"it has no categories in {listed(lacking)}"
-    return difference(profile.form, agreement.form)
+    return _mismatch(profile.form, schema.form)
 
 
-def difference(own: SampleSpec, agreed: SampleSpec) -> str:
+def _mismatch(own: SampleSpec, fleet: SampleSpec) -> str:
     """In words; empty if there is none. Columns are matched by name."""
-    if own.kind != agreed.kind:
-        return f"it has {own.kind}, and the others have {agreed.kind}"
-    lacking = [name for name in agreed.columns if len(places_of(name, own.columns)) != 1]
-    extra = [name for name in own.columns if len(places_of(name, agreed.columns)) != 1]
+    if own.kind != fleet.kind:
+        return f"it has {own.kind}, and the others have {fleet.kind}"
+    lacking = [name for name in fleet.columns if len(places_of(name, own.columns)) != 1]
+    extra = [name for name in own.columns if len(places_of(name, fleet.columns)) != 1]
     found = []
     if lacking:
         found.append(f"it has no numbers in {listed(map(repr, lacking))}")
     if extra:
         found.append(f"it has the extra {listed(map(repr, extra))}")
     if found:
-        return f"its columns differ from the others': {', and '.join(found)}; see data.ignore"[
-            :1000
-        ]
-    for name in agreed.columns:
-        unit, wanted = _unit(own, name), _unit(agreed, name)
+        problem = f"its columns differ from the others': {', and '.join(found)}; see data.ignore"
+        return problem[:1000]
+    for name in fleet.columns:
+        unit, wanted = _unit(own, name), _unit(fleet, name)
         if unit and wanted and unit != wanted:
             return f"it gives {name} in {unit}, and the others in {wanted}"
-    is_alike = (own.shape, own.dtype, own.from_pil) == (agreed.shape, agreed.dtype, agreed.from_pil)
+    is_alike = (own.shape, own.dtype, own.from_pil) == (fleet.shape, fleet.dtype, fleet.from_pil)
     if own.kind != "tables" and not is_alike:
-        return f"its inputs are {_inputs(own)}, and the others' are {_inputs(agreed)}"
-    if (own.target, own.target_shape) != (agreed.target, agreed.target_shape):
-        return f"its target holds {_targets(own)}, and the others' holds {_targets(agreed)}"
+        return f"its inputs are {_inputs(own)}, and the others' are {_inputs(fleet)}"
+    if (own.target, own.target_shape) != (fleet.target, fleet.target_shape):
+        return f"its target holds {_targets(own)}, and the others' holds {_targets(fleet)}"
     return ""
 
 
-def _inputs(form: SampleSpec) -> str:
-    return f"{'PIL images of ' if form.from_pil else ''}{form.dtype} with shape {form.shape}"
+def _inputs(spec: SampleSpec) -> str:
+    return f"{'PIL images of ' if spec.from_pil else ''}{spec.dtype} with shape {spec.shape}"
 
 
-def _targets(form: SampleSpec) -> str:
-    return form.target + (f" with shape {form.target_shape}" if any(form.target_shape) else "")
+def _targets(spec: SampleSpec) -> str:
+    return spec.target + (f" with shape {spec.target_shape}" if any(spec.target_shape) else "")
 
 
-def _in_any_order(form: SampleSpec) -> SampleSpec:
-    return replace(form, columns=tuple(sorted(map(plain, form.columns))), units=())
+def _in_any_order(spec: SampleSpec) -> SampleSpec:
+    return replace(spec, columns=tuple(sorted(map(plain, spec.columns))), units=())
 
 
-def _column(profile: Profile, name: str) -> Moments:
+def _column(profile: Profile, name: str) -> RunningStats:
     assert profile.form is not None
     return profile.columns[places_of(name, profile.form.columns)[0]]
 
 
 def _check_keys(
-    profiles: Sequence[Profile], names: Sequence[str], form: SampleSpec, data: Data
+    profiles: Sequence[Profile], names: Sequence[str], spec: SampleSpec, data: Data
 ) -> None:
-    if form.kind != "tables" and data.keys_for_tables:
+    if spec.kind != "tables" and data.keys_for_tables:
         raise InputError(f"{listed(data.keys_for_tables)}: only for machines that have tables")
     for name in data.test_machines:
         if name not in names:
@@ -176,25 +208,25 @@ def _check_keys(
     if set(names) <= set(data.test_machines):
         raise InputError("data.test_machines leaves no machine to train on")
     met = {name for profile in profiles for name in profile.ignored}
-    for name in data.ignore if form.kind == "tables" else ():
+    for name in data.ignore if spec.kind == "tables" else ():
         if name not in met:
-            hint = name_hint(name, form.columns, 20)
+            hint = name_hint(name, spec.columns, 20)
             raise InputError(f"data.ignore: no file has a column {name!r}; {hint}")
 
 
 def _check_samples(
-    profiles: Sequence[Profile], form: SampleSpec, columns: Sequence[Moments], data: Data
+    profiles: Sequence[Profile], spec: SampleSpec, columns: Sequence[RunningStats], data: Data
 ) -> None:
     has_test = any(profile.member.test for profile in profiles)
     if has_test and any(profile.member.train for profile in profiles):
         return
     part = "training" if has_test else "held-out"
-    if form.kind != "tables":
+    if spec.kind != "tables":
         raise InputError(f"no machine has a sample in its {part} part")
     if data.target and all(profile.values == () for profile in profiles):
         raise InputError(f"data.target={data.target} is empty in every row")
     most = max((column.count for column in columns), default=0)
-    sparse = [n for n, own in zip(form.columns, columns, strict=True) if own.count < most / 2]
+    sparse = [n for n, own in zip(spec.columns, columns, strict=True) if own.count < most / 2]
     if sparse:
         raise InputError(
             f"{listed(sparse)}: empty in most rows, so the {part} part has no whole window; "
@@ -207,59 +239,58 @@ def _check_samples(
     )
 
 
-def _task_and_classes(
-    profiles: Sequence[Profile], form: SampleSpec, manifest: Manifest
-) -> tuple[Task, tuple[Label, ...]]:
-    """A class that only one machine has seen is still a class."""
-    settings = manifest.settings
-    data, values = settings.data, None
-    if all(profile.values is not None for profile in profiles):
-        values = sorted({value for profile in profiles for value in profile.values or ()})
-        if form.kind == "tables" and manifest.rules.reads_exports:  # OK and ok are one class
-            values = sorted({folded(str(value)): value for value in values}.values())
-    has_target = bool(data.target) if form.kind == "tables" else form.target != "none"
-    likely = CLASSIFICATION if _are_classes(values, form) else REGRESSION
+def _target_values(profiles: Sequence[Profile], spec: SampleSpec) -> Sequence[Label] | None:
+    """Return the values that any machine has seen, or None unless all of them told theirs."""
+    if any(profile.values is None for profile in profiles):
+        return None
+    values = sorted({value for profile in profiles for value in profile.values or ()})
+    if spec.kind == "tables":  # OK and ok are one class
+        return sorted({folded(str(value)): value for value in values}.values())
+    return values
+
+
+def _target_name(data: Data) -> str:
+    return f"data.target={data.target}" if data.target else "the label"
+
+
+def _task(values: Sequence[Label] | None, spec: SampleSpec, settings: Settings) -> Task:
+    """Return `train.task`, or the task that the target suggests."""
+    has_target = bool(settings.data.target) if spec.kind == "tables" else spec.target != "none"
+    likely = CLASSIFICATION if _are_classes(values, spec) else REGRESSION
     task = TASKS.get(settings.train.task, likely if has_target else RECONSTRUCTION)
-    what = f"data.target={data.target}" if data.target else "the label"
-    if task is RECONSTRUCTION:
-        return task, ()
-    if not has_target:
-        needed = "data.target" if form.kind == "tables" else "labels"
-        raise InputError(f"train.task={task.name} needs {needed}")
-    if values is not None and len(values) < 2:
-        raise InputError(f"{what} has {counted(len(values), 'value')}: there is nothing to learn")
-    if task is REGRESSION:
-        if form.target == "names":
-            raise InputError(f"{what} holds text, and train.task=regression needs numbers")
-        return task, ()
-    if values is not None and (form.kind == "tables" or form.target == "names"):
-        return task, tuple(values)
-    if values is None or not 0 <= float(values[0]) <= float(values[-1]) < MOST_CLASSES:
-        raise InputError(
-            "the labels are no class numbers, which are whole and count from 0. "
-            "For other targets, set train.task=regression"
-        )
-    if settings.train.task == "auto":
-        warn_of_many_classes(len(values))
-    return task, tuple(map(float, range(int(values[-1]) + 1)))
+    if task is not RECONSTRUCTION and not has_target:
+        needed = "data.target" if spec.kind == "tables" else "labels"
+        raise Unusable(f"train.task={task.name} needs {needed}")
+    if task is REGRESSION and spec.target == "names":
+        name = _target_name(settings.data)
+        raise Unusable(f"{name} holds text, and train.task=regression needs numbers")
+    return task
 
 
-def _are_classes(values: Sequence[Label] | None, form: SampleSpec) -> bool:
-    if form.target in ("names", "integers"):
+def _classes(values: Sequence[Label] | None, spec: SampleSpec, task: Task) -> tuple[Label, ...]:
+    """Return the classes. Names and a table's values are listed; numbers count up from 0."""
+    if task is not CLASSIFICATION:
+        return ()
+    if values is not None and (spec.kind == "tables" or spec.target == "names"):
+        return tuple(values)
+    if values and 0 <= float(values[0]) <= float(values[-1]) < MOST_CLASSES:
+        return tuple(map(float, range(int(values[-1]) + 1)))
+    found = "the labels are no class numbers"
+    if values:
+        found = f"the labels run from {values[0]:g} to {values[-1]:g}"
+    elif math.prod(spec.target_shape) != 1:
+        found = f"a label has shape {spec.target_shape}, and is no class number or one-hot row"
+    raise Unusable(
+        f"{found}; class numbers are whole and count from 0. "
+        "For other targets, set train.task=regression"
+    )
+
+
+def _are_classes(values: Sequence[Label] | None, spec: SampleSpec) -> bool:
+    if spec.target in ("names", "integers"):
         return True
     if values is None or len(values) > FEW_CLASSES or any(float(value) % 1 for value in values):
         return False
-    if form.kind == "tables" or not values:
+    if spec.kind == "tables" or not values:
         return True
     return values[0] in (0, 1) and float(values[-1]) - float(values[0]) == len(values) - 1
-
-
-def outputs(agreement: DataSchema) -> int:
-    """That a model needs."""
-    return len(agreement.classes) or math.prod(agreement.form.target_shape)
-
-
-def target_scale(agreement: DataSchema) -> float:
-    """Only a table's target is standardised."""
-    is_scaled = agreement.form.kind == "tables" and agreement.task == REGRESSION.name
-    return agreement.target_std if is_scaled else 1.0

@@ -4,21 +4,20 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
-from common.data.recordings.windows import named
-from common.data.scaling_file import shown
+from common.data.preprocessor import display_label
 from common.errors import log
 from common.learning.task import RECONSTRUCTION
 from common.protocol.profile import Profile
 from common.settings import Data
 from common.state.members import Member
 from common.state.schema import DataSchema
-from common.tables.column import folded
+from common.tables.column import by_heading, folded
 from common.wording import counted, listed
 
 _MOST_ALIKE = 3
 
 
-def say_notes(notes: Mapping[str, Sequence[str]]) -> None:
+def log_notes(notes: Mapping[str, Sequence[str]]) -> None:
     """By file or machine. Of many that differ only in their counts, the rest are just named."""
     kinds = defaultdict[str, dict[str, list[str]]](dict)
     for owner, own in notes.items():
@@ -33,37 +32,39 @@ def say_notes(notes: Mapping[str, Sequence[str]]) -> None:
             log.warning("%s: as %s, with other counts.", listed(rest, 20), told[0][1][0])
 
 
-def say_what_was_agreed(
-    agreement: DataSchema, members: Sequence[Member], profiles: Sequence[Profile], data: Data
+def log_schema(
+    schema: DataSchema, members: Sequence[Member], profiles: Sequence[Profile], data: Data
 ) -> None:
-    say_notes({profile.member.name: profile.notes for profile in profiles})
-    form = agreement.form
+    log_notes({profile.member.name: profile.notes for profile in profiles})
+    spec = schema.form
     if left_out := sum(member.left_out for member in members):
         log.warning("Left out %s with a missing value.", counted(left_out, "window"))
     if across_gaps := sum(member.across_gaps for member in members):
         log.warning("Left out %s across a gap in time.", counted(across_gaps, "window"))
     offered = dict.fromkeys(name for profile in profiles for name in profile.categories)
-    if unused := [name for name in offered if not named(agreement.categories, name)]:
+    if unused := [name for name in offered if not by_heading(schema.categories, name)]:
         log.warning(
             "Left out %s: text that changes on no machine, has too many values, or that not every "
             "machine has.",
             listed(unused, 50),
         )
-    _warn_of_classes(agreement, profiles, data)
+    _warn_of_classes(schema, profiles, data)
 
-    task = agreement.task
+    task = schema.task
     if data.target and task != RECONSTRUCTION.name:
         task += f" of {data.target}"
-    if agreement.classes and form.kind == "tables":
-        task += f" into {len(agreement.classes)} classes ({listed(map(shown, agreement.classes))})"
-    inputs = f"{form.kind} of shape {form.shape}"
-    if form.kind == "tables":
-        kinds = (f"{name} ({len(each)} values)" for name, each in agreement.categories.items())
+    if schema.classes and spec.kind == "tables":
+        task += (
+            f" into {len(schema.classes)} classes ({listed(map(display_label, schema.classes))})"
+        )
+    inputs = f"{spec.kind} of shape {spec.shape}"
+    if spec.kind == "tables":
+        kinds = (f"{name} ({len(each)} values)" for name, each in schema.categories.items())
         inputs = f"windows of {counted(data.window, 'row')} from "
-        inputs += listed([*form.columns, *kinds], 30)
+        inputs += listed([*spec.columns, *kinds], 30)
         if clocks := dict.fromkeys(profile.clock for profile in profiles if profile.clock):
             inputs += f", in order of {listed(clocks, 3)}"
-    names = [member.name for member in members if member.digest]
+    names = [member.name for member in members if not member.problem]
     train, test = sum(each.train for each in members), sum(each.test for each in members)
     log.info(
         f"Understood: {counted(len(names), 'machine')} ({listed(names, 5)}); {task} on {inputs}; "
@@ -71,13 +72,13 @@ def say_what_was_agreed(
     )
 
 
-def _warn_of_classes(agreement: DataSchema, profiles: Sequence[Profile], data: Data) -> None:
-    if not agreement.classes:
+def _warn_of_classes(schema: DataSchema, profiles: Sequence[Profile], data: Data) -> None:
+    if not schema.classes:
         return
     values = sorted({v for each in profiles for v in each.values or () if isinstance(v, str)})
     spellings = Counter(folded(value) for value in values)
     if alike := [value for value in values if spellings[folded(value)] > 1]:
-        merged = not set(alike) <= set(agreement.classes)
+        merged = not set(alike) <= set(schema.classes)
         outcome = "are taken as the same" if merged else "count as several"
         log.warning("The classes %s differ only in case or form, and %s.", listed(alike), outcome)
     if data.scaling == "machine" and all(len(each.values or ()) < 2 for each in profiles):

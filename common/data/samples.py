@@ -1,15 +1,17 @@
 """Samples held in memory, and the data set that every source gives."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import log
-from common.files import Row
+from common.data.preprocessor import Preprocessor
+from common.errors import InputError, log
 from common.learning.task import CLASSIFICATION, Task
 
 FEW_CLASSES = 20
@@ -17,8 +19,17 @@ FEW_CLASSES = 20
 MOST_CLASSES = 100_000
 
 
-class Unusable(ValueError):
-    """The message says what was found and what is wanted."""
+class Unusable(InputError):
+    """The samples cannot be used. The message says what was found and what is wanted."""
+
+
+@contextmanager
+def named_errors(source: object) -> Iterator[None]:
+    """Begin the message of an `Unusable` with the source of the samples."""
+    try:
+        yield
+    except Unusable as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -67,16 +78,15 @@ class Dataset:
     task: Task = CLASSIFICATION
     digest: str | None = None
     """Of all samples, where they come from the user's code or tables."""
-    target_scale: float = 1
-    """A unit of the labels in the target's own unit."""
-    scaling: list[Row] = field(default_factory=list)
-    """What a user of the trained model needs: each column's mean and spread, and the classes."""
+    preprocessor: Preprocessor | None = None
+    """The step from columns to samples, which a user of the trained model needs too."""
     lowest_label: int = 0
-    reading_s: float = 0
+    reading_s: float = math.inf
+    """The time that the user's function took to give the samples, if they come from one."""
     balance: ClassBalance = field(default_factory=ClassBalance)
     mean_target: NDArray[Any] = field(default_factory=lambda: np.zeros(()))
     """Over the training samples, as the model sees them. It is the trivial answer."""
-    own_tests: dict[str, slice] = field(default_factory=dict)
+    own_tests: dict[str, Samples] = field(default_factory=dict)
     """Each machine's part of `test`, if they hold out their own."""
 
 

@@ -1,90 +1,113 @@
-"""scaling.csv: all that a user of the trained model must know of its inputs and its target."""
+"""Make a run's `Preprocessor`, write it as the rows of scaling.csv, and read it back."""
 
 import csv
+import math
 import re
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
+from common.data.preprocessor import Preprocessor
 from common.errors import InputError
 from common.files import Row
 from common.learning.task import REGRESSION
 from common.settings import Data
-from common.state.members import Member, Scale
-from common.state.schema import DataSchema, Label, SampleSpec
+from common.state.members import Member
+from common.state.schema import DataSchema
 
 
-def shown(label: Label) -> str | float:
-    """Class 1, not 1.0."""
-    return int(label) if isinstance(label, float) and label.is_integer() else label
+def preprocessor_of(schema: DataSchema, data: Data, members: Sequence[Member] = ()) -> Preprocessor:
+    """Return the preprocessor for a schema. For other data than tables, it has only the classes."""
+    scales_target = schema.form.kind == "tables" and schema.task == REGRESSION.name
+    return Preprocessor(
+        task=schema.task,
+        window=data.window,
+        columns=schema.form.columns,
+        units=schema.form.units,
+        mean=schema.mean,
+        std=schema.std,
+        categories=schema.categories,
+        hashes_levels=data.on_nodes,
+        target_mean=schema.target_mean if scales_target else 0.0,
+        target_std=schema.target_std if scales_target else 1.0,
+        classes=schema.classes,
+        class_counts=schema.train_counts,
+        machines={member.name: asdict(member.scale) for member in members if member.scale.mean},
+    )
 
 
-def scaling_rows(agreement: DataSchema, members: Sequence[Member], data: Data) -> list[Row]:
-    form = agreement.form
-    columns = zip(form.columns, agreement.mean, agreement.std, strict=True)
+def scaling_rows(stored: Preprocessor, data: Data) -> list[Row]:
+    """Return the rows of scaling.csv, which docs/run-folder.md describes."""
+    target = data.target or "label"
+    columns = zip(stored.columns, stored.mean, stored.std, strict=True)
     rows: list[Row] = [{"column": name, "mean": mean, "std": std} for name, mean, std in columns]
-    for row, unit in zip(rows, form.units, strict=False):
+    for row, unit in zip(rows, stored.units, strict=False):
         if unit:
             row["unit"] = unit
-    for name, levels in agreement.categories.items():
+    for name, levels in stored.categories.items():
         rows += [{"column": name, "category": level} for level in levels]
-    target = data.target or "label"
-    if form.kind == "tables" and agreement.task == REGRESSION.name:
-        rows.append({"column": target, "mean": agreement.target_mean, "std": agreement.target_std})
-    for number, value in enumerate(agreement.classes):
-        rows.append({"column": target, "class": number, "value": value})
-        if agreement.train_counts:
-            rows[-1]["samples"] = agreement.train_counts[number]
-    for member in members:
-        for name, mean in member.scale.mean.items():
-            std = member.scale.std.get(name)
-            rows.append({"column": name, "mean": mean, "std": std, "machine": member.name})
+    if stored.width and stored.task == REGRESSION.name:
+        rows.append({"column": target, "mean": stored.target_mean, "std": stored.target_std})
+    for number, value in enumerate(stored.classes):
+        samples = stored.class_counts[number]
+        rows.append({"column": target, "class": number, "value": value, "samples": samples})
+    for machine, own in stored.machines.items():
+        for name, mean in own["mean"].items():
+            std = own["std"].get(name)
+            rows.append({"column": name, "mean": mean, "std": std, "machine": machine})
     return rows
 
 
-def read_scaling(path: Path, task: str, data: Data) -> tuple[DataSchema, dict[str, Scale]]:
-    """Of a run on tables, as far as predicting needs it."""
+def read_preprocessor(path: Path, task: str, data: Data) -> Preprocessor:
+    """Read the scaling.csv of a run on tables, whichever release wrote it."""
     try:
         with path.open(encoding="utf-8", newline="") as file:
             rows = [
-                {key: cell.removeprefix("'") for key, cell in row.items() if cell}
+                {key: _value(key, cell) for key, cell in row.items() if cell}
                 for row in csv.DictReader(file)
             ]
-        return _agreement(rows, task, data)
+        return _from_rows(rows, task, data)
     except (OSError, ValueError, LookupError, AttributeError, csv.Error) as error:
         raise InputError(f"{path} is missing or was edited: {error}") from None
 
 
-def _agreement(rows: list[Row], task: str, data: Data) -> tuple[DataSchema, dict[str, Scale]]:
+def _value(key: str, cell: str) -> Any:
+    text = cell.removeprefix("'")  # which keeps a spreadsheet from taking it for a formula
+    if key not in ("mean", "std", "samples"):
+        return text
+    if not math.isfinite(float(text)) or (key != "mean" and float(text) < 0):
+        raise ValueError(f"{key} is {text}")
+    return int(text) if key == "samples" else float(text)
+
+
+def _from_rows(rows: list[Row], task: str, data: Data) -> Preprocessor:
     numbers = [row for row in rows if "mean" in row and "machine" not in row]
-    target = numbers.pop() if task == REGRESSION.name else {"mean": 0, "std": 1}
+    target = numbers.pop() if task == REGRESSION.name else {"mean": 0.0, "std": 1.0}
     categories: dict[str, tuple[str, ...]] = {}
-    scales: dict[str, Scale] = {}
+    machines: dict[str, dict[str, dict[str, float]]] = {}
     for row in rows:
         if "category" in row:
             categories[row["column"]] = (*categories.get(row["column"], ()), row["category"])
         if "machine" in row:
-            scale = scales.setdefault(row["machine"], Scale())
-            scale.mean[row["column"]] = float(row["mean"])
-            if "std" in row:
-                scale.std[row["column"]] = float(row["std"])
-    classes: list[Label] = [row["value"] for row in rows if "class" in row]
-    if all(re.fullmatch(r"-?\d+\.\d+", str(value)) for value in classes):
-        classes = list(map(float, classes))
-    form = SampleSpec(
-        kind="tables",
-        shape=(len(numbers) + sum(map(len, categories.values())), data.window),
-        target="numbers",
+            own = machines.setdefault(row["machine"], {"mean": {}, "std": {}})
+            for key in own.keys() & row.keys():
+                own[key][row["column"]] = row[key]
+    classes = tuple(row["value"] for row in rows if "class" in row)
+    if all(re.fullmatch(r"-?\d+\.\d+", value) for value in classes):
+        classes = tuple(map(float, classes))
+    return Preprocessor(
+        task=task,
+        window=data.window,
         columns=tuple(row["column"] for row in numbers),
         units=tuple(row.get("unit", "") for row in numbers),
-    )
-    return DataSchema(
-        form=form,
-        task=task,
-        classes=tuple(classes),
-        mean=tuple(float(row["mean"]) for row in numbers),
-        std=tuple(float(row["std"]) for row in numbers),
-        target_mean=float(target["mean"]),
-        target_std=float(target["std"]),
+        mean=tuple(row["mean"] for row in numbers),
+        std=tuple(row["std"] for row in numbers),
         categories=categories,
-        train_counts=tuple(int(row["samples"]) for row in rows if "samples" in row),
-    ), scales
+        hashes_levels=data.on_nodes,
+        target_mean=target["mean"],
+        target_std=target["std"],
+        classes=classes,
+        class_counts=tuple(row["samples"] for row in rows if "samples" in row),
+        machines=machines,
+    )

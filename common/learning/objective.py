@@ -75,7 +75,8 @@ class _Classification:
 
 class _Regression:
     def __init__(self, data: Dataset) -> None:
-        self._scale, self._mean = data.target_scale, torch.tensor(data.mean_target)
+        self._scale = data.preprocessor.target_std if data.preprocessor else 1
+        self._mean = torch.tensor(data.mean_target)
 
     def expected_shape(self, targets: Tensor) -> tuple[int, ...]:
         return tuple(targets.shape)

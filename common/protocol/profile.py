@@ -13,7 +13,7 @@ from common.state.schema import Label, SampleSpec
 
 
 @checked
-class Moments:
+class RunningStats:
     """Of some numbers, as a value that can be added to."""
 
     count: Whole = 0
@@ -22,18 +22,18 @@ class Moments:
     """About the mean, so that a large offset costs no precision."""
 
     @classmethod
-    def of(cls, values: NDArray[Any], fewest: int = 1) -> "Moments":
+    def of(cls, values: NDArray[Any], fewest: int = 1) -> "RunningStats":
         """NaN is left out. Fewer than `fewest` values count as none."""
         given = values[~np.isnan(values)].astype(float)
         if len(given) < fewest:
             return cls()
         return cls(len(given), given.mean(), np.square(given - given.mean()).sum())
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "RunningStats") -> "RunningStats":
         count, step = self.count + other.count, other.mean - self.mean
         share = other.count / max(count, 1)
         squares = self.squares + other.squares + step**2 * self.count * share
-        return Moments(count, self.mean + step * share, squares)
+        return RunningStats(count, self.mean + step * share, squares)
 
     @property
     def varies(self) -> bool:
@@ -60,9 +60,9 @@ class Profile:
     train_counts: tuple[Whole, ...] = ()
     test_counts: tuple[Whole, ...] = ()
     """The samples with each of those values."""
-    columns: tuple[Moments, ...] = ()
+    columns: tuple[RunningStats, ...] = ()
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    target: Moments | None = None
+    target: RunningStats | None = None
     """Of the training part, as are the columns'."""
     ignored: tuple[str, ...] = ()
     """Those of `data.ignore` that it has."""

@@ -1,14 +1,12 @@
 """What the ES has settled about the machines' data. With `data.on_nodes`, a run keeps it."""
 
-import math
 from dataclasses import field
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from common.settings.quantities import Whole, checked, refuse
+from common.settings.quantities import Whole, checked
 
-_MOST_VALUES = 10**7  # in one sample
 Label = float | str
 
 
@@ -27,12 +25,6 @@ class SampleSpec:
     from_pil: bool = False
     units: tuple[str, ...] = ()
     """Of the columns, where their cells state one."""
-
-    @model_validator(mode="after")
-    def _is_small(self) -> Self:
-        size = max(math.prod(self.shape), math.prod(self.target_shape))
-        refuse({f"a sample has over {_MOST_VALUES:,} values": size > _MOST_VALUES})
-        return self
 
 
 @checked

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 
 def words(text: str) -> list[str]:
@@ -23,6 +24,14 @@ def places_of(name: str, headings: Sequence[str]) -> list[int]:
         if places := [at for at, heading in enumerate(headings) if spelt(heading) == spelt(name)]:
             return places
     return []
+
+
+def by_heading(values: Mapping[str, Any], name: str, default: Any = None) -> Any:
+    """Return the value whose heading is `name`, apart from case and punctuation."""
+    if name in values:
+        return values[name]
+    headings = list(values)
+    return next((values[headings[place]] for place in places_of(name, headings)), default)
 
 
 def tidy_name(text: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 from common.errors import InputError, log
 from common.tables.table import SPACES, Table
-from common.tables.text import read_sheets
+from common.tables.text import CellText, read_sheets, text_as_shown
 from common.wording import listed
 
 MAX_FILE_BYTES = 50_000_000
@@ -25,11 +25,11 @@ def open_table(
     encoding: str | None,
     fits: Callable[[Table], object],
     wanted: str,
-    marks_percent: bool = True,
+    cell_text: CellText = text_as_shown,
 ) -> Table:
     """The table below the first header that `fits`; `wanted` says in words which would."""
     found, likeliest = [], None
-    for label, text in read_sheets(key, path, encoding, MAX_FILE_BYTES, marks_percent).items():
+    for label, text in read_sheets(key, path, encoding, MAX_FILE_BYTES, cell_text).items():
         for table in _guesses(label, text):
             if fits(table):
                 found.append(table)

@@ -8,11 +8,13 @@ import re
 import warnings
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from common.errors import InputError, log
 
+CellText = Callable[[Any], str]
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,12 +28,9 @@ _FIXED_FORMAT = re.compile(r"(0{1,20})(?:\.(0{1,20}))?")
 
 
 def read_sheets(
-    key: str, path: str, encoding: str | None, most_bytes: int, marks_percent: bool = True
+    key: str, path: str, encoding: str | None, most_bytes: int, cell_text: CellText
 ) -> dict[str, str]:
-    """Each sheet's text, by the name that messages give it. A text file is one sheet.
-
-    Without `marks_percent`, a cell that shows 95% is 0.95, as run folders up to format 2 had it.
-    """
+    """Return each sheet's text, by the name that messages give it. A text file is one sheet."""
     try:
         with Path(path).open("rb") as file:
             content = file.read(most_bytes + 1)
@@ -45,7 +44,7 @@ def read_sheets(
         raise too_large
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         try:
-            return _workbook(path, content, most_bytes, too_large, marks_percent)
+            return _workbook(path, content, most_bytes, too_large, cell_text)
         except InputError:
             raise
         except Exception as error:  # openpyxl lets through whatever its parsers raise
@@ -77,7 +76,7 @@ def _decode(path: str, content: bytes, encoding: str | None) -> str:
 
 
 def _workbook(
-    path: str, content: bytes, room: int, too_large: InputError, marks_percent: bool
+    path: str, content: bytes, room: int, too_large: InputError, cell_text: CellText
 ) -> dict[str, str]:
     """The visible sheets as CSV, a line for each row."""
     import openpyxl
@@ -90,18 +89,18 @@ def _workbook(
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         for sheet in book.worksheets:
             if sheet.sheet_state == "visible":
-                text = _sheet_text(sheet, room, too_large, marks_percent)
+                text = _sheet_text(sheet, room, too_large, cell_text)
                 sheets[f"{path}, sheet {sheet.title!r}"] = text
                 room -= len(text)
     return sheets
 
 
-def _sheet_text(sheet: Any, room: int, too_large: InputError, marks_percent: bool) -> str:
+def _sheet_text(sheet: Any, room: int, too_large: InputError, cell_text: CellText) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     sheet.reset_dimensions()  # the declared size may be far too large, or too small
     for number, row in enumerate(sheet.iter_rows()):
-        cells = [_shown(cell, marks_percent) if cell.value is not None else "" for cell in row]
+        cells = [cell_text(cell) if cell.value is not None else "" for cell in row]
         # A few bytes of a workbook can repeat a long text, or span thousands of columns.
         room -= sum(map(len, cells)) + 10 * cells.count("") + 1
         if room < 0 or number > _SHEET_ROWS:
@@ -110,15 +109,16 @@ def _sheet_text(sheet: Any, room: int, too_large: InputError, marks_percent: boo
     return text.getvalue()
 
 
-def _shown(cell: Any, marks_percent: bool) -> str:
-    """As the sheet shows it where that loses nothing, since 2.10 or 007 may be a name."""
+def text_as_shown(cell: Any) -> str:
+    """Return a workbook's cell as text, with its percent sign if the sheet shows one."""
+    if type(cell.value) in (int, float) and "%" in _LITERAL.sub("", cell.number_format):
+        return f"{100 * cell.value:.12g}%"
+    return text_as_stored(cell)
+
+
+def text_as_stored(cell: Any) -> str:
+    """Return a cell's value as text, with the zeros that it shows: 2.10 or 007 may be a name."""
     value = cell.value
-    if (
-        marks_percent
-        and type(value) in (int, float)
-        and "%" in _LITERAL.sub("", cell.number_format)
-    ):
-        return f"{100 * value:.12g}%"
     if type(value) in (int, float) and (fixed := _FIXED_FORMAT.fullmatch(cell.number_format)):
         shown = f"{value:0{len(fixed[0])}.{len(fixed[2] or '')}f}"
         if float(shown) == value:

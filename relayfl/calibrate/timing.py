@@ -29,10 +29,8 @@ class Trainer:
         self.device = self._model.device.type
 
     def round_s(self, size: int, batches: int) -> float:
-        test, options = (
-            self._model.data.test,
-            replace(self._options, batch_size=size, epochs=1, steps=None),
-        )
+        test = self._model.data.test
+        options = replace(self._options, batch_size=size, epochs=1, steps=None)
         samples = test[np.arange(batches * size) % len(test)]
         started_s = time.perf_counter()
         fit(self._model, self._weights, samples, options, round_=1, node=0)

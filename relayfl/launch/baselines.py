@@ -8,14 +8,11 @@ import numpy as np
 from client.training import fit
 from common.arrays import Weights
 from common.data.dataset import load_dataset
-from common.data.on_nodes.membership import local_sources
-from common.data.on_nodes.reading import own_samples
-from common.data.samples import Dataset, Samples, joined
+from common.data.samples import Samples, joined
 from common.files import write_csv
-from common.learning.models.building import build_model
+from common.learning.models.building import load_model
 from common.learning.models.flat import FlatModel
 from common.settings import Train
-from common.state.manifest import Manifest
 from common.wording import counted
 from relayfl.terminal.console import say
 from server.optimizer import Moments, step
@@ -25,11 +22,10 @@ from server.records.folder import BASELINES_FILE, RunFolder
 def write_baselines(folder: RunFolder) -> None:
     scenario, rounds = folder.scenario(), folder.rows("rounds")
     settings, last = scenario.settings, len(rounds)
-    data = load_dataset(scenario.manifest)
-    model = build_model(scenario.manifest, data)
-    start = model.read()
-    shards, own_tests = _parts(data, scenario.names, scenario.manifest)
-    test = joined(list(own_tests.values())) if settings.data.on_nodes else data.test
+    data, model = load_dataset(scenario.manifest), load_model(scenario.manifest)
+    start, test, own_tests = model.read(), data.test, data.own_tests
+    names = own_tests if scenario.manifest.members else scenario.names
+    shards = {name: data.shard(node, name) for node, name in enumerate(names)}
     shards = {name: own for name, own in shards.items() if len(own) >= scenario.least_samples}
     say(f"Baselines: training {counted(len(shards), 'machine')} alone, then all in one place.")
 
@@ -54,18 +50,6 @@ def write_baselines(folder: RunFolder) -> None:
     found = {"alone": alone_scores, "central": model.scores(test, central)}
     rows = [{"name": n, "round": last} | {c: own[c] for c in columns} for n, own in found.items()]
     write_csv(folder.path / BASELINES_FILE, rows)
-
-
-def _parts(
-    data: Dataset, names: tuple[str, ...], manifest: Manifest
-) -> tuple[dict[str, Samples], dict[str, Samples]]:
-    """Each machine's training samples, and its held-out ones if it has its own."""
-    if not manifest.settings.data.on_nodes:
-        shards = {name: data.shard(node, name) for node, name in enumerate(names)}
-        return shards, {name: data.test[rows] for name, rows in data.own_tests.items()}
-    usable = {member.name for member in manifest.members if member.digest and not member.problem}
-    pairs = {s.name: own_samples(s, manifest) for s in local_sources(manifest) if s.name in usable}
-    return {n: pair[0] for n, pair in pairs.items()}, {n: pair[1] for n, pair in pairs.items()}
 
 
 def _trained(

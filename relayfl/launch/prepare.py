@@ -5,7 +5,9 @@ from dataclasses import replace
 from importlib.metadata import distributions
 from pathlib import Path
 
-from common.data.dataset import check_repeatable, load_dataset
+from common.data.dataset import dataset_for_model
+from common.data.scaling_file import scaling_rows
+from common.data.shared import check_repeatable
 from common.errors import InputError, log
 from common.learning.task import CLASSIFICATION
 from relayfl.terminal.advice import class_advice, warn_of_absences
@@ -24,10 +26,10 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
     if settings.report.tensorboard and not importlib.util.find_spec("tensorboard"):
         raise InputError("report.tensorboard=true needs the tensorboard package")
     RunFolder.check_free(path)
-    data = load_dataset(manifest)
+    data = dataset_for_model(manifest)
     from common.learning.models.building import build_model  # last: torch takes seconds to import
 
-    check_repeatable(manifest)
+    check_repeatable(data, manifest)
     model = build_model(manifest, data)
     for shortcut in (name for name, kept in model.shortcuts.items() if not kept):
         log.info(
@@ -42,7 +44,7 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
             f"network.candidates: {candidates} updates of {4 * codec.size / 1e6:.1f} MB are over "
             f"the limit of {MAX_ROUND_BYTES // 10**9} GB a round"
         )
-    if settings.report.baselines and runtime == "testbed" and settings.data.on_nodes:
+    if settings.report.baselines and runtime == "testbed" and manifest.members:
         raise InputError("report.baselines needs all data on one computer; use relayfl run")
     cautions = [] if manifest.validates else list(class_advice(data.balance, settings))
     for caution in cautions:
@@ -64,4 +66,5 @@ def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
         "cautions": cautions,
     }
     manifest = replace(manifest, data_digest=data.digest, model_digest=model.state.digest())
-    return RunFolder.create(path, replace(scenario, manifest=manifest), facts, data.scaling)
+    scaling = scaling_rows(data.preprocessor, settings.data) if data.preprocessor else []
+    return RunFolder.create(path, replace(scenario, manifest=manifest), facts, scaling)

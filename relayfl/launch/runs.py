@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from common.data.dataset import load_dataset
+from common.data.dataset import dataset_for_model
 from common.data.on_nodes.membership import check_in_locally
 from common.errors import InputError, log
 from common.settings import Settings
@@ -70,7 +70,7 @@ def resume_run(
 
     def check() -> RunFolder:
         _check_runtime(settings, runtime, remote)
-        load_dataset(folder.manifest)
+        dataset_for_model(folder.manifest)
         if settings.data.on_nodes and runtime == "simulation":  # on a testbed, the nodes check
             folder.amend(check_in_locally(folder.manifest))
         say(f"Going on after round {folder.last_round()}.")

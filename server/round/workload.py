@@ -80,7 +80,7 @@ def own_workload(manifest: Manifest, names: tuple[str, ...], cpus: Sequence[Cpu]
     training = scoring = None
     if needs_work:
         training = trials.work_of(model)
-        if settings.data.on_nodes:
+        if manifest.members:  # they score the model themselves
             scoring = trials.work_of(model, backward=False)
     least = 2 if in_doubt and not trials.trains_on_one_sample(model) else 1
     downlink = (Transmission(broadcast_bits),)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from common.data.merging import agree
-from common.data.messages import say_what_was_agreed
+from common.data.merging import merge_profiles
+from common.data.messages import log_schema
 from common.data.on_nodes.reading import Source, check_in
 from common.data.recordings import NoRecording, Recording, Size
 from common.data.recordings.folder import by_machine, read_one
@@ -104,8 +104,8 @@ def with_schema(
         raise InputError(f"several nodes are named {twice[0]!r}; give each its own --name")
     names = floor_names(settings) or (*sorted(owners, key=natural), *absent)
     check_names(owners, names, "there is data of")
-    agreement, found = agree(profiles, manifest)
-    say_what_was_agreed(agreement, found, profiles, settings.data)
+    schema, found = merge_profiles(profiles, settings)
+    log_schema(schema, found, profiles, settings.data)
     members = {member.name: member for member in found}
     for member in members.values():
         if member.problem:
@@ -113,7 +113,7 @@ def with_schema(
     if missing := [name for name in names if name not in members]:
         log.warning(f"No data came from {listed(missing)}, which can join on the agreed terms.")
     machines = tuple(members.get(name, Member(name)) for name in names)
-    return replace(manifest, schema=agreement, members=machines)
+    return replace(manifest, schema=schema, members=machines)
 
 
 def place_of(name: str, manifest: Manifest) -> int:

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
 from common.caching import cached
-from common.data.dataset import load_dataset
-from common.data.merging import misfit
+from common.data.merging import late_mismatch
 from common.data.on_nodes.redaction import redact_errors, unquoted
-from common.data.recordings import FOLDER_LABEL, Size
+from common.data.preprocessor import hashed
+from common.data.recordings import FOLDER_LABEL, Recording, Size
 from common.data.recordings.folder import by_machine, names_machines, read_recordings
 from common.data.recordings.names import (
     find_recordings,
@@ -21,16 +23,16 @@ from common.data.recordings.names import (
     is_machine_name,
     without_suffix,
 )
-from common.data.recordings.windows import hashed
 from common.data.samples import Samples
+from common.data.shared import load_shared
 from common.data.sources import image_folders
 from common.data.sources.arrays import ArrayMachine
-from common.data.sources.machine import Machine, Validating
-from common.data.sources.tables import OPEN_END, TableMachine, without_half_a_class
+from common.data.sources.machine import Machine
+from common.data.sources.tables import OPEN_END, TableMachine
+from common.data.validation import split, split_rows
 from common.errors import InputError, RunError
 from common.protocol.profile import Profile
 from common.settings import Settings
-from common.settings.running import Origin
 from common.state.manifest import Manifest
 from common.state.members import Member
 from common.tables.column import tidy_name
@@ -81,53 +83,65 @@ def split_function(reference: str) -> tuple[str, str]:
 
 
 def check_in(source: Source, manifest: Manifest) -> Profile:
-    """Read the data anew, and say what the ES needs to know of it."""
-    agreement = manifest.schema
+    """Read a node's data anew, and return what the ES needs to know. Errors become a `problem`."""
     try:
         with redact_errors():
-            if _member(source, manifest).digest:
-                own_samples(source, manifest, refresh=True)
-                return Profile(replace(_member(source, manifest), problem=""))
-            machine = next(_readings(source, manifest, None))
-            profile = machine.profile()
-            if agreement is None:
-                return profile
-            if problem := misfit(profile, agreement):
-                raise RunError(problem)
-            member = profile.member
-            train, test = map(len, machine.samples(agreement))
-            left_out = member.left_out + member.train + member.test - train - test
-            return Profile(replace(member, train=train, test=test, left_out=left_out))
+            known = _member(source, manifest)
+            if not known.digest:
+                return _first_profile(next(_machines(source, manifest, None)), manifest)
+            own_samples(source, manifest, refresh=True)
+            return Profile(replace(known, problem=""))
     except RunError as error:
         return Profile(Member(source.name, problem=str(error)))
+
+
+def _first_profile(machine: Machine, manifest: Manifest) -> Profile:
+    """Describe a machine that joins. Once there is a schema, it tells only its counts."""
+    profile = machine.profile()
+    member = replace(profile.member, digest=machine.digest())
+    if manifest.validates:
+        kept, held = split_rows(member.train, manifest.settings, isinstance(machine, TableMachine))
+        member = replace(member, train=len(kept), test=len(held))
+    if manifest.schema is None:
+        return replace(profile, member=member)
+    problem = late_mismatch(profile, manifest.schema)
+    if problem:
+        raise RunError(problem)
+    train, test = map(len, _samples(machine, manifest))
+    left_out = member.left_out + member.train + member.test - train - test
+    return Profile(replace(member, train=train, test=test, left_out=left_out))
 
 
 def own_samples(
     source: Source, manifest: Manifest, refresh: bool = False
 ) -> tuple[Samples, Samples]:
-    """The training part and the held-out part, as they were when the machine joined the run."""
-    agreement, member = manifest.schema, _member(source, manifest)
-    assert agreement is not None
-    validation_seed = manifest.settings.seed if manifest.validates else None
-    key = member.digest, manifest.settings.data, agreement, validation_seed
+    """Return a node's training and held-out samples, as they were when it joined the run.
+
+    They are read once, and again with `refresh`. Raises RunError if they have changed.
+    """
+    member, settings = _member(source, manifest), manifest.settings
 
     def read() -> tuple[Samples, Samples]:
-        for machine in _readings(source, manifest, member.sizes):
-            if machine.profile().member.digest == member.digest:
-                return machine.samples(agreement)
+        for machine in _machines(source, manifest, member.sizes):
+            if machine.digest() == member.digest:
+                return _samples(machine, manifest)
         raise RunError(_CHANGED)
 
+    validation_seed = settings.seed if manifest.validates else None
+    key = member.digest, settings.data, manifest.schema, validation_seed
     return cached(source, key, read, refresh)
+
+
+def _samples(machine: Machine, manifest: Manifest) -> tuple[Samples, Samples]:
+    assert manifest.schema is not None
+    train, test = machine.samples(manifest.schema)
+    if manifest.validates:
+        return split(train, manifest.settings, isinstance(machine, TableMachine))
+    return train, test
 
 
 def _member(source: Source, manifest: Manifest) -> Member:
     return next((m for m in manifest.members if m.name == source.name), Member(source.name))
-
-
-def _readings(source: Source, manifest: Manifest, sizes: Sizes | None) -> Iterator[Machine]:
-    for machine in _machines(source, manifest, sizes):
-        in_time = isinstance(machine, TableMachine)
-        yield Validating(machine, manifest.settings, in_time) if manifest.validates else machine
 
 
 def _machines(source: Source, manifest: Manifest, sizes: Sizes | None) -> Iterator[Machine]:
@@ -169,13 +183,12 @@ def _tables(
         for file in files:
             characters = sizes.get(hashed(file) + OPEN_END) if by == "characters" else None
             wanted[file] = Size(sizes[hashed(file)], characters, by == "last rows")
-    reading = read_recordings(path, files, settings, wanted)
-    recordings = reading.recordings
+    recordings, by_file = read_recordings(path, files, settings, wanted)
     if not recordings:
         raise RunError(_CHANGED if sizes else "its data has no rows")
     notes = [
         f"a file was {note}" if note.startswith("passed over,") else unquoted(note)[:1000]
-        for own in reading.notes.values()
+        for own in by_file.values()
         for note in own
     ]
     if names_machines(recordings, data) or (data.target == FOLDER_LABEL and path.is_dir()):
@@ -183,8 +196,18 @@ def _tables(
         recordings = machines.get(name, recordings)
         if name not in machines and len(machines) > 1:
             notes.append(f"its data holds {len(machines)} machines, which count as this one")
-    recordings = [without_half_a_class(recording) for recording in recordings]
+    recordings = [_without_half_a_class(recording) for recording in recordings]
     return TableMachine(name, recordings, settings, tuple(dict.fromkeys(notes)))
+
+
+def _without_half_a_class(recording: Recording) -> Recording:
+    """Drop a last label that a logger is still writing, so that "ho" of "hot" is no class."""
+    target = recording.target
+    if recording.facts.size.characters and recording.has_names:
+        others = set(target[:-1].tolist())
+        if target[-1] not in others and any(name.startswith(target[-1]) for name in others):
+            return replace(recording, target=np.append(target[:-1], ""))
+    return recording
 
 
 def _images(
@@ -208,29 +231,27 @@ def _images(
     if not train:
         raise RunError(_CHANGED)
     samples = image_folders.read_images(train | test, settings.data.image_size_px)
-    return ArrayMachine(
-        name, "images", samples[: len(train)], samples[len(train) :], counts, settings
-    )
+    first, last = samples[: len(train)], samples[len(train) :]
+    return ArrayMachine(name, "images", first, last, settings.train.task, counts)
 
 
 def _function(source: Source, manifest: Manifest, sizes: Sizes | None) -> Machine:
-    from common.data.sources.function import read_own_function  # this needs torch
+    from common.data.sources.function import read_function  # this needs torch
 
-    train, test = read_own_function(Plugin("--data", source.reference), manifest)
+    function = Plugin("--data", source.reference)
+    train, test = read_function(function, manifest)
+    if isinstance(train, list):
+        raise InputError(f"{function}: it gives several training sets; wanted is this node's")
     if sizes is not None:
         train, test = train[: sizes["train"]], test[: sizes["test"]]
     sizes = {"train": len(train), "test": len(test)}
-    return ArrayMachine(source.name, "arrays", train, test, sizes, manifest.settings)
+    return ArrayMachine(source.name, "arrays", train, test, manifest.settings.train.task, sizes)
 
 
 def _dealt(name: str, node: int, nodes: int, settings: Settings) -> Machine:
-    whole = replace(
-        settings,
-        data=replace(settings.data, on_nodes=False),
-        network=replace(settings.network, nodes=nodes),
-        origin=Origin(working_folder=settings.origin.working_folder),
-    )
-    data = load_dataset(Manifest(whole))
-    return ArrayMachine(
-        name, "arrays", data.shard(node, name), data.test[node::nodes], {}, settings
-    )
+    """Open a simulated node's share of a data set, and of its test set."""
+    network = replace(settings.network, nodes=nodes)
+    whole = replace(settings, data=replace(settings.data, on_nodes=False), network=network)
+    data = load_shared(Manifest(whole))
+    train, test = data.shard(node, name), data.test[node::nodes]
+    return ArrayMachine(name, "arrays", train, test, settings.train.task)

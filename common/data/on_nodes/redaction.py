@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from traceback import extract_tb
 
-from common.data.samples import Unusable
 from common.errors import InputError, RunError
 from common.user_code.plugins import UserCodeError
 
@@ -31,7 +30,7 @@ def unquoted(message: str) -> str:
 def _without_samples(error: Exception) -> str:
     if isinstance(error, UserCodeError):
         return f"{error.without_text} {_WITHHELD}"
-    if isinstance(error, InputError | Unusable):
+    if isinstance(error, InputError):
         return unquoted(str(error))
     frame = extract_tb(error.__traceback__)[-1]
     return f"{type(error).__name__} in {Path(frame.filename).name}, line {frame.lineno} {_WITHHELD}"

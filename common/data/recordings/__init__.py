@@ -4,13 +4,16 @@
 A note or an error gives data only between quotes, so that a node can withhold it.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Indices, Vector
+from common.arrays import Indices, Matrix, Vector
 from common.errors import InputError
+from common.tables.column import by_heading
 
 Texts = NDArray[Any]
 FILE_LABEL, FOLDER_LABEL = "@file", "@folder"
@@ -60,7 +63,7 @@ class Recording:
     categories: dict[str, Texts]
     target: NDArray[Any]
     """A value for each row: numbers with NaN, or names with "" where one is missing."""
-    stretch: Indices
+    segment_id: Indices
     """It goes up by one after each gap in time."""
     stamps: Texts
     """Each row's time as written, or else its number."""
@@ -72,6 +75,23 @@ class Recording:
 
     def __len__(self) -> int:
         return len(self.target)
+
+    def __getitem__(self, rows: slice | Indices) -> "Recording":
+        return replace(
+            self,
+            numbers={name: values[rows] for name, values in self.numbers.items()},
+            categories={name: cells[rows] for name, cells in self.categories.items()},
+            target=self.target[rows],
+            segment_id=self.segment_id[rows],
+            stamps=self.stamps[rows],
+        )
+
+    def readings(self, columns: Sequence[str]) -> Matrix:
+        """Return these columns as (rows, columns). One that the file lacks is NaN in every row."""
+        readings = np.empty((len(self), len(columns)))
+        for place, name in enumerate(columns):
+            readings[:, place] = by_heading(self.numbers, name, np.nan)
+        return readings
 
     @property
     def has_names(self) -> bool:

@@ -1,5 +1,6 @@
 """From one file to a recording for each machine in it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -57,17 +58,10 @@ def read_file(
     by_machine = _rows_in_order(sheet)
     units = {name: sheet.numbers(name).unit for name in numeric}
     facts = FileFacts(sheet.size, ignored, sheet.clock, units, tuple(sheet.notes))
+    whole = Recording(numbers, categories, target, np.zeros(len(sheet), int), sheet.stamps, facts)
     return [
-        Recording(
-            numbers={name: values[rows] for name, values in numbers.items()},
-            categories={name: cells[rows] for name, cells in categories.items()},
-            target=target[rows],
-            stretch=stretch,
-            stamps=sheet.stamps[rows],
-            facts=facts,
-            machine=machine,
-        )
-        for machine, (rows, stretch) in by_machine.items()
+        replace(whole[rows], segment_id=segment_id, machine=machine)
+        for machine, (rows, segment_id) in by_machine.items()
     ]
 
 
@@ -194,14 +188,14 @@ def _rows_in_order(sheet: Sheet) -> dict[str, tuple[Indices, Indices]]:
     """For each machine, its rows and their stretches."""
     found, moved, set_back = {}, False, 0
     for machine, rows in pd.Series(sheet.machine).groupby(sheet.machine).indices.items():
-        stretch = np.zeros(len(rows), int)
+        segment_id = np.zeros(len(rows), int)
         if sheet.time is not None:
             time = pd.Series(sheet.time[rows]).ffill().bfill().fillna(0).to_numpy()
             order = times.in_order(time)
-            rows, stretch = rows[order], times.stretches(time[order])
+            rows, segment_id = rows[order], times.segment_ids(time[order])
             moved |= bool((np.diff(order) < 0).any())
             set_back += int((np.diff(time[order]) < 0).sum())
-        found[sheet.machines[machine]] = rows, stretch
+        found[sheet.machines[machine]] = rows, segment_id
     if sheet.time is not None and (unknown := int(np.isnan(sheet.time).sum())):
         sheet.notes.append(
             f"{sheet.clock} cannot be read in {counted(unknown, 'row')}, kept in the file's order"

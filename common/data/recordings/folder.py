@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,13 +21,6 @@ from common.errors import InputError
 from common.settings import Data, Settings
 from common.wireless.floor import natural
 from common.wording import listed
-
-
-@dataclass(frozen=True)
-class Reading:
-    recordings: list[Recording]
-    notes: dict[str, tuple[str, ...]]
-    """By file."""
 
 
 def read_one(
@@ -55,7 +48,7 @@ def read_recordings(
     settings: Settings,
     sizes: Mapping[str, Size] | None = None,
     inputs: Inputs | None = None,
-) -> Reading:
+) -> tuple[list[Recording], dict[str, tuple[str, ...]]]:
     """`files` are those of `find_recordings(root)`, or some of them."""
     recordings, refusals = list[Recording](), dict[Path, NoRecording]()
     listed_files = set(files.values())
@@ -76,7 +69,7 @@ def read_recordings(
             own[0].facts.notes if own else ("passed over, as it has no rows",)
         )
     _raise_first(refusals, others_fit=bool(recordings))
-    return Reading(_with_like_targets(recordings), notes)
+    return _with_like_targets(recordings), notes
 
 
 def _label(path: Path, root: Path) -> str:

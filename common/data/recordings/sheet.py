@@ -12,7 +12,7 @@ from common.arrays import Indices, Mask, Vector
 from common.data.recordings import NoRecording, Size, Texts
 from common.data.recordings.cells import Notation, Numbers, proven_marks, read_numbers
 from common.settings import Data
-from common.tables.column import places_of, plain, tidy_name
+from common.tables.column import by_heading, places_of, plain, tidy_name
 from common.tables.numbers import is_number
 from common.tables.opening import NoHeader, open_table
 from common.tables.table import Table
@@ -56,10 +56,7 @@ class Sheet:
         return [name for name in self.columns if name not in self.roles]
 
     def find(self, name: str | None) -> str | None:
-        headings = list(self.columns)
-        return (
-            next((headings[place] for place in places_of(name, headings)), None) if name else None
-        )
+        return by_heading({each: each for each in self.columns}, name) if name else None
 
     def numbers(self, name: str) -> Numbers:
         if name not in self._numbers:
@@ -133,7 +130,7 @@ def _open(
         splits_decimals = table.delimiter == "," and re.search("[;\t]", "".join(table.header))
         return not splits_decimals and fits(table)
 
-    key = "data" if data.on_nodes else "data.folder"
+    key = "data.folder" if data.folder else "data"
     try:
         return open_table(key, str(path), encoding, fits_its_delimiter, "")
     except NoHeader:

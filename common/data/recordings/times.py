@@ -96,7 +96,7 @@ def in_order(time: Vector) -> Indices:
     return order
 
 
-def stretches(time: Vector) -> Indices:
+def segment_ids(time: Vector) -> Indices:
     """For each row, the number of gaps and steps back before it."""
     steps = np.diff(time)
     return np.append(0, np.cumsum((steps < 0) | (steps > longest_step(time))))

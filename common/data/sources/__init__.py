@@ -1,1 +1,1 @@
-"""Each machine reads its own data, and tells the ES only what they need to agree."""
+"""The sources of data. Each gives a `Machine`, whether or not the data stays on the nodes."""

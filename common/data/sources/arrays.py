@@ -1,16 +1,17 @@
 """A machine whose samples are arrays already: images, or what the user's function gives."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from common.data.samples import FEW_CLASSES, Samples, digest, is_one_hot, no_labels
-from common.data.sources.machine import counts_of, fewest_summed
-from common.learning.task import CLASSIFICATION, REGRESSION
-from common.protocol.profile import Moments, Profile
-from common.settings import Settings
+from common.data.samples import FEW_CLASSES, Samples, as_list, digest, is_one_hot, joined, no_labels
+from common.data.sources.machine import FEWEST_SUMMED, counts_of
+from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION
+from common.protocol.profile import Profile, RunningStats
 from common.state.members import Member
 from common.state.schema import DataSchema, SampleSpec
 
@@ -19,37 +20,70 @@ _SUMMED_VALUES = 1_000_000
 
 @dataclass(frozen=True)
 class ArrayMachine:
+    """Holds samples with their labels as given, and encodes the labels for a schema."""
+
     name: str
     kind: Literal["images", "arrays"]
-    train: Samples
+    train: Samples | list[Samples]
+    """A list, if the user's function has split its training set among the nodes."""
     test: Samples
-    sizes: dict[str, int]
-    settings: Settings
+    task: str
+    """The value of `train.task`."""
+    sizes: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def parts(self) -> list[Samples]:
+        return [*as_list(self.train), self.test]
+
+    @cached_property
+    def labels(self) -> NDArray[Any]:
+        """The labels of all parts, with the test set's last."""
+        return np.concatenate([part.labels for part in self.parts])
 
     def profile(self) -> Profile:
-        train, test = self.train, self.test
-        content = digest([train.inputs, train.labels, test.inputs, test.labels])
-        labels = np.concatenate([train.labels, test.labels])
-        form = self._form(labels)
-        values = None
-        if form.target != "none" and self.settings.train.task in ("auto", CLASSIFICATION.name):
-            distinct = np.unique(self._class_of(labels)) if form.target != "numbers" else labels
-            values = self._possible_classes(form, np.unique(distinct))
-        member = Member(self.name, len(train), len(test), 0, self.sizes, content)
+        spec, trained = self._spec(), len(self.labels) - len(self.test)
+        found = _flat(self.labels)
+        values = self._possible_classes(spec, found)
         return Profile(
-            member,
-            form,
+            Member(self.name, trained, len(self.test), sizes=self.sizes),
+            spec,
             values,
-            train_counts=counts_of(self._class_of(train.labels), values),
-            test_counts=counts_of(self._class_of(test.labels), values),
-            target=self._target_moments(form),
+            train_counts=counts_of(found[:trained], values),
+            test_counts=counts_of(found[trained:], values),
+            target=self._target_stats(spec, self.labels[:trained]),
         )
 
-    def samples(self, agreement: DataSchema) -> tuple[Samples, Samples]:
-        return self._as_agreed(self.train, agreement), self._as_agreed(self.test, agreement)
+    def digest(self) -> str:
+        return digest(array for part in self.parts for array in (part.inputs, part.labels))
 
-    def _form(self, labels: NDArray[Any]) -> SampleSpec:
-        inputs, shape = self.train.inputs, labels.shape[1:]
+    def samples(self, schema: DataSchema) -> tuple[Samples, Samples]:
+        *train, test = self.encoded(schema)
+        return joined(train), test
+
+    def encoded(self, schema: DataSchema) -> list[Samples]:
+        """Return each part with the task's labels, less the samples of an unknown class."""
+        labels, input_shape = self.labels, self.test.inputs.shape[1:]
+        if schema.task == CLASSIFICATION.name:
+            found = _flat(labels)
+            known = np.isin(found, schema.classes)
+            labels = np.where(known, np.searchsorted(schema.classes, found), -1)
+        elif schema.task == REGRESSION.name:
+            labels = labels.astype(np.float32)
+        elif input_shape and labels.shape[1:] == input_shape:
+            pass  # a clean copy of the input is its target
+        elif labels.size == len(labels) and labels.dtype.kind in "biuUS":  # for data.split
+            labels = np.unique(labels.ravel(), return_inverse=True)[1]
+        else:
+            labels = no_labels(len(labels))
+        by_part = np.split(labels, np.cumsum(list(map(len, self.parts)))[:-1])
+        parts = [replace(part, labels=own) for part, own in zip(self.parts, by_part, strict=True)]
+        if schema.classes and labels.min() < 0:
+            return [part[part.labels >= 0] for part in parts]
+        return parts
+
+    def _spec(self) -> SampleSpec:
+        first, labels = self.parts[0], self.labels
+        inputs, shape = first.inputs, labels.shape[1:]
         target: Any = "numbers"
         if 0 in shape:
             target = "none"
@@ -57,49 +91,47 @@ class ArrayMachine:
             target = "names"
         elif labels.dtype.kind in "biu" or is_one_hot(labels):
             target = "integers"
-        if self.settings.train.task == "auto" or self.settings.train.task == CLASSIFICATION.name:
-            shape = () if is_one_hot(labels) else shape
+        if self.task in ("auto", CLASSIFICATION.name) and is_one_hot(labels):
+            shape = ()
         return SampleSpec(
-            self.kind, inputs.shape[1:], target, shape, (), inputs.dtype.name, self.train.from_pil
+            self.kind, inputs.shape[1:], target, shape, (), inputs.dtype.name, first.from_pil
         )
 
-    def _possible_classes(self, form: SampleSpec, values: NDArray[Any]) -> tuple[Any, ...] | None:
-        if form.target == "names":
-            return tuple(values.astype(str).tolist())
-        if np.prod(form.target_shape) != 1 or np.iscomplexobj(values) or (values % 1).any():
+    def _possible_classes(self, spec: SampleSpec, found: NDArray[Any]) -> tuple[Any, ...] | None:
+        """Return the distinct labels if they may be classes. Others stay on the machine."""
+        if self.task not in ("auto", CLASSIFICATION.name) or math.prod(spec.target_shape) != 1:
             return None
-        is_asked = self.settings.train.task == CLASSIFICATION.name
-        if form.target == "integers" or is_asked or len(values) <= FEW_CLASSES:
-            return tuple(values.astype(float).tolist())
-        return None
+        values = np.unique(found)
+        if spec.target == "names":
+            return tuple(values.tolist())
+        may_be = spec.target == "integers" or self.task != "auto" or len(values) <= FEW_CLASSES
+        return tuple(values.astype(float).tolist()) if may_be and not (values % 1).any() else None
 
-    def _target_moments(self, form: SampleSpec) -> Moments | None:
-        """They tell the ES how large an untrained model's loss is, and the trivial answer."""
-        task = self.settings.train.task
-        if form.target == "numbers" or (form.target == "integers" and task == REGRESSION.name):
-            values = self.train.labels
-        elif form.target == "none" or task == "reconstruction":
-            values = self.train.inputs[: _SUMMED_VALUES // int(np.prod(form.shape)) + 3]
-            values = values / 255 if form.dtype == "uint8" else values
+    def _target_stats(self, spec: SampleSpec, labels: NDArray[Any]) -> RunningStats | None:
+        """Sum the targets, which tells the ES the trivial answer and an untrained model's loss."""
+        if spec.target == "numbers" or (spec.target == "integers" and self.task == REGRESSION.name):
+            values = labels
+        elif spec.target == "none" or self.task == RECONSTRUCTION.name:
+            values = self.parts[0].inputs[: _SUMMED_VALUES // max(math.prod(spec.shape), 1) + 3]
+            values = values / 255 if spec.dtype == "uint8" else values
         else:
             return None
-        fewest = fewest_summed(self.settings)
-        return Moments.of(values.real.ravel()[:_SUMMED_VALUES]) if len(values) >= fewest else None
+        if len(values) < FEWEST_SUMMED:
+            return None
+        return RunningStats.of(values.real.ravel()[:_SUMMED_VALUES])
 
-    @staticmethod
-    def _class_of(labels: NDArray[Any]) -> NDArray[Any]:
-        if is_one_hot(labels):
-            return labels.argmax(axis=1)
-        return labels.ravel().astype(str) if labels.dtype.kind == "S" else labels.ravel()
 
-    def _as_agreed(self, part: Samples, agreement: DataSchema) -> Samples:
-        labels = part.labels
-        if agreement.task == CLASSIFICATION.name:
-            found = self._class_of(labels)
-            labels = np.searchsorted(agreement.classes, found)
-            return Samples(part.inputs, labels, part.from_pil)[np.isin(found, agreement.classes)]
-        if agreement.task == REGRESSION.name:
-            labels = labels.astype(np.float32)
-        elif labels.shape != part.inputs.shape:  # else they are clean copies of the inputs
-            labels = no_labels(len(part))
-        return Samples(part.inputs, labels, part.from_pil)
+class NumberedMachine(ArrayMachine):
+    """Holds images whose labels are class numbers already, and so need no encoding."""
+
+    def encoded(self, schema: DataSchema) -> list[Samples]:
+        return self.parts
+
+
+def _flat(labels: NDArray[Any]) -> NDArray[Any]:
+    """Return the labels in one dimension, with one-hot rows as numbers and bytes as text."""
+    if is_one_hot(labels):
+        return labels.argmax(axis=1)
+    if labels.dtype.kind == "S":
+        labels = np.char.decode(labels, "utf-8", "backslashreplace")
+    return labels.ravel()

@@ -1,52 +1,58 @@
-"""What every kind of machine data offers."""
+"""The interface of every source of data, and the data set that several machines make up."""
 
+import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
-from common.data.samples import Samples
-from common.data.validation import split_rows
+from common.data.preprocessor import Preprocessor, display_label
+from common.data.samples import ClassBalance, Dataset, Samples, joined
+from common.learning.task import TASKS
 from common.protocol.profile import Profile
-from common.settings import Settings
 from common.state.schema import DataSchema, Label
+
+FEWEST_SUMMED = 3
+"""A node tells no mean or spread of fewer values, since those would give the values away."""
 
 
 class Machine(Protocol):
-    def profile(self) -> Profile: ...
-
-    def samples(self, agreement: DataSchema) -> tuple[Samples, Samples]:
-        """The training part and the held-out part, as agreed."""
-
-
-@dataclass(frozen=True)
-class Validating:
-    """A machine that holds out a part of its training samples, and leaves its test part alone."""
-
-    machine: Machine
-    settings: Settings
-    in_time: bool
+    """One owner's data. It describes itself, and then makes samples that fit the common schema."""
 
     def profile(self) -> Profile:
-        profile = self.machine.profile()
-        kept, held = split_rows(profile.member.train, self.settings, self.in_time)
-        return replace(profile, member=replace(profile.member, train=len(kept), test=len(held)))
+        """Return the counts and sums from which the schema is made."""
 
-    def samples(self, agreement: DataSchema) -> tuple[Samples, Samples]:
-        train, _ = self.machine.samples(agreement)
-        kept, held = split_rows(len(train), self.settings, self.in_time)
-        return train[kept], train[held]
+    def digest(self) -> str:
+        """Return a hash of the data, by which a node notices that it has changed."""
+
+    def samples(self, schema: DataSchema) -> tuple[Samples, Samples]:
+        """Return the training samples and the held-out ones."""
 
 
 def counts_of(labels: NDArray[Any], values: tuple[Label, ...] | None) -> tuple[int, ...]:
-    """How often each of the values is a label."""
+    """Count how often each of the values is a label."""
     if not values:
         return ()
     counts = Counter(labels.tolist())
     return tuple(counts[value] for value in values)
 
 
-def fewest_summed(settings: Settings) -> int:
-    """The mean and the spread of one or two values would give them away."""
-    return 3 if settings.data.on_nodes else 1
+def dataset_of(
+    parts: Mapping[str, tuple[Samples, Samples]], schema: DataSchema, preprocessor: Preprocessor
+) -> Dataset:
+    """Join the machines' training and held-out samples. A node that is no machine gets none."""
+    own_tests = {name: held_out for name, (_, held_out) in parts.items()}
+    test, zeros = joined(list(own_tests.values())), (0,) * len(schema.classes)
+    names = tuple(str(display_label(label)) for label in schema.classes)
+    return Dataset(
+        test=test,
+        classes=len(schema.classes) or math.prod(schema.form.target_shape),
+        shard=lambda _, name: parts[name][0] if name in parts else test[:0],
+        task=TASKS[schema.task],
+        preprocessor=preprocessor,
+        balance=ClassBalance(names, schema.train_counts or zeros, schema.test_counts or zeros),
+        mean_target=np.array(0.0 if schema.form.kind == "tables" else schema.target_mean),
+        own_tests=own_tests,
+    )

@@ -1,7 +1,8 @@
 """A machine's recordings: what it reports of them, and their training and held-out windows."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,27 +10,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.arrays import Mask, Matrix
-from common.data.recordings import Recording, windows
-from common.data.recordings.windows import class_numbers, hashed, named, start_rows
-from common.data.samples import FEW_CLASSES, Samples, digest, joined, no_labels
-from common.data.sources.machine import counts_of, fewest_summed
+from common.data.preprocessor import Preprocessor, cut_windows, hashed, level_of
+from common.data.recordings import Recording
+from common.data.samples import FEW_CLASSES, Samples, digest, joined
+from common.data.scaling_file import preprocessor_of
+from common.data.sources.machine import FEWEST_SUMMED, counts_of
 from common.errors import InputError
-from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION
-from common.protocol.profile import Moments, Profile
-from common.settings import Settings
+from common.learning.task import CLASSIFICATION, RECONSTRUCTION
+from common.protocol.profile import Profile, RunningStats
+from common.settings import Data, Settings
 from common.state.members import Member, Scale
 from common.state.schema import DataSchema, Label, SampleSpec
-from common.tables.column import places_of
+from common.tables.column import by_heading, places_of
 
 OPEN_END = " characters"
-"""After a file's key in `Member.sizes`, if its last line had no end."""
+"""This follows a file's key in `Member.sizes` if the file's last line had no end."""
 
 
 @dataclass(frozen=True)
 class TableMachine:
+    """Holds one machine's recordings, each of which has rows, and cuts them into windows."""
+
     name: str
     recordings: Sequence[Recording]
-    """Each has rows."""
     settings: Settings
     notes: tuple[str, ...] = ()
 
@@ -42,11 +45,10 @@ class TableMachine:
         return found
 
     def profile(self) -> Profile:
-        data, fewest = self.settings.data, fewest_summed(self.settings)
         seen, is_named = self.training_rows(), self.recordings[0].has_names
-        form = SampleSpec(
+        spec = SampleSpec(
             kind="tables",
-            shape=(len(self.sensors), data.window),
+            shape=(len(self.sensors), self.settings.data.window),
             target="names" if is_named else "numbers",
             columns=tuple(self.sensors),
             units=tuple(map(self._unit, self.sensors)),
@@ -55,131 +57,131 @@ class TableMachine:
         values = self._possible_classes(is_named)
         return Profile(
             member=member,
-            form=form,
+            form=spec,
             values=values,
             train_counts=counts_of(train, values),
             test_counts=counts_of(test, values),
-            columns=tuple(Moments.of(column, fewest) for column in seen.inputs.T),
+            columns=tuple(RunningStats.of(column, self._fewest) for column in seen.inputs.T),
             categories=self._categories(),
-            target=None if is_named else Moments.of(seen.labels, fewest),
+            target=None if is_named else RunningStats.of(seen.labels, self._fewest),
             ignored=tuple(sorted({n for each in self.recordings for n in each.facts.ignored})),
             clock=self.recordings[0].facts.clock,
             notes=self.notes,
         )
 
-    def samples(self, agreement: DataSchema) -> tuple[Samples, Samples]:
-        parts: tuple[list[Samples], list[Samples]] = [], []
-        window = self.settings.data.window
-        for recording, rows in zip(self.recordings, self.scaled(agreement), strict=True):
-            labelled = self._labelled(recording)
-            if agreement.task == CLASSIFICATION.name:
-                labelled = rows.labels >= 0
-            for part, span in zip(parts, self._spans(recording), strict=True):
-                inputs = rows.inputs[span]
-                stretch = recording.stretch[span]
-                usable = windows.usable_windows(inputs, stretch, window, labelled[span]).mask
-                own = Samples(windows.windows_of(inputs, window), rows.labels[span][window - 1 :])
-                part.append(own if usable.all() else own[usable])
-        return joined(parts[0]), joined(parts[1])
+    def digest(self) -> str:
+        content = [np.array(sorted(self.sensors))]
+        for each in self.recordings:
+            content += [each.readings(sorted(self.sensors)), each.target, each.segment_id]
+            content += [np.array(cells.tolist()) for _, cells in sorted(each.categories.items())]
+        return digest(content)
+
+    def samples(self, schema: DataSchema) -> tuple[Samples, Samples]:
+        preprocessor = self.preprocessor(schema)
+        preprocessor.check_size(sum(map(len, self.recordings)))
+
+        def usable(rows: Recording) -> Samples:
+            targets = preprocessor.targets(rows)
+            is_labelled = targets >= 0 if schema.classes else self._is_labelled(rows)
+            windows = preprocessor.windows(rows, is_labelled)
+            found = Samples(windows.inputs, targets[preprocessor.window - 1 :])
+            return found if windows.is_usable.all() else found[windows.is_usable]
+
+        train, test = self._split
+        return joined(list(map(usable, train))), joined(list(map(usable, test)))
+
+    def preprocessor(self, schema: DataSchema) -> Preprocessor:
+        """Return the run's preprocessor, with this machine's own scaling if it has one."""
+        fleet = preprocessor_of(schema, self.settings.data)
+        return fleet.scaled_by(self._scale.mean, self._scale.std)
 
     def training_rows(self) -> Samples:
-        each = self.recordings
-        return joined([Samples(self._readings(r), r.target)[self._spans(r)[0]] for r in each])
+        """Return the readings and the target of the training rows, unscaled."""
+        return joined([Samples(own.readings(self.sensors), own.target) for own in self._split[0]])
 
-    def scaled(self, agreement: DataSchema) -> Iterator[Samples]:
-        """Each recording's rows, with the columns in the agreed order."""
-        data = self.settings.data
-        windows.check_window_size(sum(map(len, self.recordings)), agreement.form.shape[0], data)
-        for recording in self.recordings:
-            labels = no_labels(len(recording))
-            if agreement.task == CLASSIFICATION.name:
-                labels = class_numbers(recording.target, agreement.classes)
-            elif agreement.task == REGRESSION.name:
-                labels = (recording.target - agreement.target_mean) / agreement.target_std
-                labels = labels.astype(np.float32)
-            yield Samples(windows.scaled_rows(recording, agreement, self._scale, data), labels)
+    @property
+    def _is_private(self) -> bool:
+        """Whether the profile leaves the machine, and so must give no reading away."""
+        return self.settings.data.on_nodes
 
-    def _readings(self, recording: Recording) -> Matrix:
-        return windows.readings_of(recording, self.sensors)
+    @property
+    def _fewest(self) -> int:
+        return FEWEST_SUMMED if self._is_private else 1
 
-    def _spans(self, recording: Recording) -> tuple[slice, slice]:
-        """The rows to train on, and those to test on."""
-        data, rows = self.settings.data, len(recording)
-        if self.name in data.test_machines:
-            untested = start_rows(recording, data) if data.scaling == "machine" else 0
-            return slice(0), slice(untested, rows)
-        cut = rows if data.test_machines else rows - start_rows(recording, data)
-        return slice(cut), slice(cut, rows)
+    @cached_property
+    def _split(self) -> tuple[list[Recording], list[Recording]]:
+        """Each recording's rows to train on, and its rows to test on."""
+        data, train, test = self.settings.data, [], []
+        for rows in self.recordings:
+            if self.name in data.test_machines:
+                end, start = 0, held_out_count(rows, data) if data.scaling == "machine" else 0
+            else:
+                end = start = len(rows) - (0 if data.test_machines else held_out_count(rows, data))
+            train.append(rows[:end])
+            test.append(rows[start:])
+        return train, test
 
     @cached_property
     def _scale(self) -> Scale:
-        """With machines held out, all are scaled by their start, so that they look alike."""
+        """The machine's own scaling, which is empty under `data.scaling=fleet`."""
         data = self.settings.data
         if data.scaling == "fleet":
             return Scale()
-        rows = self.training_rows().inputs
-        if data.test_machines:
-            rows = np.concatenate(
-                [self._readings(r)[: start_rows(r, data)] for r in self.recordings]
-            )
-        return windows.scale_of(rows, self.sensors, fewest_summed(self.settings))
+        if data.test_machines:  # all are scaled by their start, so that they look alike
+            return scale_by_start(self.recordings, self.sensors, data, self._fewest)
+        return _scale_of(self.training_rows().inputs, self.sensors, self._fewest)
 
     def _unit(self, column: str) -> str:
-        units = sorted({named(each.facts.units, column, "") for each in self.recordings} - {""})
+        units = sorted({by_heading(r.facts.units, column, "") for r in self.recordings} - {""})
         if units[1:]:
             raise InputError(f"{self.name}: its files give {column} in {units[0]} and {units[1]}")
         return units[0] if units else ""
 
     def _categories(self) -> dict[str, tuple[str, ...]]:
-        """Those that all its files have, with the values of their training rows."""
+        """Return the levels in the training rows, for each category that all its files have."""
         found = {}
         for name in self.recordings[0].categories:
-            columns = [named(each.categories, name) for each in self.recordings]
+            columns = [by_heading(each.categories, name) for each in self._split[0]]
             if all(cells is not None for cells in columns):
-                pairs = zip(self.recordings, columns, strict=True)
-                texts = {text for r, cells in pairs for text in cells[self._spans(r)[0]].tolist()}
-                levels = {windows.level_of(text, self.settings.data) for text in texts if text}
-                found[name] = tuple(sorted(levels))
+                texts = {text for cells in columns for text in cells.tolist()} - {""}
+                found[name] = tuple(sorted({level_of(text, self._is_private) for text in texts}))
         return found
 
-    def _labelled(self, recording: Recording) -> Mask:
+    def _is_labelled(self, recording: Recording) -> Mask:
         return _is_given(recording.target) | (self.settings.train.task == RECONSTRUCTION.name)
 
     def _member_and_labels(self) -> tuple[Member, NDArray[Any], NDArray[Any]]:
-        """With the labels of its training windows, and of its held-out ones."""
+        """Count the windows, and return the labels of the training and the held-out ones too."""
         data, window = self.settings.data, self.settings.data.window
         labels: tuple[list[NDArray[Any]], list[NDArray[Any]]] = [], []
         left_out = across_gaps = 0
-        content, sizes = [np.array(sorted(self.sensors))], {}
+        for found, part in zip(labels, self._split, strict=True):
+            for rows in part:
+                readings = rows.readings(self.sensors)
+                windows = cut_windows(readings, rows.segment_id, window, self._is_labelled(rows))
+                found.append(rows.target[window - 1 :][windows.is_usable])
+                left_out += windows.incomplete
+                across_gaps += windows.across_gaps
+        sizes = {}
         for recording in self.recordings:
-            readings, labelled = self._readings(recording), self._labelled(recording)
-            for part, span in zip(labels, self._spans(recording), strict=True):
-                stretch = recording.stretch[span]
-                usable = windows.usable_windows(readings[span], stretch, window, labelled[span])
-                part.append(recording.target[span][window - 1 :][usable.mask])
-                left_out += usable.incomplete
-                across_gaps += usable.across_gaps
-            content += [readings[:, np.argsort(self.sensors)], recording.target, recording.stretch]
-            content += [
-                np.array(cells.tolist()) for _, cells in sorted(recording.categories.items())
-            ]
-            size = recording.facts.size
-            sizes[hashed(recording.file)] = size.rows or 0
-            if size.characters:
-                sizes[hashed(recording.file) + OPEN_END] = size.characters
+            sizes[hashed(recording.file)] = recording.facts.size.rows or 0
+            if recording.facts.size.characters:
+                sizes[hashed(recording.file) + OPEN_END] = recording.facts.size.characters
         train, test = map(np.concatenate, labels)
-        member = Member(self.name, len(train), len(test), left_out, sizes, digest(content))
         scale = Scale() if data.test_machines else self._scale  # a start is found again in a file
-        return replace(member, across_gaps=across_gaps, scale=scale), train, test
+        member = Member(
+            self.name, len(train), len(test), left_out, sizes, across_gaps=across_gaps, scale=scale
+        )
+        return member, train, test
 
     def _possible_classes(self, is_named: bool) -> tuple[Label, ...] | None:
-        """A node keeps its target's values to itself unless they may be classes."""
+        """Return the target's distinct values if they may be classes. Others stay on the node."""
         data, task = self.settings.data, self.settings.train.task
         target = np.concatenate([each.target for each in self.recordings])
         values = np.unique(target[_is_given(target)])
         are_classes = is_named or task == CLASSIFICATION.name
         are_few = len(values) <= FEW_CLASSES
-        if not data.on_nodes:
+        if not self._is_private:
             return tuple(values.tolist()) if are_classes or are_few else None
         if task not in ("auto", CLASSIFICATION.name):
             return None
@@ -187,19 +189,29 @@ class TableMachine:
             raise InputError(f"it has no value of data.target={data.target}")
         if are_classes and not are_few and 2 * len(values) > len(target):
             raise InputError(f"most rows differ in data.target={data.target}, so it has no classes")
-        return (
-            tuple(values.tolist()) if are_classes or (are_few and not (values % 1).any()) else None
-        )
+        may_be = are_classes or (are_few and not (values % 1).any())
+        return tuple(values.tolist()) if may_be else None
 
 
-def without_half_a_class(recording: Recording) -> Recording:
-    """A logger may be in mid-line, and the "ho" of "hot" must not become a class."""
-    target = recording.target
-    if recording.facts.size.characters and recording.has_names:
-        others = set(target[:-1].tolist())
-        if target[-1] not in others and any(name.startswith(target[-1]) for name in others):
-            return replace(recording, target=np.append(target[:-1], ""))
-    return recording
+def held_out_count(recording: Recording, data: Data) -> int:
+    """Return how many rows are held out. As many, at the start, scale an unknown machine."""
+    return math.ceil(data.test_fraction * len(recording) - 1e-9)
+
+
+def scale_by_start(
+    recordings: Sequence[Recording], columns: Sequence[str], data: Data, fewest: int = 1
+) -> Scale:
+    """Return the scaling that the first rows of a machine's recordings give."""
+    starts = [each[: held_out_count(each, data)].readings(columns) for each in recordings]
+    return _scale_of(np.concatenate(starts), columns, fewest)
+
+
+def _scale_of(readings: Matrix, columns: Sequence[str], fewest: int) -> Scale:
+    stats = {n: RunningStats.of(own, fewest) for n, own in zip(columns, readings.T, strict=True)}
+    return Scale(
+        mean={name: own.mean for name, own in stats.items() if own.count},
+        std={name: own.std for name, own in stats.items() if own.varies},
+    )
 
 
 def _is_given(target: NDArray[Any]) -> Mask:

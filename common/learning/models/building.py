@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from common.data.dataset import load_dataset
+from common.data.dataset import dataset_for_model
 from common.data.samples import Dataset
 from common.errors import InputError, log
 from common.learning.compression import Codec
@@ -31,7 +31,7 @@ MAX_MODEL_BYTES = 256_000_000
 
 def load_model(manifest: Manifest) -> FlatModel:
     """Build the model of a run, on the data that the run's settings name."""
-    return build_model(manifest, load_dataset(manifest))
+    return build_model(manifest, dataset_for_model(manifest))
 
 
 def build_model(manifest: Manifest, data: Dataset) -> FlatModel:

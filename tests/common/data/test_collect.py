@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
+from common.data.dataset import load_dataset
 from common.data.sources.collect import collect
-from common.data.sources.function import _interpreted
 from common.settings import Settings, changed
 from common.state.manifest import Manifest
 
@@ -38,7 +38,11 @@ def test_cells_that_are_tensors_are_read_like_numbers():
 
 
 @pytest.mark.parametrize(("task", "warns"), [("auto", True), ("classification", False)])
-def test_many_integer_labels_may_be_a_quantity(task, warns, caplog):
-    settings, engine = changed(Settings(), {"train.task": task}), (machine(300)[0], np.arange(300))
-    _, found = _interpreted(list(collect((engine, engine), Manifest(settings))), Manifest(settings))
+def test_many_integer_labels_may_be_a_quantity(task, warns, caplog, tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import numpy as np\ndef data(): return [(np.ones((300, 3)), np.arange(300))] * 2"
+    )
+    keys = {"data.function": f"{tmp_path}/own.py:data", "data.split": "iid", "train.task": task}
+    keys |= {"data.min_samples": 1, "data.max_samples": 1}
+    found = load_dataset(Manifest(changed(Settings(), keys))).task
     assert found.name == "classification" and ("train.task=regression" in caplog.text) == warns

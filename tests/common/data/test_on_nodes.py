@@ -27,7 +27,7 @@ from common.caching import fresh_cache
 from common.data.on_nodes.membership import check_in_locally, with_schema
 from common.data.on_nodes.reading import Source, check_in, own_samples
 from common.errors import InputError
-from common.protocol.profile import Moments
+from common.protocol.profile import RunningStats
 from common.state.manifest import Manifest
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import describe
@@ -65,7 +65,7 @@ def extended(folder, rounds):
 def test_moments_add_up_to_those_of_all_values(sizes, offset):
     parts = [np.random.default_rng(n).normal(offset + n, 9, size) for n, size in enumerate(sizes)]
     parts.append(offset + np.array([-20, np.nan, 20]))
-    total, values = sum(map(Moments.of, parts), Moments()), np.concatenate(parts)
+    total, values = sum(map(RunningStats.of, parts), RunningStats()), np.concatenate(parts)
     close([total.mean + 1, total.std], [np.nanmean(values) + 1, np.nanstd(values)], 1e-7)
 
 

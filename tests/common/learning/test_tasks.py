@@ -165,12 +165,12 @@ def test_windows_never_straddle_the_split_and_scaling_knows_only_the_training_pa
     assert scenario.names == ("hall/fan", "pump 2", "pump 10")
     assert scenario.samples.tolist() == [151] * 3 and data.test.inputs.shape == (3 * 31, 2, 10)
     mean, spread = 79.5, np.sqrt((160**2 - 1) / 12)
-    close([data.scaling[0]["mean"], data.scaling[0]["std"]], [mean, spread])
+    close([data.preprocessor.mean[0], data.preprocessor.std[0]], [mean, spread])
     own = data.shard(0, "pump 2")
     for samples, first, final in ((own, 0, 159), (data.test, 160, 199)):
         steps = (samples.inputs[:, 0] * spread + mean).round()
         assert (steps.min(), steps.max()) == (first, final) and (np.diff(steps) == 1).all()
-    current = own.inputs[:, 1, -1] * data.scaling[1]["std"] + data.scaling[1]["mean"]
+    current = own.inputs[:, 1, -1] * data.preprocessor.std[1] + data.preprocessor.mean[1]
     assert (own.labels == (current > 5.001)).all()
 
 

@@ -71,18 +71,18 @@ def test_dates_in_any_form_give_the_order_and_the_gap(form, read):
     rows = [f"{moment:{form}};{hour}" for moment, hour in zip(moments, hours, strict=True)]
     (recording,) = read(header, *reversed(rows))
     assert list(recording.numbers) == ["x"] and recording.numbers["x"].tolist() == hours
-    assert recording.stretch.tolist() == 40 * [0] + 20 * [1]
+    assert recording.segment_id.tolist() == 40 * [0] + 20 * [1]
 
 
 def test_a_time_of_day_runs_past_midnight(read):
     (recording,) = read("time,x", *(f"{hour % 24}:00:00,{hour}" for hour in range(20, 30)))
-    assert recording.numbers["x"].tolist() == list(range(20, 30)) and not recording.stretch.any()
+    assert recording.numbers["x"].tolist() == list(range(20, 30)) and not recording.segment_id.any()
 
 
 def test_a_clock_that_is_set_back_breaks_the_windows_and_mixes_no_rows():
     time = np.array([*range(60), *range(30, 90)], float)
     assert (times.in_order(time) == np.arange(120)).all()
-    assert times.stretches(time).tolist() == 60 * [0] + 60 * [1]
+    assert times.segment_ids(time).tolist() == 60 * [0] + 60 * [1]
 
 
 @given(st.integers(0, 1000))

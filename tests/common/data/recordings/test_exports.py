@@ -45,9 +45,8 @@ def read(caplog):
 
 
 def inputs_of(data):
-    return [row["column"] for row in data.scaling if "class" not in row][
-        : data.test.inputs.shape[1]
-    ]
+    categories = data.preprocessor.categories.items()
+    return [*data.preprocessor.columns, *(name for name, levels in categories for _ in levels)]
 
 
 READ = [
@@ -167,10 +166,10 @@ def test_a_sound_export_gets_no_warning(read, caplog):
 
 
 def test_the_values_are_right(read):
-    close(read("thousands")[1].scaling[0]["mean"], 1010, 0.01)
-    close(read("missing_codes data.missing=[-200,-9999]")[1].scaling[2]["mean"], 14.4, 0.03)
+    close(read("thousands")[1].preprocessor.mean[0], 1010, 0.01)
+    close(read("missing_codes data.missing=[-200,-9999]")[1].preprocessor.mean[2], 14.4, 0.03)
     data = read("true_false_column")[1]
-    valve = data.test.inputs[:, 3, 0] * data.scaling[3]["std"] + data.scaling[3]["mean"]
+    valve = data.test.inputs[:, 3, 0] * data.preprocessor.std[3] + data.preprocessor.mean[3]
     assert set(valve.round(4).tolist()) == {0, 1}
     assert (read("category_column")[1].test.inputs[:, 3:].sum(axis=1) == 1).all()
     data = read("newest_first data.target=wear_mm")[1]
@@ -182,7 +181,9 @@ def test_a_machine_that_is_held_out_scales_nothing(read):
     _, data = read("rare_fault_no_signal data.test_machines=pump_c")
     files = [SENSORS / f"rare_fault_no_signal/{name}.csv" for name in (*PUMPS, "pump_c")]
     *trained, held_out = (np.loadtxt(f, delimiter=",", skiprows=1, usecols=1) for f in files)
-    close([data.scaling[0]["mean"], data.scaling[0]["std"]], [np.mean(trained), np.std(trained)])
+    close(
+        [data.preprocessor.mean[0], data.preprocessor.std[0]], [np.mean(trained), np.std(trained)]
+    )
 
     _, data = read("rare_fault_no_signal data.test_machines=pump_c data.scaling=machine")
     start, rest = held_out[:20], held_out[20:]
