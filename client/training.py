@@ -1,4 +1,4 @@
-"""Local training and scoring on one node's samples."""
+"""Train and score a model on one node's samples."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -33,13 +33,13 @@ def cached_model(settings_json: str) -> FlatModel:
 
 
 def score(order: TrainInstruction, source: Source | None = None) -> Vector:
-    """The sums of the global model on the node's held-out samples."""
+    """Return the global model's summed scores on the node's held-out samples."""
     model = cached_model(order.settings_json)
     return model.sums(_samples(order, model, source), np.frombuffer(order.weights, "<f4"))
 
 
 def train(order: TrainInstruction, source: Source | None = None) -> tuple[Weights, int, float]:
-    """Train from the global model; returns the change, the sample count and the mean loss."""
+    """Train from the global model, and return the change, the sample count and the mean loss."""
     model = cached_model(order.settings_json)
     samples, received = _samples(order, model, source), np.frombuffer(order.weights, "<f4")
     change, mean_loss = fit(model, received, samples, model.settings.train, order.round, order.node)
@@ -62,7 +62,7 @@ def _samples(order: TrainInstruction, model: FlatModel, source: Source | None) -
 def fit(
     model: FlatModel, received: Weights, samples: Samples, options: Train, round_: int, node: int
 ) -> tuple[Weights, float]:
-    """The change of the weights, and the mean loss."""
+    """Train locally from `received`, and return the change of the weights and the mean loss."""
     total_loss, seen = torch.zeros((), device=model.device), 0
     inputs, labels = model.tensors_of(samples)
     draw = batches_by_step if options.steps else batches_by_epoch
@@ -79,7 +79,10 @@ def fit(
 
 
 def _optimizer(trained: list[torch.Tensor], options: Train) -> Callable[[Gradients], None]:
-    """One step. Its moments start anew each round, as the model it last saw has moved on."""
+    """Return the function that takes one optimiser step.
+
+    Its moments start anew each round, since the model has moved on.
+    """
     rate, mu, decay = options.learning_rate, options.proximal_mu, options.weight_decay
     anchors = {parameter: parameter.detach().clone() for parameter in trained if mu}
 
@@ -111,6 +114,7 @@ def _optimizer(trained: list[torch.Tensor], options: Train) -> Callable[[Gradien
 def batches_by_epoch(
     count: int, options: Train, seed: int, round_: int, node: int
 ) -> Iterator[torch.Tensor]:
+    """Yield the sample indices of each batch, for `train.epochs` shuffled passes."""
     rng, size = generator(seed, "batches", round_, node), options.batch_size
     for _ in range(options.epochs):
         batches = list(torch.from_numpy(rng.permutation(count)).split(size))
@@ -122,7 +126,7 @@ def batches_by_epoch(
 def batches_by_step(
     count: int, options: Train, seed: int, round_: int, node: int
 ) -> Iterator[torch.Tensor]:
-    """One shuffled pass follows another, and each round has its own stretch of them."""
+    """Yield `train.steps` batches, going on in the shuffled passes where the last round ended."""
     assert options.steps is not None
     size = min(options.batch_size, count)
 

@@ -1,4 +1,4 @@
-"""A cache for all that is read from the user's files, which may change between two runs."""
+"""Cache what is read from the user's files, which may change between two runs."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager

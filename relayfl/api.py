@@ -1,4 +1,4 @@
-"""`relayfl.run`: training from a script or a notebook."""
+"""Define `relayfl.run`, which trains from a script or a notebook."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -35,9 +35,33 @@ def run(
 ) -> Run:
     """Train in Flower simulation, as `relayfl run OVERRIDES` does.
 
-    `model` is a module, whose weights are the start and stay untouched, or what builds one.
-    `train` is a data set, or a list with one for each node, and goes with `test`.
-    Raises InputError for bad input, and RunError if a run that started cannot go on.
+    Args:
+        overrides: Settings as on the command line, such as ["rounds=5", "network.nodes=4"].
+        model: A module, or a function or class that builds one. A module's weights are the start,
+            and stay untouched. The default is `model.function`, or else a built-in model.
+        train: A data set, a pair of arrays, or a list with one of those for each node. The default
+            is the data that the settings name.
+        test: The test set. It is given together with `train`.
+        scheduler: A function that takes a `ChannelState` and the `Settings`, and returns a `Plan`.
+
+    Returns:
+        The finished `Run`, as `relayfl.load` reads it from the run folder.
+
+    Raises:
+        InputError: A setting, the data or the model cannot be used.
+        RunError: The run started, and could not go on.
+
+    Example:
+        >>> import relayfl, torch
+        >>> x = torch.randn(3000, 8)
+        >>> y = (x.sum(dim=1) > 0).long()
+        >>> result = relayfl.run(  # doctest: +SKIP
+        ...     ["rounds=5", "network.nodes=4"],
+        ...     model=torch.nn.Linear(8, 2),
+        ...     train=(x[500:], y[500:]),
+        ...     test=(x[:500], y[:500]),
+        ... )
+        >>> accuracy = result.rounds[-1]["accuracy"]  # doctest: +SKIP
     """
     if (train is None) != (test is None):
         raise InputError("train= and test= go together")

@@ -8,6 +8,7 @@ from common.settings import Settings
 from common.tables.column import Column
 from common.tables.opening import open_table
 from common.tables.table import Table
+from common.tables.text import text_as_stored
 from common.wireless.floor import SERVER_NAME, Floor
 from common.wireless.floor.layout import read_layout
 from common.wireless.floor.links_file import assemble, trace_of
@@ -35,7 +36,9 @@ def _read_format2(settings: Settings) -> tuple[Floor | None, Trace | None]:
     if not channel.file:
         return floor, None
     encoding = settings.file_encoding
-    table = open_table("channel.file", channel.file, encoding, fits, "links", marks_percent=False)
+    table = open_table(
+        "channel.file", channel.file, encoding, fits, "links", cell_text=text_as_stored
+    )
     return floor, trace_of(table, channel, floor.names if floor else ())
 
 

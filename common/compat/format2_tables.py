@@ -33,7 +33,7 @@ _NO_SENSORS = {"", "index", "unnamed0", *TIME.headings, *DATE.headings} - {"t"}
 
 
 def find_files(data: Data) -> dict[str, Path]:
-    """Each is a machine."""
+    """Return the files by name. Format 2 took each file for one machine."""
     files = find_recordings(str(data.folder))
     return {name: path for name, path in files.items() if is_surely_table(path)}
 

@@ -1,1 +1,4 @@
-"""The test set and each node's samples. There is a file for each source."""
+"""This package turns the user's data into a test set and each node's samples.
+
+Start at `dataset.py`.
+"""

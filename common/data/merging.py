@@ -1,4 +1,4 @@
-"""From the machines' profiles to one task, one list of classes and one scaling."""
+"""Merge the machines' profiles into one schema: the task, the classes and the scaling."""
 
 import math
 from collections import Counter
@@ -9,7 +9,8 @@ import numpy as np
 
 from common.data.preprocessor import class_numbers, hashed
 from common.data.recordings import SWITCHES
-from common.data.samples import FEW_CLASSES, MOST_CLASSES, Unusable, warn_of_many_classes
+from common.data.samples import FEW_CLASSES, MOST_CLASSES, Unusable
+from common.data.sources.machine import warn_of_many_classes
 from common.errors import InputError
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION, TASKS, Task
 from common.protocol.profile import Profile, RunningStats
@@ -109,7 +110,7 @@ def _unless_too_large(profile: Profile) -> Profile:
 
 
 def _with_switches(profiles: Sequence[Profile]) -> list[Profile]:
-    """Beside a machine whose target is 0 and 1, FALSE and TRUE are those."""
+    """Take FALSE and TRUE for 0 and 1, if another machine's target holds numbers."""
     has_numbers = any(each.form and each.form.target == "numbers" for each in profiles)
     alike = []
     for each in profiles:
@@ -132,7 +133,10 @@ def _commonest_unit(specs: Sequence[SampleSpec], column: str) -> str:
 
 
 def _categories(profiles: Sequence[Profile], data: Data) -> dict[str, tuple[str, ...]]:
-    """Those that all machines have, and that change on some: else they only name the machine."""
+    """Return the categories that all machines have, and that change on at least one.
+
+    One that never changes would only name the machine.
+    """
     found = {}
     for name in profiles[0].categories:
         each = [by_heading(profile.categories, name) for profile in profiles]
@@ -145,7 +149,7 @@ def _categories(profiles: Sequence[Profile], data: Data) -> dict[str, tuple[str,
 
 
 def late_mismatch(profile: Profile, schema: DataSchema) -> str:
-    """Why a machine that comes late cannot take what was settled; empty if it can."""
+    """Return why a machine that joins late does not fit the schema, or "" if it fits."""
     assert profile.form is not None
     lacking = [name for name in schema.categories if by_heading(profile.categories, name) is None]
     if lacking:
@@ -154,7 +158,7 @@ def late_mismatch(profile: Profile, schema: DataSchema) -> str:
 
 
 def _mismatch(own: SampleSpec, fleet: SampleSpec) -> str:
-    """In words; empty if there is none. Columns are matched by name."""
+    """Return how a machine's samples differ from the fleet's, or "" if they do not."""
     if own.kind != fleet.kind:
         return f"it has {own.kind}, and the others have {fleet.kind}"
     lacking = [name for name in fleet.columns if len(places_of(name, own.columns)) != 1]

@@ -18,7 +18,7 @@ _MOST_ALIKE = 3
 
 
 def log_notes(notes: Mapping[str, Sequence[str]]) -> None:
-    """By file or machine. Of many that differ only in their counts, the rest are just named."""
+    """Log the notes of each file or machine, and shorten many that differ only in their counts."""
     kinds = defaultdict[str, dict[str, list[str]]](dict)
     for owner, own in notes.items():
         for note in own:
@@ -35,6 +35,7 @@ def log_notes(notes: Mapping[str, Sequence[str]]) -> None:
 def log_schema(
     schema: DataSchema, members: Sequence[Member], profiles: Sequence[Profile], data: Data
 ) -> None:
+    """Log what the data was taken to be, with a warning for all that was left out."""
     log_notes({profile.member.name: profile.notes for profile in profiles})
     spec = schema.form
     if left_out := sum(member.left_out for member in members):

@@ -9,12 +9,13 @@ from common.settings import Data
 
 
 def shard_sizes(seed: int, nodes: int, data: Data) -> Indices:
+    """Draw each node's number of samples, from `data.min_samples` to `data.max_samples`."""
     choices = data.max_samples - data.min_samples + 1
     return data.min_samples + (uniform(seed, "samples", np.arange(nodes)) * choices).astype(np.intp)
 
 
 def partition(labels: Indices, seed: int, nodes: int, data: Data) -> list[Indices]:
-    """Each node's sample indices.
+    """Return each node's sample indices, split as `data.split` says.
 
     A label's samples are dealt from one shuffled pile, so nodes share none until it runs out.
     """

@@ -1,4 +1,4 @@
-"""The step from a table's columns to a model's samples, which training and `predict` share.
+"""Turn a table's columns into a model's samples, in the same way for training and `predict`.
 
 It needs only NumPy, so that a trained model can be exported, and used without PyTorch.
 """
@@ -22,7 +22,7 @@ MAX_WINDOW_BYTES = 2_000_000_000
 
 
 class Windows(NamedTuple):
-    """Every window of some rows, and which of them can be used."""
+    """Holds every window of some rows, and says which of them can be used."""
 
     inputs: NDArray[Any]
     """A view of the rows, with shape (windows, inputs, rows)."""
@@ -61,11 +61,9 @@ class Preprocessor:
 
     def scaled_by(self, mean: Mapping[str, float], std: Mapping[str, float]) -> "Preprocessor":
         """Return a copy that scales by one machine's figures, in the columns that have them."""
-
-        def preferring(own: Mapping[str, float], fleet: Sequence[float]) -> tuple[float, ...]:
-            return tuple(by_heading(own, *pair) for pair in zip(self.columns, fleet, strict=True))
-
-        return replace(self, mean=preferring(mean, self.mean), std=preferring(std, self.std))
+        means = (by_heading(mean, *pair) for pair in zip(self.columns, self.mean, strict=True))
+        stds = (by_heading(std, *pair) for pair in zip(self.columns, self.std, strict=True))
+        return replace(self, mean=tuple(means), std=tuple(stds))
 
     def rows(self, recording: Recording) -> NDArray[Any]:
         """Return the standardised numbers, then a 0 or 1 for each level, as (rows, inputs)."""

@@ -1,4 +1,4 @@
-"""Samples held in memory, and the data set that every source gives."""
+"""Define the samples in memory, and the data set that every source gives."""
 
 import hashlib
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.data.preprocessor import Preprocessor
-from common.errors import InputError, log
+from common.errors import InputError
 from common.learning.task import CLASSIFICATION, Task
 
 FEW_CLASSES = 20
@@ -34,10 +34,12 @@ def named_errors(source: object) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Samples:
+    """Holds inputs and their labels, and can be indexed like an array."""
+
     inputs: NDArray[Any]
-    """Shape (samples, ...). uint8 stands for pixels, which models see divided by 255."""
+    """The shape is (samples, ...). uint8 stands for pixels, which models see divided by 255."""
     labels: NDArray[Any]
-    """Class numbers or targets; shape (samples, 0) where there are none."""
+    """These are class numbers or targets. Without any, the shape is (samples, 0)."""
     from_pil: bool = False
     """The inputs are as PIL gives them: channels last, or without a channel if grey."""
 
@@ -50,7 +52,7 @@ class Samples:
 
 @dataclass(frozen=True)
 class ClassBalance:
-    """The classes, and how many samples of each there are."""
+    """Holds the names of the classes, and how many samples there are of each."""
 
     names: tuple[str, ...] = ()
     train: tuple[int, ...] = ()
@@ -58,10 +60,15 @@ class ClassBalance:
 
     @classmethod
     def of(cls, train: NDArray[Any], test: NDArray[Any], names: Iterable[object]) -> "ClassBalance":
-        """From class numbers."""
+        """Count the class numbers of a training and a test set."""
         texts = tuple(map(str, names))
         counts = (np.bincount(each, minlength=len(texts)).tolist() for each in (train, test))
         return cls(texts, *map(tuple, counts))
+
+    @property
+    def lowest(self) -> int:
+        """The first class that has any sample."""
+        return next((n for n, count in enumerate(np.add(self.train, self.test)) if count), 0)
 
     @property
     def commonest(self) -> int:
@@ -70,32 +77,25 @@ class ClassBalance:
 
 @dataclass(frozen=True)
 class Dataset:
+    """Holds a run's test set, gives each node's samples, and knows what a model needs."""
+
     test: Samples
     classes: int
     """The outputs that a model needs: one for each class, or for each value of a target."""
     shard: Callable[[int, str], Samples]
-    """A node's training samples, by its number and name."""
+    """This returns a node's training samples, given its number and name."""
     task: Task = CLASSIFICATION
     digest: str | None = None
-    """Of all samples, where they come from the user's code or tables."""
+    """The hash of all samples, if they come from the user's code or tables."""
     preprocessor: Preprocessor | None = None
     """The step from columns to samples, which a user of the trained model needs too."""
-    lowest_label: int = 0
     reading_s: float = math.inf
     """The time that the user's function took to give the samples, if they come from one."""
     balance: ClassBalance = field(default_factory=ClassBalance)
     mean_target: NDArray[Any] = field(default_factory=lambda: np.zeros(()))
-    """Over the training samples, as the model sees them. It is the trivial answer."""
+    """The mean training target as the model sees it, which is the trivial answer."""
     own_tests: dict[str, Samples] = field(default_factory=dict)
     """Each machine's part of `test`, if they hold out their own."""
-
-
-def warn_of_many_classes(count: int) -> None:
-    if count > FEW_CLASSES:
-        log.warning(
-            f"The labels are {count:,} different integers, each taken as a class. If they are a "
-            "quantity, set train.task=regression; train.task=classification ends this warning."
-        )
 
 
 def as_list(train: Samples | list[Samples]) -> list[Samples]:
@@ -103,6 +103,7 @@ def as_list(train: Samples | list[Samples]) -> list[Samples]:
 
 
 def joined(parts: Sequence[Samples]) -> Samples:
+    """Concatenate several sets of samples."""
     if len(parts) == 1:  # windows may be a view, which a copy would multiply
         return parts[0]
     inputs = np.concatenate([part.inputs for part in parts])
@@ -119,7 +120,7 @@ def no_labels(count: int) -> NDArray[Any]:
 
 
 def digest(arrays: Iterable[NDArray[Any]]) -> str:
-    """Equal only for the same values in the same order and shapes."""
+    """Return a hash that is equal only for the same values in the same order and shapes."""
     found = hashlib.sha256()
     for array in arrays:
         found.update(f"{array.dtype.str}{array.shape}".encode())

@@ -132,7 +132,7 @@ def _from_tables(manifest: Manifest) -> Dataset:
 
 
 def _from_function(manifest: Manifest) -> Dataset:
-    from common.data.sources.function import read_function, warn_of_guess  # this needs torch
+    from common.data.sources.function import read_function  # this needs torch
 
     settings, started_s = manifest.settings, time.monotonic()
     source = plugin(settings, "data.function")
@@ -140,7 +140,7 @@ def _from_function(manifest: Manifest) -> Dataset:
     with named_errors(source):
         found = _dealt(machine, manifest)
     if settings.train.task == "auto":
-        warn_of_guess(machine.labels, found.task)
+        machine.warn_of_guess(found.task.name)
     return replace(found, reading_s=time.monotonic() - started_s)
 
 
@@ -179,9 +179,6 @@ def _dealt(machine: ArrayMachine, manifest: Manifest) -> Dataset:
     *sets, test = machine.encoded(schema)
     outputs = len(schema.classes) or math.prod(test.labels.shape[1:])
     found = Dataset(test, outputs, lambda node, _: sets[node], TASKS[schema.task])
-    if schema.classes:
-        lowest = min(int(part.labels.min()) for part in (test, *sets) if len(part))
-        found = replace(found, lowest_label=lowest)
     if data.function:
         arrays = (array for part in (test, *sets) for array in (part.inputs, part.labels))
         found = replace(found, digest=digest(arrays))

@@ -1,4 +1,4 @@
-"""Validation samples. They come out of the training data, and stand in for the test set."""
+"""Take validation samples out of the training data, to stand in for the test set."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -54,7 +54,7 @@ def from_each_node(
 
 
 def from_pool(data: Dataset, pool: Samples, shards: list[Indices], settings: Settings) -> Dataset:
-    """Before the samples are dealt out, since several nodes may get the same one."""
+    """Hold validation samples out of the whole pool, since several nodes may share a sample."""
     _, held = split_rows(len(pool), settings, are_windows=False)
     kept = [shard[~np.isin(shard, held)] for shard in shards]
     test = _scored([pool[held]] if len(held) else [])

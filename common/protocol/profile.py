@@ -1,4 +1,4 @@
-"""All that a machine tells the ES about its data. docs/your-plant.md lists it for users."""
+"""Define all that a machine tells the ES about its data. docs/your-plant.md lists it for users."""
 
 from dataclasses import field
 from typing import Annotated, Any, Self
@@ -14,16 +14,16 @@ from common.state.schema import Label, SampleSpec
 
 @checked
 class RunningStats:
-    """Of some numbers, as a value that can be added to."""
+    """Holds the count, mean and spread of some numbers. Those of two machines can be added."""
 
     count: Whole = 0
     mean: float = 0.0
     squares: float = 0.0
-    """About the mean, so that a large offset costs no precision."""
+    """The sum of squares is about the mean, so that a large offset costs no precision."""
 
     @classmethod
     def of(cls, values: NDArray[Any], fewest: int = 1) -> "RunningStats":
-        """NaN is left out. Fewer than `fewest` values count as none."""
+        """Summarise the values that are not NaN. Fewer than `fewest` count as none."""
         given = values[~np.isnan(values)].astype(float)
         if len(given) < fewest:
             return cls()
@@ -41,7 +41,7 @@ class RunningStats:
 
     @property
     def std(self) -> float:
-        """1 if the numbers do not vary."""
+        """The standard deviation, or 1 if the numbers do not vary."""
         return self._spread if self.varies else 1.0
 
     @property
@@ -51,7 +51,7 @@ class RunningStats:
 
 @checked
 class Profile:
-    """Once there is an agreement, or if the machine has a problem, there is only `member`."""
+    """Describes a machine's data. Once there is a schema or a problem, it has only `member`."""
 
     member: Member
     form: SampleSpec | None = None
@@ -59,17 +59,17 @@ class Profile:
     """The target's distinct values, if they may be classes."""
     train_counts: tuple[Whole, ...] = ()
     test_counts: tuple[Whole, ...] = ()
-    """The samples with each of those values."""
+    """The number of samples that have each of `values`."""
     columns: tuple[RunningStats, ...] = ()
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     target: RunningStats | None = None
-    """Of the training part, as are the columns'."""
+    """These statistics, like the columns', are of the training part."""
     ignored: tuple[str, ...] = ()
-    """Those of `data.ignore` that it has."""
+    """The columns of `data.ignore` that the machine has."""
     clock: str = ""
     """The column that gives its rows their order."""
     notes: tuple[Annotated[str, Field(max_length=5000)], ...] = ()
-    """What it has left out or assumed."""
+    """Each note says what the machine has left out or assumed."""
 
     @model_validator(mode="after")
     def _fits_its_form(self) -> Self:

@@ -1,4 +1,4 @@
-"""The membership of a run: the machines that have data of their own, and their samples."""
+"""Define the members of a run: the machines that have data of their own."""
 
 from dataclasses import field
 from typing import Annotated
@@ -10,7 +10,7 @@ from common.settings.quantities import Whole, checked
 
 @checked
 class Scale:
-    """One machine's mean and standard deviation by column. The fleet's fill in what it lacks."""
+    """Holds one machine's mean and standard deviation by column. The fleet's fill any gaps."""
 
     mean: dict[str, float] = field(default_factory=dict)
     std: dict[str, float] = field(default_factory=dict)
@@ -18,7 +18,7 @@ class Scale:
 
 @checked
 class Member:
-    """One machine, and which of its samples belong to the run."""
+    """Names one machine, and says which of its samples belong to the run."""
 
     name: Annotated[str, Field(min_length=1, max_length=255)]
     train: Whole = 0

@@ -1,4 +1,4 @@
-"""What the ES has settled about the machines' data. With `data.on_nodes`, a run keeps it."""
+"""Define the schema of the machines' data. A run with `data.on_nodes` keeps it in its manifest."""
 
 from dataclasses import field
 from typing import Annotated, Literal
@@ -12,7 +12,7 @@ Label = float | str
 
 @checked
 class SampleSpec:
-    """What the samples of all machines have in common."""
+    """Describes the shape and the type of one sample."""
 
     kind: Literal["tables", "images", "arrays"]
     shape: tuple[Whole, ...]
@@ -24,21 +24,23 @@ class SampleSpec:
     )
     from_pil: bool = False
     units: tuple[str, ...] = ()
-    """Of the columns, where their cells state one."""
+    """Each column's unit, which is empty unless its cells state one."""
 
 
 @checked
 class DataSchema:
+    """Holds what all machines' data has in common: its samples, task, classes and scaling."""
+
     form: SampleSpec
     task: str
     classes: tuple[Label, ...] = ()
     mean: tuple[float, ...] = ()
     std: tuple[float, ...] = ()
-    """Of each column, over the training parts."""
+    """The mean and the standard deviation of each column are taken over the training parts."""
     target_mean: float = 0.0
     target_std: float = 1.0
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """Each of a column's values is an input, after those of the numbers."""
     train_counts: tuple[Whole, ...] = ()
     test_counts: tuple[Whole, ...] = ()
-    """The samples of each class."""
+    """The number of samples in each class."""

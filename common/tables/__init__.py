@@ -1,1 +1,1 @@
-"""A user's file as rows, for floors and recordings alike."""
+"""This package reads a user's file as rows, for floors and recordings alike."""

@@ -1,4 +1,4 @@
-"""A column that a file may have, under any of its headings and units."""
+"""Match a column under any of its headings and units."""
 
 import re
 import unicodedata
@@ -10,16 +10,17 @@ from typing import Any
 
 
 def words(text: str) -> list[str]:
+    """Split a heading into words in lower case, with % and ° spelt out."""
     return re.findall(r"[^\W_]+", text.casefold().replace("%", " percent").replace("°", " deg "))
 
 
 def plain(text: str) -> str:
-    """'Gain (dB)', 'GainDb' and ' gain_db' are the same."""
+    """Reduce a heading so that 'Gain (dB)', 'GainDb' and ' gain_db' are the same."""
     return "".join(words(text))
 
 
 def places_of(name: str, headings: Sequence[str]) -> list[int]:
-    """By the exact heading, or else apart from case and punctuation."""
+    """Return where a name is among the headings: exactly, or else apart from case and marks."""
     for spelt in (tidy_name, lambda text: plain(tidy_name(text)) or text):
         if places := [at for at, heading in enumerate(headings) if spelt(heading) == spelt(name)]:
             return places
@@ -35,21 +36,24 @@ def by_heading(values: Mapping[str, Any], name: str, default: Any = None) -> Any
 
 
 def tidy_name(text: str) -> str:
+    """Return a name with single spaces, in Unicode's composed form."""
     return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
 def folded(name: str) -> str:
-    """The same for names that only look a little different, such as OK, ok and Ok."""
+    """Reduce a name so that those which only look different, such as OK and ok, are the same."""
     return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """Describes a column that a file may have, with its other headings and its units."""
+
     name: str
     aliases: str = ""
-    """Other headings, best first, as `plain` gives them. Any of the units may follow."""
+    """These are other headings, best first, as `plain` gives them. Any unit may follow one."""
     units: Mapping[str, float] = field(default_factory=dict)
-    """Each unit's size in the column's own."""
+    """This gives the size of each unit in the column's own unit."""
     is_coarse: bool = False
     """Nobody gives it to three decimals, so 1,500 may be thousands."""
 

@@ -27,7 +27,7 @@ def open_table(
     wanted: str,
     cell_text: CellText = text_as_shown,
 ) -> Table:
-    """The table below the first header that `fits`; `wanted` says in words which would."""
+    """Return the table below the first header that `fits`. `wanted` says in words which would."""
     found, likeliest = [], None
     for label, text in read_sheets(key, path, encoding, MAX_FILE_BYTES, cell_text).items():
         for table in _guesses(label, text):
@@ -47,7 +47,7 @@ def open_table(
 
 
 def _guesses(path: str, text: str) -> Iterator[Table]:
-    """Each early line as the header. Spaces come last, since they split any title."""
+    """Yield a table for each early line as the header. Spaces come last, as they split titles."""
     lines = list(itertools.islice(_LINE.finditer(text), 2 * _TITLE_LINES))
     head = [text[line.start() : min(line.end(), line.start() + _LONGEST_HEADER)] for line in lines]
     filled = [index for index, line in enumerate(head) if line.strip(" ,;\t|\n")]

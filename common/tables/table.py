@@ -1,4 +1,4 @@
-"""A table's rows, numbers and names, the way people, loggers and spreadsheets write them."""
+"""Read a table's rows, numbers and names, as people, loggers and spreadsheets write them."""
 
 import csv
 import io
@@ -18,7 +18,10 @@ SPACES = " "
 
 
 def _pieces(text: str, start: int) -> Iterator[str]:
-    """Of whole lines. StringIO splits them quickly, but takes four bytes for a character."""
+    """Yield the text in pieces of whole lines.
+
+    StringIO splits lines quickly, but takes four bytes for each character.
+    """
     while start < len(text):
         end = text.find("\n", start + _PIECE) + 1 or len(text)
         yield text[start:end]
@@ -32,7 +35,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 class Table:
-    """The rows below a header, one at a time; errors name the file and the current line."""
+    """Yields the rows below a header. Its errors name the file and the current line."""
 
     def __init__(
         self,
@@ -43,7 +46,7 @@ class Table:
         delimiter: str,
         shown: Sequence[str],
     ) -> None:
-        """`span` and `line` place the header in the text. `shown` is it and the next lines."""
+        """Read the header, which `span` and `line` place. `shown` is its line and the next ones."""
         self.path, self.line = path, line
         self._text, self._span, self._header_line, self.delimiter = text, span, line, delimiter
         if delimiter == SPACES:  # such as "# name X (mm)"
@@ -56,7 +59,7 @@ class Table:
         self._plain = [plain(cell) for cell in self.header]
         self._places: dict[Column, int] = {}
         self.units: dict[Column, str] = {}
-        """Those that the file states, by the time their column's first number is read."""
+        """The units that the file states. Each is known before its column's first number."""
         self._decimal_marks: set[str] = set()
         self._doubtful: dict[str, tuple[InputError, bool]] = {}
         self._numbers: dict[tuple[str, Column], float] = {}
@@ -65,7 +68,7 @@ class Table:
 
     @property
     def title(self) -> str:
-        """Whatever stands above the header."""
+        """The text that stands above the header."""
         return self._text[: self._span[0]]
 
     @property
@@ -74,7 +77,7 @@ class Table:
         return 0 if self._text.endswith("\n") else len(self._text)
 
     def put_below(self, header: Sequence[str]) -> None:
-        """The line that was taken for the header is the first row."""
+        """Set the header, and make the line that was taken for it the first row."""
         self.header, self._span = list(header), (self._span[0], self._span[0])
         self._header_line -= 1
 
@@ -88,7 +91,7 @@ class Table:
         return several, several and all(len(row) == len(self.header) for row in self.below)
 
     def has(self, *columns: Column) -> bool:
-        """Whether any of these is in the header."""
+        """Say whether any of these columns is in the header."""
         # Split at spaces, a title such as "RSSI from TX to RX" has the right words too.
         if self.delimiter == SPACES and not any(len(r) == len(self.header) for r in self.below):
             return False
@@ -113,7 +116,7 @@ class Table:
         return True
 
     def take(self, *columns: Column) -> list[Column]:
-        """Those that the header has. Rows will hold their cells."""
+        """Return the columns that the header has, and include their cells in each row."""
         for column in columns:
             known = column.headings
             found = sorted((known[h][0], at) for at, h in enumerate(self._plain) if h in known)
@@ -137,7 +140,7 @@ class Table:
         return InputError(f"{self.path}, line {self.line}: {message}")
 
     def cells(self, width: int | None = None) -> Iterator[list[str]]:
-        """Each row with `width` cells, less empty rows, comments and repeats of the header."""
+        """Yield each row with `width` cells, less empty rows, comments and repeated headers."""
         width = width or len(self.header)
         spaced = self.delimiter == SPACES
         lines = itertools.chain.from_iterable(map(io.StringIO, _pieces(self._text, self._span[1])))
@@ -166,7 +169,7 @@ class Table:
                 raise doubt
 
     def _units_aligned(self, cells: list[str], width: int) -> list[str]:
-        """A short row between spaces can only be the units, one for each column that has any."""
+        """Align a short row between spaces, which can only be the columns' units."""
         places = sorted((at, column) for column, at in self._places.items() if column.units)
         if len(places) != len(cells) or not all(
             plain(cell) in column.units for cell, (_, column) in zip(cells, places, strict=True)
@@ -187,7 +190,7 @@ class Table:
         yield from rows
 
     def _take_units(self, row: dict[Column, str]) -> bool:
-        """True if the row gives the columns' units."""
+        """Take the columns' units from this row, and say whether it gave any."""
         units = {column: plain(cell) for column, cell in row.items() if column.units}
         stated = {column: unit for column, unit in units.items() if unit in column.units}
         if not stated or any(split_quantity(row[column])[0] for column in units):
@@ -208,7 +211,7 @@ class Table:
         return size
 
     def number(self, cell: str, column: Column) -> float:
-        """In the column's own unit. The cell may state another."""
+        """Return a cell's number in the column's own unit. The cell may state another."""
         if (value := self._numbers.get((cell, column))) is not None:
             return value
         text, rest = split_quantity(cell)

@@ -1,4 +1,4 @@
-"""A user's file as text: any encoding, gzipped or not, or each sheet of a workbook."""
+"""Read a user's file as text: in any encoding, gzipped or not, or as a workbook's sheets."""
 
 import codecs
 import csv
@@ -78,7 +78,7 @@ def _decode(path: str, content: bytes, encoding: str | None) -> str:
 def _workbook(
     path: str, content: bytes, room: int, too_large: InputError, cell_text: CellText
 ) -> dict[str, str]:
-    """The visible sheets as CSV, a line for each row."""
+    """Return each visible sheet as CSV, with a line for each row."""
     import openpyxl
 
     # zipfile never unpacks more than a member declares.

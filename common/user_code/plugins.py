@@ -20,6 +20,8 @@ TURN = threading.RLock()
 
 
 class UserCodeError(InputError):
+    """The user's code has failed. `without_text` is a message that cannot quote their data."""
+
     def __init__(self, where: str, error: BaseException | None = None) -> None:
         super().__init__(f"{where}: {_what(error)}" if error else where)
         self.without_text = f"{where}: {type(error).__name__}"
@@ -27,10 +29,12 @@ class UserCodeError(InputError):
 
 @dataclass(frozen=True)
 class Plugin:
+    """Refers to a function or class of the user's, and knows the key that names it."""
+
     key: str
     reference: str
     folder: str | None = None
-    """Where it runs. A testbed node that has no such folder stays in its own."""
+    """The folder in which it runs. A testbed node that lacks it stays in its own."""
 
     def __str__(self) -> str:
         if is_in_memory(self.reference):
@@ -38,7 +42,7 @@ class Plugin:
         return f"{self.key}={self.reference}"
 
     def load(self) -> Callable[..., Any]:
-        """As a new process would find it."""
+        """Import the function anew, as a new process would find it."""
         if is_in_memory(self.reference):
             with self.running():
                 return fetch(self.key, self.reference)
@@ -56,7 +60,7 @@ class Plugin:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Inside, a failure becomes a message with the user's file and line."""
+        """Run the user's code in its folder, and report a failure with its file and line."""
         with TURN:
             moves = self.folder and self.folder != str(Path.cwd()) and Path(self.folder).is_dir()
             try:
@@ -83,6 +87,7 @@ def load_once(source: Plugin) -> Callable[..., Any]:
 
 
 def plugin(settings: Settings, key: str) -> Plugin:
+    """Return the plugin that a key of the settings names, such as "model.function"."""
     return Plugin(key, str(attrgetter(key)(settings)), settings.origin.working_folder)
 
 

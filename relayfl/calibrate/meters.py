@@ -1,4 +1,4 @@
-"""Power, where Linux reports it."""
+"""Read the device's power, where Linux reports it."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -16,12 +16,14 @@ _INPUT_RAILS = ("VDD_IN", "POM_5V_IN")  # of Jetsons
 
 @dataclass(frozen=True)
 class Meter:
+    """Reads the power of the device, or of a part of it."""
+
     name: str
     watts: Callable[[], float]
     is_whole_device: bool = True
 
     def mean_w(self, action: Callable[[], object]) -> float:
-        """While `action` runs."""
+        """Run `action`, and return the mean power meanwhile."""
         done = Event()
 
         def watch() -> float:
@@ -40,7 +42,7 @@ class Meter:
 
 
 def find_meter(system: Path = Path("/sys")) -> Meter | None:
-    """The first that gives a reading. Those of the whole device come first."""
+    """Return the first meter that gives a reading. Those of the whole device come first."""
     for meter in (*_rails(system), *_batteries(system), *_packages(system)):
         with suppress(OSError, ValueError):
             if meter.watts() > 0:
@@ -49,7 +51,7 @@ def find_meter(system: Path = Path("/sys")) -> Meter | None:
 
 
 def _text(path: Path) -> str:
-    """Empty if it is missing, or only for root."""
+    """Return a file's text, or "" if it is missing or only root may read it."""
     try:
         return path.read_text().strip()
     except OSError:

@@ -19,7 +19,7 @@ _MOST_FIXED = 0.99  # of a time, so that a speed is left to state
 
 
 class Trainer:
-    """It trains on test samples, which every source of data has, and keeps nothing."""
+    """Times training on test samples, which every source of data has, and keeps no result."""
 
     def __init__(self, manifest: Manifest) -> None:
         torch.set_num_threads(1)  # as a node does
@@ -42,7 +42,7 @@ class Trainer:
             self.round_s(self._options.batch_size, _FEWEST_BATCHES)
 
     def speed(self, seconds: float) -> dict[str, float]:
-        """The `cpu` keys that give the measured time at the user's batch size.
+        """Return the `cpu` keys that give the measured time at the user's batch size.
 
         Rounds of one batch show what a round takes to begin, and a second batch size tells a
         batch's fixed time from its samples'. They take turns, so that drift hits them alike.

@@ -1,4 +1,4 @@
-"""Is federating worth it? A run's recipe on each machine alone, and on all data in one place."""
+"""Show what federating is worth: train each machine alone, and all data in one place."""
 
 from dataclasses import replace
 from statistics import fmean
@@ -20,6 +20,7 @@ from server.records.folder import BASELINES_FILE, RunFolder
 
 
 def write_baselines(folder: RunFolder) -> None:
+    """Train both baselines for as many rounds as the run played, and write their scores."""
     scenario, rounds = folder.scenario(), folder.rows("rounds")
     settings, last = scenario.settings, len(rounds)
     data, model = load_dataset(scenario.manifest), load_model(scenario.manifest)
@@ -55,7 +56,7 @@ def write_baselines(folder: RunFolder) -> None:
 def _trained(
     model: FlatModel, weights: Weights, samples: Samples, options: Train, rounds: int, node: int
 ) -> Weights:
-    """As a federation of one, with the server's optimiser and without compression."""
+    """Train as a federation of one, with the server's optimiser and without compression."""
     moments: Moments = {}
     for round_ in range(1, rounds + 1):
         change, _ = fit(model, weights, samples, options, round_, node)

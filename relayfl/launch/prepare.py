@@ -18,10 +18,11 @@ from server.round.scenario import Scenario
 MAX_ROUND_BYTES = 4_000_000_000
 """The ES holds a round's updates until the round ends, to add them in a fixed order."""
 _FIRST_LOOK = 200
-"""Test samples for the untrained model's loss, against which divergence shows."""
+"""This many test samples give the untrained model's loss, against which divergence shows."""
 
 
 def prepare(scenario: Scenario, path: Path, runtime: str) -> RunFolder:
+    """Try the data, the model and the first plan, and then create the run folder at `path`."""
     manifest, settings = scenario.manifest, scenario.settings
     if settings.report.tensorboard and not importlib.util.find_spec("tensorboard"):
         raise InputError("report.tensorboard=true needs the tensorboard package")

@@ -1,4 +1,4 @@
-"""What the nodes train and send, and how many cycles that takes on each one's processor."""
+"""Size what the nodes train and send, and count the cycles on each node's processor."""
 
 import math
 from collections.abc import Sequence
@@ -23,15 +23,17 @@ _OTHER_MODELS_FACTOR = 10.0
 
 
 class Transmission(NamedTuple):
-    """From the ES."""
+    """Describes one transmission from the ES."""
 
     bits: int
     receivers: tuple[int, ...] | None = None
-    """Nodes of the floor; None for all."""
+    """The nodes that receive it, or None for all."""
 
 
 @dataclass(frozen=True)
 class Workload:
+    """Holds each node's number of samples, and the size of what is sent and computed."""
+
     samples: Indices
     payload_bits: int
     downlink: tuple[Transmission, ...]
@@ -39,13 +41,13 @@ class Workload:
     scoring: Work | None = None
     """Both are counted only if a processor needs them."""
     least_samples: int = 1
-    """That the model can train on."""
+    """The fewest samples on which the model can train."""
     catch_up_bits: int = 0
-    """Of the whole model, if the broadcast is only its change."""
+    """The size of the whole model, if the broadcast is only its change."""
 
 
 def follows_model(cpu: Cpu, settings: Settings) -> bool:
-    """Whether this processor's time depends on the model's work."""
+    """Say whether this processor's time depends on the model's work."""
     if cpu.flops_per_s:
         return True
     if cpu == settings.cpu:
@@ -54,6 +56,7 @@ def follows_model(cpu: Cpu, settings: Settings) -> bool:
 
 
 def own_workload(manifest: Manifest, names: tuple[str, ...], cpus: Sequence[Cpu]) -> Workload:
+    """Size the workload of relayfl's own training. The model is built only if that is needed."""
     settings = manifest.settings
     samples = sample_counts(manifest, names)
     bits, cpu = settings.uplink.payload_bits, settings.cpu
@@ -88,7 +91,7 @@ def own_workload(manifest: Manifest, names: tuple[str, ...], cpus: Sequence[Cpu]
 
 
 def cycles_of(work: Workload, cpus: Sequence[Cpu], manifest: Manifest) -> tuple[Vector, Vector]:
-    """Each node's for a round's training, and for scoring its held-out samples."""
+    """Return each node's cycles for a round's training, and for scoring its held-out samples."""
     settings = manifest.settings
     held_out = np.array([0 if m.problem else m.test for m in manifest.members] or [0] * len(cpus))
     training, scoring = np.zeros((2, len(cpus)))
@@ -103,7 +106,7 @@ def cycles_of(work: Workload, cpus: Sequence[Cpu], manifest: Manifest) -> tuple[
 def training_cycles(
     cpu: Cpu, nodes: Indices, work: Work | None, local: tuple[int, Any, Any], settings: Settings
 ) -> Vector:
-    """Of nodes that have this processor. `local` is as `local_work` gives it."""
+    """Return the cycles of nodes that have this processor. `local` comes from `local_work`."""
     repeats, samples, batches = local
     if cpu.flops_per_s:
         assert work is not None
@@ -127,7 +130,7 @@ def _scoring_cycles(
 def _sample_cycles(
     cpu: Cpu, nodes: Indices, work: Work | None, settings: Settings
 ) -> Vector | float:
-    """What the user measured comes before what follows from the model."""
+    """Return the cycles for one sample. What the user measured comes before the model's FLOPs."""
     if cpu.samples_per_s:
         return cpu.max_hz / cpu.samples_per_s
     if work and cpu.flops_per_cycle and follows_model(cpu, settings):
@@ -139,6 +142,7 @@ def _sample_cycles(
 def check_memory(
     work: Workload, cpus: Sequence[Cpu], names: Sequence[str], settings: Settings
 ) -> None:
+    """Raise InputError if training does not fit into some node's memory."""
     if work.training is None:
         return
     batch = np.minimum(work.samples, settings.train.batch_size).tolist()
@@ -159,7 +163,7 @@ def check_memory(
 
 
 def error_factors(work: Workload, cpus: Sequence[Cpu]) -> dict[str, float | None]:
-    """By processor: the factor within which its figures likely hold for this model, if known."""
+    """Return by processor the factor within which its figures likely hold here, if known."""
     factors: dict[str, float | None] = {}
     for cpu in dict.fromkeys(cpus):
         name = "your processor" if cpu.name == Cpu().name and cpu != Cpu() else cpu.name

@@ -1,4 +1,4 @@
-"""Which machines a run with `data.on_nodes` has, and which data each gets on one computer."""
+"""Keep the members of a run with `data.on_nodes`, and find their data on one computer."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ from common.wording import listed, name_hint
 
 
 def floor_names(settings: Settings) -> tuple[str, ...]:
-    """Of the layout or the link file; none without them."""
+    """Return the machines of the layout or the link file, or none without such a file."""
     return load_site(settings).floor.names if _has_floor(settings) else ()
 
 
@@ -33,7 +33,7 @@ def _has_floor(settings: Settings) -> bool:
 
 
 def local_sources(manifest: Manifest) -> list[Source]:
-    """Each machine's part of the data that the settings name."""
+    """Return each machine's part of the data that the settings name."""
     settings = manifest.settings
     data = settings.data
     names = tuple(member.name for member in manifest.members) or floor_names(settings)
@@ -64,7 +64,7 @@ def local_sources(manifest: Manifest) -> list[Source]:
 
 
 def _tables_by_machine(root: Path, settings: Settings) -> dict[str, Path]:
-    """A machine's file, or the whole folder if it has rows in several."""
+    """Return each machine's file, or the whole folder for one that has rows in several."""
     files, recordings, paths = find_recordings(str(root)), list[Recording](), {}
     for name, path in files.items():
         try:
@@ -83,7 +83,7 @@ def _tables_by_machine(root: Path, settings: Settings) -> dict[str, Path]:
 
 
 def check_in_locally(manifest: Manifest) -> Manifest:
-    """In simulation, this process asks each machine's data what its node would report."""
+    """Check in every simulated node from this process, and return the updated manifest."""
     profiles = [check_in(source, manifest) for source in local_sources(manifest)]
     if not manifest.members:
         return with_schema(manifest, profiles)
@@ -117,7 +117,10 @@ def with_schema(
 
 
 def place_of(name: str, manifest: Manifest) -> int:
-    """A machine that comes late takes a place that is still named after a node's keys."""
+    """Return a machine's index among the members.
+
+    One that joins late takes a place that is still named after a node's keys.
+    """
     names = [member.name for member in manifest.members]
     if name in names:
         return names.index(name)
@@ -128,7 +131,7 @@ def place_of(name: str, manifest: Manifest) -> int:
 
 
 def with_member(manifest: Manifest, member: Member) -> Manifest:
-    """After a machine has checked in. Once it has joined, only its problem can change."""
+    """Record a machine's check-in. Once it has joined, only its problem can change."""
     machines = list(manifest.members)
     place = place_of(member.name, manifest)
     known = machines[place]

@@ -47,19 +47,19 @@ Sizes = Mapping[str, int]
 
 @dataclass(frozen=True)
 class Source:
-    """A table, a folder of tables or of class folders, `file.py:name`, or a `dealt` part."""
+    """Names a node's data: a table, a folder, `file.py:name`, or a share of one data set."""
 
     name: str
     reference: str
 
     @classmethod
     def dealt(cls, name: str, node: int, nodes: int) -> "Source":
-        """Of a data set that is not by machine. Only a run on one computer has these."""
+        """Name a node's share of one data set. Only a run on one computer has such sources."""
         return cls(name, f"@{node}/{nodes}")
 
     @classmethod
     def given(cls, reference: str, name: str | None = None) -> "Source":
-        """From `--data` and `--name`."""
+        """Check the values of `--data` and `--name`, and return the source that they name."""
         if _DEALT.fullmatch(reference) and name:
             return cls(name, reference)
         file, function = split_function(reference)
@@ -77,7 +77,7 @@ class Source:
 
 
 def split_function(reference: str) -> tuple[str, str]:
-    """The path, and the function's name if there is one."""
+    """Split a reference into its path and its function's name, which may be empty."""
     file, _, name = reference.rpartition(":")
     return (file, name) if file.endswith(".py") else (reference, "")
 
@@ -145,7 +145,7 @@ def _member(source: Source, manifest: Manifest) -> Member:
 
 
 def _machines(source: Source, manifest: Manifest, sizes: Sizes | None) -> Iterator[Machine]:
-    """With `sizes`, each way to take that many of today's samples."""
+    """Open a source. With `sizes`, yield each way to take that many of today's samples."""
     settings = manifest.settings
     path = Path(source.reference)
     if dealt := _DEALT.fullmatch(source.reference):
@@ -174,7 +174,7 @@ def _tables(
     sizes: Sizes | None,
     by: Literal["rows", "characters", "last rows"] = "rows",
 ) -> Machine:
-    """Of a fleet's files, a node takes the machine of its own name, or else all."""
+    """Open a node's tables. Of a fleet's files, it takes the machine of its name, or else all."""
     data, wanted = settings.data, None
     files = find_recordings(str(path), "data") if path.is_dir() else {"": path}
     if sizes is not None:
@@ -213,7 +213,7 @@ def _without_half_a_class(recording: Recording) -> Recording:
 def _images(
     name: str, folder: Path, settings: Settings, sizes: Sizes | None, by_time: bool
 ) -> Machine:
-    """The last of each class's images, by name, are held out."""
+    """Open a node's images. The last ones of each class, by name, are held out."""
     by_class = defaultdict[str, list[Path]](list)
     for path in image_folders.images_in(folder):
         by_class[path.parent.name].append(path)

@@ -1,4 +1,4 @@
-"""An error about a node's data says where and what, but quotes none of it."""
+"""Keep a node's data out of its error messages, which still say where and what."""
 
 import re
 from collections.abc import Iterator
@@ -14,6 +14,7 @@ _WITHHELD = "(its text may quote a sample, so it is withheld)"
 
 @contextmanager
 def redact_errors() -> Iterator[None]:
+    """Turn any error inside into a RunError that quotes no sample."""
     try:
         yield
     except RunError:  # ours, and about no data
@@ -23,7 +24,7 @@ def redact_errors() -> Iterator[None]:
 
 
 def unquoted(message: str) -> str:
-    """Our messages give data only between quotes."""
+    """Remove all that a message quotes. Our own messages give data only between quotes."""
     return re.sub(r"""(?<!\w)b?['"].*['"]""", "…", message, flags=re.DOTALL)
 
 

@@ -1,4 +1,4 @@
-"""A plant's exports as recordings: each one machine's rows, in the order of time.
+"""Read a plant's exports as recordings, each of which has one machine's rows in time order.
 
 `folder.py` finds the files, and `file.py` has the steps from one file to its recordings.
 A note or an error gives data only between quotes, so that a node can withhold it.
@@ -28,16 +28,16 @@ class NoRecording(InputError):
 
 
 class Size(NamedTuple):
-    """How much of a file to read. None is all."""
+    """Says how much of a file to read. None stands for all of it."""
 
     rows: int | None = None
-    """With that of the units."""
+    """The count includes the rows of units."""
     characters: int | None = None
     from_end: bool = False
 
 
 class Inputs(NamedTuple):
-    """The columns that a trained model takes, whatever they look like in a new file."""
+    """Names the columns that a trained model takes, whatever they look like in a new file."""
 
     numbers: tuple[str, ...]
     categories: tuple[str, ...]
@@ -45,33 +45,37 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True)
 class FileFacts:
+    """Holds what was found out about a file as a whole."""
+
     size: Size
-    """What was read. It has `characters` only if the last line has no end."""
+    """This much was read. It has `characters` only if the last line has no end."""
     ignored: frozenset[str] = frozenset()
-    """Those of `data.ignore` that the file has."""
+    """The columns of `data.ignore` that the file has."""
     clock: str = ""
     """The column that gives the rows their order."""
     units: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    """What was left out or assumed."""
+    """Each note says what was left out or assumed."""
 
 
 @dataclass(frozen=True)
 class Recording:
+    """Holds one machine's rows from one file, by column."""
+
     numbers: dict[str, Vector]
-    """NaN where a value is missing."""
+    """A missing value is NaN."""
     categories: dict[str, Texts]
     target: NDArray[Any]
-    """A value for each row: numbers with NaN, or names with "" where one is missing."""
+    """Each row has a number or a name. A missing one is NaN or ""."""
     segment_id: Indices
-    """It goes up by one after each gap in time."""
+    """Each row's segment of unbroken time. The number goes up by one after each gap."""
     stamps: Texts
     """Each row's time as written, or else its number."""
     facts: FileFacts
     machine: str = ""
-    """As the file's machine column has it."""
+    """The machine's name, if the file has a column for it."""
     file: str = ""
-    """The path below the folder, without its suffix."""
+    """The file's path below the folder, without its suffix."""
 
     def __len__(self) -> int:
         return len(self.target)

@@ -1,10 +1,7 @@
-"""A column's cells as numbers: switches, units, separators, and what stands for no reading."""
+"""Read a column of cells as numbers, with its switches, its unit and its missing readings."""
 
-import math
-import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,43 +10,27 @@ import pandas as pd
 from common.arrays import Indices, Vector
 from common.data.recordings import SWITCHES, Texts
 from common.data.samples import FEW_CLASSES
-from common.tables.numbers import (
-    FAULT_TEXT,
-    GROUPED,
-    MAYBE_THOUSANDS,
-    NO_VALUE,
-    parse_digits,
-    split_quantity,
-)
+from common.tables.numbers import FAULT_TEXT, NO_VALUE, likely_decimal_mark, parse_reading
 
-_UNIT = re.compile(r"((?:[^\W\d_]|[°%‰]).{0,9})?")
-_DECIMAL = re.compile(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?")
-_OTHER_MARK = {".": ",", ",": "."}
 _LOOKED_AT = 2000
 _LARGEST = 1e30  # float32 must hold it
 _USUAL_CODES = (-200, -99, -999, -9999, -99999, -32768, 9999, 99999, 999999, 32767, 65535)
 
 
 @dataclass(frozen=True)
-class Notation:
-    decimal_marks: frozenset[str]
-    """Those that the file shows beyond doubt."""
-    missing: tuple[str, ...]
-    """`data.missing`."""
-
-
-@dataclass(frozen=True)
 class Numbers:
+    """Holds a column as numbers, and what could not be read."""
+
     values: Vector
     unit: str
     unread: Counter[str]
-    """The cells that have no value, by their text."""
+    """The number of cells that have no value, by their text."""
     words: frozenset[str]
-    """Those of the texts that are no known way to say that a reading is missing."""
+    """The unread texts that are no known way to say that a reading is missing."""
     distinct: int
-    """Of the values that were written in digits."""
+    """The number of different values that were written in digits."""
     is_numeric: bool
-    """Else the column holds names, or nothing."""
+    """This is false if the column holds names, or nothing."""
     doubt: str
 
     @property
@@ -58,65 +39,19 @@ class Numbers:
 
 
 def factorized(cells: Texts) -> tuple[Indices, list[str]]:
-    """For each cell its place among the distinct texts, and those."""
+    """Return each cell's place among the distinct texts, and those texts."""
     codes, texts = pd.factorize(cells.astype(object))
     return codes, texts.tolist()
 
 
-def proven_marks(texts: Iterable[str]) -> set[str]:
-    marks = set()
-    for digits in _digits(texts):
-        if MAYBE_THOUSANDS.fullmatch(digits):
-            continue
-        if decimal := _DECIMAL.fullmatch(digits):
-            marks.add(decimal[1])
-        elif "." in digits or "," in digits:
-            marks |= {mark for mark, form in GROUPED.items() if form.fullmatch(digits)}
-    return marks
-
-
-def _digits(texts: Iterable[str]) -> list[str]:
-    return [
-        digits for digits, unit in map(split_quantity, texts) if digits and _UNIT.fullmatch(unit)
-    ]
-
-
-def _decimal_mark(texts: Sequence[str], notation: Notation) -> tuple[str, str]:
-    """And a note, where 1,052 could be read in two ways."""
-    if own := proven_marks(texts):
-        return ("," if own == {","} else "."), ""
-    digits = _digits(texts)
-    doubtful = next(filter(None, map(MAYBE_THOUSANDS.fullmatch, digits)), None)
-    if doubtful is None:
-        return ".", ""
-    mark, marks = doubtful[2], notation.decimal_marks
-    beside_hundreds = len(doubtful[1]) < 3 and any(re.fullmatch(r"\d{3}", each) for each in digits)
-    if mark == "." and "." in marks:
-        return ".", ""
-    if beside_hundreds or (marks and mark not in marks):
-        return _OTHER_MARK[mark], f"is read with thousands separators, as in {doubtful[0]!r}"
-    if mark == "," and not marks:
-        return ",", f"is read with decimal commas, not thousands separators, as in {doubtful[0]!r}"
-    return mark, ""
-
-
-def _quantity(text: str, mark: str) -> tuple[float, str]:
-    """The value, or NaN, and the unit."""
-    if "_" not in text and _OTHER_MARK[mark] not in text:
-        with suppress(ValueError):  # most cells need no more, and this is much faster
-            return float(text.replace(",", ".")), ""
-    digits, unit = split_quantity(text)
-    value = parse_digits(digits, mark) if _UNIT.fullmatch(unit) else math.nan
-    return value, "" if math.isnan(value) else unit
-
-
-def read_numbers(cells: Texts, notation: Notation) -> Numbers:
+def read_numbers(cells: Texts, decimal_marks: Collection[str], missing: Sequence[str]) -> Numbers:
+    """Read a column. `decimal_marks` are those of its file, and `missing` is `data.missing`."""
     codes, texts = factorized(cells)
     counts = np.bincount(codes, minlength=len(texts))
-    mark, doubt = _decimal_mark(texts[:_LOOKED_AT], notation)
+    mark, doubt = likely_decimal_mark(texts[:_LOOKED_AT], decimal_marks)
     values, units = np.empty(len(texts)), dict[int, str]()
     for place, text in enumerate(texts):
-        values[place], unit = _quantity(text, mark)
+        values[place], unit = parse_reading(text, mark)
         if unit:
             units[place] = unit
     values[~(np.abs(values) < _LARGEST)] = np.nan
@@ -129,17 +64,17 @@ def read_numbers(cells: Texts, notation: Notation) -> Numbers:
     are_few = len(texts) <= min(FEW_CLASSES, len(cells) / 2)
     are_labels = are_few and len(set(units.values())) > 1  # such as 1A and 1B
 
-    is_code = np.isin(values, [_quantity(code, ".")[0] for code in notation.missing])
+    is_code = np.isin(values, [parse_reading(code, ".")[0] for code in missing])
     values[is_code] = np.nan
     distinct, in_digits = len(np.unique(values[~np.isnan(values)])), counts[~np.isnan(values)].sum()
     unread, words = Counter[str](), set()
     for place in np.flatnonzero(np.isnan(values)).tolist():
         text, folded = texts[place], texts[place].casefold()
-        if folded in SWITCHES and text not in notation.missing:
+        if folded in SWITCHES and text not in missing:
             values[place] = SWITCHES[folded]
             continue
         unread[text] = int(counts[place])
-        is_known = is_code[place] or text in notation.missing or folded in NO_VALUE
+        is_known = is_code[place] or text in missing or folded in NO_VALUE
         if not (is_known or FAULT_TEXT.fullmatch(folded)):
             words.add(text)
 
@@ -151,7 +86,7 @@ def read_numbers(cells: Texts, notation: Notation) -> Numbers:
 
 
 def likely_codes(values: Vector) -> list[float]:
-    """Extremes that stand so far from all other readings that they may mean "none"."""
+    """Return the extremes that lie so far from all other readings that they may mean "none"."""
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     is_usual = np.isin(levels, _USUAL_CODES)
     is_suspect = is_usual.copy()

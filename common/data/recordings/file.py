@@ -1,4 +1,4 @@
-"""From one file to a recording for each machine in it."""
+"""Read one file into a recording for each machine in it."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -39,7 +39,7 @@ _NOTICEABLY_MISSING = 0.2
 def read_file(
     path: Path, data: Data, encoding: str | None, size: Size, inputs: Inputs | None
 ) -> list[Recording]:
-    """With `inputs`, those columns are read to predict from, and no target."""
+    """Return the file's recordings. With `inputs`, read only those columns, to predict from."""
     needed = [] if data.target in (None, FILE_LABEL, FOLDER_LABEL) else [str(data.target)]
     sheet = read_sheet(path, data, encoding, size, sum(inputs, ()) if inputs else needed)
     if not len(sheet):
@@ -66,7 +66,10 @@ def read_file(
 
 
 def _take_roles(sheet: Sheet, data: Data, inputs: Inputs | None) -> frozenset[str]:
-    """The machine and the time, and a column for each tag. Returns what `data.ignore` met."""
+    """Find the machine and the time, and give each tag a column.
+
+    The result is the names in `data.ignore` that the file has.
+    """
     machine, time = sheet.find(data.machine_column), sheet.find(data.time_column)
     for key, found in (("machine_column", machine), ("time_column", time)):
         if (name := getattr(data, key)) and not (found or inputs):
@@ -100,7 +103,7 @@ def _required(sheet: Sheet, names: tuple[str, ...]) -> list[str]:
 
 
 def _choose_inputs(sheet: Sheet) -> tuple[list[str], list[str]]:
-    """The columns of numbers, and those of a few names."""
+    """Return the input columns that hold numbers, and those that hold a few names."""
     numeric, named, left_out = [], [], []
     for name in sheet.free:
         if roles.is_time(sheet, name):
@@ -147,12 +150,12 @@ def _readings(sheet: Sheet, name: str) -> Vector:
 
 
 def _names(sheet: Sheet, name: str) -> Texts:
-    """Empty where a cell says that it has no value."""
+    """Return a column as tidy names, with "" where a cell says that it has no value."""
     codes, texts = factorized(sheet.columns[name])
     names = []
     for text in texts:
         is_error = text.startswith("#") and (text.endswith(("!", "?")) or text in ("#N/A", "#NV"))
-        is_missing = is_error or folded(text) in NO_LABEL or text in sheet.notation.missing
+        is_missing = is_error or folded(text) in NO_LABEL or text in sheet.missing
         names.append("" if is_missing else tidy_name(text)[:MAX_NAME_LENGTH])
     return np.array(names, np.dtypes.StringDType())[codes]
 
@@ -177,7 +180,7 @@ def _target(sheet: Sheet, data: Data) -> NDArray[Any]:
 
 
 def _note_giveaways(sheet: Sheet, categories: dict[str, Texts], target: NDArray[Any]) -> None:
-    """Such as the kind of a failure beside the flag for it."""
+    """Note each input that reveals the target, such as a failure's kind beside its flag."""
     labels, classes = pd.factorize(target)
     for name, cells in categories.items() if len(classes) > 1 else ():
         if pd.Series(labels).groupby(factorized(cells)[0]).nunique().max() == 1:
@@ -185,7 +188,7 @@ def _note_giveaways(sheet: Sheet, categories: dict[str, Texts], target: NDArray[
 
 
 def _rows_in_order(sheet: Sheet) -> dict[str, tuple[Indices, Indices]]:
-    """For each machine, its rows and their stretches."""
+    """Return each machine's rows in time order, and their segment ids."""
     found, moved, set_back = {}, False, 0
     for machine, rows in pd.Series(sheet.machine).groupby(sheet.machine).indices.items():
         segment_id = np.zeros(len(rows), int)

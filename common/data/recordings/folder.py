@@ -1,4 +1,4 @@
-"""All recordings of a folder, and which machine each belongs to."""
+"""Read all recordings of a folder, and find out which machine each belongs to."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
@@ -26,7 +26,7 @@ from common.wording import listed
 def read_one(
     name: str, path: Path, settings: Settings, size: Size, inputs: Inputs | None = None
 ) -> list[Recording]:
-    """A fleet's file is read once, however many machines ask for it."""
+    """Return one file's recordings. A fleet's file is read once, however many machines ask."""
     from common.data.recordings.file import read_file  # pandas is slow to import
 
     try:
@@ -49,7 +49,7 @@ def read_recordings(
     sizes: Mapping[str, Size] | None = None,
     inputs: Inputs | None = None,
 ) -> tuple[list[Recording], dict[str, tuple[str, ...]]]:
-    """`files` are those of `find_recordings(root)`, or some of them."""
+    """Return the recordings in `files`, which lie below `root`, and the notes on each file."""
     recordings, refusals = list[Recording](), dict[Path, NoRecording]()
     listed_files = set(files.values())
     notes: dict[str, tuple[str, ...]] = {
@@ -89,7 +89,7 @@ def _raise_first(refusals: Mapping[Path, NoRecording], others_fit: bool) -> None
 
 
 def _with_like_targets(recordings: list[Recording]) -> list[Recording]:
-    """Beside a file with numbers, FALSE is 0 and TRUE is 1, and a file may have no label."""
+    """Turn targets of FALSE, TRUE and blanks into numbers, if another file has numbers."""
     if all(each.has_names for each in recordings):
         return recordings
     alike = []
@@ -108,7 +108,7 @@ def _with_like_targets(recordings: list[Recording]) -> list[Recording]:
 
 
 def names_machines(recordings: Sequence[Recording], data: Data) -> bool:
-    """Whether a column tells the machines apart. Else the files do."""
+    """Say whether a column tells the machines apart. If not, the files do."""
     machines_in = Counter(each.file for each in recordings)
     return bool(data.machine_column) or max(machines_in.values(), default=0) > 1
 
@@ -116,6 +116,7 @@ def names_machines(recordings: Sequence[Recording], data: Data) -> bool:
 def by_machine(
     recordings: Sequence[Recording], data: Data, is_fleet: bool = False
 ) -> dict[str, list[Recording]]:
+    """Group recordings by machine. `is_fleet` trusts a machine column with only one name."""
     found = defaultdict[str, list[Recording]](list)
     is_fleet = is_fleet or names_machines(recordings, data)
     for each in recordings:

@@ -1,4 +1,4 @@
-"""A historian's long export, with a row for each tag and time, as a column for each tag."""
+"""Turn a historian's long export, with a row for each tag and time, into a column per tag."""
 
 import re
 from collections import Counter
@@ -26,7 +26,10 @@ _MOST_REPEATED = 0.25
 
 
 def tag_and_value(sheet: Sheet) -> tuple[str, str] | None:
-    """The two columns of a long export. One may have any name, if no other could be meant."""
+    """Return the tag column and the value column, if this is a long export.
+
+    One of them may have any name, if no other column could be meant.
+    """
     free = [name for name in sheet.free if not _QUALITY.fullmatch(plain(name))]
     tags = [name for name in free if TAG_HEADING.fullmatch(plain(name))]
     values = [name for name in free if VALUE_HEADING.fullmatch(plain(name))]
@@ -44,8 +47,9 @@ def tag_and_value(sheet: Sheet) -> tuple[str, str] | None:
 
 
 def pivot(sheet: Sheet, tag: str, value: str, data: Data) -> set[str]:
-    """A row for each time of the most frequent tag. Returns those of `data.ignore` that are tags.
+    """Give each tag a column, and return the names in `data.ignore` that are tags.
 
+    There is a row for each time of the most frequent tag.
     Other tags give their latest value, unless that is older than a gap of their own.
     """
     if sheet.time is None:
@@ -101,7 +105,7 @@ def pivot(sheet: Sheet, tag: str, value: str, data: Data) -> set[str]:
 
 
 def _good_values(sheet: Sheet, value: str) -> tuple[Texts, str | None]:
-    """Empty where the quality is not good. Also the quality's column."""
+    """Return the values, blank where their quality is not good, and the quality's column."""
     cells = sheet.columns[value]
     found = [name for name in sheet.free if _QUALITY.fullmatch(plain(name))]
     if not found:
@@ -124,7 +128,10 @@ def _good_values(sheet: Sheet, value: str) -> tuple[Texts, str | None]:
 
 
 def _grid(own: pd.DataFrame, target_tags: Sequence[int]) -> pd.Series:
-    """One machine's times, by row. Of equally frequent tags, the last finds the others there."""
+    """Return the times of one machine's most frequent tag, by row.
+
+    Of equally frequent tags it takes the last, by whose time the others have come.
+    """
     tags = own.groupby("tag")["time"].agg(["size", "min"])
     if len(tags) > 1:  # a file to predict may lack the target
         tags = tags.drop(target_tags, errors="ignore")
@@ -133,7 +140,7 @@ def _grid(own: pd.DataFrame, target_tags: Sequence[int]) -> pd.Series:
 
 
 def _sources(own: pd.DataFrame, grid: pd.Series, tags: Sequence[int], cells: Texts) -> Indices:
-    """Shape (times, tags): the row that has each value, or -1."""
+    """Return the row that has each value, or -1, with shape (times, tags)."""
     sources = np.full((len(grid), len(tags)), -1, np.intp)
     places = {code: place for place, code in enumerate(tags)}
     for code, times in own.groupby("tag")["time"]:
@@ -145,7 +152,7 @@ def _sources(own: pd.DataFrame, grid: pd.Series, tags: Sequence[int], cells: Tex
 
 
 def _is_logged_on_change(values: Texts) -> bool:
-    """A state holds until its next row, however long that takes."""
+    """Say whether a tag is a state, which holds until its next row however late that is."""
     return bool((values[1:] != values[:-1]).all()) and len(set(values.tolist())) <= FEW_CLASSES
 
 

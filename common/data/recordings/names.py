@@ -1,4 +1,4 @@
-"""Which files of a folder are tables, and what they and their machines are called."""
+"""Find the tables in a folder, and name them and their machines."""
 
 import re
 from pathlib import Path
@@ -13,7 +13,7 @@ _SUFFIX = re.compile(r"\.(?:(csv|tsv|xlsx)|txt|dat|log)(\.gz)?$", re.IGNORECASE)
 
 
 def is_surely_table(path: Path) -> bool:
-    """A .txt file may as well be a readme."""
+    """Say whether the suffix proves a table. A .txt file may as well be a readme."""
     found = _SUFFIX.search(path.name)
     return bool(found and found[1])
 
@@ -23,6 +23,7 @@ def may_be_table(path: Path) -> bool:
 
 
 def without_suffix(name: str) -> str:
+    """Return a file's tidy name, less any suffix of a table."""
     return tidy_name(_SUFFIX.sub("", name))
 
 
@@ -31,7 +32,7 @@ def is_machine_name(name: str) -> bool:
 
 
 def files_in(root: Path) -> list[Path]:
-    """Without hidden ones. `root` may be a file itself."""
+    """Return the files below `root`, less hidden ones. `root` may be a file itself."""
     if root.is_file():
         return [root]
     return sorted(
@@ -43,12 +44,13 @@ def files_in(root: Path) -> list[Path]:
 
 
 def holds_tables(root: Path) -> bool:
+    """Say whether a folder holds tables, and not images."""
     files = files_in(root)
     return any(map(is_surely_table, files)) or (bool(files) and all(map(may_be_table, files)))
 
 
 def find_recordings(folder: str, key: str = "data.folder") -> dict[str, Path]:
-    """By the file's path below `folder`, without its suffix."""
+    """Return the files that may be tables, by their path below `folder` without its suffix."""
     root, found = Path(folder), dict[str, Path]()
     if root.is_file():
         return {without_suffix(root.name): root}

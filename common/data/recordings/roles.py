@@ -1,4 +1,4 @@
-"""The columns that are no readings: which machine, what time, which record."""
+"""Find the columns that are no readings: the machine, the time and a record's number."""
 
 import re
 
@@ -33,11 +33,12 @@ def _words(heading: str) -> list[str]:
 
 
 def is_named_as_time(heading: str) -> bool:
-    """Such a column is never an input. T may be a temperature."""
+    """Say whether a heading names a time, which is never an input. T may be a temperature."""
     return heading == "t" or plain(heading) in {*TIME.headings, *DATE.headings} - {"t"}
 
 
 def is_identifier(sheet: Sheet, name: str) -> bool:
+    """Say whether a column numbers the records, and so is no input."""
     if re.fullmatch(r"|index|unnamed\d+", plain(name)):
         return True
     named_so = _words(name)[-1] in _ID_WORDS or "serial" in _words(name)
@@ -45,7 +46,7 @@ def is_identifier(sheet: Sheet, name: str) -> bool:
 
 
 def is_time(sheet: Sheet, name: str) -> bool:
-    """A cycle_time is a reading, so a number must also count up to be taken for a time."""
+    """Say whether a column is a time. Numbers must also count up, as a cycle_time is a reading."""
     if is_named_as_time(name) or look_like_dates(sheet.columns[name]):
         return True
     if not (_TIME_WORDS.intersection(_words(name)) or _words(name)[1:][-1:] == ["at"]):
@@ -66,12 +67,13 @@ def _runs_one_way(steps: Vector) -> bool:
 
 
 def only_counts_up(sheet: Sheet, values: Vector) -> bool:
+    """Say whether the values only rise, or only fall, within each machine."""
     steps = sheet.steps(values)
     return len(steps) >= _LEAST_STEPS and bool((steps > 0).all() or (steps < 0).all())
 
 
 def _as_labels(sheet: Sheet, name: str) -> Indices | None:
-    """A number for each row, if the column's few values could be the names of machines."""
+    """Return a code for each row, if the column's few values could be the names of machines."""
     codes, texts = factorized(sheet.columns[name])
     if len(texts) > max(len(sheet) / _LEAST_ROWS_A_MACHINE, 1):
         return None
@@ -81,6 +83,7 @@ def _as_labels(sheet: Sheet, name: str) -> Indices | None:
 
 
 def likely_machine_column(sheet: Sheet) -> str | None:
+    """Return the column whose heading and values suggest that it names the machine, if any."""
     tags = [name for name in sheet.free if TAG_HEADING.fullmatch(plain(name))]
     names = [name for name in sheet.free if _MACHINE.fullmatch(plain(name))]
     doubtful = [name for name in sheet.free if _MAYBE_MACHINE.fullmatch(plain(name))]
@@ -99,6 +102,7 @@ def likely_machine_column(sheet: Sheet) -> str | None:
 
 
 def take_machines(sheet: Sheet, name: str) -> None:
+    """Take this column for each row's machine, and drop the rows in which it is empty."""
     sheet.roles.add(name)
     if blank := int((sheet.columns[name] == "").sum()):
         sheet.notes.append(f"left out {counted(blank, 'row')} in which {name} is empty")
@@ -111,7 +115,10 @@ def take_machines(sheet: Sheet, name: str) -> None:
 
 
 def take_time(sheet: Sheet, chosen: str | None) -> None:
-    """From `chosen`, or else the likeliest column. A date beside a time of day goes with it."""
+    """Take the time from `chosen`, or else from the likeliest column.
+
+    A date and a time of day in two columns are joined.
+    """
     times = [name for name in sheet.free if is_time(sheet, name)]
     dates = [name for name in times if look_like_dates(sheet.columns[name])]
     times.sort(key=lambda name: (name not in dates, not is_named_as_time(name)))

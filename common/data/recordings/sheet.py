@@ -1,4 +1,4 @@
-"""A file's cells as columns of text, below its header or under the names of `data.columns`."""
+"""Read a file's cells as columns of text, named by its header or by `data.columns`."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -10,10 +10,10 @@ import numpy as np
 
 from common.arrays import Indices, Mask, Vector
 from common.data.recordings import NoRecording, Size, Texts
-from common.data.recordings.cells import Notation, Numbers, proven_marks, read_numbers
+from common.data.recordings.cells import Numbers, read_numbers
 from common.settings import Data
 from common.tables.column import by_heading, places_of, plain, tidy_name
-from common.tables.numbers import is_number
+from common.tables.numbers import is_number, proven_marks
 from common.tables.opening import NoHeader, open_table
 from common.tables.table import Table
 from common.wording import counted, likeliest, listed
@@ -31,15 +31,18 @@ _TEXT = np.dtypes.StringDType()
 
 @dataclass
 class Sheet:
-    """One file while it is being understood."""
+    """Holds one file's cells while the role of each column is found out."""
 
     path: Path
     columns: dict[str, Texts]
-    notation: Notation
+    decimal_marks: set[str]
+    """The decimal marks that the file shows beyond doubt."""
+    missing: Sequence[str]
+    """The value of `data.missing`."""
     size: Size
     stamps: Texts
     machine: Indices
-    """Each row's, as a place in `machines`."""
+    """Each row's machine, as a place in `machines`."""
     machines: Sequence[str] = ("",)
     time: Vector | None = None
     clock: str = ""
@@ -60,17 +63,17 @@ class Sheet:
 
     def numbers(self, name: str) -> Numbers:
         if name not in self._numbers:
-            self._numbers[name] = read_numbers(self.columns[name], self.notation)
+            self._numbers[name] = read_numbers(self.columns[name], self.decimal_marks, self.missing)
         return self._numbers[name]
 
     def steps(self, values: Vector) -> Vector:
-        """From each of a machine's rows to its next."""
+        """Return how the values change from each of a machine's rows to its next."""
         order = np.argsort(self.machine, kind="stable")
         steps = np.diff(values[order])[np.diff(self.machine[order]) == 0]
         return steps[~np.isnan(steps)]
 
     def keep(self, rows: Mask | Indices, columns: dict[str, Texts] | None = None) -> None:
-        """Only these rows, perhaps with other columns."""
+        """Keep only these rows, and replace the columns if new ones are given."""
         if columns is None:
             columns = {name: cells[rows] for name, cells in self.columns.items()}
         self.columns, self._numbers = columns, {}
@@ -82,7 +85,7 @@ class Sheet:
 def read_sheet(
     path: Path, data: Data, encoding: str | None, size: Size, needed: Sequence[str]
 ) -> Sheet:
-    """The header is known by one of the `needed` columns, if there are any."""
+    """Read a file. Its header is recognised by one of the `needed` columns, if there are any."""
     if data.columns:
         table = _without_header(path, data, encoding, needed)
     else:
@@ -107,12 +110,12 @@ def read_sheet(
     if not marks and table.delimiter == ",":
         marks = {"."}
     stamps = np.arange(1, len(cells) + 1).astype(_TEXT)
-    notation = Notation(frozenset(marks), data.missing)
-    return Sheet(path, columns, notation, found, stamps, np.zeros(len(cells), int), notes=notes)
+    machine = np.zeros(len(cells), int)
+    return Sheet(path, columns, marks, data.missing, found, stamps, machine, notes=notes)
 
 
 def _cells(table: Table, size: Size) -> Texts:
-    """Shape (rows, columns). NumPy's strings take a quarter of the memory of Python's."""
+    """Return the cells as (rows, columns). NumPy's strings take a quarter of Python's memory."""
     width = len(table.header)
     rows = islice(table.cells(), None if size.from_end else size.rows)
     flat = chain.from_iterable(rows)

@@ -1,4 +1,4 @@
-"""Dates as seconds, rows in the order of time, and the gaps between them."""
+"""Read dates as seconds, put rows in time order, and find the gaps between them."""
 
 import re
 import warnings
@@ -25,12 +25,13 @@ _SHUFFLED_SHARE = 0.2
 
 
 def look_like_dates(cells: Texts) -> bool:
+    """Say whether most of a sample of the cells begin as a date or a time of day."""
     given = [cell for cell in cells[:: max(len(cells) // 100, 1)].tolist() if cell]
     return 2 * sum(bool(_DATE.match(cell)) for cell in given) > len(given)
 
 
 def seconds_of(dates: Texts) -> Vector:
-    """NaN where a cell is no date or time of day."""
+    """Return each date or time of day in seconds, and NaN for any other cell."""
     codes, distinct = factorized(dates)
     texts = pd.Series(distinct, dtype=object)
     seconds = _since_1970(texts, format="ISO8601")
@@ -52,7 +53,7 @@ def seconds_of(dates: Texts) -> Vector:
 
 
 def _days_s(days: Texts) -> Vector:
-    """03/04 is read in the way that makes the calendar jump least."""
+    """Return each day's start in seconds. 03/04 is read so that the calendar jumps least."""
     codes, distinct = factorized(days)
     if len(distinct) > _MOST_DAYS:  # so these are no days
         return np.full(len(days), np.nan)
@@ -68,7 +69,7 @@ def _since_1970(texts: pd.Series, **form: object) -> Vector:
 
 
 def longest_step(time: Vector) -> float:
-    """Between two rows that still follow each other. A longer one is a gap."""
+    """Return the longest step between two rows that is not yet a gap."""
     steps = np.diff(time)
     forward = steps[steps > 0]
     return (
@@ -77,7 +78,11 @@ def longest_step(time: Vector) -> float:
 
 
 def in_order(time: Vector) -> Indices:
-    """Where a clock was set back or a count began anew, sorting would mix two spells."""
+    """Return the rows' order in time.
+
+    Where a clock was set back or a count began anew, the file's order stays, since sorting would
+    mix two periods.
+    """
     order, steps = np.arange(len(time)), np.diff(time)
     if (steps < 0).sum() > (steps > 0).sum():
         order, time = order[::-1], time[::-1]
@@ -97,6 +102,6 @@ def in_order(time: Vector) -> Indices:
 
 
 def segment_ids(time: Vector) -> Indices:
-    """For each row, the number of gaps and steps back before it."""
+    """Return for each row the number of gaps and steps back that come before it."""
     steps = np.diff(time)
     return np.append(0, np.cumsum((steps < 0) | (steps > longest_step(time))))

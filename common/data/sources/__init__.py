@@ -1,1 +1,1 @@
-"""The sources of data. Each gives a `Machine`, whether or not the data stays on the nodes."""
+"""Each source of data gives a `Machine`, whether or not the data stays on the nodes."""

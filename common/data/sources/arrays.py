@@ -1,4 +1,4 @@
-"""A machine whose samples are arrays already: images, or what the user's function gives."""
+"""Define the machine whose samples are arrays: images, or what the user's function gives."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.data.samples import FEW_CLASSES, Samples, as_list, digest, is_one_hot, joined, no_labels
-from common.data.sources.machine import FEWEST_SUMMED, counts_of
+from common.data.sources.machine import FEWEST_SUMMED, counts_of, warn_of_many_classes
+from common.errors import log
 from common.learning.task import CLASSIFICATION, RECONSTRUCTION, REGRESSION
 from common.protocol.profile import Profile, RunningStats
 from common.state.members import Member
@@ -80,6 +81,14 @@ class ArrayMachine:
         if schema.classes and labels.min() < 0:
             return [part[part.labels >= 0] for part in parts]
         return parts
+
+    def warn_of_guess(self, task: str) -> None:
+        """Warn if `train.task=auto` could as well have taken the labels for another task."""
+        labels, kind = self.labels, self.labels.dtype.kind
+        if kind in "iu" and labels.size == len(labels):
+            warn_of_many_classes(len(np.unique(labels)))
+        if kind == "f" and labels.size and not (is_one_hot(labels) or (labels % 1).any()):
+            log.warning("The labels are whole floats, taken as %s. Set train.task to decide.", task)
 
     def _spec(self) -> SampleSpec:
         first, labels = self.parts[0], self.labels

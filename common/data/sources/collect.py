@@ -22,7 +22,7 @@ _WANTED = "a data set is anything with __len__ and __getitem__, or a pair of arr
 
 
 def collect(given: object, manifest: Manifest) -> tuple[Samples | list[Samples], Samples]:
-    """From (train, test), where train may be a list with a set for each node."""
+    """Turn (train, test) into arrays. `train` may be a list with a set for each node."""
     if isinstance(given, Mapping) and given.keys() >= {"train", "test"}:
         given = given["train"], given["test"]
     if not isinstance(given, tuple | list) or len(given) != 2:
@@ -34,6 +34,7 @@ def collect(given: object, manifest: Manifest) -> tuple[Samples | list[Samples],
 
 
 def is_set_for_each_node(train: object, test: object) -> bool:
+    """Say whether `train` is a list of data sets, and not a list of samples."""
     if not isinstance(train, list | tuple) or not train:
         return False
     first = train[0]
@@ -50,7 +51,7 @@ def _is_pair_of_arrays(given: Any) -> bool:
 
 
 def _are_pairs_of_sets(pairs: Sequence[Any], test: Any) -> bool:
-    """Or else of samples, such as sequences with a label for each step."""
+    """Say whether each pair is a data set, and not one sequence with a label for each step."""
     if not all(_is_pair_of_arrays(pair) and len(pair[0]) == len(pair[1]) for pair in pairs):
         return False
     if _is_pair_of_arrays(test):
@@ -101,7 +102,7 @@ def _samples(dataset: Any, manifest: Manifest) -> Samples:
 
 
 def _keys(sample: Mapping[str, Any], settings: Settings) -> tuple[list[str], list[str]]:
-    """Those of a dict's input, and that of its label if it has one."""
+    """Return the keys of a dict's input, and that of its label if it has one."""
     data = settings.data
     found = f"a sample is a dict with the keys {listed(sample, 20)}"
     for key in filter(None, (data.target, *data.ignore)):
@@ -132,7 +133,7 @@ def _is_one_number(value: object) -> bool:
 
 
 def _array(value: object, manifest: Manifest) -> NDArray[Any]:
-    """A copy, since a data set may hand out one buffer again and again."""
+    """Return a value as a new array, since a data set may hand out one buffer again and again."""
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()

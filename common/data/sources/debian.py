@@ -55,7 +55,7 @@ def fetch(package: str, files: Sequence[str], folder: Path) -> None:
 
 
 def _run(command: list[str], folder: Path) -> str:
-    """The last line of the complaint; empty on success."""
+    """Run a command, and return the last line of its complaint, or "" on success."""
     try:
         result = subprocess.run(
             command,

@@ -1,4 +1,4 @@
-"""The data that `data.function` gives, and what its labels mean."""
+"""Call the user's data function, and check that the sets it gives fit together."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,18 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.data.samples import (
-    Samples,
-    Unusable,
-    as_list,
-    is_one_hot,
-    named_errors,
-    no_labels,
-    warn_of_many_classes,
-)
+from common.data.samples import Samples, Unusable, as_list, named_errors, no_labels
 from common.data.sources.collect import collect
 from common.errors import log
-from common.learning.task import RECONSTRUCTION, Task
+from common.learning.task import RECONSTRUCTION
 from common.state.manifest import Manifest
 from common.user_code.plugins import Plugin
 from common.user_code.seeding import seeded
@@ -34,19 +26,8 @@ def read_function(source: Plugin, manifest: Manifest) -> tuple[Samples | list[Sa
     return parts if isinstance(train, list) else parts[0], test
 
 
-def warn_of_guess(labels: NDArray[Any], task: Task) -> None:
-    """Warn if `train.task=auto` could as well have taken these labels for another task."""
-    if labels.dtype.kind in "iu" and labels.size == len(labels):
-        warn_of_many_classes(len(np.unique(labels)))
-    are_floats = labels.dtype.kind == "f" and labels.size and not is_one_hot(labels)
-    if are_floats and not (labels % 1).any():
-        log.warning(
-            "The labels are whole floats, taken as %s. Set train.task to decide.", task.name
-        )
-
-
 def _alike(parts: list[Samples], manifest: Manifest) -> list[Samples]:
-    """With the shapes and types of the test set, which comes first."""
+    """Give all parts the shapes and types of the test set, which comes first."""
     test = parts[0]
     if not len(test) or not any(map(len, parts[1:])):
         raise Unusable(f"its {'training' if len(test) else 'test'} set is empty")

@@ -1,4 +1,4 @@
-"""Images in `folder/NODE/CLASS/`, with the test set in `folder/test/CLASS/`."""
+"""Read images from `folder/NODE/CLASS/`, with the test set in `folder/test/CLASS/`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +15,7 @@ _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp"}
 
 
 def image_paths(root: Path, owner: str) -> list[Path]:
+    """Return the images of one node, or of the test set."""
     folder = root / owner
     if folder.parent != root or owner == ".." or not folder.is_dir():
         raise InputError(f"data.folder={root} has no folder named {owner!r}")
@@ -22,7 +23,7 @@ def image_paths(root: Path, owner: str) -> list[Path]:
 
 
 def machine_folders(root: Path) -> dict[str, Path]:
-    """For `data.on_nodes`, where each machine holds out images of its own."""
+    """Return each machine's folder by its name. The test set's folder is no machine."""
     folders = [path for path in sorted(root.glob("[!.]*")) if path.is_dir() and path.name != TEST]
     if not folders:
         raise InputError(f"data.folder={root} has no folder for any machine")
@@ -30,6 +31,7 @@ def machine_folders(root: Path) -> dict[str, Path]:
 
 
 def images_in(folder: Path) -> list[Path]:
+    """Return the images in a folder's class folders. Raises InputError if there are none."""
     paths = sorted(
         path
         for path in folder.glob("*/*")
@@ -43,7 +45,7 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def training_paths(root: Path, classes: list[str]) -> dict[Path, int]:
-    """Of all machines."""
+    """Return the class number of every machine's training images, by path."""
     return {
         path: classes.index(path.parent.name)
         for path in sorted(root.glob("[!.]*/*/[!.]*"))
@@ -54,10 +56,12 @@ def training_paths(root: Path, classes: list[str]) -> dict[Path, int]:
 
 
 def class_names(root: Path) -> list[str]:
+    """Return the classes, which are the folders of the test set."""
     return sorted({path.parent.name for path in image_paths(root, TEST)})
 
 
 def labelled_paths(root: Path, owner: str, classes: list[str]) -> dict[Path, int]:
+    """Return the class number of each of one owner's images, by path."""
     paths = image_paths(root, owner)
     for path in paths:
         if path.parent.name not in classes:
@@ -66,6 +70,7 @@ def labelled_paths(root: Path, owner: str, classes: list[str]) -> dict[Path, int
 
 
 def read_images(labelled: Mapping[Path, int | str], size_px: int) -> Samples:
+    """Read images as RGB squares of this size, with the channels first."""
     images = np.empty((len(labelled), 3, size_px, size_px), np.uint8)
     for index, path in enumerate(labelled):
         try:

@@ -1,4 +1,4 @@
-"""The interface of every source of data, and the data set that several machines make up."""
+"""Define the interface of every source of data, and join machines into a data set."""
 
 import math
 from collections import Counter
@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.data.preprocessor import Preprocessor, display_label
-from common.data.samples import ClassBalance, Dataset, Samples, joined
+from common.data.samples import FEW_CLASSES, ClassBalance, Dataset, Samples, joined
+from common.errors import log
 from common.learning.task import TASKS
 from common.protocol.profile import Profile
 from common.state.schema import DataSchema, Label
@@ -19,7 +20,7 @@ FEWEST_SUMMED = 3
 
 
 class Machine(Protocol):
-    """One owner's data. It describes itself, and then makes samples that fit the common schema."""
+    """Holds one owner's data. It describes itself, and then makes samples that fit a schema."""
 
     def profile(self) -> Profile:
         """Return the counts and sums from which the schema is made."""
@@ -37,6 +38,15 @@ def counts_of(labels: NDArray[Any], values: tuple[Label, ...] | None) -> tuple[i
         return ()
     counts = Counter(labels.tolist())
     return tuple(counts[value] for value in values)
+
+
+def warn_of_many_classes(count: int) -> None:
+    """Warn that so many classes may really be a quantity."""
+    if count > FEW_CLASSES:
+        log.warning(
+            f"The labels are {count:,} different integers, each taken as a class. If they are a "
+            "quantity, set train.task=regression; train.task=classification ends this warning."
+        )
 
 
 def dataset_of(

@@ -1,4 +1,4 @@
-"""Fashion-MNIST, MNIST and CIFAR-10: find, download and read them."""
+"""Find, download and read Fashion-MNIST, MNIST and CIFAR-10."""
 
 import gzip
 import os
@@ -37,7 +37,7 @@ def cache_folder() -> Path:
 
 
 def read_standard(data: Data) -> tuple[Samples, Samples]:
-    """The training and the test set."""
+    """Return the training and the test set, and download them first if they are missing."""
     if data.folder:
         return _read(Path(data.folder), data.name)
     if data.name == "fashion_mnist" and _idx_paths(DEBIAN_FOLDER, data.name):
@@ -93,7 +93,7 @@ def _read_idx(path: Path, dimensions: int) -> NDArray[Any]:
 
 
 def _fetch(root: Path, name: str) -> None:
-    """Whatever an interrupted fetch unpacked goes first: torchvision would take it as whole."""
+    """Download a set. Leftovers go first, as torchvision would take them for the whole."""
     raw, trouble = root / _TORCHVISION_NAMES[name] / "raw", ""
     if name == "cifar10":
         shutil.rmtree(root / "cifar-10-batches-py", ignore_errors=True)
@@ -127,7 +127,7 @@ def _download(root: Path, name: str) -> None:
 
 
 def _read_cifar10(root: Path) -> tuple[Samples, Samples]:
-    """From CIFAR-10's binary version, or else from torchvision's files.
+    """Read CIFAR-10's binary version, or else torchvision's files.
 
     Those are pickles, which torchvision opens only if they have the published checksums.
     """

@@ -1,4 +1,4 @@
-"""A machine's recordings: what it reports of them, and their training and held-out windows."""
+"""Define the machine whose samples are windows of its recordings."""
 
 import math
 from collections.abc import Sequence
@@ -100,13 +100,8 @@ class TableMachine:
         return joined([Samples(own.readings(self.sensors), own.target) for own in self._split[0]])
 
     @property
-    def _is_private(self) -> bool:
-        """Whether the profile leaves the machine, and so must give no reading away."""
-        return self.settings.data.on_nodes
-
-    @property
     def _fewest(self) -> int:
-        return FEWEST_SUMMED if self._is_private else 1
+        return FEWEST_SUMMED if self.settings.data.on_nodes else 1
 
     @cached_property
     def _split(self) -> tuple[list[Recording], list[Recording]]:
@@ -139,12 +134,12 @@ class TableMachine:
 
     def _categories(self) -> dict[str, tuple[str, ...]]:
         """Return the levels in the training rows, for each category that all its files have."""
-        found = {}
+        found, is_hashed = {}, self.settings.data.on_nodes
         for name in self.recordings[0].categories:
             columns = [by_heading(each.categories, name) for each in self._split[0]]
             if all(cells is not None for cells in columns):
                 texts = {text for cells in columns for text in cells.tolist()} - {""}
-                found[name] = tuple(sorted({level_of(text, self._is_private) for text in texts}))
+                found[name] = tuple(sorted({level_of(text, is_hashed) for text in texts}))
         return found
 
     def _is_labelled(self, recording: Recording) -> Mask:
@@ -181,7 +176,7 @@ class TableMachine:
         values = np.unique(target[_is_given(target)])
         are_classes = is_named or task == CLASSIFICATION.name
         are_few = len(values) <= FEW_CLASSES
-        if not self._is_private:
+        if not data.on_nodes:
             return tuple(values.tolist()) if are_classes or are_few else None
         if task not in ("auto", CLASSIFICATION.name):
             return None

@@ -35,6 +35,7 @@ def load_model(manifest: Manifest) -> FlatModel:
 
 
 def build_model(manifest: Manifest, data: Dataset) -> FlatModel:
+    """Build the model, try it on a few samples, and choose which of its tensors are sent."""
     settings = manifest.settings
     objective = Objective(settings, data)
     moves_channels = data.test.from_pil and manifest.rules.converts_inputs
@@ -102,6 +103,8 @@ def _choose_what_travels(model: FlatModel, manifest: Manifest) -> Codec:
 
 
 def built_in(shape: tuple[int, ...], data: Dataset, settings: Settings) -> nn.Module:
+    """Return the built-in CNN for images, and else the built-in dense model."""
+
     def build() -> nn.Module:
         if len(shape) == 3 and min(shape[1:]) >= 4 and data.task is not RECONSTRUCTION:
             return Cnn(shape, data.classes, settings.model)
@@ -121,6 +124,7 @@ def built_in(shape: tuple[int, ...], data: Dataset, settings: Settings) -> nn.Mo
 def users_module(
     function: Any, shape: tuple[int, ...], data: Dataset, settings: Settings
 ) -> nn.Module:
+    """Call the user's function with the arguments that it asks for, and return its module."""
     if isinstance(function, nn.Module):
         return function
     facts = {"input_shape": shape, "classes": data.classes}
@@ -133,6 +137,7 @@ def users_module(
 
 
 def check_size(module: nn.Module) -> None:
+    """Raise InputError if the module is too large to be sent."""
     tensors = (*module.parameters(), *module.buffers())
     size = sum(tensor.numel() * (8 if tensor.is_complex() else 4) for tensor in tensors)
     if size > MAX_MODEL_BYTES:

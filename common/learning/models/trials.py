@@ -45,7 +45,7 @@ def try_forward(model: FlatModel) -> None:
         width = outputs[0].numel() if isinstance(outputs, Tensor) and outputs.ndim else None
         if data.task is not CLASSIFICATION:
             raise ModelMismatch(f"{error}, for train.task={data.task.name}") from None
-        if data.lowest_label == 1 and width == data.classes - 1:
+        if data.balance.lowest == 1 and width == data.classes - 1:
             raise InputError(
                 f"the data's labels start at 1 and end at {width}, but class numbers count "
                 "from 0: subtract 1 from them"
