@@ -2,6 +2,7 @@ import gzip
 import os
 import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -111,6 +112,13 @@ def _logs_reach_pytest():
     from common.errors import log
 
     log.handlers, log.propagate = [], True
+
+
+@pytest.fixture(autouse=True)
+def _one_torch_thread():
+    """Compute as a node does. With other workers on the cores, threads wait for each other."""
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(1)
 
 
 @pytest.fixture
