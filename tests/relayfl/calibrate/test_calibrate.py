@@ -86,7 +86,6 @@ def test_watts_are_measured_or_given_and_never_guessed():
         calibrate._draws_w(trainer, calibrate.Known(idle_w=9), Meter("m", lambda: 3), request)
 
 
-@pytest.mark.long
 def test_the_file_prices_a_plan_and_is_never_overwritten(small, tmp_path):
     words = *small, "+experiment=factory", "cpu.power_w=3", "calibrate.seconds=0.1", "out=my conf"
     done = cli("calibrate", *words, cwd=tmp_path)

@@ -126,7 +126,6 @@ def test_the_bound_on_the_total_holds_with_unlike_processors(seed, monkeypatch):
     assert crowded or plan.total_bound_j > 0.8 * least_j
 
 
-@pytest.mark.long
 def test_a_layout_names_the_users_own_processor_and_the_run_keeps_it(layout, small, tmp_path):
     (tmp_path / "cpu").mkdir()
     (tmp_path / "cpu/plc.yaml").write_text("samples_per_s: 25\npower_w: 3\n")
