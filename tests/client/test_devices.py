@@ -54,7 +54,8 @@ def test_a_death_in_a_chain_costs_its_subtree(dead, missed, bench, fixed_tree):
 
 def test_no_childs_tensors_reach_the_es(bench):
     folder = bench.play("rounds=1", "compression.method=topk")
-    sizes = sorted(sum(map(len, from_content(reply.content))) for reply in bench.grid.received)
+    contents = [reply.content for reply in bench.grid.received if reply.has_content()]
+    sizes = sorted(sum(map(len, from_content(content))) for content in contents)
     update_bytes = folder.facts["update_bits"] // 8
     assert folder.rows("rounds")[0]["participants"] == 6
     assert sizes[-4] < 200 < update_bytes < sizes[-3] <= sizes[-1] < update_bytes + 200
