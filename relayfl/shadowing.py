@@ -61,21 +61,6 @@ def own_packages() -> Iterator[None]:
         sys.modules.update(theirs)
 
 
-@contextmanager
-def own_package(package: str) -> Iterator[None]:
-    """Make one name refer to our package inside the block, for a library that imports by name.
-
-    Unlike `own_packages`, this leaves `sys.path` and the other names alone.
-    """
-    ours, theirs = import_own(package), sys.modules.get(package)
-    sys.modules[package] = ours
-    try:
-        yield
-    finally:
-        del sys.modules[package]
-        sys.modules.update({package: theirs} if theirs else {})
-
-
 def import_own(name: str) -> ModuleType:
     """Import one of our modules, and leave the user's modules of the same names in place.
 

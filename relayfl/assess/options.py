@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Settings
+from common.wireless.channel.survey import FromHall, PartialSurvey
 from common.wireless.floor import ES
 from common.wireless.floor.trace import Snapshot, Trace
 from common.wireless.link_sources import FileLinks
@@ -18,13 +19,10 @@ from server.energy.accounting import account_energy
 from server.round.planning import Round, plan_round
 from server.round.scenario import Scenario
 
+SpotPredictor = FromHall | PartialSurvey
+"""Either of these predicts the gains to an access point at a new place."""
 _SMALL_FLOOR = 25
 _ROUNDS_APART = 1024  # rounds, so that their fading is unrelated
-
-
-class SpotPredictor(Protocol):
-    def to_spots_db(self, seed: int, spots: Matrix) -> Matrix:
-        """Return the gain from each machine to an access point at each of these places."""
 
 
 @dataclass(frozen=True)

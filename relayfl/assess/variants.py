@@ -102,12 +102,9 @@ def _grid_of_walls(scenario: Scenario) -> Walls:
     points_m = scenario.site.floor.places[:, :2]
     (left, bottom), (right, top) = points_m.min(axis=0) - 1, points_m.max(axis=0) + 1
     first_m = _WALLS_APART_M / 2
-    ends = [
-        ((x, bottom), (x, top)) for x in np.arange(left + first_m, right + first_m, _WALLS_APART_M)
-    ]
-    ends += [
-        ((left, y), (right, y)) for y in np.arange(bottom + first_m, top + first_m, _WALLS_APART_M)
-    ]
+    xs_m = np.arange(left + first_m, right + first_m, _WALLS_APART_M)
+    ys_m = np.arange(bottom + first_m, top + first_m, _WALLS_APART_M)
+    ends = [((x, bottom), (x, top)) for x in xs_m] + [((left, y), (right, y)) for y in ys_m]
     ones, (fixed_db, db_per_ghz) = np.ones(len(ends)), MATERIALS["heavy"]
     return Walls(np.array(ends), fixed_db * ones, db_per_ghz * ones, np.nan * ones, ones > 0)
 

@@ -3,11 +3,10 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
-from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
 
-from hydra import compose, initialize_config_module
+from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -26,6 +25,7 @@ from common.user_code.in_memory import is_in_memory
 from relayfl.config.overrides import PATH_KEYS, expanded, not_an_override, protected, unknown_key
 from relayfl.config.processors import chosen_cpu, with_processors
 
+_CONF = Path(__file__).resolve().parents[2] / "conf"  # by path, as the user may have a conf.py
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 
 # These hold defaults, and no choice of the user's.
@@ -69,11 +69,7 @@ def given_keys(config_name: str, overrides: Sequence[str], skip: Collection[str]
 
 def built_in(*groups: str) -> list[str]:
     """Return the config files of these groups that come with relayfl, as `group/option`."""
-    return [
-        f"{group}/{file.name.removesuffix('.yaml')}"
-        for group in groups
-        for file in (files("conf") / group).iterdir()
-    ]
+    return [f"{group}/{file.stem}" for group in groups for file in (_CONF / group).glob("*.yaml")]
 
 
 def _dotted_keys(key: str, value: object) -> set[str]:
@@ -117,7 +113,7 @@ def compose_settings(overrides: Sequence[str]) -> Settings:
         if "=" not in word and not word.startswith("~"):
             raise not_an_override(word, ())
     try:
-        with _own_hydra(), initialize_config_module("conf", version_base="1.3"):
+        with _own_hydra(), initialize_config_dir(str(_CONF), version_base="1.3"):
             words = list(map(protected, overrides))
             return to_settings(plain(compose("run", words)), given_keys("run", words))
     except CONFIG_ERRORS as error:

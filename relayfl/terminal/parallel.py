@@ -5,7 +5,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import nullcontext
 from typing import Any
 
 from joblib import Parallel, delayed
@@ -49,7 +48,7 @@ def _with_progress(items: Iterable[Any], stage: str, done_before: int, count: in
     bar, total = progress_bar(), done_before + count
     task = bar.add_task(stage, total=total, completed=done_before, detail="")
     started_s = printed_s = time.monotonic()
-    with bar if shows_bars() else nullcontext():
+    with bar:
         for done, item in enumerate(items, done_before + 1):
             yield item
             bar.advance(task)

@@ -10,7 +10,6 @@ from common.errors import log
 from common.settings import Settings, flat, unset
 from relayfl.config.compose import compose_settings
 from relayfl.config.overrides import wrapper_ignores
-from relayfl.shadowing import own_package
 from relayfl.terminal.console import SayOnce
 
 
@@ -19,8 +18,7 @@ def settings_for(overrides: Sequence[str], averaged: bool) -> Settings:
 
     Keys without effect are named, and go back to their defaults.
     """
-    with own_package("conf"):
-        settings = compose_settings(overrides)
+    settings = compose_settings(overrides)
     values = flat(settings)
     idle = [key for key in values if wrapper_ignores(key) and settings.was_set(key)]
     is_priced = settings.has_board or settings.train.steps

@@ -34,18 +34,11 @@ def loss_and_gradients(
     The second block computes in `dtype`.
     """
     grads: Gradients = {}
-    features, first_backward = _first_block(images, cnn.conv1, cnn.norm1, grads)
-    features, second_backward = _second_block(features.to(dtype), cnn.conv2, cnn.norm2, grads)
+    pooled, stem_backward = stem.train(images, cnn.conv1, cnn.norm1)
+    features, second_backward = _second_block(pooled.relu_().to(dtype), cnn.conv2, cnn.norm2, grads)
     loss, gradient = _dense_layers(features.to(images.dtype), labels, cnn, grads)
-    first_backward(second_backward(gradient.to(dtype)).to(images.dtype))
-    return loss, grads
-
-
-def _first_block(
-    images: Tensor, conv: nn.Conv2d, norm: nn.BatchNorm2d, grads: Gradients
-) -> tuple[Tensor, Callable[[Tensor], None]]:
-    pooled, backward = stem.train(images, conv, norm)
-    return pooled.relu_(), lambda gradient: grads.update(backward(_relu_backward(gradient, pooled)))
+    gradient = second_backward(gradient.to(dtype)).to(images.dtype)
+    return loss, grads | stem_backward(_relu_backward(gradient, pooled))
 
 
 def _second_block(

@@ -77,18 +77,16 @@ def _pool_first(module: nn.Module) -> Undo:
 
 
 def _all_close(found: TrialTensors, expected: TrialTensors) -> bool:
-    if _shapes(found) != _shapes(expected):
+    if found.keys() != expected.keys():
         return False
     for kind, tensors in expected.items():
+        if [each.shape for each in found[kind]] != [each.shape for each in tensors]:
+            return False
         floor = _NOISE * max(map(_norm, tensors), default=0)
         for ours, theirs in zip(found[kind], tensors, strict=True):
             if not _norm(ours - theirs) <= _TOLERANCE * max(_norm(theirs), floor):
                 return False
     return True
-
-
-def _shapes(findings: TrialTensors) -> object:
-    return {kind: [tensor.shape for tensor in tensors] for kind, tensors in findings.items()}
 
 
 def _norm(tensor: Tensor) -> float:
