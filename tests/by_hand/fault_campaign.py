@@ -34,6 +34,7 @@ START_S, CHILD_S, REPLY_S = 90, 10, 25
 TIMEOUTS = f"runtime.start_timeout_s={START_S}", f"runtime.child_timeout_s={CHILD_S}"
 ROUND_SLACK_S = 3  # planning, evaluation and the record
 RETURN_S = REPLY_S + 60 + START_S  # Flower admits a crashed node again after a minute
+REPLAYED = "were sent again"
 VERBS = {SIGKILL: "killed", SIGSTOP: "frozen"}
 NODES, ROUNDS = 5, 16
 TARGETS = {"child": "send", "relay": "receive", "SuperNode": "reply", "SuperLink": "checkpoint"}
@@ -151,7 +152,8 @@ def break_again_and_again(plant, words, targets, faults, seed):
             struck_s = time.monotonic()
         # The next two rounds may have begun before the fault.
         after = folder.last_round() + 2
-        last, resumes = await_full_round(plant, folder, after, role == "superlink")
+        may_resume = role == "superlink" and how == SIGKILL  # a frozen ES replays its round
+        last, resumes = await_full_round(plant, folder, after, may_resume)
         lost = check_rounds(folder, checked, role, frozen_s if role == "superlink" else 0)
         checked, outcome = last, "resumed" if resumes else lost
         when = f"in mid-{moment}" if moment else "at random"
@@ -214,7 +216,8 @@ def await_full_round(plant, folder, after, may_resume):
 def check_rounds(folder, after, victim, es_frozen_s=0):
     """Only the victim and its children may lose a round; says which of them did.
 
-    No deadline can hold while the ES itself is frozen, so that time is not counted.
+    No deadline can hold while the ES itself is frozen, so that time is not counted. Nor is that
+    of an exchange which the ES then spoiled, or of its wait for the nodes before the replay.
     """
     parents = {(row["round"], row["node"]): row["parent"] for row in folder.rows("links")}
     losers, on_nodes = set(), folder.settings.data.on_nodes
@@ -230,8 +233,14 @@ def check_rounds(folder, after, victim, es_frozen_s=0):
             losers.add(victim)
     # Scoring is a second exchange, and the victim may hold up only one of the two.
     longest_s = REPLY_S + ROUND_SLACK_S + (CHILD_S if on_nodes else 0)
-    for row in folder.rows("rounds")[after:]:
-        assert row["wall_s"] - es_frozen_s < longest_s, row
+    rounds = folder.rows("rounds")[after:]  # first, since the run goes on
+    replays = Counter(row["round"] for row in folder.rows("events") if REPLAYED in row["message"])
+    for row in rounds:
+        assert victim == "superlink" or not replays[row["round"]], row
+        spoiled_s = replays[row["round"]] * (longest_s + REPLY_S)
+        assert row["wall_s"] - es_frozen_s - spoiled_s < longest_s, row
+    if any(replays[row["round"]] for row in rounds):
+        return "replayed"
     return "its group lost" if losers - {victim} else "it alone lost" if losers else "nobody lost"
 
 

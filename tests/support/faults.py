@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -25,6 +26,12 @@ def family_of(pid):
         root = psutil.Process(pid)
         return [process for process in (root, *root.children(recursive=True)) if is_alive(process)]
     return []
+
+
+def signal_all(processes, how):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.send_signal(how)
 
 
 class Tripwire:
@@ -60,9 +67,8 @@ class Commands:
 
     def __exit__(self, *_):
         for command in self.running.values():
-            for process in family_of(command.pid) if command.poll() is None else ():
-                with suppress(psutil.NoSuchProcess):
-                    process.kill()
+            if command.poll() is None:
+                signal_all(family_of(command.pid), signal.SIGKILL)
             command.wait(60)
 
     def prefix(self, name):

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import grpc
 import httpx
 import psutil
 import pytest
-from faults import Plant, is_alive
+from faults import Plant, family_of, is_alive, signal_all
 from harness import events, statuses
 from helpers import COMMAND, ROOT, cli, configured, relayfl
 from runtime import assert_same
@@ -119,6 +120,31 @@ def test_a_node_killed_in_mid_upload_costs_only_itself(small, tmp_path):
     assert "dropped out: no reply within" in events(folder)
     assert plant.log("superlink").startswith("The SuperLink is ready on")
     assert not re.search(r"Uvicorn|HTTP/1|INFO", plant.log("superlink") + plant.log("S0"))
+
+
+@pytest.mark.long
+def test_a_testbed_whose_es_is_frozen_while_a_node_dies_finishes_by_itself(small, tmp_path):
+    options = "network.nodes=3", "rounds=3", "scheduler=two_hop", "out=run"
+    timeouts = "runtime.child_timeout_s=10", "runtime.reply_timeout_s=20"
+    with scratch_folder() as temp, Plant(tmp_path, temp, nodes=3) as plant:
+        plant.tripwire.arm("reply", signal.SIGSTOP)  # so the ES is certain to be waiting for it
+        job = plant.start_job("testbed", *small, *options, *timeouts)
+        assert wait_until(plant.tripwire.victim, 400), plant.log("job")
+        families = {role: family_of(plant.running[role].pid) for role in plant.roles}
+        stopped = psutil.Process(plant.tripwire.victim())
+        (victim,) = (role for role, family in families.items() if stopped in family)
+        signal_all(families["superlink"], signal.SIGSTOP)
+        signal_all(families[victim], signal.SIGKILL)
+        time.sleep(8)  # over half of the child's timeout, from which on a pause is a stall
+        signal_all(families["superlink"], signal.SIGCONT)
+        assert job.wait(400) == 0, plant.log("job")
+    folder = RunFolder(tmp_path / "run")
+    assert [row["round"] for row in folder.rows("rounds")] == [1, 2, 3]
+    for round_ in (1, 2, 3):
+        served = {node for node, how in statuses(folder, round_).items() if how == "aggregated"}
+        assert served == {"S0", "S1", "S2"} - {victim}, events(folder)
+    assert re.search(r"^1: .*stood still", events(folder), re.MULTILINE)
+    assert f"{victim} is offline" in events(folder) and (folder.path / "report.html").exists()
 
 
 @pytest.mark.long
