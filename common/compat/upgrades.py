@@ -62,6 +62,11 @@ def upgraded_checkpoint(arrays: dict[str, Any]) -> dict[str, Any]:
     return missing | arrays
 
 
+def upgraded_draw(row: dict[str, Any]) -> dict[str, Any]:
+    """Return a study's kept row of plans. One from before waiting was charged lacks that energy."""
+    return row if "idle_energy_j" in row else row | {"idle_energy_j": 0}
+
+
 def upgraded_study(record: dict[str, Any]) -> dict[str, Any]:
     """Upgrade a study.yaml, which has no version.
 

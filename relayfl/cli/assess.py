@@ -6,7 +6,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 
 from common.errors import InputError
-from common.files import Row, utf8, write_atomically
+from common.files import Row, utf8, write_atomically, writing_to
 from common.settings import unset, validated
 from common.wireless.site import ignored_keys
 from relayfl.assess.assessment import Question, assess
@@ -41,10 +41,8 @@ def _assess(values: dict[str, Any], job: Job) -> Row:
         idle.append("network.nodes")
     settings = unset(settings, [key for key in idle if key not in own])
     path = job.folder / "assess.html"
-    try:
+    with writing_to(f"out={job.folder}"):
         job.folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"out={job.folder}: cannot write there: {error.strerror}") from None
 
     scenario = load_scenario(settings)
     result = assess(
@@ -53,10 +51,7 @@ def _assess(values: dict[str, Any], job: Job) -> Row:
     result["page"] = str(path)
     write_atomically(path, utf8(assess_page(result, scenario.site.floor)))
     write_atomically(path.with_suffix(".json"), json.dumps(result).encode())
-    if settings.json:
-        print(json.dumps(result), flush=True)
-    elif not job.in_sweep:
-        print(*result["summary"], f"Ranges, pictures and assumptions: {path}", sep="\n")
+    job.show(settings, result, *result["summary"], f"Ranges, pictures and assumptions: {path}")
     served = {f"{name}_served": each["served"]["value"] for name, each in result["options"].items()}
     row = {"verdict": result["verdict"], "saving": result["saving"]["total"]["value"]} | served
     return row | {

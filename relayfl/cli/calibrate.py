@@ -1,6 +1,5 @@
 """Run `relayfl calibrate`: time this device, and write its `cpu=` file."""
 
-import json
 import shlex
 import time
 from typing import Annotated, Any
@@ -11,7 +10,7 @@ from pydantic import Field
 
 from common.data.on_nodes.membership import check_in_locally
 from common.errors import InputError, log
-from common.files import Row, write_atomically
+from common.files import Row, write_atomically, writing_to
 from common.settings import validated
 from common.settings.quantities import Maybe, NonNegative, Positive, checked
 from common.state.manifest import Manifest
@@ -69,19 +68,15 @@ def _calibrate(values: dict[str, Any], job: Job) -> Row:
         f"# Timed by relayfl calibrate on the {trainer.device}, with batches of "
         f"{settings.train.batch_size}, for one model.\n# The power is from {source}.\n"
     )
-    try:
+    with writing_to(f"out={job.folder}"):
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, (heading + yaml.safe_dump(found, sort_keys=False)).encode())
-    except OSError as error:
-        raise InputError(f"out={job.folder}: cannot write there: {error.strerror}") from None
-    if settings.json:
-        print(json.dumps(found | {"file": str(path)}), flush=True)
-    elif not job.in_sweep:
-        size = settings.train.batch_size
-        batch_s = figures["batch_s"] + size * trainer.flops / figures["flops_per_s"]
-        batch_j = batch_s * figures["power_w"]
-        print(f"A batch of {size} takes {si(batch_s, 's')} and {si(batch_j, 'J')}. Wrote {path}")
-        print(f"To use it: --config-dir {shlex.quote(str(job.folder))} cpu={options.name}")
+    size = settings.train.batch_size
+    batch_s = figures["batch_s"] + size * trainer.flops / figures["flops_per_s"]
+    batch_j = batch_s * figures["power_w"]
+    summary = f"A batch of {size} takes {si(batch_s, 's')} and {si(batch_j, 'J')}. Wrote {path}"
+    usage = f"To use it: --config-dir {shlex.quote(str(job.folder))} cpu={options.name}"
+    job.show(settings, found | {"file": str(path)}, summary, usage)
     return found
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from common.errors import InputError
-from common.files import Row, columns_of, csv_bytes, write_atomically
+from common.files import Row, columns_of, csv_bytes, write_atomically, writing_to
 from common.learning.task import TRIVIAL
 from common.wording import counted
 from relayfl.cli.jobs import Job, launch
@@ -63,10 +63,8 @@ def _predict(folder: Path, file: Path, output: Path | None) -> None:
     if output is None:
         sys.stdout.buffer.write(content)
         return
-    try:
+    with writing_to(f"-o {output}"):
         write_atomically(output, content)
-    except OSError as error:
-        raise InputError(f"-o {output}: cannot write there: {error.strerror}") from None
     say(f"Wrote {counted(len(rows), 'row')} to {output}")
 
 
@@ -97,9 +95,11 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
     """Play one run, and print its summary or return its row for a sweep's table."""
     settings = to_settings(values, job.given())
     from relayfl.launch.runs import start_run
+    from relayfl.launch.simulation.simulator import shared_simulator
     from relayfl.terminal.summary import describe, summarise
 
-    folder = start_run(settings, job.folder, runtime, remote, job.simulator())
+    simulator = shared_simulator(job.parallel, stays_up=job.in_sweep)
+    folder = start_run(settings, job.folder, runtime, remote, simulator)
     if not job.in_sweep:
         print(describe(folder))
         return {}

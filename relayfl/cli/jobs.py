@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import hydra
 from hydra._internal.utils import get_args_parser
@@ -25,9 +25,6 @@ from relayfl.config.compose import CONFIG_ERRORS, explained, given_keys, plain, 
 from relayfl.config.overrides import expanded, not_an_override, protected, quoted, unquoted
 from relayfl.launch.processes import cores, exit_with_parent
 from relayfl.terminal.console import name_lines, say, show_logs
-
-if TYPE_CHECKING:
-    from relayfl.launch.simulation.simulator import Simulator
 
 USER_ERRORS = (InputError, RunError, OSError, MemoryError)
 
@@ -45,14 +42,12 @@ class Job:
         """Return how many processes this job may keep busy."""
         return settings.runtime.workers or max(1, cores() // self.parallel)
 
-    def simulator(self) -> "Simulator":
-        """Return the runtime to train on. The jobs of a sweep share one in each process."""
-        from relayfl.launch.simulation.simulator import (  # `plan` does without
-            Simulator,
-            shared_simulator,
-        )
-
-        return shared_simulator(self.parallel) if self.in_sweep else Simulator()
+    def show(self, settings: Settings, result: Row, *lines: str) -> None:
+        """Print the result as JSON if the user asked for that, and else the lines of a lone job."""
+        if settings.json:
+            print(json.dumps(result), flush=True)
+        elif not self.in_sweep:
+            print(*lines, sep="\n")
 
     def given(self, skip: Collection[str] = ()) -> set[str]:
         """Return the keys that the user set, but for those in the config files `skip`."""

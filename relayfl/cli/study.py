@@ -12,27 +12,12 @@ from relayfl.config.compose import to_settings
 from relayfl.config.overrides import protected
 from relayfl.studies import bound, depth, energy, learning, outage, realism
 from relayfl.studies.folder import claim, default_folder
-from relayfl.studies.study import Design, Procedure, Study
+from relayfl.studies.study import Design, Study
 from relayfl.terminal.console import print_table, say
 
-# The quick ones first.
-STUDIES: dict[str, Procedure] = {
-    "participants": energy.participants,
-    "energy_cdf": energy.energy_cdf,
-    "energy_deadline": energy.energy_deadline,
-    "energy_split": energy.energy_split,
-    "csi": energy.csi,
-    "break_even": energy.break_even,
-    "realism": realism.realism,
-    "depth": depth.depth,
-    "bound": bound.bound,
-    "outage": outage.outage,
-    "energy_nodes": learning.energy_nodes,
-    "factory": learning.factory,
-    "fairness": learning.fairness,
-    "selection": learning.selection,
-    "convergence": learning.convergence,
-}
+_QUICK = (*energy.STUDIES, realism.realism, depth.depth, bound.bound, outage.outage)
+STUDIES = {study.__name__: study for study in (*_QUICK, *learning.STUDIES)}
+"""Each study is a function of its name. `study all` takes them in this order, the quick first."""
 
 
 def main(words: list[str]) -> None:

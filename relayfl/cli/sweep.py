@@ -33,7 +33,7 @@ class SweepTable(Callback):
         shared = set.intersection(*(set(job["overrides"]) for job in jobs)) if jobs else set()
         rows = [
             {"job": job["job"]}
-            | {key.lstrip("+~"): _typed(value) for key, value in _varied(job, shared)}
+            | dict(_column(word) for word in job["overrides"] if word not in shared)
             | {"status": "failed" if job["exit_code"] else "ok"}
             | job["results"]
             for job in jobs
@@ -47,15 +47,11 @@ class SweepTable(Callback):
             sys.exit(code)
 
 
-def _varied(job: dict[str, Any], shared: set[str]) -> list[tuple[str, str]]:
-    """Return the keys and values that tell this job from the others."""
-    return [word.partition("=")[::2] for word in job["overrides"] if word not in shared]
-
-
-def _typed(value: str) -> object:
-    """Return a number as a number, so that a negative one is not taken for a formula."""
+def _column(override: str) -> tuple[str, object]:
+    """Return an override's key and value. A number stays one, so it is not taken for a formula."""
+    key, _, value = override.lstrip("+~").partition("=")
     try:
         number = json.loads(value)
     except ValueError:
-        return unquoted(value) or value
-    return number if type(number) in (int, float) else value
+        return key, unquoted(value) or value
+    return key, number if type(number) in (int, float) else value

@@ -1,6 +1,5 @@
 """Run `relayfl tune`: search, then print the recipe and write its file and its page."""
 
-import json
 import shlex
 from typing import Annotated, Any
 
@@ -13,6 +12,7 @@ from common.settings import changed, validated
 from common.settings.quantities import Positive, checked
 from relayfl.cli.jobs import Job, launch
 from relayfl.config.compose import built_in, to_settings
+from relayfl.launch.simulation.simulator import shared_simulator
 from relayfl.terminal.console import say
 from relayfl.tune.launcher import default_folder, search
 from relayfl.tune.page import caveats, folders_of, write_tune_page
@@ -52,7 +52,8 @@ def _tune(values: dict[str, Any], job: Job) -> Row:
     fixed = job.given(skip=built_in("experiment"))  # our presets' keys are no choice of the user's
     space = search_space(start, fixed, options.search)
     folder = job.folder if start.out or job.in_sweep else default_folder(space)
-    journal, task = search(space, options.minutes, folder, job.simulator())
+    simulator = shared_simulator(job.parallel, stays_up=job.in_sweep)
+    journal, task = search(space, options.minutes, folder, simulator)
 
     verdict = Verdict(journal, start, task.headline)
     recipe, findings = dict(verdict.recipe), verdict.findings()
@@ -82,10 +83,6 @@ def _tune(values: dict[str, Any], job: Job) -> Row:
         "verdict": verdict.headline(),
         "folder": str(folder),
     }
-    if start.json:
-        print(json.dumps(result), flush=True)
-    elif not job.in_sweep:
-        print(verdict.headline())
-        for topic, text in (findings | {"Page": page}).items():
-            print(f"{topic:<14} {text}")
+    lines = [f"{topic:<14} {text}" for topic, text in (findings | {"Page": page}).items()]
+    job.show(start, result, verdict.headline(), *lines)
     return result | {"overrides": as_text(recipe)}

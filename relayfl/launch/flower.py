@@ -3,6 +3,7 @@
 import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -11,11 +12,13 @@ import tomli_w
 from common.protocol.credentials import SECRET, read_secret
 from common.settings import Settings
 from relayfl.launch import internals
+from relayfl.launch.internals import local_address
 from relayfl.launch.internals.flower_cli import CONNECTION, log_in
 from relayfl.launch.keys import make_secret
 from relayfl.launch.processes import Processes, free_port, listens, wait_until
 from server.records.folder import RunFolder
 
+Programs = list[subprocess.Popen[bytes]]
 _POLL_S = 0.05
 _PORT_TRIES = 3
 
@@ -27,50 +30,41 @@ def _own_secret(processes: Processes) -> Path:
     return path
 
 
-def superlink_command(host: str, port: int, flags: Sequence[object]) -> list[object]:
-    """Return the command that starts a SuperLink behind our gate."""
-    return internals.command("superlink", "--host", host, "--port", port, *flags)
-
-
 class SuperLink:
-    """A SuperLink on a free loopback port. It begins to start at once; see `wait`."""
+    """A SuperLink that begins to start at once. Without a `port`, it takes a free one."""
 
-    def __init__(self, processes: Processes, flags: Sequence[object]) -> None:
+    def __init__(
+        self, processes: Processes, flags: Sequence[object], host: str = "127.0.0.1", port: int = 0
+    ) -> None:
         secret = [] if "--secret-file" in flags else ["--secret-file", _own_secret(processes)]
-        self._processes, self._flags = processes, [*flags, *secret]
+        self._command = internals.command("superlink", "--host", host, *flags, *secret)
+        self._processes, self._host, self._given_port = processes, host, port
         self._start()
 
     def _start(self) -> None:
-        self._port = free_port()
-        command = superlink_command("127.0.0.1", self._port, self._flags)
-        self.process = self._processes.start(command)
+        self._port = self._given_port or free_port()
+        self.process = self._processes.start([*self._command, "--port", self._port])
 
     def wait(self, timeout_s: float) -> str:
-        """Wait until the SuperLink is up, and return its address."""
-        for tries_left in reversed(range(_PORT_TRIES)):  # a parallel job may take the port first
-            if _comes_up(self.process, self._port, timeout_s):
-                return f"127.0.0.1:{self._port}"
+        """Wait until the SuperLink is up, and return its address on this machine."""
+        tries = 1 if self._given_port else _PORT_TRIES  # a parallel job may take a free port first
+        for tries_left in reversed(range(tries)):
+            wait_until(lambda: self.process.poll() is not None or self._is_up(), timeout_s)
+            if self._is_up():
+                return local_address(self._host, self._port)
             if self.process.poll() is None or not tries_left:
                 break
             self._start()
         raise self._processes.failure("Flower's SuperLink did not start")
 
-
-def _comes_up(process: subprocess.Popen[bytes], port: int, timeout_s: float) -> bool:
-    """Return whether this process, and no other, listens on the port in time."""
-
-    def is_ours() -> bool:
-        try:
-            children = psutil.Process(process.pid).children()
-            return any(c.laddr.port == port for child in children for c in child.net_connections())
-        except psutil.Error:
-            return False
-
-    def is_up() -> bool:
-        return listens(f"127.0.0.1:{port}") and is_ours()
-
-    wait_until(lambda: process.poll() is not None or is_up(), timeout_s)
-    return is_up()
+    def _is_up(self) -> bool:
+        """Return whether this SuperLink, and no other program, listens on the port."""
+        with suppress(psutil.Error):
+            children = psutil.Process(self.process.pid).children()
+            return listens(local_address(self._host, self._port)) and any(
+                c.laddr.port == self._port for child in children for c in child.net_connections()
+            )
+        return False
 
 
 def connect(processes: Processes, address: str, authority: Path | None = None) -> None:
@@ -105,28 +99,27 @@ def submit(
 
 
 def follow(
-    programs: Sequence[subprocess.Popen[bytes]],
-    settings: Settings,
-    folder: RunFolder,
-    refresh: Callable[[], object],
-    is_done: Callable[[], bool],
+    programs: Programs, settings: Settings, run: RunFolder, answer: Path, poll: Callable[[], object]
 ) -> str | None:
-    """Wait for a ServerApp until `is_done`. If it stops or hangs before that, return why.
+    """Wait until a ServerApp writes to the file `answer`, or until `poll` returns true.
 
-    The ServerApp plays a run in `folder`, and `refresh` is called all the while.
+    If the programs stop first, or no round of `run` ends for too long, return what happened.
     """
     # The ServerApp has deadlines of its own. This one is for when it is itself stuck.
     runtime, candidates = settings.runtime, settings.network.drawn
     patience_s = 2 * runtime.start_timeout_s + (candidates + 1) * runtime.reply_timeout_s
-
     last_round, deadline_s = None, 0.0
-    while not is_done() and all(program.poll() is None for program in programs):
-        before, last_round = last_round, folder.last_round()
+    while True:
+        # In this order, so that `poll` has seen all that was written before the end.
+        has_stopped = any(program.poll() is not None for program in programs)
+        has_answered = answer.exists() and answer.stat().st_size > 0
+        if poll() or has_answered:
+            return None
+        if has_stopped:
+            return "Flower stopped before the last round"
+        before, last_round = last_round, run.last_round()
         if last_round != before:
             deadline_s = time.monotonic() + patience_s
         elif time.monotonic() > deadline_s:
             return f"no round ended for {patience_s:g} s"
         time.sleep(_POLL_S)
-        refresh()
-    refresh()
-    return None if is_done() else "Flower stopped before the last round"

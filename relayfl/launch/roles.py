@@ -1,7 +1,6 @@
 """Run the testbed's long-lived roles: the SuperLink, and a node."""
 
 import json
-import subprocess
 import time
 from pathlib import Path
 
@@ -12,10 +11,10 @@ from common.errors import InputError, RunError
 from common.protocol import credentials
 from common.protocol.credentials import AUTHORITY, CERTIFICATE, SECRET, Credentials, key_file
 from relayfl.launch import internals
-from relayfl.launch.flower import connect, superlink_command
+from relayfl.launch.flower import SuperLink, connect
 from relayfl.launch.internals import local_address
 from relayfl.launch.keys import NODE_KEYS
-from relayfl.launch.processes import Processes, listens, wait_until
+from relayfl.launch.processes import Processes, listens
 from relayfl.launch.scratch import scratch_folder
 from relayfl.terminal.console import say
 
@@ -44,20 +43,17 @@ def register_nodes(processes: Processes, address: str, keys: Path) -> None:
 def run_superlink(keys: Path, listen: str, ready_file: Path | None) -> None:
     """Run the SuperLink until it is stopped. `ready_file` appears once nodes may connect."""
     host, port = _host_and_port("--listen", listen)
-    local = local_address(host, port)
     if ready_file:
         ready_file.unlink(missing_ok=True)
-    if listens(local):
+    if listens(local_address(host, port)):
         raise InputError(f"--listen {listen}: that port is in use")
     with scratch_folder() as scratch, _quiet(Path(scratch)) as processes:
-        superlink = processes.start(superlink_command(host, port, superlink_flags(keys)))
-        wait_until(lambda: listens(local) or superlink.poll() is not None, _START_TIMEOUT_S)
-        if listens(local):
-            register_nodes(processes, local, keys)
-            if ready_file:
-                ready_file.touch()
-            say(f"The SuperLink is ready on {listen}.")
-            superlink.wait()
+        superlink = SuperLink(processes, superlink_flags(keys), host, port)
+        register_nodes(processes, superlink.wait(_START_TIMEOUT_S), keys)
+        if ready_file:
+            ready_file.touch()
+        say(f"The SuperLink is ready on {listen}.")
+        superlink.process.wait()
         raise RunError("Flower's SuperLink stopped")
 
 
@@ -78,24 +74,17 @@ def run_node(
         running_device(node, own_keys, listen, host, Path(scratch, "device"), state, own) as device,
     ):
         say(f"Node {node} is ready{f', as {own.name}' if own else ''}.")
-        flags = ["--node-config", f"{DEVICE_KEY}={json.dumps(device)}"]
+        command = internals.command("supernode", "--superlink", superlink)
+        command += ["--node-config", f"{DEVICE_KEY}={json.dumps(device)}"]
+        command += ["--root-certificates", key_file(keys, AUTHORITY)]
+        command += ["--auth-supernode-private-key", key_file(keys, credentials.FLOWER_KEY)]
         while True:
             with _quiet(Path(scratch)) as processes:
-                start_supernode(processes, superlink, keys, flags).wait()
+                processes.reach_directly(superlink)
+                processes.start(command).wait()
             # After a crash, the SuperLink refuses this node until its old heartbeat has lapsed.
             say(f"Node {node}'s SuperNode stopped; starting it again in {_RESTART_PAUSE_S} s.")
             time.sleep(_RESTART_PAUSE_S)
-
-
-def start_supernode(
-    processes: Processes, superlink: str, keys: Path, flags: list[str]
-) -> subprocess.Popen[bytes]:
-    """Start a SuperNode that signs on with the keys in a node's folder."""
-    processes.reach_directly(superlink)
-    command = internals.command("supernode", "--superlink", superlink, *flags)
-    command += ["--root-certificates", key_file(keys, AUTHORITY)]
-    command += ["--auth-supernode-private-key", key_file(keys, credentials.FLOWER_KEY)]
-    return processes.start(command)
 
 
 def _quiet(home: Path) -> Processes:

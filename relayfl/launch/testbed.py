@@ -14,6 +14,7 @@ import psutil
 
 from common.data.on_nodes.membership import floor_names, local_sources, with_schema
 from common.errors import InputError, RunError, log
+from common.files import writing_to
 from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
 from common.protocol.messages import Presence, unpack
 from common.settings import Settings, changed
@@ -23,7 +24,7 @@ from relayfl.launch.flower import SuperLink, connect, follow, submit
 from relayfl.launch.internals import WARNINGS_ROUTE
 from relayfl.launch.internals.flower_cli import CONNECTION
 from relayfl.launch.keys import make_keys
-from relayfl.launch.processes import Processes, listens, wait_until
+from relayfl.launch.processes import Processes, listens
 from relayfl.launch.roles import register_nodes, superlink_flags
 from relayfl.launch.scratch import scratch_folder
 from relayfl.terminal.advice import resume_hint
@@ -99,7 +100,7 @@ class Testbed:
     """
 
     def __init__(self, path: Path, remote: Remote | None) -> None:
-        self._path, self._remote = path, remote
+        self._path, self._remote, self._log = path, remote, path / "flower.log"
         self._stack = ExitStack()
         self._processes: Processes | None = None
         self._superlink: subprocess.Popen[bytes] | None = None
@@ -129,7 +130,7 @@ class Testbed:
             count = len(names)
         check_testbed(changed(settings, {"network.nodes": count}), self._remote)
         RunFolder.check_free(self._path)
-        answers = self._ask_about_data(settings, count)
+        answers = self._ask_about_data(Manifest(settings), count)
 
         profiles = {answer.node: answer.profile for answer in answers if answer.profile}
         if bare := [identity(answer.node) for answer in answers if not answer.profile]:
@@ -141,51 +142,55 @@ class Testbed:
             Manifest(settings), list(profiles.values()), free[: max(count - len(profiles), 0)]
         )
 
-    def _ask_about_data(self, settings: Settings, count: int) -> list[Presence]:
+    def _ask_about_data(self, manifest: Manifest, count: int) -> list[Presence]:
         """Wait for `count` nodes to describe their data."""
-        answers, error_file = self._path / ".answers", self._path / "error.txt"
+        answers = self._path / ".answers"
         answers.unlink(missing_ok=True)
-        processes = self._started(Manifest(settings))
         say(f"Waiting for {counted(count, 'node')} to describe their data.")
-        config = {"settings": manifest_to_json(Manifest(settings)), "count": count}
-        run = _submit(processes, config | {"answers-file": answers.as_uri()}, error_file)
-        patience_s = 2 * settings.runtime.start_timeout_s + settings.runtime.reply_timeout_s
-        wait_until(
-            lambda: answers.exists() or _text_of(error_file) or run.poll() is not None, patience_s
-        )
+        config = {"settings": manifest_to_json(manifest), "count": count}
+        config["answers-file"] = answers.as_uri()
+        reason = self._run_server_app(manifest, config, answers.exists)
         if not answers.exists():
-            reason = _text_of(error_file).strip() or "Flower stopped before the nodes had answered"
-            raise processes.failure(reason)
+            raise RunError(f"{str(reason).strip()}; see {self._log}")
         lines = answers.read_bytes().splitlines()
         answers.unlink()
         return [unpack(Presence, [line]) for line in lines]
 
     def _play(self, folder: RunFolder) -> None:
-        processes = self._started(folder.manifest)
-        error_file = (self._path if self._remote else processes.home) / "error.txt"
-        run = _submit(processes, {"folder": folder.path.as_uri(), "testbed": True}, error_file)
-        programs = [run, self._superlink] if self._superlink else [run]
+        def has_finished() -> bool:
+            progress.refresh()
+            return progress.finished
 
-        def is_done() -> bool:
-            return progress.finished or bool(_text_of(error_file))
-
+        config = {"folder": folder.path.as_uri(), "testbed": True}
         with RunProgress(folder) as progress:
-            reason = follow(programs, folder.settings, folder, progress.refresh, is_done)
+            reason = self._run_server_app(folder.manifest, config, has_finished)
         if not progress.finished:
-            reason = reason or _text_of(error_file)
-            raise RunError(f"{reason}\nThe log is {processes.log}.{resume_hint(folder)}")
+            raise RunError(f"{reason}\nThe log is {self._log}.{resume_hint(folder)}")
+
+    def _run_server_app(
+        self, manifest: Manifest, config: dict[str, object], is_done: Callable[[], bool]
+    ) -> str | None:
+        """Follow the ServerApp until `is_done`. If it fails before that, return why."""
+        processes = self._started(manifest)
+        error_file = (self._path if self._remote else processes.home) / "error.txt"
+        error_file.unlink(missing_ok=True)
+        # Paths go as URIs, since Flower carries only Unicode and a path may have other bytes.
+        config = config | {"error-file": error_file.as_uri()}
+        run = submit(processes, "server.app:app", "client.app:app", config)
+        programs = [run, self._superlink] if self._superlink else [run]
+        reason = follow(programs, manifest.settings, RunFolder(self._path), error_file, is_done)
+        said = error_file.read_text("utf-8") if error_file.exists() else ""
+        return said or reason
 
     def _started(self, manifest: Manifest) -> Processes:
         """Return the processes, after starting the testbed or connecting to it if need be."""
         if self._processes:
             return self._processes
         flags = [] if self._remote else _node_flags(manifest)
-        try:
+        with writing_to(f"out={self._path}"):
             self._path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"out={self._path}: cannot write there: {error.strerror}") from None
         scratch = self._stack.enter_context(scratch_folder())
-        processes = Processes(Path(scratch), self._path / "flower.log", {"TMPDIR": scratch})
+        processes = Processes(Path(scratch), self._log, {"TMPDIR": scratch})
         self._processes = self._stack.enter_context(processes)
         if self._remote:
             connect(processes, self._remote.superlink, key_file(self._remote.keys, AUTHORITY))
@@ -200,22 +205,9 @@ class Testbed:
 
     def _stop_remote_run(self, processes: Processes) -> None:
         """Stop the run on a remote SuperLink, which would otherwise go on with it."""
-        said = (self._path / "flower.log").read_text(errors="replace")
+        said = self._log.read_text(errors="replace")
         if runs := re.findall(r"started run (\d+)", said):
             processes.run(["flwr", "stop", runs[-1], CONNECTION], _CALL_TIMEOUT_S)
-
-
-def _submit(
-    processes: Processes, config: dict[str, object], error_file: Path
-) -> subprocess.Popen[bytes]:
-    """Start the ServerApp. Paths go as URIs, since Flower carries only Unicode."""
-    error_file.unlink(missing_ok=True)
-    config = config | {"error-file": error_file.as_uri()}
-    return submit(processes, "server.app:app", "client.app:app", config)
-
-
-def _text_of(path: Path) -> str:
-    return path.read_text("utf-8") if path.exists() else ""
 
 
 def _node_flags(manifest: Manifest) -> list[list[str]]:

@@ -145,3 +145,6 @@ def energy_split(study: Study) -> StudyResult:
     finish(middle, "nodes", "uplink's share of all energy (%)", yscale="log")
     _draw_planned(right, rows, study.axis, "nodes")
     return StudyResult(rows, summary, figure)
+
+
+STUDIES = participants, energy_cdf, energy_deadline, energy_split, csi, break_even

@@ -80,11 +80,17 @@ def cdf(axes: Axes, values: Collection[float], label: str, colour: str, dashes: 
     axes.fill_between(xs, low, high, step="post", color=colour, alpha=0.12, linewidth=0)
 
 
-def dots(axes: Axes, seeds: Mapping[str, pd.DataFrame], summary: list[Row], y: str) -> None:
-    """Draw each seed as a dot, beside its group's estimate and interval."""
-    for place, (group, line) in enumerate(zip(seeds.values(), summary, strict=True)):
-        axes.plot([place - 0.12] * len(group), list(group[y]), ".", color=PALETTE[7])
-        axes.plot([place, place], [line[f"{y}_low"], line[f"{y}_high"]], color=PALETTE[0])
-        axes.plot(place, line[y], "o", color=PALETTE[0])
-    axes.set_xticks(range(len(seeds)), list(seeds), size=8)
-    axes.set_xlim(-0.6, len(seeds) - 0.4)
+def dots(
+    title: str, seeds: Mapping[str, pd.DataFrame], summary: list[Row], measures: Mapping[str, str]
+) -> Figure:
+    """Return a panel for each measure, with each seed as a dot beside its group's interval."""
+    figure, all_axes = panels(len(measures), title)
+    for axes, (y, label) in zip(all_axes, measures.items(), strict=True):
+        for place, (group, line) in enumerate(zip(seeds.values(), summary, strict=True)):
+            axes.plot([place - 0.12] * len(group), list(group[y]), ".", color=PALETTE[7])
+            axes.plot([place, place], [line[f"{y}_low"], line[f"{y}_high"]], color=PALETTE[0])
+            axes.plot(place, line[y], "o", color=PALETTE[0])
+        axes.set_xticks(range(len(seeds)), list(seeds), size=8 if len(seeds) < 6 else 6)
+        axes.set_xlim(-0.6, len(seeds) - 0.4)
+        finish(axes, "", label, yscale="log" if y.endswith("_j") else "linear")
+    return figure

@@ -121,17 +121,12 @@ def factory(study: Study) -> StudyResult:
         summary.append(line | estimates(own, participants=mean))
 
     title = f"Energy to a test {metric.label} of {target:g}, by scheme and compression"
-    figure, axes = panels(3, title)
     measures = {
         "transmit_energy_j": "uplink energy (J)",
         "total_energy_j": "all energy (J)",
         "participants": "delivered updates a round (nodes)",
     }
-    for each, (name, label) in zip(axes, measures.items(), strict=True):
-        dots(each, seeds, summary, name)
-        each.tick_params(axis="x", labelsize=6)
-        finish(each, "", label, yscale="log" if name.endswith("_j") else "linear")
-    return StudyResult(rows, summary, figure)
+    return StudyResult(rows, summary, dots(title, seeds, summary, measures))
 
 
 def fairness(study: Study) -> StudyResult:
@@ -151,11 +146,8 @@ def fairness(study: Study) -> StudyResult:
         | estimates(own, **dict.fromkeys(measures, mean))
         for case, own in seeds.items()
     ]
-    figure, axes = panels(4, "Weighing nodes under a tight deadline: seeds, mean and 95% interval")
-    for each, (name, label) in zip(axes, measures.items(), strict=True):
-        dots(each, seeds, summary, name)
-        finish(each, "", label)
-    return StudyResult(rows, summary, figure)
+    title = "Weighing nodes under a tight deadline: seeds, mean and 95% interval"
+    return StudyResult(rows, summary, dots(title, seeds, summary, measures))
 
 
 def selection(study: Study) -> StudyResult:
@@ -192,3 +184,6 @@ def selection(study: Study) -> StudyResult:
     finish(axes[0], "uplink energy so far (J)", metric.axis, xscale="log")
     finish(axes[1], "all energy so far (J)", metric.axis)
     return StudyResult(rows, summary, figure)
+
+
+STUDIES = energy_nodes, factory, fairness, selection, convergence

@@ -21,6 +21,7 @@ STEPS = {
     "relays' overhead": ("uplink.relay",),
     "the processor": ("cpu.", "stragglers.", "battery."),
 }
+_ENERGY_COLUMNS = "total_j", "energy_j", "compute_energy_j", "idle_energy_j", "overhead_energy_j"
 
 
 def cases(study: Study) -> Iterator[Case]:
@@ -51,13 +52,7 @@ def realism(study: Study) -> StudyResult:
             line |= median(each_j[first] / each_j[second]).columns(f"{name}_saving")
         for scheme in (first, second):
             line |= mean(wide["participants", scheme]).columns(f"{scheme}_served")
-        for part in (
-            "total_j",
-            "energy_j",
-            "compute_energy_j",
-            "idle_energy_j",
-            "overhead_energy_j",
-        ):
+        for part in _ENERGY_COLUMNS:
             line[f"{second}_{part}"] = median(wide[part, second]).value
         summary.append(line)
 

@@ -1,6 +1,6 @@
 """Define a study's settings, and the cases that follow from them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
@@ -92,9 +92,6 @@ class StudyResult:
     rows: list[Row]
     summary: list[Row]
     figure: Figure
-
-
-Procedure = Callable[[Study], StudyResult]
 
 
 @cache

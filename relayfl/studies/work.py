@@ -10,11 +10,12 @@ from typing import Any
 
 import pandas as pd
 
+from common.compat.upgrades import upgraded_draw
 from common.files import Row, write_atomically
 from common.settings import changed
 from relayfl.launch.runs import resume_run, start_run
 from relayfl.launch.simulation.simulator import shared_simulator
-from relayfl.studies.statistics import Rows, frame
+from relayfl.studies.statistics import frame
 from relayfl.studies.study import Case, Study
 from relayfl.terminal.console import say
 from relayfl.terminal.parallel import run_in_parallel
@@ -82,10 +83,9 @@ def _plan(case: Case, scenario: Scenario) -> list[Row]:
     return [row]
 
 
-def with_total(draws: Rows) -> pd.DataFrame:
+def with_total(draws: list[Row]) -> pd.DataFrame:
     """Return the rows of `plan_draws` with the further column `total_j`."""
-    found = frame(draws)
-    found["idle_energy_j"] = found.reindex(columns=["idle_energy_j"]).fillna(0)  # an older piece
+    found = frame(list(map(upgraded_draw, draws)))
     columns = dict(found) | {"transmit_energy_j": found["energy_j"]}
     return found.assign(total_j=total_energy_j(columns))
 
@@ -94,6 +94,7 @@ def train(study: Study, draws: int) -> list[tuple[Row, RunFolder]]:
     """Play a run for each case and seed, in turn, on one started Flower with all the cores."""
     seeds = range(study.settings.seed, study.settings.seed + draws)
     todo = [(case, seed) for seed in seeds for case in study.cases()]
+    simulator = shared_simulator(parallel_jobs=1, stays_up=True)
     runs, took_s = [], list[float]()
     for number, (case, seed) in enumerate(todo):
         labels = case.labels | {"seed": seed}
@@ -104,10 +105,10 @@ def train(study: Study, draws: int) -> list[tuple[Row, RunFolder]]:
             outlook = f", about {left_s / 60:.0f} min left" if left_s else ""
             say(f"run {number + 1}/{len(todo)}: {path.name}{outlook}")
             if (path / "config.yaml").exists():
-                resume_run(path, simulator=shared_simulator(1))
+                resume_run(path, simulator=simulator)
             else:
                 settings = changed(case.settings, {"seed": seed, "runtime.workers": study.workers})
-                start_run(settings, path, "simulation", simulator=shared_simulator(1))
+                start_run(settings, path, "simulation", simulator=simulator)
             took_s.append(time.monotonic() - started_s)
         runs.append((labels, RunFolder(path)))
     return runs

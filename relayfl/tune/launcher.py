@@ -20,7 +20,7 @@ from relayfl.launch.prepare import prepare
 from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.simulation.simulator import Simulator
 from relayfl.launch.simulation.workers import check_cluster
-from relayfl.terminal.console import say
+from relayfl.terminal.console import progress_bar, say
 from relayfl.tune.journal import JOURNAL_FILE, Journal
 from relayfl.tune.progress import SearchProgress
 from relayfl.tune.space import Space
@@ -61,7 +61,8 @@ def search(
             from relayfl.tune.search import RecipeSearch
 
             elapsed_s = journal.elapsed_s + time.monotonic() - launched_s
-            with SearchProgress(elapsed_s, budget_s) as progress:
+            with progress_bar() as bar:
+                progress = SearchProgress(bar, elapsed_s, budget_s)
                 runner = Runner(simulator.call, start, Path(scratch), progress.tick)
                 metric = task.headline
                 RecipeSearch(space, metric, budget_s, folder, journal, runner, progress).run()

@@ -1,9 +1,10 @@
 """Show how a search is going, and keep its clock."""
 
 import time
-from typing import Self
 
-from relayfl.terminal.console import progress_bar, say, shows_bars
+from rich.progress import Progress
+
+from relayfl.terminal.console import say
 
 
 class SearchProgress:
@@ -12,18 +13,10 @@ class SearchProgress:
     `elapsed_s` is the time that the search has taken before.
     """
 
-    def __init__(self, elapsed_s: float, budget_s: float) -> None:
+    def __init__(self, bar: Progress, elapsed_s: float, budget_s: float) -> None:
         self._began_s = time.monotonic() - elapsed_s
-        self._bar, self._budget_s = progress_bar(), round(budget_s)
-        self._task = self._bar.add_task("seconds", total=self._budget_s, detail="starting Flower")
-
-    def __enter__(self) -> Self:
-        self._bar.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if shows_bars():
-            self._bar.stop()
+        self._bar, self._budget_s = bar, round(budget_s)
+        self._task = bar.add_task("seconds", total=self._budget_s, detail="starting Flower")
 
     @property
     def elapsed_s(self) -> float:

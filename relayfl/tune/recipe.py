@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -87,3 +87,11 @@ def _literal(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _literal(each) for key, each in value.items()}
     return uninterpolated(value) if isinstance(value, str) else value
+
+
+def changes_in(recipe: Recipe) -> Iterator[Recipe]:
+    """Yield a recipe's changes key by key, but the server's together, as they are one choice."""
+    server = {key: value for key, value in recipe.items() if key.startswith("server.")}
+    yield from ({key: value} for key, value in recipe.items() if key not in server)
+    if server:
+        yield server

@@ -8,14 +8,13 @@ from statistics import fmean
 from common.files import Row
 from common.learning.task import Metric
 from common.wording import counted, si
-from relayfl.tune import stages
 from relayfl.tune.journal import Attempt, Journal, Trial
 from relayfl.tune.progress import SearchProgress
 from relayfl.tune.proposals import next_point
-from relayfl.tune.recipe import as_text
+from relayfl.tune.recipe import as_text, changes_in
 from relayfl.tune.runner import Limits, Runner, projected_j
-from relayfl.tune.space import Point, Recipe, Space
-from relayfl.tune.verdict import ending_of
+from relayfl.tune.space import SEARCH_SEEDS, Point, Recipe, Space, fresh_seeds, seed_number
+from relayfl.tune.verdict import REVERSAL_FACTOR, ending_of
 
 _BEHIND_FACTOR = 1.25
 """A trial may trail the best by this factor on the seeds before its last."""
@@ -26,6 +25,7 @@ _SHARE_OF_ROUNDS = 2 / 3
 # Of the budget, however long the check takes.
 _SHARE_OF_TRIALS, _SHARE_OF_REVERSALS = 1 / 4, 1 / 10
 _LEAST_CHECK_S = 60
+_LEAST_FRESH_SEEDS = 2
 _SPARE_FACTOR = 1.2
 """Some seeds take more rounds than others."""
 
@@ -43,7 +43,7 @@ class RecipeSearch:
     progress: SearchProgress
 
     def run(self) -> None:
-        seeds = stages.fresh_seeds(self.space.start)
+        seeds = fresh_seeds(self.space.start)
         self._check({}, seeds[0])  # it shows how long the other checks will take
         self._search()
         best = self.journal.best
@@ -51,7 +51,7 @@ class RecipeSearch:
             self._reverse_each_change(best)
         if best or self._start.reached:
             for number, seed in enumerate(seeds):
-                if number >= stages.LEAST_FRESH_SEEDS and self._check_s([seed]) > self._left_s():
+                if number >= _LEAST_FRESH_SEEDS and self._check_s([seed]) > self._left_s():
                     break
                 for recipe in (best.recipe, {}) if best else ({},):
                     self._check(recipe, seed)
@@ -60,7 +60,7 @@ class RecipeSearch:
     @property
     def _start(self) -> Attempt:
         """The first run of the user's own settings."""
-        seed = stages.fresh_seeds(self.space.start)[0]
+        seed = fresh_seeds(self.space.start)[0]
         return self.journal.attempts[self.journal.check_name({}, seed)]
 
     def _left_s(self) -> float:
@@ -82,12 +82,12 @@ class RecipeSearch:
 
     def _search_left_s(self) -> float:
         """Return the time left for trials, after what the later stages likely need."""
-        later_s, seeds = 0.0, stages.fresh_seeds(self.space.start)
+        later_s, seeds = 0.0, fresh_seeds(self.space.start)
         if self.journal.best or self._start.reached:
             later_s = self._check_s(seeds)
         if best := self.journal.best:
             run_s = fmean(attempt.wall_s for attempt in best.attempts)
-            later_s += run_s * (1 + 1.5 * len(list(stages.changes(best.recipe))))
+            later_s += run_s * (1 + 1.5 * len(list(changes_in(best.recipe))))
         own_s = _SHARE_OF_TRIALS * self.budget_s - self.journal.searched_s
         return max(self._left_s() - later_s, own_s)
 
@@ -109,7 +109,7 @@ class RecipeSearch:
         rounds = math.ceil(_SHARE_OF_ROUNDS * self.space.start.rounds)
         so_far = f"; the best so far takes {si(best.mean_j, 'J')}" if best else ""
         self.progress.show(f"trial {len(self.journal.trials) + 1}{so_far}")
-        for number in range(stages.SEARCH_SEEDS):
+        for number in range(SEARCH_SEEDS):
             left_j = self._allowance_j(number + 1) - sum(each.energy_j for each in attempts)
             limits = Limits(left_j, deadline_s - self.progress.elapsed_s)
             attempt = self._validate(recipe | {"rounds": rounds}, number, limits)
@@ -124,12 +124,12 @@ class RecipeSearch:
     def _allowance_j(self, seeds: int) -> float:
         """Return the energy that a trial may spend on its first so many seeds."""
         if best := self.journal.best:
-            in_all_j = _AHEAD_FACTOR * best.spent_j(stages.SEARCH_SEEDS)
+            in_all_j = _AHEAD_FACTOR * best.spent_j(SEARCH_SEEDS)
             return min(_BEHIND_FACTOR * best.spent_j(seeds), in_all_j)
         return _BEHIND_FACTOR * seeds * self._start.energy_j if self._start.reached else math.inf
 
     def _validate(self, changes: Row, number: int, limits: Limits) -> Attempt:
-        seed = stages.seed_number(self.space.start, number)
+        seed = seed_number(self.space.start, number)
         return self.runner.play(changes, seed, limits, validates=True)
 
     def _rank_j(self, attempts: list[Attempt], best: Trial | None) -> float | None:
@@ -155,23 +155,23 @@ class RecipeSearch:
 
     def _reverse_each_change(self, best: Trial) -> None:
         """Take back each change in turn, on a new seed, as the winner was lucky on the others."""
-        check_s = self._check_s(stages.fresh_seeds(self.space.start))
+        check_s = self._check_s(fresh_seeds(self.space.start))
         own_s = max(self._left_s() - check_s, _SHARE_OF_REVERSALS * self.budget_s)
         deadline_s, most_j = self.progress.elapsed_s + own_s, math.inf
-        for change in ({}, *stages.changes(best.recipe)):
+        for change in ({}, *changes_in(best.recipe)):
             name = self.journal.reversal_name(best.recipe, change)
             if name not in self.journal.attempts:
                 self.progress.show(f"finding what mattered: {name}")
                 rest = {key: value for key, value in best.recipe.items() if key not in change}
                 limits = Limits(most_j, deadline_s - self.progress.elapsed_s, is_patient=True)
-                attempt = self._validate(rest, stages.SEARCH_SEEDS, limits)
+                attempt = self._validate(rest, SEARCH_SEEDS, limits)
                 if attempt.ending == "clock":
                     return
                 self._keep(name, attempt)
             if not change:
                 if not self.journal.attempts[name].reached:
                     return
-                most_j = stages.REVERSAL_FACTOR * self.journal.attempts[name].energy_j
+                most_j = REVERSAL_FACTOR * self.journal.attempts[name].energy_j
 
     def _check(self, recipe: Recipe, seed: int) -> None:
         """Play one run on the test set. With more minutes, one that timed out gets a new try."""

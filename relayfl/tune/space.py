@@ -1,4 +1,4 @@
-"""Define the recipes that the search may try, by a list of values for each key."""
+"""Define what a search may try: a list of values for each key, and the seeds of each stage."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ Recipe = dict[str, Any]
 Point = dict[str, int]
 """A point holds, for each searched key, a place in its list of values."""
 
+SEARCH_SEEDS, FRESH_SEEDS = 3, 5
 _LEVERS: dict[str, list[Any]] = {
     "train.steps": [1, 2, 3, 4, 6, 8, 12, 16, 24, 48],
     "train.batch_size": [4, 6, 8, 12, 16, 24, 32, 64, 128],
@@ -169,3 +170,13 @@ def _checked(start: Settings, key: str, values: Any) -> list[Any]:
         except InputError as error:
             raise InputError(f"tune.search: {error}") from None
     return sorted(set(values)) if are_numbers(values) else values
+
+
+def seed_number(start: Settings, number: int) -> int:
+    """Return a seed. The trials have the first ones, the reversals the next, the check the rest."""
+    return (start.seed + number) % 2**63
+
+
+def fresh_seeds(start: Settings) -> list[int]:
+    """Return the seeds of the check on the test set, which no other stage has used."""
+    return [seed_number(start, SEARCH_SEEDS + 1 + number) for number in range(FRESH_SEEDS)]

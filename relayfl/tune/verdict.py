@@ -7,11 +7,12 @@ from common.files import Row
 from common.learning.task import Metric
 from common.settings import Settings
 from common.wording import counted, si
-from relayfl.tune import stages
 from relayfl.tune.journal import Attempt, Journal
-from relayfl.tune.recipe import as_text
-from relayfl.tune.space import Recipe
+from relayfl.tune.recipe import as_text, changes_in
+from relayfl.tune.space import Recipe, fresh_seeds
 
+REVERSAL_FACTOR = 2
+"""A run with one change taken back ends once it has spent this many times the winner's energy."""
 _NOTICEABLE = 1.15
 """One run differs from the next by about this much."""
 
@@ -101,7 +102,7 @@ class Verdict:
         name, attempts = self.journal.check_name, self.journal.attempts
         return {
             name(recipe, seed): attempts[name(recipe, seed)]
-            for seed in stages.fresh_seeds(self.start)
+            for seed in fresh_seeds(self.start)
             if name({}, seed) in attempts and name(self.winner, seed) in attempts
         }
 
@@ -187,7 +188,7 @@ class Verdict:
         """Return for each change the energy without it over that with it, the greatest first."""
         attempts, rows = self.journal.attempts, []
         whole = attempts.get(self.journal.reversal_name(self.recipe, {}))
-        for change in stages.changes(self.recipe):
+        for change in changes_in(self.recipe):
             without = attempts.get(self.journal.reversal_name(self.recipe, change))
             factor, text = 0.0, "not tried, for lack of time"
             if whole and not whole.reached:
@@ -200,6 +201,6 @@ class Verdict:
             elif whole and without:
                 factor, text = float("inf"), ending_of(without, self.metric)
                 if without.ending == "energy":
-                    text = f"over {stages.REVERSAL_FACTOR}× the energy"
+                    text = f"over {REVERSAL_FACTOR}× the energy"
             rows.append((factor, {"Change": as_text(change), "Without it": text}))
         return [row for _, row in sorted(rows, key=lambda pair: -pair[0])]

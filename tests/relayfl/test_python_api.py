@@ -9,7 +9,7 @@ import sys
 import pytest
 import torch
 from harness import model_distance, model_of
-from helpers import ROOT
+from helpers import ROOT, cli
 from helpers import relayfl as command
 
 import relayfl
@@ -74,7 +74,7 @@ def test_objects_in_memory_train_and_the_caller_is_left_as_it_was(tmp_path):
     assert result.returncode == 0 and "round= or rounds=" in result.stdout, result.stderr
     config = tmp_path / "Lauf (1)/config.yaml"
     config.write_text(config.read_text().replace("rounds: 2\n", "rounds: 3\n"))
-    result = command("resume", config.parent, cwd=tmp_path)
+    result = cli("resume", config.parent, cwd=tmp_path)
     assert result.returncode == 2 and "only in the memory" in result.stderr
 
 
@@ -102,7 +102,7 @@ def model(classes):
 @pytest.mark.flower
 @pytest.mark.long
 def test_workers_find_the_users_files_leak_nothing_and_agree_with_one_process(
-    tmp_path, play, monkeypatch
+    tmp_path, play, monkeypatch, shared_runtime
 ):
     rng = torch.Generator().manual_seed(0)
     noise = torch.randn(600, 256, generator=rng), torch.randint(4, (600,), generator=rng)
@@ -114,7 +114,7 @@ def test_workers_find_the_users_files_leak_nothing_and_agree_with_one_process(
     words += ["rounds=2", "data.split=iid", "data.min_samples=70", "data.max_samples=80"]
     words += ["train.epochs=20", "train.learning_rate=0.5", "scheduler.power=exact"]
     words += ["runtime.workers=2"]
-    result = command("run", *words, "out=flower", cwd=tmp_path)
+    result = cli("run", *words, "out=flower", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     folder = RunFolder(tmp_path / "flower")
     assert folder.rows("rounds")[-1]["accuracy"] < 0.4
@@ -125,10 +125,12 @@ def test_workers_find_the_users_files_leak_nothing_and_agree_with_one_process(
 @pytest.mark.flower
 @pytest.mark.parametrize("runtime", ["run", "testbed"])
 @pytest.mark.long
-def test_a_regression_through_relays_equals_flat_fedavg(runtime, small, play, tmp_path):
+def test_a_regression_through_relays_equals_flat_fedavg(
+    runtime, small, play, tmp_path, shared_runtime
+):
     words = [f"{key}.function={INPUTS}/regression_rul.py:{key}" for key in ("model", "data")]
     words += ["network.nodes=3"]
-    result = command(runtime, *small, *words, "scheduler=two_hop", "out=flower", cwd=tmp_path)
+    result = cli(runtime, *small, *words, "scheduler=two_hop", "out=flower", cwd=tmp_path)
     assert result.returncode == 0 and "round 2/2: RMSE" in result.stderr, result.stderr
     folder = RunFolder(tmp_path / "flower")
     assert all(row["relays"] and row["participants"] == 3 for row in folder.rows("rounds"))

@@ -20,9 +20,8 @@ def shared_runtime(_simulator, monkeypatch):
     from relayfl.launch.simulation import simulator
 
     for module in (runs, simulator):
-        monkeypatch.setattr(module, "Simulator", lambda: _simulator)
-    for name in ("relayfl.launch.simulation.simulator", "relayfl.studies.work"):
-        monkeypatch.setattr(f"{name}.shared_simulator", lambda _: _simulator)
+        monkeypatch.setattr(module, "Simulator", lambda *_: _simulator)
+    simulator.shared_simulator.cache_clear()
     real_job = _simulator.job
 
     def job(settings):
@@ -30,7 +29,8 @@ def shared_runtime(_simulator, monkeypatch):
         return real_job(settings)
 
     monkeypatch.setattr(_simulator, "job", job)
-    return _simulator
+    yield _simulator
+    simulator.shared_simulator.cache_clear()
 
 
 def assert_same(path, expected):

@@ -20,7 +20,6 @@ _MODULES = (
     "flwr.cli.app",
     "relayfl.launch.simulation.apps",
     "server.app",
-    "client.app",
     "client.bundle",
 )
 _RAY_OPTIONS = {

@@ -4,7 +4,6 @@ import atexit
 import os
 import pickle
 import secrets
-import subprocess
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from common.errors import RunError
 from common.files import write_atomically
 from common.settings import Settings
-from relayfl.launch.flower import SuperLink, connect, follow, submit
+from relayfl.launch.flower import Programs, SuperLink, connect, follow, submit
 from relayfl.launch.internals import forks
 from relayfl.launch.internals.flower_cli import FLWR_SCRIPT
 from relayfl.launch.processes import Processes
@@ -49,7 +48,7 @@ class Simulator:
     def __init__(self, parallel_jobs: int = 1, stays_up: bool = False) -> None:
         self._parallel_jobs, self._stays_up = parallel_jobs, stays_up
         self._stack = ExitStack()
-        self._programs: list[subprocess.Popen[bytes]] = []
+        self._programs: Programs = []
         """The programs that are up and free for a job. The list is empty after a failure."""
         self._environment: dict[str, str] = {}
         self._flags: list[str] = []
@@ -116,26 +115,20 @@ class Simulator:
         self._programs, self._flags = [self._superlink.process, run], flags
 
     def call(
-        self,
-        function: Callable[["Grid"], Any],
-        folder: RunFolder,
-        refresh: Callable[[], object],
-        is_done: Callable[[], bool] = lambda: False,
+        self, function: Callable[["Grid"], Any], folder: RunFolder, poll: Callable[[], object]
     ) -> Any:
         """Return `function(grid)`, computed in the ServerApp. Whatever fails raises RunError.
 
-        The function plays a run in `folder`, and `refresh` is called all the while. Once
-        `is_done`, the result is not awaited, and the caller must stop the simulator.
+        The function plays a run in `folder`, and `poll` is called all the while. Once that returns
+        true, the result is not awaited; only a simulator that does not stay up may do so.
         """
         file = self._home / RESULT_FILE
         programs, self._programs = self._programs, []
         write_atomically(self._home / CALL_FILE, pickle.dumps(function))
-        reason = follow(
-            programs, self._settings, folder, refresh, lambda: file.exists() or is_done()
-        )
+        reason = follow(programs, self._settings, folder, file, poll)
         if reason:
             raise self._failure(reason)
-        result = None if is_done() else pickle.loads(file.read_bytes())
+        result = pickle.loads(file.read_bytes()) if file.exists() else None
         file.unlink(missing_ok=True)
         if isinstance(result, RunError):
             raise RunError(f"{result}\nThe log is {self._log}.")
@@ -152,21 +145,22 @@ class Simulator:
         self.connect(folder.settings, folder.path / "flower.log")
 
         def is_done() -> bool:
+            progress.refresh()
             # When the target is reached, one more round is in training. A next job must wait.
             return progress.finished and not self._stays_up
 
         with RunProgress(folder) as progress:
             try:
-                self.call(partial(_serve, folder.path), folder, progress.refresh, is_done)
+                self.call(partial(_serve, folder.path), folder, is_done)
             except RunError as error:
                 if not progress.finished:
                     raise RunError(f"{error}{resume_hint(folder)}") from None
 
 
 @cache
-def shared_simulator(parallel_jobs: int) -> Simulator:
-    """Return the simulator that stays up for all jobs of this process, until the process exits."""
-    return Simulator(parallel_jobs, stays_up=True)
+def shared_simulator(parallel_jobs: int, stays_up: bool) -> Simulator:
+    """Return the one simulator for all the jobs that a command plays in this process."""
+    return Simulator(parallel_jobs, stays_up)
 
 
 def _serve(path: Path, grid: "Grid") -> None:

@@ -12,9 +12,9 @@ from helpers import close
 from common.errors import InputError
 from common.learning.task import ACCURACY
 from common.settings import changed
-from relayfl.tune import stages
 from relayfl.tune.journal import Attempt, Journal
 from relayfl.tune.proposals import next_point
+from relayfl.tune.recipe import changes_in
 from relayfl.tune.search import RecipeSearch
 from relayfl.tune.space import Space, search_space
 from relayfl.tune.verdict import Side, Verdict
@@ -201,7 +201,7 @@ def test_every_recipe_of_the_space_is_valid():
     for places in itertools.islice(itertools.product(*choices), 0, None, 401):
         recipe = space.recipe(dict(zip(space.values, places, strict=True)))
         assert changed(START, recipe).train.steps
-        assert sorted(key for change in stages.changes(recipe) for key in change) == sorted(recipe)
+        assert sorted(key for change in changes_in(recipe) for key in change) == sorted(recipe)
 
 
 @pytest.mark.parametrize(
