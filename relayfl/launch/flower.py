@@ -18,6 +18,8 @@ from relayfl.launch.keys import make_secret
 from relayfl.launch.processes import Processes, free_port, listens, wait_until
 from server.records.folder import RunFolder
 
+Play = Callable[[RunFolder, Callable[[], bool]], None]
+"""A runtime plays a run with such a function, and all the while asks whether it has finished."""
 Programs = list[subprocess.Popen[bytes]]
 _POLL_S = 0.05
 _PORT_TRIES = 3

@@ -131,7 +131,7 @@ class Processes:
 
     def failure(self, what: str) -> RunError:
         """Return an error that says what happened, and where the log is."""
-        return RunError(f"{what}; see {self.log}" if self.log else what)
+        return RunError(f"{what}\nThe log is {self.log}." if self.log else what)
 
 
 def _end_session(reaper_pid: int) -> None:

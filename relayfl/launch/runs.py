@@ -6,9 +6,10 @@ from pathlib import Path
 
 from common.data.dataset import dataset_for_model
 from common.data.on_nodes.membership import check_in_locally
-from common.errors import InputError, log
+from common.errors import InputError, RunError, log
 from common.settings import Settings
 from common.user_code.modules import undone_afterwards
+from relayfl.launch.flower import Play
 from relayfl.launch.prepare import prepare
 from relayfl.launch.simulation.simulator import Simulator
 from relayfl.launch.simulation.workers import check_cluster
@@ -22,11 +23,9 @@ from relayfl.terminal.advice import (
     warn_of_poor_links,
 )
 from relayfl.terminal.console import say
+from relayfl.terminal.progress import RunProgress
 from server.records.folder import RunFolder
 from server.round.scenario import load_scenario
-
-Player = AbstractContextManager[Callable[[RunFolder], None]]
-"""A player is a runtime that starts up while the input is checked, and then plays a run."""
 
 
 def start_run(
@@ -90,20 +89,26 @@ def _check_runtime(settings: Settings, runtime: str, remote: Remote | None) -> N
 
 def _player(
     settings: Settings, path: Path, runtime: str, remote: Remote | None, simulator: Simulator | None
-) -> Player:
+) -> AbstractContextManager[Play]:
+    """Return the runtime, which may start up while the input is checked."""
     if runtime == "testbed":
         return Testbed(path, remote)
     return (simulator or Simulator()).job(settings)
 
 
 @undone_afterwards()
-def _play(player: Player, check: Callable[[], RunFolder]) -> RunFolder:
+def _play(player: AbstractContextManager[Play], check: Callable[[], RunFolder]) -> RunFolder:
     """Play the run whose folder `check` returns, then give advice and write the report."""
     folder = None
     try:
         with player as play:
             folder = check()
-            play(folder)
+            with RunProgress(folder) as progress:
+                try:
+                    play(folder, progress.refresh)
+                except RunError as error:
+                    if not progress.finished:  # else only a round beyond the target has failed
+                        raise RunError(f"{error}{resume_hint(folder)}") from None
     except KeyboardInterrupt:
         if folder:
             say(f"Stopped after round {folder.last_round()}.{resume_hint(folder)}")

@@ -13,23 +13,21 @@ import httpx
 import psutil
 
 from common.data.on_nodes.membership import floor_names, local_sources, with_schema
-from common.errors import InputError, RunError, log
+from common.errors import InputError, log
 from common.files import writing_to
 from common.protocol.credentials import AUTHORITY, SECRET, identity, key_file, read_secret
 from common.protocol.messages import Presence, unpack
 from common.settings import Settings, changed
 from common.state.manifest import Manifest, manifest_to_json
 from common.wording import counted, listed
-from relayfl.launch.flower import SuperLink, connect, follow, submit
+from relayfl.launch.flower import Play, SuperLink, connect, follow, submit
 from relayfl.launch.internals import WARNINGS_ROUTE
 from relayfl.launch.internals.flower_cli import CONNECTION
 from relayfl.launch.keys import make_keys
 from relayfl.launch.processes import Processes, listens
 from relayfl.launch.roles import register_nodes, superlink_flags
 from relayfl.launch.scratch import scratch_folder
-from relayfl.terminal.advice import resume_hint
 from relayfl.terminal.console import say
-from relayfl.terminal.progress import RunProgress
 from server.records.folder import RunFolder
 
 MAX_TESTBED_NODES = 100
@@ -105,7 +103,7 @@ class Testbed:
         self._processes: Processes | None = None
         self._superlink: subprocess.Popen[bytes] | None = None
 
-    def __enter__(self) -> Callable[[RunFolder], None]:
+    def __enter__(self) -> Play:
         return self._play
 
     def __exit__(self, failure: object, *_: object) -> None:
@@ -149,28 +147,19 @@ class Testbed:
         say(f"Waiting for {counted(count, 'node')} to describe their data.")
         config = {"settings": manifest_to_json(manifest), "count": count}
         config["answers-file"] = answers.as_uri()
-        reason = self._run_server_app(manifest, config, answers.exists)
-        if not answers.exists():
-            raise RunError(f"{str(reason).strip()}; see {self._log}")
+        self._run_server_app(manifest, config, answers.exists)
         lines = answers.read_bytes().splitlines()
         answers.unlink()
         return [unpack(Presence, [line]) for line in lines]
 
-    def _play(self, folder: RunFolder) -> None:
-        def has_finished() -> bool:
-            progress.refresh()
-            return progress.finished
-
+    def _play(self, folder: RunFolder, has_finished: Callable[[], bool]) -> None:
         config = {"folder": folder.path.as_uri(), "testbed": True}
-        with RunProgress(folder) as progress:
-            reason = self._run_server_app(folder.manifest, config, has_finished)
-        if not progress.finished:
-            raise RunError(f"{reason}\nThe log is {self._log}.{resume_hint(folder)}")
+        self._run_server_app(folder.manifest, config, has_finished)
 
     def _run_server_app(
         self, manifest: Manifest, config: dict[str, object], is_done: Callable[[], bool]
-    ) -> str | None:
-        """Follow the ServerApp until `is_done`. If it fails before that, return why."""
+    ) -> None:
+        """Follow the ServerApp until `is_done`. Raise RunError if it fails before that."""
         processes = self._started(manifest)
         error_file = (self._path if self._remote else processes.home) / "error.txt"
         error_file.unlink(missing_ok=True)
@@ -179,8 +168,9 @@ class Testbed:
         run = submit(processes, "server.app:app", "client.app:app", config)
         programs = [run, self._superlink] if self._superlink else [run]
         reason = follow(programs, manifest.settings, RunFolder(self._path), error_file, is_done)
-        said = error_file.read_text("utf-8") if error_file.exists() else ""
-        return said or reason
+        if not is_done():
+            said = error_file.read_text("utf-8") if error_file.exists() else ""
+            raise processes.failure(said.strip() or str(reason))
 
     def _started(self, manifest: Manifest) -> Processes:
         """Return the processes, after starting the testbed or connecting to it if need be."""

@@ -26,13 +26,12 @@ class RunProgress:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if shows_bars():
-            self._bar.stop()
+        self._bar.stop()
 
     def refresh(self) -> bool:
-        """Show the rounds that ended since the last call, and return whether there were any."""
+        """Show the rounds that ended since the last call, and return whether the run is over."""
         if self._folder.last_round() <= self._shown:
-            return False
+            return self.finished
         rounds = next(self._rounds)
         for event in next(self._events):
             say(f"warning: round {event['round']}: {event['message']}")
@@ -48,4 +47,4 @@ class RunProgress:
             if not shows_bars():
                 say(f"round {row['round']}/{self._total}: {detail}")
         self._shown, self.finished = self._shown + len(rounds), self._folder.is_finished(rounds)
-        return True
+        return self.finished

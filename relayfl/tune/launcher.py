@@ -22,7 +22,6 @@ from relayfl.launch.simulation.simulator import Simulator
 from relayfl.launch.simulation.workers import check_cluster
 from relayfl.terminal.console import progress_bar, say
 from relayfl.tune.journal import JOURNAL_FILE, Journal
-from relayfl.tune.progress import SearchProgress
 from relayfl.tune.space import Space
 from server.round.scenario import load_scenario
 
@@ -58,7 +57,7 @@ def search(
             simulator.connect(scenario.settings, folder / "flower.log")
             # These take seconds to import, which now pass while Ray starts.
             from relayfl.tune.runner import Runner
-            from relayfl.tune.search import RecipeSearch
+            from relayfl.tune.search import RecipeSearch, SearchProgress
 
             elapsed_s = journal.elapsed_s + time.monotonic() - launched_s
             with progress_bar() as bar:

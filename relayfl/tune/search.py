@@ -1,15 +1,18 @@
 """Run a search's stages: the trials, finding what mattered, and the check on the test set."""
 
 import math
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
+from rich.progress import Progress
+
 from common.files import Row
 from common.learning.task import Metric
 from common.wording import counted, si
+from relayfl.terminal.console import say
 from relayfl.tune.journal import Attempt, Journal, Trial
-from relayfl.tune.progress import SearchProgress
 from relayfl.tune.proposals import next_point
 from relayfl.tune.recipe import as_text, changes_in
 from relayfl.tune.runner import Limits, Runner, projected_j
@@ -28,6 +31,34 @@ _LEAST_CHECK_S = 60
 _LEAST_FRESH_SEEDS = 2
 _SPARE_FACTOR = 1.2
 """Some seeds take more rounds than others."""
+
+
+class SearchProgress:
+    """A line for each piece of news and, on a terminal, a bar of the time that has been used.
+
+    `elapsed_s` is the time that the search has taken before.
+    """
+
+    def __init__(self, bar: Progress, elapsed_s: float, budget_s: float) -> None:
+        self._began_s = time.monotonic() - elapsed_s
+        self._bar, self._budget_s = bar, round(budget_s)
+        self._task = bar.add_task("seconds", total=self._budget_s, detail="starting Flower")
+
+    @property
+    def elapsed_s(self) -> float:
+        return time.monotonic() - self._began_s
+
+    def tick(self) -> None:
+        """Move the bar to the present."""
+        self._bar.update(self._task, completed=min(self.elapsed_s, self._budget_s))
+
+    def show(self, activity: str) -> None:
+        """Say below the bar what the search is doing now."""
+        self._bar.update(self._task, detail=activity)
+
+    def tell(self, news: str) -> None:
+        """Print a line of news, with the minutes that have passed."""
+        say(f"{self.elapsed_s / 60:4.1f} min  {news}")
 
 
 @dataclass(frozen=True)

@@ -76,26 +76,27 @@ class Side:
         return f"{si(self.energy_j, 'J')} ({span}) in {rounds:.0f} rounds; {often}"
 
 
-@dataclass(frozen=True)
 class Verdict:
     """The comparison of the search's winner with the user's settings."""
 
-    journal: Journal
-    start: Settings
-    metric: Metric
-
-    @property
-    def winner(self) -> Recipe:
+    def __init__(self, journal: Journal, start: Settings, metric: Metric) -> None:
+        self.journal, self.start, self.metric = journal, start, metric
+        self.winner = journal.best.recipe if journal.best else {}
         """The best recipe of the trials. The check on the test set may yet turn it down."""
-        return self.journal.best.recipe if self.journal.best else {}
-
-    @property
-    def baseline(self) -> Side:
-        return Side(self._checks({}), is_baseline=True)
-
-    @property
-    def tuned(self) -> Side:
-        return Side(self._checks(self.winner) if self.winner else {})
+        self.baseline = Side(self._checks({}), is_baseline=True)
+        self.tuned = Side(self._checks(self.winner) if self.winner else {})
+        theirs = {run.seed: run for run in self.baseline.runs.values()}
+        self.cheaper_seeds = sum(
+            run.energy_j < theirs[run.seed].energy_j
+            or theirs[run.seed].ending in ("rounds", "failure")
+            for run in self.tuned.reached
+        )
+        ours_j, theirs_j = self.tuned.energy_j, self.baseline.energy_j
+        is_cheaper = ours_j is not None and (theirs_j is None or ours_j < theirs_j)
+        self.is_better = is_cheaper and 2 * self.cheaper_seeds > len(self.tuned.runs)
+        """Whether the winner took less energy, both in the mean and on most seeds."""
+        self.chosen = self.tuned if self.is_better else self.baseline
+        self.recipe = self.winner if self.is_better else {}
 
     def _checks(self, recipe: Recipe) -> dict[str, Attempt]:
         """Return a recipe's runs on the test set, on the seeds on which both sides have run."""
@@ -105,32 +106,6 @@ class Verdict:
             for seed in fresh_seeds(self.start)
             if name({}, seed) in attempts and name(self.winner, seed) in attempts
         }
-
-    @property
-    def cheaper_seeds(self) -> int:
-        """The number of seeds on which the winner reached the target and beat the baseline."""
-        theirs = {run.seed: run for run in self.baseline.runs.values()}
-        return sum(
-            run.energy_j < theirs[run.seed].energy_j
-            or theirs[run.seed].ending in ("rounds", "failure")
-            for run in self.tuned.reached
-        )
-
-    @property
-    def is_better(self) -> bool:
-        """Whether the winner took less energy, both in the mean and on most seeds."""
-        ours_j, theirs_j = self.tuned.energy_j, self.baseline.energy_j
-        if not self.winner or ours_j is None or 2 * self.cheaper_seeds <= len(self.tuned.runs):
-            return False
-        return theirs_j is None or ours_j < theirs_j
-
-    @property
-    def chosen(self) -> Side:
-        return self.tuned if self.is_better else self.baseline
-
-    @property
-    def recipe(self) -> Recipe:
-        return self.winner if self.is_better else {}
 
     def headline(self) -> str:
         """Return the verdict in a sentence or two."""

@@ -51,15 +51,12 @@ class FleetGate(Gate):
             return refusal("this needs a node's key")
         if (node := self._nodes.get_node_id_by_public_key(key)) is None:
             why = "the SuperLink does not know this key: it is starting, or has another set"
-        elif signs_on and self._is_online(node):
+        elif signs_on and self._nodes.get_node_info(node_ids=[node], statuses=[NodeStatus.ONLINE]):
             why = "this node is still signed on: it has just crashed, or runs elsewhere too"
         elif not (why := self._check_clock(node, ahead.total_seconds())):
             return None
         # On a 401 a SuperNode stops without a word. It is started again, and then shows this.
         return refusal(why, HTTPStatus.CONFLICT if signs_on else HTTPStatus.UNAUTHORIZED)
-
-    def _is_online(self, node: int) -> bool:
-        return bool(self._nodes.get_node_info(node_ids=[node], statuses=[NodeStatus.ONLINE]))
 
     def _check_clock(self, node: int, ahead_s: float) -> str:
         """Return why the node's clock is too far off, or "" if it is not."""

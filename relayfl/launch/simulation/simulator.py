@@ -13,14 +13,12 @@ from typing import TYPE_CHECKING, Any
 from common.errors import RunError
 from common.files import write_atomically
 from common.settings import Settings
-from relayfl.launch.flower import Programs, SuperLink, connect, follow, submit
+from relayfl.launch.flower import Play, Programs, SuperLink, connect, follow, submit
 from relayfl.launch.internals import forks
 from relayfl.launch.internals.flower_cli import FLWR_SCRIPT
 from relayfl.launch.processes import Processes
 from relayfl.launch.scratch import scratch_folder
 from relayfl.launch.simulation.workers import federation_flags, ray_environment
-from relayfl.terminal.advice import resume_hint
-from relayfl.terminal.progress import RunProgress
 from server.records.folder import RunFolder
 
 if TYPE_CHECKING:
@@ -55,7 +53,7 @@ class Simulator:
         self._most_candidates = 0
 
     @contextmanager
-    def job(self, settings: Settings) -> Iterator[Callable[[RunFolder], None]]:
+    def job(self, settings: Settings) -> Iterator[Play]:
         """Begin to start Flower, so that the caller can check its input meanwhile.
 
         It gives the function that plays a run. A run that fails may have broken a worker, and
@@ -141,20 +139,11 @@ class Simulator:
             log.write((self._home / _RUNTIME_LOG).read_bytes())
         return RunError(f"{reason}\nThe log is {self._log}.")
 
-    def _play(self, folder: RunFolder) -> None:
+    def _play(self, folder: RunFolder, has_finished: Callable[[], bool]) -> None:
         self.connect(folder.settings, folder.path / "flower.log")
-
-        def is_done() -> bool:
-            progress.refresh()
-            # When the target is reached, one more round is in training. A next job must wait.
-            return progress.finished and not self._stays_up
-
-        with RunProgress(folder) as progress:
-            try:
-                self.call(partial(_serve, folder.path), folder, is_done)
-            except RunError as error:
-                if not progress.finished:
-                    raise RunError(f"{error}{resume_hint(folder)}") from None
+        # When the target is reached, one more round is in training. Only a next job must wait.
+        play = partial(_serve, folder.path)
+        self.call(play, folder, lambda: has_finished() and not self._stays_up)
 
 
 @cache

@@ -122,8 +122,17 @@ def test_a_node_killed_in_mid_upload_costs_only_itself(small, tmp_path):
     assert not re.search(r"Uvicorn|HTTP/1|INFO", plant.log("superlink") + plant.log("S0"))
 
 
+def parts_of_the_es(family):
+    """The SuperLink forks a process that takes its tasks, and that one forks the ServerApp."""
+    (superlink,) = (each for each in family if "reaper.py" in "".join(each.parent().cmdline()))
+    apps = [app for taker in superlink.children() for app in taker.children()]
+    assert apps
+    return {"SuperLink": [superlink], "ServerApp": apps, "all": family}
+
+
 @pytest.mark.long
-def test_a_testbed_whose_es_is_frozen_while_a_node_dies_finishes_by_itself(small, tmp_path):
+@pytest.mark.parametrize("frozen", ["all", "SuperLink", "ServerApp"])
+def test_a_testbed_finishes_by_itself_if_the_es_freezes_while_a_node_dies(frozen, small, tmp_path):
     options = "network.nodes=3", "rounds=3", "scheduler=two_hop", "out=run"
     timeouts = "runtime.child_timeout_s=10", "runtime.reply_timeout_s=20"
     with scratch_folder() as temp, Plant(tmp_path, temp, nodes=3) as plant:
@@ -133,10 +142,11 @@ def test_a_testbed_whose_es_is_frozen_while_a_node_dies_finishes_by_itself(small
         families = {role: family_of(plant.running[role].pid) for role in plant.roles}
         stopped = psutil.Process(plant.tripwire.victim())
         (victim,) = (role for role, family in families.items() if stopped in family)
-        signal_all(families["superlink"], signal.SIGSTOP)
+        es = parts_of_the_es(families["superlink"])[frozen]
+        signal_all(es, signal.SIGSTOP)
         signal_all(families[victim], signal.SIGKILL)
         time.sleep(8)  # over half of the child's timeout, from which on a pause is a stall
-        signal_all(families["superlink"], signal.SIGCONT)
+        signal_all(es, signal.SIGCONT)
         assert job.wait(400) == 0, plant.log("job")
     folder = RunFolder(tmp_path / "run")
     assert [row["round"] for row in folder.rows("rounds")] == [1, 2, 3]

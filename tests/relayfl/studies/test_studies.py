@@ -11,13 +11,12 @@ from scipy import stats
 from common.errors import InputError
 from common.wireless.plan import Plan
 from relayfl.studies import statistics
-from relayfl.studies.bound import group_heads
+from relayfl.studies.bound import Ridge, group_heads
 from relayfl.studies.depth import rounding_error
 from relayfl.studies.energy import summarise_draws
 from relayfl.studies.folder import claim, default_folder
 from relayfl.studies.learning import nmse
 from relayfl.studies.outage import direct_gains, is_outage, outage
-from relayfl.studies.ridge import Ridge
 from relayfl.studies.study import Design, Study
 from server.round.planning import plan_round
 from server.round.scenario import load_scenario
