@@ -1,5 +1,7 @@
 """Flower's simulation runtime, started once for the tests of a module that ask for it."""
 
+import os
+
 import pytest
 
 
@@ -15,7 +17,7 @@ def _simulator():
 
 @pytest.fixture
 def shared_runtime(_simulator, monkeypatch):
-    """Play each simulation that this process starts on one runtime, as the jobs of a sweep are."""
+    """Play the simulations that `helpers.cli` starts on one runtime, as a sweep's jobs are."""
     from relayfl.launch import runs
     from relayfl.launch.simulation import simulator
 
@@ -25,7 +27,10 @@ def shared_runtime(_simulator, monkeypatch):
     real_job = _simulator.job
 
     def job(settings):
-        monkeypatch.delenv("PYTEST_CURRENT_TEST", raising=False)  # a change would restart Flower
+        # Flower restarts if the environment differs. pytest changes this variable, and `cli` takes
+        # back those that a library has set as it was imported.
+        os.environ.update(_simulator._environment | dict(os.environ))
+        os.environ.pop("PYTEST_CURRENT_TEST", None)
         return real_job(settings)
 
     monkeypatch.setattr(_simulator, "job", job)

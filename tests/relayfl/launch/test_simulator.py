@@ -10,11 +10,12 @@ import psutil
 import pytest
 from faults import is_alive
 from harness import model_distance, play_locally, prepared
-from helpers import COMMAND, cli
+from helpers import COMMAND, cli, configured
 from recordings import LIGHT, TASKS, rows_of, write_plant, write_rows
 from runtime import assert_same
 
 from relayfl.launch.processes import wait_until
+from relayfl.launch.simulation.simulator import Simulator
 from server.records.folder import RunFolder
 
 pytestmark = [pytest.mark.flower, pytest.mark.long]
@@ -98,6 +99,23 @@ def test_a_job_that_kills_its_workers_does_not_spoil_the_next(small, tmp_path, s
     assert result.returncode == 1 and "a simulation worker was lost" in result.stderr
     assert f"The log is {tmp_path}/sweep/0/flower.log" in result.stderr
     assert [row["participants"] for row in RunFolder(tmp_path / "sweep/1").rows("rounds")] == [6, 6]
+
+
+def test_a_job_with_other_environment_variables_gets_a_new_flower(monkeypatch):
+    def flower_of_a_job():
+        with simulator.job(configured()):
+            (pid,) = superlinks() - others
+        return pid
+
+    simulator, others = Simulator(stays_up=True), superlinks()
+    try:
+        first = flower_of_a_job()
+        assert flower_of_a_job() == first
+        monkeypatch.setenv("PLANT", "north")
+        assert psutil.Process(flower_of_a_job()).environ()["PLANT"] == "north"
+    finally:
+        simulator.stop()
+    assert superlinks() == others
 
 
 @pytest.mark.parametrize(
