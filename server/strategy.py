@@ -86,7 +86,7 @@ class RelayStrategy(Strategy):
                 self.state = replace(self.state, round=number, ledger=played.after)
                 self.recorder.record(played, self.state, self._events + played.events, self._sums)
                 self._events = []
-                if self.settings.data.on_nodes and self.recorder.reached_target():
+                if self.scenario.manifest.nodes_score and self.recorder.reached_target():
                     break
         return Result(self._arrays())
 
@@ -151,7 +151,7 @@ class RelayStrategy(Strategy):
         if self.recorder.reached_target():  # this round will not be kept
             return Outcome()
         arrays, _ = self.aggregate_train(number, replies)
-        if self.settings.data.on_nodes:  # otherwise the ES has the test set
+        if self.scenario.manifest.nodes_score:  # otherwise the ES has the test set
             configure = partial(self.configure_evaluate, number, arrays, ConfigRecord(), grid)
             scores = with_replays(lambda: self.transport.exchange(configure()), self._events.append)
             self.aggregate_evaluate(number, scores)

@@ -55,9 +55,8 @@ def log_schema(
     if data.target and task != RECONSTRUCTION.name:
         task += f" of {data.target}"
     if schema.classes and spec.kind == "tables":
-        task += (
-            f" into {len(schema.classes)} classes ({listed(map(display_label, schema.classes))})"
-        )
+        classes = listed(map(display_label, schema.classes))
+        task += f" into {len(schema.classes)} classes ({classes})"
     inputs = f"{spec.kind} of shape {spec.shape}"
     if spec.kind == "tables":
         kinds = (f"{name} ({len(each)} values)" for name, each in schema.categories.items())

@@ -108,12 +108,9 @@ def cut_windows(
     if is_labelled is not None:
         complete &= is_labelled[window - 1 :]
     unbroken = segment_id[window - 1 :] == segment_id[: len(complete)]
-    return Windows(
-        sliding_window_view(rows, window, axis=0),
-        complete & unbroken,
-        int((unbroken & ~complete).sum()),
-        int((~unbroken).sum()),
-    )
+    incomplete, across_gaps = int((unbroken & ~complete).sum()), int((~unbroken).sum())
+    inputs = sliding_window_view(rows, window, axis=0)
+    return Windows(inputs, complete & unbroken, incomplete, across_gaps)
 
 
 def class_numbers(labels: NDArray[Any], classes: Sequence[float | str]) -> Indices:

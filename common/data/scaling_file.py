@@ -6,11 +6,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from common.data.preprocessor import Preprocessor
 from common.errors import InputError
-from common.files import Row
+from common.files import Row, parse_csv
 from common.learning.task import REGRESSION
 from common.settings import Data
 from common.state.members import Member
@@ -62,23 +61,13 @@ def scaling_rows(stored: Preprocessor, data: Data) -> list[Row]:
 def read_preprocessor(path: Path, task: str, data: Data) -> Preprocessor:
     """Read the scaling.csv of a run on tables, whichever release wrote it."""
     try:
-        with path.open(encoding="utf-8", newline="") as file:
-            rows = [
-                {key: _value(key, cell) for key, cell in row.items() if cell}
-                for row in csv.DictReader(file)
-            ]
+        table = parse_csv(path.read_bytes(), ("column", "unit", "category", "value", "machine"))
+        rows = [{key: cell for key, cell in row.items() if cell not in ("", None)} for row in table]
+        if not all(math.isfinite(row.get(key, 0)) for row in rows for key in ("mean", "std")):
+            raise ValueError("a mean or a std is not finite")
         return _from_rows(rows, task, data)
     except (OSError, ValueError, LookupError, AttributeError, csv.Error) as error:
         raise InputError(f"{path} is missing or was edited: {error}") from None
-
-
-def _value(key: str, cell: str) -> Any:
-    text = cell.removeprefix("'")  # which keeps a spreadsheet from taking it for a formula
-    if key not in ("mean", "std", "samples"):
-        return text
-    if not math.isfinite(float(text)) or (key != "mean" and float(text) < 0):
-        raise ValueError(f"{key} is {text}")
-    return int(text) if key == "samples" else float(text)
 
 
 def _from_rows(rows: list[Row], task: str, data: Data) -> Preprocessor:

@@ -33,6 +33,11 @@ class Manifest:
     """
     rules: Rules = field(default_factory=Rules)
 
+    @property
+    def nodes_score(self) -> bool:
+        """Whether the nodes score each round's model, because the ES has no test set."""
+        return bool(self.members)
+
 
 def manifest_to_values(manifest: Manifest) -> dict[str, Any]:
     """Return the plain values that config.yaml and messages hold, with the state under `origin`."""

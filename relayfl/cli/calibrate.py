@@ -56,8 +56,7 @@ def _calibrate(values: dict[str, Any], job: Job) -> Row:
     if plain(f"cpu/{options.name}") in map(plain, built_in("cpu")) or path.exists():
         taken_by = path if path.exists() else "a built-in processor"
         raise InputError(f"calibrate.name={options.name} is taken by {taken_by}; choose another")
-    manifest = Manifest(settings)
-    trainer = Trainer(check_in_locally(manifest) if settings.data.on_nodes else manifest)
+    trainer = Trainer(check_in_locally(Manifest(settings)))
     draws_w, source = _draws_w(trainer, known, None if known.power_w else find_meter(), options)
     say(f"Timing batches of {settings.train.batch_size} for {options.seconds:g} s.")
     figures = trainer.speed(options.seconds) | draws_w

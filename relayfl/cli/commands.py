@@ -112,7 +112,7 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
         keys += baseline
     if summary["idle_energy_j"]:
         keys.append("idle_energy_j")
-    if settings.data.on_nodes:
+    if "scored_machines" in summary:
         keys.append("scored_machines")
     if summary["diverged"]:
         keys.append("diverged")

@@ -70,7 +70,7 @@ def resume_run(
     def check() -> RunFolder:
         _check_runtime(settings, runtime, remote)
         dataset_for_model(folder.manifest)
-        if settings.data.on_nodes and runtime == "simulation":  # on a testbed, the nodes check
+        if folder.manifest.members and runtime == "simulation":  # on a testbed, the nodes check
             folder.amend(check_in_locally(folder.manifest))
         say(f"Going on after round {folder.last_round()}.")
         return folder

@@ -105,7 +105,7 @@ def run_charts(run: RunSummary) -> list[Chart]:
         if rounds and TRIVIAL + metric.column in rounds[0]:
             scores["the trivial answer"] = _per_round(rounds, TRIVIAL + metric.column)
         charts.append(_lines(metric.title, scores, "round", metric.axis))
-    if folder.settings.data.on_nodes:
+    if folder.manifest.nodes_score:
         charts.append(_worst_machines(run))
     if not folder.is_wrapped:
         test, local = _per_round(rounds, "loss"), _per_round(rounds, "train_loss")

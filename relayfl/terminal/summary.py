@@ -33,7 +33,7 @@ class RunSummary:
         # An older folder has no such column, and always guessed.
         is_guessed = folder.is_wrapped and any(row.get(GUESSED, True) for row in self.rounds)
         self.guess_mark = " (computation is a guess)" if is_guessed else ""
-        has_scores = folder.settings.data.on_nodes and self.figures.get("participants")
+        has_scores = folder.manifest.nodes_score and self.figures.get("participants")
         self.scores = folder.rows("scores") if has_scores else []
 
     def latest_scores(self) -> list[Row]:
@@ -75,7 +75,7 @@ def _figures(folder: RunFolder, rounds: list[Row]) -> Row:
     shares = np.pad(np.array(list(turns.values()), float), (0, count - len(turns)))
     emptied = (row["round"] for row in rounds if row["empty_batteries"])
     summary |= {"jain_index": jain_index(shares), "first_empty_round": next(emptied, None)}
-    if folder.settings.data.on_nodes:  # of the round that the metrics are from
+    if folder.manifest.nodes_score:  # of the round that the metrics are from
         scored = [row for row in rounds if row["scored_machines"]] or rounds
         summary |= {key: scored[-1][key] for key in ("scored_machines", "scored_samples")}
     return summary | {key: folder.facts[key] for key in ("payload_bits", "update_bits")}

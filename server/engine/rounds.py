@@ -108,7 +108,7 @@ def _totals(outcome: Outcome, result: RoundResult, ledger: Ledger) -> Row:
         "empty_batteries": int((ledger.charge(scenario.capacity_j) <= 0).sum()),
         "es_received_bytes": outcome.received_bytes,
     }
-    if scenario.settings.data.on_nodes:
+    if scenario.manifest.nodes_score:
         totals["scoring_energy_j"] = float(result.scoring.total_j.sum())
     if scenario.settings.compression.downlink != "none":
         totals["caught_up"] = int(result.has_model[list(outcome.behind)].sum())

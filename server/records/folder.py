@@ -164,7 +164,7 @@ class RunFolder:
     @property
     def tables(self) -> tuple[str, ...]:
         """Return the names of the tables that grow with each round."""
-        return _TABLES if self.settings.data.on_nodes else tuple(COLUMNS)
+        return _TABLES if self.manifest.nodes_score else tuple(COLUMNS)
 
     def locked(self) -> AbstractContextManager[None]:
         """Hold this while playing the run."""

@@ -53,7 +53,7 @@ class Recorder:
         self._pending = self._thread.submit(self._write, played, after, events, sums)
 
     def _scores(self, weights: Weights, sums: Mapping[int, Vector]) -> Row:
-        if not self._folder.settings.data.on_nodes:
+        if not self._folder.manifest.nodes_score:
             return self._model.scores(self._model.data.test, weights)
         self._model.write(weights)
         counts = {

@@ -46,7 +46,7 @@ def headers(scenario: Scenario, metrics: Sequence[str]) -> dict[str, list[str]]:
     if scenario.site.trace and scenario.site.trace.always.pdr is not None:
         found["links"].append("measured_pdr")
     trivial = [TRIVIAL + metric for metric in metrics]
-    if scenario.settings.data.on_nodes:
+    if scenario.manifest.nodes_score:
         found["rounds"] += _SCORED.split()
         found["scores"] = ["round", "node", "samples", *metrics, "loss", "energy_j", *trivial]
     found["rounds"] += trivial

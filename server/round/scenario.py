@@ -245,7 +245,7 @@ def load_scenario(
     """
     manifest = run if isinstance(run, Manifest) else Manifest(run)
     settings = manifest.settings
-    if settings.data.on_nodes and not manifest.members:
+    if not manifest.members:
         manifest = check_in_locally(manifest)
     site = site or load_site(settings, recorded_names(manifest))
     names = site.floor.names

@@ -83,7 +83,9 @@ def _tables_by_machine(root: Path, settings: Settings) -> dict[str, Path]:
 
 
 def check_in_locally(manifest: Manifest) -> Manifest:
-    """Check in every simulated node from this process, and return the updated manifest."""
+    """Check in each simulated node that has data of its own, and return the new manifest."""
+    if not manifest.settings.data.on_nodes:
+        return manifest
     profiles = [check_in(source, manifest) for source in local_sources(manifest)]
     if not manifest.members:
         return with_schema(manifest, profiles)

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
@@ -146,34 +145,23 @@ def _member(source: Source, manifest: Manifest) -> Member:
 
 def _machines(source: Source, manifest: Manifest, sizes: Sizes | None) -> Iterator[Machine]:
     """Open a source. With `sizes`, yield each way to take that many of today's samples."""
-    settings = manifest.settings
-    path = Path(source.reference)
+    settings, path = manifest.settings, Path(source.reference)
+    kind = settings.data.name
     if dealt := _DEALT.fullmatch(source.reference):
         yield _dealt(source.name, int(dealt[1]), int(dealt[2]), settings)
     elif split_function(source.reference)[1]:
         yield _function(source, manifest, sizes)
-    elif path.is_dir() and _holds_images(path, settings):
+    elif path.is_dir() and (kind == "folders" or not (kind == "tables" or holds_tables(path))):
         # New images are the latest by their time, or else by their name.
         yield _images(source.name, path, settings, sizes, by_time=True)
         yield _images(source.name, path, settings, sizes, by_time=False)
     else:
-        yield _tables(source.name, path, settings, sizes)
-        yield _tables(source.name, path, settings, sizes, "characters")  # a half-written row
-        yield _tables(source.name, path, settings, sizes, "last rows")  # the newest come first
+        # The last row may have been half written, or the newest rows may come first.
+        for by in ("rows", "characters", "last rows"):
+            yield _tables(source.name, path, settings, sizes, by)
 
 
-def _holds_images(folder: Path, settings: Settings) -> bool:
-    kind = settings.data.name
-    return kind == "folders" or not (kind == "tables" or holds_tables(folder))
-
-
-def _tables(
-    name: str,
-    path: Path,
-    settings: Settings,
-    sizes: Sizes | None,
-    by: Literal["rows", "characters", "last rows"] = "rows",
-) -> Machine:
+def _tables(name: str, path: Path, settings: Settings, sizes: Sizes | None, by: str) -> Machine:
     """Open a node's tables. Of a fleet's files, it takes the machine of its name, or else all."""
     data, wanted = settings.data, None
     files = find_recordings(str(path), "data") if path.is_dir() else {"": path}

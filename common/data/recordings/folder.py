@@ -51,41 +51,31 @@ def read_recordings(
 ) -> tuple[list[Recording], dict[str, tuple[str, ...]]]:
     """Return the recordings in `files`, which lie below `root`, and the notes on each file."""
     recordings, refusals = list[Recording](), dict[Path, NoRecording]()
-    listed_files = set(files.values())
-    notes: dict[str, tuple[str, ...]] = {
-        _label(path, root): ("passed over, as it is no table",)
-        for path in files_in(root)
-        if path not in listed_files and sizes is None
-    }
+    top = root.parent if root.is_file() else root
+    others = set(files_in(root)) - set(files.values()) if sizes is None else set()
+    notes: dict[Path, tuple[str, ...]]
+    notes = dict.fromkeys(sorted(others), ("passed over, as it is no table",))
     for name, path in files.items():
         try:
             own = read_one(name, path, settings, sizes[name] if sizes else Size(), inputs)
         except NoRecording as error:
             refusals[path] = error
-            notes[_label(path, root)] = ("passed over, as it has no table like the others",)
+            notes[path] = ("passed over, as it has no table like the others",)
             continue
         recordings += own
-        notes[_label(path, root)] = (
-            own[0].facts.notes if own else ("passed over, as it has no rows",)
-        )
-    _raise_first(refusals, others_fit=bool(recordings))
-    return _with_like_targets(recordings), notes
+        notes[path] = own[0].facts.notes if own else ("passed over, as it has no rows",)
 
-
-def _label(path: Path, root: Path) -> str:
-    return path.name if path == root else path.relative_to(root).as_posix()
-
-
-def _raise_first(refusals: Mapping[Path, NoRecording], others_fit: bool) -> None:
     tables = [path for path in refusals if is_surely_table(path)]
-    if tables and others_fit:
+    if refusals and not recordings:
+        raise refusals[(tables or list(refusals))[0]]
+    if tables:
         verb = "alone lacks" if len(tables) == 1 else "lack"
         raise InputError(
             f"{listed(path.name for path in tables)} {verb} what the other files have, and may be "
             f"no recording; if so, move it out of the folder. {refusals[tables[0]]}"
         )
-    if refusals and not others_fit:
-        raise refusals[(tables or list(refusals))[0]]
+    by_file = {path.relative_to(top).as_posix(): own for path, own in notes.items()}
+    return _with_like_targets(recordings), by_file
 
 
 def _with_like_targets(recordings: list[Recording]) -> list[Recording]:

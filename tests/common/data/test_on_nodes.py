@@ -27,8 +27,10 @@ from common.caching import fresh_cache
 from common.data.on_nodes.membership import check_in_locally, with_schema
 from common.data.on_nodes.reading import Source, check_in, own_samples
 from common.errors import InputError
-from common.protocol.profile import RunningStats
+from common.protocol.profile import Profile, RunningStats
 from common.state.manifest import Manifest
+from common.state.members import Member
+from common.state.schema import SampleSpec
 from relayfl.report.page import report_on
 from relayfl.terminal.summary import describe
 from server.records.folder import RunFolder
@@ -331,3 +333,12 @@ def test_the_report_shows_each_machine_with_the_worst_first(run, page):
     assert [line[2:] for line in shown] == scores
     assert [line[:2] for line in shown] == [[r["node"], str(r["samples"])] for r in worst_first]
     assert f"Worst machine    {shown[0][0]}: RMSE {shown[0][2]}" in describe(folder)
+
+
+def test_a_machine_with_huge_samples_sits_out():
+    def profile(name, shape):
+        return Profile(Member(name, 9, 9, digest="0"), SampleSpec("arrays", shape, "none"))
+
+    profiles = [profile("a", (10**6, 10**6)), profile("b", (3,))]
+    manifest = with_schema(Manifest(compose_settings([ON_NODES])), profiles)
+    assert manifest.schema.form.shape == (3,) and "has over" in manifest.members[0].problem
