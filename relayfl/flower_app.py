@@ -1,4 +1,4 @@
-"""The ServerApp behind `flwr run .`, where no launcher has prepared a folder."""
+"""Define the ServerApp behind `flwr run .`, where no launcher has prepared a folder."""
 
 import shlex
 

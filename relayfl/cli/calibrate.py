@@ -25,7 +25,7 @@ from relayfl.terminal.console import say
 
 @checked
 class CalibrateOptions:
-    """The options under the config key `calibrate`."""
+    """These are the options under the config key `calibrate`."""
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,60}$")]
     seconds: Annotated[Positive, Field(le=3600)]
@@ -33,7 +33,7 @@ class CalibrateOptions:
 
 @checked
 class KnownFigures:
-    """The `cpu` keys that the user may give. The others are measured."""
+    """These are the `cpu` keys that the user may give. The others are measured."""
 
     power_w: Maybe[Positive] = None
     idle_w: Maybe[NonNegative] = None

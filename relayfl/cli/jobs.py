@@ -31,12 +31,12 @@ USER_ERRORS = (InputError, RunError, OSError, MemoryError)
 
 @dataclass(frozen=True)
 class Job:
-    """One call of a command by Hydra: the only one, or one of a sweep."""
+    """This is one call of a command by Hydra: the only one, or one of a sweep."""
 
     folder: Path
     in_sweep: bool
     parallel: int
-    """The number of jobs that share this machine."""
+    """This is the number of jobs that share this machine."""
 
     def workers(self, settings: Settings) -> int:
         """Return how many processes this job may keep busy."""
@@ -56,7 +56,7 @@ class Job:
 
 
 JobFunction = Callable[[dict[str, Any], Job], Row]
-"""A function that does one job. In a sweep, it returns the job's row of the table."""
+"""Such a function does one job. In a sweep, it returns the job's row of the table."""
 
 
 def complain(error: Exception) -> int:

@@ -24,7 +24,7 @@ def check_unused(folder: Path) -> None:
 
 
 class SweepTable(Callback):
-    """A Hydra callback that prints and writes the table, and exits with the worst job's code."""
+    """This Hydra callback prints and writes the table, and exits with the worst job's code."""
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         folder = Path(config.hydra.sweep.dir)

@@ -28,7 +28,7 @@ _ONE_MACHINE = (
 
 @checked
 class TuneOptions:
-    """The options under the config key `tune`."""
+    """These are the options under the config key `tune`."""
 
     minutes: Annotated[Positive, Field(le=1e6)]
     search: dict[str, Any]

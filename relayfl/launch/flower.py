@@ -33,7 +33,7 @@ def _own_secret(processes: Processes) -> Path:
 
 
 class SuperLink:
-    """A SuperLink that begins to start at once. Without a `port`, it takes a free one."""
+    """This SuperLink begins to start at once. Without a `port`, it takes a free one."""
 
     def __init__(
         self, processes: Processes, flags: Sequence[object], host: str = "127.0.0.1", port: int = 0

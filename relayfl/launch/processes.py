@@ -72,7 +72,7 @@ def _no_proxy(variables: Mapping[str, str], hosts: str) -> dict[str, str]:
 
 
 class Processes:
-    """A group of commands with one log. Each runs under a reaper, until the `with` block ends."""
+    """This runs commands with one log. Each runs under a reaper, until the `with` block ends."""
 
     def __init__(
         self, home: Path, log: Path | None, extra: Mapping[str, str] | None = None

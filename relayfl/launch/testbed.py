@@ -37,7 +37,7 @@ _CALL_TIMEOUT_S = 20
 
 @dataclass(frozen=True)
 class Remote:
-    """The address of a testbed that is already up, and the job's key folder for it."""
+    """This is the address of a testbed that is already up, and the job's key folder for it."""
 
     superlink: str
     keys: Path
@@ -92,7 +92,7 @@ def start_secure_superlink(
 
 
 class Testbed:
-    """The testbed for the run in `path`: a remote one, or else our own on loopback.
+    """This is the testbed for the run in `path`: a remote one, or else our own on loopback.
 
     Nothing starts before it is needed. A remote SuperLink must see `path` too.
     """

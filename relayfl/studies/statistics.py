@@ -15,7 +15,7 @@ Rows: TypeAlias = list[Row] | pd.DataFrame
 
 
 class Estimate(NamedTuple):
-    """A value with the ends of its confidence interval."""
+    """This is a value with the ends of its confidence interval."""
 
     value: float
     low: float

@@ -21,7 +21,7 @@ from common.settings.quantities import Count, Whole, checked
 
 @checked
 class Design:
-    """The options under the config key `study`, which conf/study.yaml explains."""
+    """These are the options under the config key `study`, which conf/study.yaml explains."""
 
     name: str
     schemes: Annotated[list[str], Field(min_length=1)]
@@ -34,13 +34,13 @@ class Design:
 
 @dataclass(frozen=True)
 class Case:
-    """One combination of a scheme and the settings that a study varies."""
+    """This is one combination of a scheme and the settings that a study varies."""
 
     labels: Row
-    """The columns that tell this case from the others."""
+    """These columns tell this case from the others."""
     settings: Settings
     rounds: int = 1
-    """The number of rounds that `work.plan_draws` plans."""
+    """This is the number of rounds that `work.plan_draws` plans."""
 
     def with_preset(self, preset: Settings, prefixes: tuple[str, ...] = ("",)) -> "Case":
         """Return the case with the preset's keys that have these prefixes, where still unset."""
@@ -53,18 +53,18 @@ class Case:
 
 @dataclass(frozen=True)
 class Study:
-    """A study as the user asked for it, with its folder and its number of processes."""
+    """This is a study as the user asked for it, with its folder and its number of processes."""
 
     design: Design
     settings: Settings
     folder: Path
     workers: int
     for_optimal: Row = field(default_factory=dict)
-    """The overrides that only the scheme `optimal` takes."""
+    """Only the scheme `optimal` takes these overrides."""
 
     @property
     def axis(self) -> str:
-        """The name of the varied setting's column, such as max_power_dbm."""
+        """Return the name of the varied setting's column, such as max_power_dbm."""
         return self.design.keys[0].rpartition(".")[2]
 
     def cases(self) -> Iterator[Case]:
@@ -87,7 +87,7 @@ class Study:
 
 @dataclass(frozen=True)
 class StudyResult:
-    """A study's full table, its summary and its figure."""
+    """This holds a study's full table, its summary and its figure."""
 
     rows: list[Row]
     summary: list[Row]

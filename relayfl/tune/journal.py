@@ -17,7 +17,7 @@ Ending = Literal["target", "energy", "rounds", "clock", "failure"]
 
 @dataclass(frozen=True)
 class Attempt:
-    """The outcome of one run of a recipe on one seed."""
+    """This is the outcome of one run of a recipe on one seed."""
 
     seed: int
     ending: Ending
@@ -34,15 +34,18 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Trial:
-    """The outcome of a recipe on the validation samples of up to three seeds."""
+    """This is the outcome of a recipe on the validation samples of up to three seeds."""
 
     recipe: Recipe
     point: Point
     attempts: list[Attempt]
     is_best: bool
-    """Whether it reached the target every time, on less energy than the best before it."""
+    """This is true if it reached the target every time, on less energy than the best before it."""
     rank_j: float | None
-    """The likely energy of a run to the target. It guides the search, and is never shown."""
+    """This is the likely energy of a run to the target.
+
+    It guides the search, and is never shown.
+    """
 
     @property
     def mean_j(self) -> float:
@@ -55,15 +58,15 @@ class Trial:
 
 @dataclass
 class Journal:
-    """The state of a search: what it depends on, the time used, and every run's outcome."""
+    """This is the state of a search: what it depends on, the time used, and every run's outcome."""
 
     identity: dict[str, Any]
     elapsed_s: float = 0
     searched_s: float = 0
-    """The part of `elapsed_s` that the trials took."""
+    """This is the part of `elapsed_s` that the trials took."""
     trials: list[Trial] = field(default_factory=list)
     attempts: dict[str, Attempt] = field(default_factory=dict)
-    """The runs outside the trials, by name."""
+    """These are the runs outside the trials, by name."""
 
     @property
     def best(self) -> Trial | None:

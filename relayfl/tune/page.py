@@ -19,7 +19,7 @@ from server.energy.accounting import ENERGIES, total_energy_j
 from server.records.folder import RunFolder
 
 Runs = Mapping[str, list[RunFolder]]
-"""The run folders of each side, by the side's label."""
+"""These are the run folders of each side, by the side's label."""
 
 _METHOD = (
     "The recipe was chosen on validation samples from the training data. The figures and charts "

@@ -20,7 +20,7 @@ _RANDOM_ASKS = 100
 
 
 class _Nearby(optuna.samplers.GPSampler):
-    """A Gaussian-process sampler that proposes points only within a region."""
+    """This Gaussian-process sampler proposes points only within a region."""
 
     def __init__(self, region: dict[str, BaseDistribution], seed: int) -> None:
         super().__init__(seed=seed, n_startup_trials=1)

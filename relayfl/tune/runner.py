@@ -31,12 +31,12 @@ _HOPELESS_FACTOR = 3
 
 @dataclass(frozen=True)
 class Limits:
-    """The energy and the wall time at which a run is ended before its target."""
+    """These are the energy and the wall time at which a run is ended before its target."""
 
     energy_j: float = math.inf
     seconds: float = math.inf
     is_patient: bool = False
-    """Whether to go on to the energy limit even if the target looks out of reach."""
+    """A patient run goes on to the energy limit even if the target looks out of reach."""
 
 
 def projected_j(spent_j: float, score: float | None, metric: Metric, target: float) -> float:
@@ -49,7 +49,7 @@ def projected_j(spent_j: float, score: float | None, metric: Metric, target: flo
 
 @dataclass(frozen=True)
 class Runner:
-    """A player of recipes in a ServerApp. `call` is `Simulator.call`, and `tick` moves the bar."""
+    """This plays recipes in a ServerApp. `call` is `Simulator.call`, and `tick` moves the bar."""
 
     call: Callable[..., Any]
     start: Settings
@@ -58,7 +58,7 @@ class Runner:
 
     @cached_property
     def scoring_s(self) -> float:
-        """The time that the test set takes in each round, measured on the untrained model."""
+        """Return the time that the test set takes in each round, with the untrained model."""
         model = load_model(load_scenario(self.start).manifest)
         started_s = time.monotonic()
         model.sums(model.data.test, model.read())

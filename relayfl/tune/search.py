@@ -63,7 +63,7 @@ class SearchProgress:
 
 @dataclass(frozen=True)
 class RecipeSearch:
-    """One search from start to end. It skips whatever its journal already has."""
+    """This runs one search from start to end. It skips whatever its journal already has."""
 
     space: Space
     metric: Metric
@@ -90,7 +90,7 @@ class RecipeSearch:
 
     @property
     def _start(self) -> Attempt:
-        """The first run of the user's own settings."""
+        """Return the first run of the user's own settings."""
         seed = fresh_seeds(self.space.start)[0]
         return self.journal.attempts[self.journal.check_name({}, seed)]
 

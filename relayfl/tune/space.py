@@ -38,7 +38,7 @@ _NO_PART_OF_A_RECIPE = (
 
 @dataclass(frozen=True)
 class Space:
-    """The user's settings, and the values that each searched key may take."""
+    """This holds the user's settings, and the values that each searched key may take."""
 
     start: Settings
     values: dict[str, list[Any]]

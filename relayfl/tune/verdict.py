@@ -31,7 +31,9 @@ def ending_of(attempt: Attempt, metric: Metric) -> str:
 
 @dataclass(frozen=True)
 class Side:
-    """One side of the comparison: the winner's runs or the user's, by their folders' names."""
+    """This is one side of the comparison: the winner's runs or the user's, by their
+    folders' names.
+    """
 
     runs: dict[str, Attempt]
     is_baseline: bool = False
@@ -42,7 +44,9 @@ class Side:
 
     @property
     def energy_j(self) -> float | None:
-        """The energy for each run that reached the target, with what the others spent in vain."""
+        """Return the energy for each run that reached the target, with what the others spent in
+        vain.
+        """
         runs = list(self.runs.values())
         if self.is_baseline:  # a slow computer must not make the gain look larger
             runs = [run for run in runs if run.ending != "clock"]
@@ -77,12 +81,12 @@ class Side:
 
 
 class Verdict:
-    """The comparison of the search's winner with the user's settings."""
+    """This compares the search's winner with the user's settings."""
 
     def __init__(self, journal: Journal, start: Settings, metric: Metric) -> None:
         self.journal, self.start, self.metric = journal, start, metric
         self.winner = journal.best.recipe if journal.best else {}
-        """The best recipe of the trials. The check on the test set may yet turn it down."""
+        """Return the best recipe of the trials. The check on the test set may yet turn it down."""
         self.baseline = Side(self._checks({}), is_baseline=True)
         self.tuned = Side(self._checks(self.winner) if self.winner else {})
         theirs = {run.seed: run for run in self.baseline.runs.values()}
@@ -94,7 +98,7 @@ class Verdict:
         ours_j, theirs_j = self.tuned.energy_j, self.baseline.energy_j
         is_cheaper = ours_j is not None and (theirs_j is None or ours_j < theirs_j)
         self.is_better = is_cheaper and 2 * self.cheaper_seeds > len(self.tuned.runs)
-        """Whether the winner took less energy, both in the mean and on most seeds."""
+        """Return whether the winner took less energy, both in the mean and on most seeds."""
         self.chosen = self.tuned if self.is_better else self.baseline
         self.recipe = self.winner if self.is_better else {}
 

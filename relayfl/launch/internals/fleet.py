@@ -28,7 +28,7 @@ _MOST_BEHIND_S = TIMESTAMP_TOLERANCE + SYSTEM_TIME_TOLERANCE
 
 
 class FleetGate(Gate):
-    """A gate that also admits registered keys to a SuperNode's routes.
+    """This gate also admits registered keys to a SuperNode's routes.
 
     Flower then checks the signature. Where Flower would refuse a node without giving the reason,
     this gate refuses it first, and gives the reason.
@@ -38,7 +38,7 @@ class FleetGate(Gate):
         super().__init__(app, state, secret)
         self._nodes = state
         self.wrong_clocks: dict[int, str] = {}
-        """The warning for the user about each node that is being refused for its clock."""
+        """This holds a warning for the user about each node that is refused for its clock."""
 
     def check(self, scope: Scope) -> JSONResponse | None:
         if (refused := super().check(scope)) is None or scope["path"] not in NODE_ROUTES:
@@ -76,7 +76,7 @@ class FleetGate(Gate):
 
 
 class OwnRepliesOnly:
-    """Middleware that refuses a message that a node sends in another's name.
+    """This middleware refuses a message that a node sends in another's name.
 
     Flower takes a node's word for who sent a message, even if it says "the SuperLink".
     """

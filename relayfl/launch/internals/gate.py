@@ -17,7 +17,7 @@ _RUNTIME, _TAKE_TASK = "/v1/runtime/", "/v1/runtime/acquire-task"
 
 
 class Gate:
-    """An ASGI app that admits the secret's holder to every route, and a running task to its own.
+    """This ASGI app admits the secret's holder to every route, and a running task to its own.
 
     It decides on the headers alone, since Flower reads a body of any size before it checks.
     """

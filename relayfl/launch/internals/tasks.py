@@ -30,7 +30,7 @@ _KILLED = PushTaskOutputRequest(sub_status=SubStatus.FAILED, details="The task w
 
 
 class _Signer:
-    """An interceptor that adds headers to each request."""
+    """This interceptor adds headers to each request."""
 
     def __init__(self, headers: dict[str, str]) -> None:
         self.headers = headers

@@ -13,7 +13,7 @@ from flwr.superlink.servicer.runtime import runtime_handlers
 
 
 class WholeReplies:
-    """The SuperLink's handlers for a ServerApp's calls, with `pull_messages` changed.
+    """These are the SuperLink's handlers for a ServerApp's calls, with `pull_messages` changed.
 
     Flower hands over a reply as soon as it is announced. The ServerApp then waits for its parts,
     for three minutes if the sender has died, and meanwhile the other replies expire.

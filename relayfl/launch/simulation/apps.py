@@ -1,4 +1,7 @@
-"""The Flower apps of a `Simulator`. They outlive a job, and begin each one with nothing cached."""
+"""Define the Flower apps of a `Simulator`.
+
+They outlive a job, and begin each with nothing cached.
+"""
 
 import os
 import pickle

@@ -25,19 +25,19 @@ if TYPE_CHECKING:
     from flwr.serverapp import Grid
 
 HOME_VARIABLE = "RELAYFL_SIMULATOR_HOME"
-"""The variable that names the private folder through which calls and their results pass.
+"""This variable names the private folder through which calls and their results pass.
 
 They are pickled. So the folder is inherited, and no run folder or message can name it.
 """
 CALL_FILE, RESULT_FILE = "call.pickle", "result.pickle"
 JOB_FILE = "job"
-"""The file with the current job's random id, a space, and the path of its log."""
+"""This file holds the current job's random id, a space, and the path of its log."""
 _RUNTIME_LOG = "runtime.log"
 _APPS = "relayfl.launch.simulation.apps"
 
 
 class Simulator:
-    """Flower's simulation runtime, whose ServerApp calls the functions that it is sent.
+    """This is Flower's simulation runtime, whose ServerApp calls the functions that it is sent.
 
     `parallel_jobs` is the number of simulators that share this machine. With `stays_up`, the
     runtime serves the next job too, unless that job needs another environment or other workers.
@@ -47,7 +47,7 @@ class Simulator:
         self._parallel_jobs, self._stays_up = parallel_jobs, stays_up
         self._stack = ExitStack()
         self._programs: Programs = []
-        """The programs that are up and free for a job. The list is empty after a failure."""
+        """These programs are up and free for a job. The list is empty after a failure."""
         self._environment: dict[str, str] = {}
         self._flags: list[str] = []
         self._most_candidates = 0
