@@ -1,4 +1,4 @@
-"""The link budget and the radio models: Shannon's rate, or a table of rates from a datasheet."""
+"""Define the link budget and the radio models: Shannon's rate, or a datasheet's table of rates."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _CHUNK = 1024  # links at a time, each with all the rows
 
 @dataclass(frozen=True)
 class Links:
-    """An array of links of any shape, with their gains divided by the noise power.
+    """This is an array of links of any shape, with their gains divided by the noise power.
 
     `snr_per_w` is the paper's a, the estimated gain. `error_per_w` is its b, the error's variance.
     """
@@ -26,7 +26,7 @@ class Links:
     snr_per_w: Vector
     error_per_w: Vector
     delivery: Any = 1.0
-    """The share of frames that a survey saw arrive, for each link or for all."""
+    """This is the share of frames that a survey saw arrive, for each link or for all."""
 
     def __getitem__(self, index: Any) -> "Links":
         delivery = self.delivery[index] if np.ndim(self.delivery) else self.delivery

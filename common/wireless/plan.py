@@ -18,7 +18,7 @@ from common.wireless.modem import Links, Shannon, modem
 from common.wireless.processors import Processors
 
 LEFT_OUT = -2
-"""The parent of a node that does not take part in the round.
+"""This is the parent of a node that does not take part in the round.
 
 >>> from relayfl import ES, LEFT_OUT
 >>> parent = [ES, 0, LEFT_OUT]  # node 1 sends through node 0, and node 2 stays silent
@@ -28,7 +28,7 @@ _LINKS_AT_A_TIME = 16_384  # so that the temporaries stay in the cache
 
 @dataclass(frozen=True)
 class ChannelState:
-    """What the edge server (ES) knows of one round's n candidates: a scheduler's input.
+    """This is what the edge server (ES) knows of one round's n candidates: a scheduler's input.
 
     Attributes:
         round: The round's number, from 1.
@@ -171,7 +171,7 @@ class ChannelState:
 
 @dataclass(frozen=True)
 class Plan:
-    """One round's schedule: a scheduler's output. `plan_tree` makes one from a tree.
+    """This is one round's schedule: a scheduler's output. `plan_tree` makes one from a tree.
 
     Each array has an entry for each candidate. Power, airtime and clock are 0 for a node left out.
 

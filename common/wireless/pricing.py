@@ -29,7 +29,7 @@ class EnergyCost:
 
     @property
     def uplink_j(self) -> float:
-        """The energy of all links, at both of their ends."""
+        """Return the energy of all links, at both of their ends."""
         return float((self.send_j + self.listen_j).sum())
 
 

@@ -1,4 +1,4 @@
-"""What a round costs besides uplink and training: the downlink, pilots, sleep and scoring."""
+"""Price what a round costs besides uplink and training: the downlink, pilots, sleep and scoring."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,12 +16,12 @@ from server.scheduling.powers.power_control import power_control
 
 
 class Broadcast(NamedTuple):
-    """One transmission from the ES, with its size and its duration."""
+    """This is one transmission from the ES, with its size and its duration."""
 
     bits: int
     seconds: float
     needed_by: Mask
-    """A mask of the floor's nodes that need it."""
+    """This is a mask of the floor's nodes that need it."""
 
 
 def broadcasts(round_: Round, behind: Mask) -> list[Broadcast]:
@@ -125,7 +125,10 @@ def overhead(
 
 @dataclass(frozen=True)
 class ScoringCost:
-    """The cost of scoring for each node of the floor. Nodes that were not selected score too."""
+    """This is the cost of scoring for each node of the floor.
+
+    Nodes that were not selected score too.
+    """
 
     scored: Mask
     compute_j: Vector

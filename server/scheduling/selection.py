@@ -15,7 +15,8 @@ from common.wireless.sounding import Sounding
 
 @dataclass(frozen=True)
 class Roster:
-    """What the edge server (ES) knows of the whole floor before a round: a selection's input.
+    """This is what the edge server (ES) knows of the whole floor before a round: a selection's
+    input.
 
     Each array has an entry for each node. With `network.selection=file.py:name`, your function gets
     a roster and a random generator, and returns the indices of at most `count` nodes.

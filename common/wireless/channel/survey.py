@@ -25,7 +25,8 @@ _LEAST_FOR_A_LINE, _LEAST_FOR_KRIGING = 4, 8
 
 @dataclass(frozen=True)
 class FromHall:
-    """A predictor that draws gains from the hall's model alone, where `Kriging` uses measurements.
+    """This is a predictor that draws gains from the hall's model alone, where `Kriging` uses
+    measurements.
 
     Each result is in dB without fading, and has a row for each machine.
     """

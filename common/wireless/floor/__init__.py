@@ -14,7 +14,7 @@ from common.wireless.floor.obstacles import Walls
 
 SERVER_NAME = "ES"
 ES = -1
-"""The index that stands for the edge server (ES).
+"""This is the index that stands for the edge server (ES).
 
 Positions have the ES in their last row, and gains in their last column, so `gain[node, ES]` is a
 node's direct link. In `Plan.parent`, it marks a node that sends straight to the ES.

@@ -13,7 +13,7 @@ from server.scheduling.optimal.costs import Costs
 from server.scheduling.powers.power_control import PowerControl, power_control
 
 _ALL_LINKS = 500**2
-"""The most links that a search can afford, summed over the levels of a tree."""
+"""A search can afford this many links, summed over the levels of a tree."""
 _LINKS = 48
 
 

@@ -26,7 +26,7 @@ class TreeKnapsack:
             row = least[place, units[node] :]
             np.minimum(row, least[place + 1, : len(row)] + cost[node], out=row)
         self.cost: Vector = least[0]
-        """The least cost of each worth, which is infinite where no part has it."""
+        """This is the least cost of each worth, which is infinite where no part has it."""
 
     def kept(self, worth: int) -> Mask:
         """Return a mask of the nodes in the cheapest part that has this worth."""
