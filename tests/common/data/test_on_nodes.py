@@ -342,3 +342,10 @@ def test_a_machine_with_huge_samples_sits_out():
     profiles = [profile("a", (10**6, 10**6)), profile("b", (3,))]
     manifest = with_schema(Manifest(compose_settings([ON_NODES])), profiles)
     assert manifest.schema.form.shape == (3,) and "has over" in manifest.members[0].problem
+
+
+def test_complex_labels_are_refused_and_not_cut_to_their_real_part(tmp_path):
+    (tmp_path / "own.py").write_text(FUNCTIONS + "def waves(): return sets([1j, 2.5])")
+    manifest = Manifest(compose_settings([ON_NODES]))
+    profile = check_in(Source.given(f"{tmp_path}/own.py:waves"), manifest)
+    assert "its labels are complex" in profile.member.problem
