@@ -4,8 +4,7 @@ Before a run with `data.on_nodes`, the launcher has it ask the nodes about their
 """
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
@@ -30,30 +29,21 @@ app = ServerApp()
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     options = context.run_config
-    with errors_written_to(path_in(options["error-file"])):
+    try:
         if "answers-file" in options:
             registry = NodeRegistry(manifest_from_json(str(options["settings"])))
             found = registry.gather(grid, int(options["count"]))
             answers = b"\n".join(pack(presence)[0] for presence in found)
-            write_atomically(path_in(options["answers-file"]), answers)
+            write_atomically(_path_in(options["answers-file"]), answers)
         else:
-            serve(grid, RunFolder(path_in(options["folder"])), bool(options["testbed"]))
-
-
-@contextmanager
-def errors_written_to(file: Path) -> Iterator[None]:
-    """Write any error inside the block to a file that the launcher reads.
-
-    The file may be outside the run's folder, whose disk may be full.
-    """
-    try:
-        yield
+            serve(grid, RunFolder(_path_in(options["folder"])), bool(options["testbed"]))
     except Exception as error:
-        file.write_bytes(utf8(str(error) or type(error).__name__))
+        # The launcher reads this file. It may be outside the run's folder, whose disk may be full.
+        _path_in(options["error-file"]).write_bytes(utf8(str(error) or type(error).__name__))
         raise
 
 
-def path_in(option: object) -> Path:
+def _path_in(option: object) -> Path:
     text = str(option)
     is_uri = text.startswith("file://")
     return Path(os.fsdecode(unquote_to_bytes(text.removeprefix("file://"))) if is_uri else text)

@@ -167,23 +167,18 @@ def weights_digest(weights: bytes) -> str:
     return hashlib.sha256(weights).hexdigest()
 
 
-def check_claims(update: Update, planned: Mapping[int, int], settings: Settings) -> None:
-    """Raise UpdateError unless the update's members are planned ones, and its weight is theirs."""
-    members = set(update.members)
-    if not members or len(members) < len(update.members) or not members <= planned.keys():
-        raise UpdateError(f"the update speaks for {update.members[:20]}, which was not planned")
-    least = sum(planned[member] for member in members)
-    # A member may add one deferred update, at a discount.
-    stragglers = settings.stragglers
-    most = least * (1 + stragglers.discount) if stragglers.late == "defer" else least
-    if not least <= update.weight <= most * (1 + 1e-12):
-        raise UpdateError(f"the update claims weight {update.weight:g} for {least} samples")
-
-
 def check_group(updates: Sequence[Update], group: Mapping[int, int], settings: Settings) -> None:
-    """Run `check_claims` on all that one node sends, in which no member may count twice."""
-    unclaimed = dict(group)
+    """Raise UpdateError unless one node's updates speak only for its group, with their weights.
+
+    `group` has the sample count of each planned member. No member may count twice.
+    """
+    unclaimed, stragglers = dict(group), settings.stragglers
     for update in updates:
-        check_claims(update, unclaimed, settings)
-        for member in update.members:
-            del unclaimed[member]
+        members = set(update.members)
+        if not members or len(members) < len(update.members) or not members <= unclaimed.keys():
+            raise UpdateError(f"the update speaks for {update.members[:20]}, which was not planned")
+        least = sum(unclaimed.pop(member) for member in members)
+        # A member may add one deferred update, at a discount.
+        most = least * (1 + stragglers.discount) if stragglers.late == "defer" else least
+        if not least <= update.weight <= most * (1 + 1e-12):
+            raise UpdateError(f"the update claims weight {update.weight:g} for {least} samples")

@@ -1,21 +1,27 @@
 """Find who failed in a round, what that cost the others, and what it does to the ES's trust."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from common.arrays import Mask
 from common.wireless.plan import subtrees
 from common.wording import listed
 from server.energy.accounting import RoundResult
-from server.round.ledger import Ledger
+from server.round.ledger import MAX_FAILURES, Ledger
 from server.round.outcome import Outcome
-from server.round.trust import Trust
 
 
-def update_trust(result: RoundResult, outcome: Outcome, before: Ledger) -> tuple[Trust, list[str]]:
-    """Return the trust from now on, and the events that name each relay that failed."""
-    round_, trust = result.round, before.trust
+def count_faults(result: RoundResult, outcome: Outcome, before: Ledger) -> tuple[Ledger, list[str]]:
+    """Return the ledger with this round's failures, and the events that name them."""
+    round_ = result.round
     names, nodes, plan = round_.scenario.names, round_.nodes, round_.plan
-    had_updates, failed = _find_faults(result, outcome)
+    sent_up = (result.packets > 0) & ~round_.lost & (plan.parent >= 0)
+    had_updates = np.isin(np.arange(len(nodes)), plan.parent[sent_up])
+    answered = np.isin(nodes, list(outcome.reports.keys() - outcome.failures.keys()))
+    heard_any = np.isin(nodes, [node for node, own in outcome.reports.items() if own.heard])
+    # A relay also fails by hearing none of its children, as when its port is closed.
+    failed = plan.taking_part & (~answered | (had_updates & ~heard_any))
 
     def on_floor(candidates: Mask) -> Mask:
         return np.isin(np.arange(len(names)), nodes[candidates])
@@ -28,27 +34,30 @@ def update_trust(result: RoundResult, outcome: Outcome, before: Ledger) -> tuple
     # If all fail at once, the cause is not in any of them.
     is_common = failed.sum() == plan.participants > 1
     if is_common or not round_.scenario.manifest.rules.distrusts_relays:
-        return trust, events
-    recovered = on_floor(result.served) & (before.last_round < trust.struck_round)
-    after = trust.after(round_.number, on_floor(failed), on_floor(had_updates), recovered)
+        return before, events
+    recovered = on_floor(result.served) & (before.last_round < before.struck_round)
+    after = _with_strikes(before, round_.number, on_floor(failed), on_floor(had_updates), recovered)
     if round_.scenario.settings.scheduler.may_relay:
-        for node in np.flatnonzero(after.retry_round > trust.retry_round):
+        for node in np.flatnonzero(after.retry_round > before.retry_round):
             until = f"may not relay until round {after.retry_round[node]}"
             events.append(f"{names[node]} keeps failing, and {until}")
-        for node in np.flatnonzero(after.retry_round < trust.retry_round):
+        for node in np.flatnonzero(after.retry_round < before.retry_round):
             events.append(f"{names[node]} works again, and may relay")
     return after, events
 
 
-def _find_faults(result: RoundResult, outcome: Outcome) -> tuple[Mask, Mask]:
-    """Mark the candidates that were sent a child's update, and those that failed in any role.
+def _with_strikes(
+    ledger: Ledger, round_: int, failed: Mask, relayed: Mask, recovered: Mask
+) -> Ledger:
+    """Count a round's failures, and forgive one of each node that `relayed` updates well.
 
-    A relay also fails by hearing none of its children, as when its port is closed.
+    `recovered` marks the nodes that were served for the first time since they failed.
     """
-    round_ = result.round
-    nodes, parent = round_.nodes, round_.plan.parent
-    sent_up = (result.packets > 0) & ~round_.lost & (parent >= 0)
-    had_updates = np.isin(np.arange(len(nodes)), parent[sent_up])
-    answered = np.isin(nodes, list(outcome.reports.keys() - outcome.failures.keys()))
-    heard_any = np.isin(nodes, [node for node, own in outcome.reports.items() if own.heard])
-    return had_updates, round_.plan.taking_part & (~answered | (had_updates & ~heard_any))
+    # A barred node's failure costs no other, and must not put off its next try for ever.
+    struck = failed & ~ledger.barred(round_)
+    strikes = ledger.strikes + struck
+    strikes[recovered & ~failed] = strikes[recovered & ~failed].clip(max=MAX_FAILURES - 1)
+    proven = relayed & ~failed
+    strikes[proven] = (strikes[proven].clip(max=MAX_FAILURES) - 1).clip(min=0)
+    struck_round = np.where(struck, round_, ledger.struck_round)
+    return replace(ledger, strikes=strikes, struck_round=struck_round)

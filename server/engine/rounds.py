@@ -10,7 +10,7 @@ import numpy as np
 from common.errors import RunError, StallError
 from common.files import Row
 from server.energy.accounting import RoundResult, account_energy
-from server.engine.relay_faults import update_trust
+from server.engine.relay_faults import count_faults
 from server.round.ledger import Ledger
 from server.round.outcome import Outcome
 from server.round.planning import Round
@@ -73,11 +73,13 @@ def _account(round_: Round, outcome: Outcome, before: Ledger, events: list[str])
     behind = sorted({*outcome.behind, *np.flatnonzero(~before.has_model).tolist()})
     outcome = replace(outcome, behind=behind)
     result = account_energy(round_, outcome)
-    losses = {node: report.loss for node, report in outcome.reports.items()}
-    served = {node: losses.get(node, before.loss[node]) for node in outcome.served}
-    trust, relay_faults = update_trust(result, outcome, before)
-    after = before.after(round_.number, result.spent_j, served, result.has_model)
-    after = replace(after, trust=trust)
+    last_round, loss = before.last_round.copy(), before.loss.copy()
+    last_round[list(outcome.served)] = round_.number
+    for node in outcome.reports.keys() & outcome.served:
+        loss[node] = outcome.reports[node].loss
+    after, relay_faults = count_faults(result, outcome, before)
+    after = replace(after, last_round=last_round, loss=loss, has_model=result.has_model)
+    after = replace(after, spent_j=before.spent_j + result.spent_j)
     if round_.plan.scheduler_state is not None:
         after = replace(after, scheduler_state=round_.plan.scheduler_state)
 

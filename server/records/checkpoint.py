@@ -15,7 +15,6 @@ from common.errors import InputError
 from common.files import write_atomically
 from server.optimizer import Moments
 from server.round.ledger import Ledger
-from server.round.trust import Trust
 
 
 @dataclass(frozen=True)
@@ -27,8 +26,7 @@ class Checkpoint:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, csv_sizes: Mapping[str, int]) -> None:
-    arrays = vars(checkpoint.ledger) | {"weights": checkpoint.weights}
-    arrays |= vars(arrays.pop("trust"))
+    arrays = checkpoint.ledger.arrays() | {"weights": checkpoint.weights}
     arrays["scheduler_state"] = np.frombuffer(checkpoint.ledger.scheduler_state, np.uint8)
     arrays |= {f"moment.{name}": value for name, value in checkpoint.moments.items()}
     progress = json.dumps({"round": checkpoint.round, **csv_sizes})
@@ -49,12 +47,6 @@ def read_progress(path: Path) -> dict[str, int]:
 def read_checkpoint(path: Path) -> Checkpoint:
     arrays = upgraded_checkpoint(safetensors.numpy.load(path.read_bytes()))
     moments = {k.removeprefix("moment."): v for k, v in arrays.items() if "moment." in k}
-    ledger = Ledger(
-        spent_j=arrays["spent_j"],
-        last_round=arrays["last_round"],
-        loss=arrays["loss"],
-        has_model=arrays["has_model"],
-        trust=Trust(arrays["strikes"], arrays["struck_round"]),
-        scheduler_state=arrays["scheduler_state"].tobytes(),
-    )
+    by_node = {name: arrays[name] for name in Ledger.opened(0).arrays()}
+    ledger = Ledger(**by_node, scheduler_state=arrays["scheduler_state"].tobytes())
     return Checkpoint(read_progress(path)["round"], arrays["weights"], moments, ledger)

@@ -1,16 +1,21 @@
-"""Keep each node's account with the ES."""
+"""The ledger keeps what the ES knows of each node from earlier rounds."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from common.arrays import Indices, Mask, Vector
-from server.round.trust import Trust
+
+MAX_FAILURES = 3
+_FIRST_PAUSE_ROUNDS = 4
+_MOST_DOUBLINGS = 2
 
 
 @dataclass(frozen=True)
 class Ledger:
+    """Each array has an entry for each node of the floor."""
+
     spent_j: Vector
     last_round: Indices
     """This is the last round whose global model holds the node's update, or 0 for none."""
@@ -18,47 +23,46 @@ class Ledger:
     """This is the training loss that came with the node's last update, or NaN."""
     has_model: Mask
     """This marks the nodes that heard the last round's broadcast."""
-    trust: Trust
+    strikes: Indices
+    """This counts the failures that still stand against the node as a relay."""
+    struck_round: Indices
+    """This is the round of the node's last failure."""
     scheduler_state: bytes = b""
 
     @classmethod
     def opened(cls, nodes: int) -> "Ledger":
-        return cls(
-            spent_j=np.zeros(nodes),
-            last_round=np.zeros(nodes, np.intp),
-            loss=np.full(nodes, np.nan),
-            has_model=np.zeros(nodes, bool),
-            trust=Trust.whole(nodes),
-        )
+        """Return the ledger of nodes that have not yet taken part."""
+        last_round, strikes, struck_round = np.zeros((3, nodes), np.intp)
+        loss, has_model = np.full(nodes, np.nan), np.zeros(nodes, bool)
+        return cls(np.zeros(nodes), last_round, loss, has_model, strikes, struck_round)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return the nodes' arrays by name."""
+        return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+
+    def grown_to(self, nodes: int) -> "Ledger":
+        """Return the ledger with new entries for the nodes that have joined."""
+        new = Ledger.opened(nodes - len(self.spent_j)).arrays()
+        grown: Any = {name: np.append(old, new[name]) for name, old in self.arrays().items()}
+        return replace(self, **grown)
 
     def charge(self, capacity_j: Vector) -> Vector:
         """Return the fraction of charge that is left in each battery."""
         return np.maximum(1 - self.spent_j / capacity_j, 0)
 
-    def after(
-        self, round_: int, spent_j: Vector, served: Mapping[int, float], has_model: Mask
-    ) -> "Ledger":
-        """Return the ledger after a round.
+    @property
+    def retry_round(self) -> Indices:
+        """Return the first round in which each node may relay again, or 0 if it is trusted.
 
-        `served` has the training loss of each node whose update reached the ES.
+        After three failures a node may not relay for 4 rounds, then for 8, and then for 16.
         """
-        last_round, loss = self.last_round.copy(), self.loss.copy()
-        last_round[list(served)] = round_
-        loss[list(served)] = list(served.values())
-        spent_j = self.spent_j + spent_j
-        return replace(self, spent_j=spent_j, last_round=last_round, loss=loss, has_model=has_model)
+        doublings = (self.strikes - MAX_FAILURES).clip(0, _MOST_DOUBLINGS)
+        pause = _FIRST_PAUSE_ROUNDS * 2**doublings
+        return np.where(self.strikes >= MAX_FAILURES, self.struck_round + pause + 1, 0)
 
-    def grown_to(self, nodes: int) -> "Ledger":
-        """Return the ledger with new accounts for the nodes that have joined."""
-        new = Ledger.opened(nodes - len(self.spent_j))
-        return Ledger(
-            np.append(self.spent_j, new.spent_j),
-            np.append(self.last_round, new.last_round),
-            np.append(self.loss, new.loss),
-            np.append(self.has_model, new.has_model),
-            self.trust.grown_to(nodes),
-            self.scheduler_state,
-        )
+    def barred(self, round_: int) -> Mask:
+        """Mark the nodes that may not relay in this round. They still take part themselves."""
+        return round_ < self.retry_round
 
 
 def jain_index(shares: Vector) -> float:

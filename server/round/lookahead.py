@@ -56,5 +56,5 @@ class Lookahead:
 
 def _premises(number: int, ledger: Ledger, offline: Collection[int]) -> object:
     """Return all that a guessed plan depends on, apart from the scenario."""
-    barred = ledger.trust.barred(number)
+    barred = ledger.barred(number)
     return number, ledger.last_round.tobytes(), barred.tobytes(), offline

@@ -185,7 +185,7 @@ class Scenario:
 
         sounding = self.sounder(self.site, nodes, round_, settings)
         pdr = self.site.links.pdr(nodes, round_)
-        equipped = (self.equipped() & ~ledger.trust.barred(round_))[nodes]
+        equipped = (self.equipped() & ~ledger.barred(round_))[nodes]
         gain = sounding.estimated_gain / 10 ** (settings.uplink.fade_margin_db / 10)
         gain[:, np.flatnonzero(~equipped)] = 0
         cpus = self.processors[nodes]

@@ -13,7 +13,7 @@ from relayfl.config.compose import compose_settings
 from relayfl.studies.folder import default_folder
 from relayfl.studies.realism import cases
 from relayfl.studies.study import Design, Study
-from relayfl.wrapper.options import settings_for
+from relayfl.wrapper.app import settings_for
 from server.records.config import manifest_in, read_config
 from server.records.folder import RunFolder
 from server.round.scenario import load_scenario

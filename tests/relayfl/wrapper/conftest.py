@@ -10,7 +10,7 @@ from relayfl import OverRelays
 
 @pytest.fixture(autouse=True)
 def _compose_quickly(monkeypatch):
-    monkeypatch.setattr("relayfl.wrapper.options.compose_settings", compose_settings)
+    monkeypatch.setattr("relayfl.wrapper.app.compose_settings", compose_settings)
 
 
 @pytest.fixture
