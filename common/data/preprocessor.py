@@ -25,7 +25,7 @@ class Windows(NamedTuple):
     """Holds every window of some rows, and says which of them can be used."""
 
     inputs: NDArray[Any]
-    """A view of the rows, with shape (windows, inputs, rows)."""
+    """This is a view of the rows, with shape (windows, inputs, rows)."""
     is_usable: Mask
     incomplete: int
     across_gaps: int
@@ -43,20 +43,25 @@ class Preprocessor:
     std: tuple[float, ...] = ()
     """There is a unit, which may be empty, a mean and a standard deviation for each column."""
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    """The levels of each column of text. Each level is one input, after those of the numbers."""
+    """These are the levels of each column of text.
+
+    Each level is one input, after those of the numbers.
+    """
     hashes_levels: bool = False
-    """Whether the levels are hashes, because the data stayed on the nodes."""
+    """This is true if the levels are hashes, because the data stayed on the nodes."""
     target_mean: float = 0.0
     target_std: float = 1.0
     classes: tuple[float | str, ...] = ()
     class_counts: tuple[int, ...] = ()
-    """The training samples of each class, by which `train.balance` adjusts the probabilities."""
+    """These are the training samples of each class, by which `train.balance` adjusts the
+    probabilities.
+    """
     machines: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
     """Under `data.scaling=machine`, this holds each machine's arguments for `scaled_by`."""
 
     @property
     def width(self) -> int:
-        """The number of inputs in each row of a window."""
+        """Return the number of inputs in each row of a window."""
         return len(self.columns) + sum(map(len, self.categories.values()))
 
     def scaled_by(self, mean: Mapping[str, float], std: Mapping[str, float]) -> "Preprocessor":

@@ -67,7 +67,7 @@ class ClassBalance:
 
     @property
     def lowest(self) -> int:
-        """The first class that has any sample."""
+        """Return the first class that has any sample."""
         return next((n for n, count in enumerate(np.add(self.train, self.test)) if count), 0)
 
     @property
@@ -81,21 +81,23 @@ class Dataset:
 
     test: Samples
     classes: int
-    """The outputs that a model needs: one for each class, or for each value of a target."""
+    """These are the outputs that a model needs: one for each class, or for each value
+    of a target.
+    """
     shard: Callable[[int, str], Samples]
     """This returns a node's training samples, given its number and name."""
     task: Task = CLASSIFICATION
     digest: str | None = None
-    """The hash of all samples, if they come from the user's code or tables."""
+    """This is the hash of all samples, if they come from the user's code or tables."""
     preprocessor: Preprocessor | None = None
-    """The step from columns to samples, which a user of the trained model needs too."""
+    """This is the step from columns to samples, which a user of the trained model needs too."""
     reading_s: float = math.inf
-    """The time that the user's function took to give the samples, if they come from one."""
+    """This is the time that the user's function took to give the samples, if they come from one."""
     balance: ClassBalance = field(default_factory=ClassBalance)
     mean_target: NDArray[Any] = field(default_factory=lambda: np.zeros(()))
-    """The mean training target as the model sees it, which is the trivial answer."""
+    """This is the mean training target as the model sees it, which is the trivial answer."""
     own_tests: dict[str, Samples] = field(default_factory=dict)
-    """Each machine's part of `test`, if they hold out their own."""
+    """This is each machine's part of `test`, if they hold out their own."""
 
 
 def as_list(train: Samples | list[Samples]) -> list[Samples]:

@@ -41,7 +41,7 @@ class RunningStats:
 
     @property
     def std(self) -> float:
-        """The standard deviation, or 1 if the numbers do not vary."""
+        """Return the standard deviation, or 1 if the numbers do not vary."""
         return self._spread if self.varies else 1.0
 
     @property
@@ -59,15 +59,15 @@ class Profile:
     """The target's distinct values, if they may be classes."""
     train_counts: tuple[Whole, ...] = ()
     test_counts: tuple[Whole, ...] = ()
-    """The number of samples that have each of `values`."""
+    """This is the number of samples that have each of `values`."""
     columns: tuple[RunningStats, ...] = ()
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     target: RunningStats | None = None
     """These statistics, like the columns', are of the training part."""
     ignored: tuple[str, ...] = ()
-    """The columns of `data.ignore` that the machine has."""
+    """These are the columns of `data.ignore` that the machine has."""
     clock: str = ""
-    """The column that gives its rows their order."""
+    """This is the column that gives its rows their order."""
     notes: tuple[Annotated[str, Field(max_length=5000)], ...] = ()
     """Each note says what the machine has left out or assumed."""
 

@@ -24,14 +24,14 @@ class Member:
     train: Whole = 0
     test: Whole = 0
     left_out: Whole = 0
-    """The number of samples with a missing value, or of a class that the schema lacks."""
+    """This is the number of samples with a missing value, or of a class that the schema lacks."""
     sizes: dict[str, Whole] = field(default_factory=dict)
-    """The length of each file or set when the machine joined, by a hash of its name."""
+    """This is the length of each file or set when the machine joined, by a hash of its name."""
     digest: str = ""
-    """The hash of the machine's samples. It is empty until the machine has joined."""
+    """This is the hash of the machine's samples. It is empty until the machine has joined."""
     problem: Annotated[str, Field(max_length=1000)] = ""
     """The reason why the machine sits out, if it does."""
     across_gaps: Whole = 0
-    """The number of windows that would span a gap in time."""
+    """This is the number of windows that would span a gap in time."""
     scale: Scale = field(default_factory=Scale)
-    """The machine's own scaling under `data.scaling=machine`, which `predict` needs."""
+    """This is the machine's own scaling under `data.scaling=machine`, which `predict` needs."""

@@ -24,7 +24,7 @@ class SampleSpec:
     )
     from_pil: bool = False
     units: tuple[str, ...] = ()
-    """Each column's unit, which is empty unless its cells state one."""
+    """This is each column's unit, which is empty unless its cells state one."""
 
 
 @checked
@@ -43,4 +43,4 @@ class DataSchema:
     """Each of a column's values is an input, after those of the numbers."""
     train_counts: tuple[Whole, ...] = ()
     test_counts: tuple[Whole, ...] = ()
-    """The number of samples in each class."""
+    """This is the number of samples in each class."""

@@ -59,7 +59,7 @@ class Column:
 
     @cached_property
     def headings(self) -> dict[str, tuple[int, str]]:
-        """The rank and the unit of every heading that means this column."""
+        """Return the rank and the unit of every heading that means this column."""
         found = {
             alias + joint + unit: (rank, unit)
             for rank, alias in reversed(list(enumerate(self.aliases.split(), 1)))

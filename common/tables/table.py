@@ -59,7 +59,10 @@ class Table:
         self._plain = [plain(cell) for cell in self.header]
         self._places: dict[Column, int] = {}
         self.units: dict[Column, str] = {}
-        """The units that the file states. Each is known before its column's first number."""
+        """These are the units that the file states.
+
+        Each is known before its column's first number.
+        """
         self._decimal_marks: set[str] = set()
         self._doubtful: dict[str, tuple[InputError, bool]] = {}
         self._numbers: dict[tuple[str, Column], float] = {}
@@ -68,7 +71,7 @@ class Table:
 
     @property
     def title(self) -> str:
-        """The text that stands above the header."""
+        """Return the text that stands above the header."""
         return self._text[: self._span[0]]
 
     @property
@@ -86,7 +89,9 @@ class Table:
 
     @property
     def likeness(self) -> tuple[bool, bool]:
-        """How much the line looks like a header: of several cells, and as wide as the rows."""
+        """Return how much the line looks like a header: of several cells, and as wide
+        as the rows.
+        """
         several = len(self.header) > 1 and not self.header[0].startswith("{")
         return several, several and all(len(row) == len(self.header) for row in self.below)
 
@@ -212,8 +217,8 @@ class Table:
 
     def number(self, cell: str, column: Column) -> float:
         """Return a cell's number in the column's own unit. The cell may state another."""
-        if (value := self._numbers.get((cell, column))) is not None:
-            return value
+        if (cell, column) in self._numbers:
+            return self._numbers[cell, column]
         text, rest = split_quantity(cell)
         value, unit = parse_digits(text), plain(rest)
         if not abs(value) < 1e15 or (rest and unit not in column.units):

@@ -119,7 +119,8 @@ def text_as_shown(cell: Any) -> str:
 def text_as_stored(cell: Any) -> str:
     """Return a cell's value as text, with the zeros that it shows: 2.10 or 007 may be a name."""
     value = cell.value
-    if type(value) in (int, float) and (fixed := _FIXED_FORMAT.fullmatch(cell.number_format)):
+    fixed = _FIXED_FORMAT.fullmatch(cell.number_format) if type(value) in (int, float) else None
+    if fixed:
         shown = f"{value:0{len(fixed[0])}.{len(fixed[2] or '')}f}"
         if float(shown) == value:
             return shown

@@ -34,7 +34,7 @@ class Plugin:
     key: str
     reference: str
     folder: str | None = None
-    """The folder in which it runs. A testbed node that lacks it stays in its own."""
+    """This is the folder in which it runs. A testbed node that lacks it stays in its own."""
 
     def __str__(self) -> str:
         if is_in_memory(self.reference):

@@ -27,7 +27,7 @@ class Transmission(NamedTuple):
 
     bits: int
     receivers: tuple[int, ...] | None = None
-    """The nodes that receive it, or None for all."""
+    """These are the nodes that receive it, or None for all."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Workload:
     scoring: Work | None = None
     """Both are counted only if a processor needs them."""
     least_samples: int = 1
-    """The fewest samples on which the model can train."""
+    """This is the smallest number of samples on which the model can train."""
     catch_up_bits: int = 0
     """The size of the whole model, if the broadcast is only its change."""
 

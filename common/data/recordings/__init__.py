@@ -50,9 +50,9 @@ class FileFacts:
     size: Size
     """This much was read. It has `characters` only if the last line has no end."""
     ignored: frozenset[str] = frozenset()
-    """The columns of `data.ignore` that the file has."""
+    """These are the columns of `data.ignore` that the file has."""
     clock: str = ""
-    """The column that gives the rows their order."""
+    """This is the column that gives the rows their order."""
     units: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     """Each note says what was left out or assumed."""
@@ -68,14 +68,14 @@ class Recording:
     target: NDArray[Any]
     """Each row has a number or a name. A missing one is NaN or ""."""
     segment_id: Indices
-    """Each row's segment of unbroken time. The number goes up by one after each gap."""
+    """This is each row's segment of unbroken time. The number goes up by one after each gap."""
     stamps: Texts
-    """Each row's time as written, or else its number."""
+    """This is each row's time as written, or else its number."""
     facts: FileFacts
     machine: str = ""
     """The machine's name, if the file has a column for it."""
     file: str = ""
-    """The file's path below the folder, without its suffix."""
+    """This is the file's path below the folder, without its suffix."""
 
     def __len__(self) -> int:
         return len(self.target)

@@ -24,11 +24,11 @@ class Numbers:
     values: Vector
     unit: str
     unread: Counter[str]
-    """The number of cells that have no value, by their text."""
+    """This is the number of cells that have no value, by their text."""
     words: frozenset[str]
-    """The unread texts that are no known way to say that a reading is missing."""
+    """These are the unread texts that are no known way to say that a reading is missing."""
     distinct: int
-    """The number of different values that were written in digits."""
+    """This is the number of different values that were written in digits."""
     is_numeric: bool
     """This is false if the column holds names, or nothing."""
     doubt: str

@@ -72,7 +72,8 @@ def _take_roles(sheet: Sheet, data: Data, inputs: Inputs | None) -> frozenset[st
     """
     machine, time = sheet.find(data.machine_column), sheet.find(data.time_column)
     for key, found in (("machine_column", machine), ("time_column", time)):
-        if (name := getattr(data, key)) and not (found or inputs):
+        name = getattr(data, key)
+        if name and not (found or inputs):
             hint = name_hint(name, list(map(repr, sheet.columns))).replace('"', "")
             raise NoRecording(f"{sheet.path} lacks the column data.{key}={name}; {hint}")
     sheet.roles.update(filter(None, [sheet.find(data.target), machine, time]))
@@ -88,7 +89,8 @@ def _take_roles(sheet: Sheet, data: Data, inputs: Inputs | None) -> frozenset[st
             sheet.notes.append(f"{machine} is taken to name the machine, and is no input")
     roles.take_time(sheet, time)
     has_inputs = inputs and all(map(sheet.find, inputs.numbers))
-    if not has_inputs and (long := historian.tag_and_value(sheet)):
+    long = None if has_inputs else historian.tag_and_value(sheet)
+    if long:
         ignored |= historian.pivot(sheet, *long, data)
         sheet.roles.update(filter(None, [sheet.find(data.target)]))
     elif not (machine or inputs):
@@ -110,14 +112,14 @@ def _choose_inputs(sheet: Sheet) -> tuple[list[str], list[str]]:
             left_out.append(f"{name} (a time)")
         elif roles.is_identifier(sheet, name):
             left_out.append(f"{name} (an identifier)")
-        elif (numbers := sheet.numbers(name)).is_numeric:
+        elif sheet.numbers(name).is_numeric:
             numeric.append(name)
-            if roles.only_counts_up(sheet, numbers.values):
+            if roles.only_counts_up(sheet, sheet.numbers(name).values):
                 sheet.notes.append(
                     f"the input {name} only runs one way, and may tell the model where in the "
                     "recording it is; see data.time_column and data.ignore"
                 )
-        elif not numbers.words:
+        elif not sheet.numbers(name).words:
             left_out.append(f"{name} (no readings)")
         elif len(set(sheet.columns[name].tolist())) <= min(FEW_CLASSES, len(sheet) / 2):
             named.append(name)
@@ -167,7 +169,8 @@ def _target(sheet: Sheet, data: Data) -> NDArray[Any]:
         return np.full(len(sheet), without_suffix(sheet.path.name))
     if data.target == FOLDER_LABEL:
         return np.full(len(sheet), tidy_name(sheet.path.absolute().parent.name))
-    if (name := sheet.find(data.target)) is None:
+    name = sheet.find(data.target)
+    if name is None:
         hint = name_hint(data.target, list(sheet.columns), 20)
         raise NoRecording(f"{sheet.path} has no column or tag data.target={data.target}; {hint}")
     numbers = sheet.numbers(name)
@@ -199,7 +202,8 @@ def _rows_in_order(sheet: Sheet) -> dict[str, tuple[Indices, Indices]]:
             moved |= bool((np.diff(order) < 0).any())
             set_back += int((np.diff(time[order]) < 0).sum())
         found[sheet.machines[machine]] = rows, segment_id
-    if sheet.time is not None and (unknown := int(np.isnan(sheet.time).sum())):
+    unknown = 0 if sheet.time is None else int(np.isnan(sheet.time).sum())
+    if unknown:
         sheet.notes.append(
             f"{sheet.clock} cannot be read in {counted(unknown, 'row')}, kept in the file's order"
         )

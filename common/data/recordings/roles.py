@@ -167,7 +167,8 @@ def check_for_a_fleet(sheet: Sheet, window: int) -> None:
     for name in sheet.free:
         if _PARTS_OF_TIME.intersection(_words(name)) or is_time(sheet, name):
             continue
-        if (codes := _as_labels(sheet, name)) is None or not codes.any():
+        codes = _as_labels(sheet, name)
+        if codes is None or not codes.any():
             continue
         if _take_turns(sheet, codes):
             sign, would_mix = f"each {sheet.clock} comes once for each {name}", True

@@ -36,18 +36,18 @@ class Sheet:
     path: Path
     columns: dict[str, Texts]
     decimal_marks: set[str]
-    """The decimal marks that the file shows beyond doubt."""
+    """These are the decimal marks that the file shows beyond doubt."""
     missing: Sequence[str]
-    """The value of `data.missing`."""
+    """This is the value of `data.missing`."""
     size: Size
     stamps: Texts
     machine: Indices
-    """Each row's machine, as a place in `machines`."""
+    """This is each row's machine, as a place in `machines`."""
     machines: Sequence[str] = ("",)
     time: Vector | None = None
     clock: str = ""
     roles: set[str] = field(default_factory=set)
-    """The columns that are used for something else than an input."""
+    """These are the columns that are used for something else than an input."""
     notes: list[str] = field(default_factory=list)
     _numbers: dict[str, Numbers] = field(default_factory=dict)
 

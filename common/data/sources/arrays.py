@@ -29,7 +29,7 @@ class ArrayMachine:
     """A list, if the user's function has split its training set among the nodes."""
     test: Samples
     task: str
-    """The value of `train.task`."""
+    """This is the value of `train.task`."""
     sizes: dict[str, int] = field(default_factory=dict)
 
     @property
@@ -38,7 +38,7 @@ class ArrayMachine:
 
     @cached_property
     def labels(self) -> NDArray[Any]:
-        """The labels of all parts, with the test set's last."""
+        """Return the labels of all parts, with the test set's last."""
         return np.concatenate([part.labels for part in self.parts])
 
     def profile(self) -> Profile:

@@ -61,7 +61,8 @@ def read_standard(data: Data) -> tuple[Samples, Samples]:
 def _read(root: Path, name: str) -> tuple[Samples, Samples]:
     if name == "cifar10":
         return _read_cifar10(root)
-    if not (paths := _idx_paths(root, name)):
+    paths = _idx_paths(root, name)
+    if not paths:
         raise InputError(f"data.folder={root} must hold {', '.join(_IDX_FILES)} (or .gz)")
     images, labels, test_images, test_labels = map(_read_idx, paths, (3, 1, 3, 1))
     sets = Samples(images[:, None], labels), Samples(test_images[:, None], test_labels)

@@ -38,7 +38,7 @@ class TableMachine:
 
     @cached_property
     def sensors(self) -> list[str]:
-        """The columns that hold numbers in any of its files."""
+        """Return the columns that hold numbers in any of its files."""
         found = list(self.recordings[0].numbers)
         for recording in self.recordings[1:]:
             found += [name for name in recording.numbers if not places_of(name, found)]
@@ -105,7 +105,7 @@ class TableMachine:
 
     @cached_property
     def _split(self) -> tuple[list[Recording], list[Recording]]:
-        """Each recording's rows to train on, and its rows to test on."""
+        """Return each recording's rows to train on, and its rows to test on."""
         data, train, test = self.settings.data, [], []
         for rows in self.recordings:
             if self.name in data.test_machines:
@@ -118,7 +118,7 @@ class TableMachine:
 
     @cached_property
     def _scale(self) -> Scale:
-        """The machine's own scaling, which is empty under `data.scaling=fleet`."""
+        """Return the machine's own scaling, which is empty under `data.scaling=fleet`."""
         data = self.settings.data
         if data.scaling == "fleet":
             return Scale()
