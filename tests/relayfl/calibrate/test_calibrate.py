@@ -75,7 +75,7 @@ def test_watts_are_measured_or_given_and_never_guessed():
         state.watts = 5.0
         time.sleep(0.01)
 
-    trainer, request = SimpleNamespace(keep_busy=keep_busy), calibrate.Request("a", 0.01)
+    trainer, request = SimpleNamespace(keep_busy=keep_busy), calibrate.CalibrateOptions("a", 0.01)
     meter = SimpleNamespace(name="a rail", is_whole_device=True)
     meter.mean_w = lambda action: action() or state.watts
     found = calibrate._draws_w(trainer, calibrate.Known(), meter, request)
