@@ -78,12 +78,14 @@ def test_watts_are_measured_or_given_and_never_guessed():
     trainer, request = SimpleNamespace(keep_busy=keep_busy), calibrate.CalibrateOptions("a", 0.01)
     meter = SimpleNamespace(name="a rail", is_whole_device=True)
     meter.mean_w = lambda action: action() or state.watts
-    found = calibrate._draws_w(trainer, calibrate.Known(), meter, request)
+    found = calibrate._draws_w(trainer, calibrate.KnownFigures(), meter, request)
     assert found == ({"power_w": 5, "idle_w": 2}, "a rail")
     with pytest.raises(InputError, match=r"none is guessed.*cpu\.power_w"):
-        calibrate._draws_w(trainer, calibrate.Known(), None, request)
+        calibrate._draws_w(trainer, calibrate.KnownFigures(), None, request)
     with pytest.raises(InputError, match="exceeds"):
-        calibrate._draws_w(trainer, calibrate.Known(idle_w=9), Meter("m", lambda: 3), request)
+        calibrate._draws_w(
+            trainer, calibrate.KnownFigures(idle_w=9), Meter("m", lambda: 3), request
+        )
 
 
 def test_the_file_prices_a_plan_and_is_never_overwritten(small, tmp_path):
