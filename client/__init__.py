@@ -1,1 +1,1 @@
-"""A subnetwork (SN): one learning node."""
+"""This package is the code of a subnetwork (SN), which is one learning node."""

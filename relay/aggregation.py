@@ -2,18 +2,37 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import safetensors.numpy
 
 from common.arrays import Vector, Weights
 from common.errors import UpdateError
-from common.learning.average import PartialAverage
 from common.learning.compression import Codec
 from common.protocol.messages import Hop, Update
 from common.randomness import generator
 from common.settings import Settings
+
+
+@dataclass
+class PartialAverage:
+    """This is a weighted sum of model changes. Relays and the ES both use it."""
+
+    total: Vector
+    weight: float = 0.0
+
+    @classmethod
+    def empty(cls, size: int) -> "PartialAverage":
+        return cls(np.zeros(size))
+
+    def add(self, change: Weights | Vector, weight: float) -> None:
+        self.total += np.multiply(change, weight, dtype=np.float64)
+        self.weight += weight
+
+    def mean(self, precision: Any = np.float32) -> Weights | None:
+        """Return the weighted mean, or None if nothing with any weight was added."""
+        return (self.total / self.weight).astype(precision) if self.weight > 0 else None
 
 
 @dataclass(frozen=True)

@@ -31,8 +31,8 @@ def main(grid: Grid, context: Context) -> None:
     options = context.run_config
     try:
         if "answers-file" in options:
-            registry = NodeRegistry(manifest_from_json(str(options["settings"])))
-            found = registry.gather(grid, int(options["count"]))
+            registry = NodeRegistry(manifest_from_json(str(options["settings"])), grid)
+            found = registry.gather(int(options["count"]))
             answers = b"\n".join(pack(presence)[0] for presence in found)
             write_atomically(_path_in(options["answers-file"]), answers)
         else:

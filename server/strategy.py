@@ -13,7 +13,6 @@ from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from common.arrays import Vector
 from common.errors import RunError, TrainingError
 from common.files import Row
 from common.learning.models.building import load_model
@@ -21,7 +20,7 @@ from common.protocol.messages import TrainInstruction
 from common.state.manifest import manifest_to_json
 from common.wireless.plan import ES
 from relay.aggregation import aggregator_for
-from server.engine.aggregation import mean_change, score_sums
+from server.engine.aggregation import mean_change, with_sums
 from server.engine.instructions import train_instructions
 from server.engine.membership import MembershipLog
 from server.engine.rounds import PlayedRound, play_round, with_replays
@@ -66,7 +65,6 @@ class RelayStrategy(Strategy):
             raise RunError("the model has changed since this run's checkpoint")
         self.recorder = Recorder(folder, model, is_last or folder.is_last)
         self._sums_size = len(model.sums(model.data.test[:2], self.state.weights))
-        self._sums: dict[int, Vector] = {}
         self._lookahead, self._membership = Lookahead(), MembershipLog()
         self._events: list[str] = []
         self._failed_rounds_left = 1
@@ -84,8 +82,8 @@ class RelayStrategy(Strategy):
                     break
                 self._stop_if_all_keep_failing(played)
                 self.state = replace(self.state, round=number, ledger=played.after)
-                self.recorder.record(played, self.state, self._events + played.events, self._sums)
-                self._events = []
+                played, self._events = replace(played, events=self._events + played.events), []
+                self.recorder.record(played, self.state)
                 if self.scenario.manifest.nodes_score and self.recorder.reached_target():
                     break
         return Result(self._arrays())
@@ -137,7 +135,7 @@ class RelayStrategy(Strategy):
         """Collect the nodes' sums. The recorder makes the round's scores of them."""
         scoring = read_replies(replies, self.transport.behind)
         members = self.scenario.manifest.members
-        self._sums, self._outcome = score_sums(self._outcome, scoring, members, self._sums_size)
+        self._outcome = with_sums(self._outcome, scoring, members, self._sums_size)
 
     def summary(self) -> None:
         where = str(self.folder.path)  # as a literal, since Flower's log takes only Unicode

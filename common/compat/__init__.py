@@ -1,1 +1,1 @@
-"""All that the run folders and messages of earlier releases need."""
+"""This package holds all that the run folders and messages of earlier releases need."""

@@ -6,8 +6,27 @@ from typing import Any
 import numpy as np
 
 from common.files import Row
+from common.settings.quantities import checked
 
 FORMAT_VERSION = 3
+
+
+@checked
+class Rules:
+    """These rules hold for a new run. A run of an older format resumes without some of them."""
+
+    converts_inputs: bool = True
+    """PIL images become channels-first RGB or grey, and bytes that are no pixels stay unscaled."""
+    keeps_frozen_parts: bool = True
+    """What does not train is not sent, and stays in eval mode if its owner put it there."""
+    screens_lone_samples: bool = True
+    """A node with one sample is not scheduled if the model cannot train on that."""
+    counts_every_layer: bool = True
+    """FLOPs are right for grouped convolutions and for frozen attention."""
+    distrusts_relays: bool = True
+    """A node that keeps failing may not relay for a while."""
+    reads_exports: bool = True
+    """Without this rule, tables are read as in format 2, and scaled by their pooled rows."""
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:

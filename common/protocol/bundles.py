@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 
-from common.protocol.messages import Parts, TrainInstruction, pack, unpack
+from common.protocol.messages import Parts, TrainInstruction, unpack
 
 MOST_BYTES = 16_000_000
 """A bundle is closed once it has this many bytes, so it exceeds them by one node's at most."""
@@ -16,15 +16,11 @@ def size_of(parts: Parts) -> int:
     return sum(map(len, parts))
 
 
-def without_shared(instruction: TrainInstruction, **changes: object) -> Parts:
-    """Pack an instruction without the settings and the model, for `pack_instructions`."""
-    return pack(instruction, settings_json="", weights=b"", **changes)
-
-
 def pack_instructions(shared: TrainInstruction, instructions: Sequence[Parts]) -> Parts:
     """Pack a bundle.
 
-    The settings and the model are the same for all its nodes, and are sent once.
+    The settings and the model are the same for all its nodes, and are sent once. So each
+    of `instructions` is packed without them.
     """
     return _joined([[shared.settings_json.encode(), shared.weights], *instructions])
 

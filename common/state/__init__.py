@@ -1,1 +1,1 @@
-"""What a run finds out and keeps, apart from the settings that the user chose."""
+"""This package holds what a run finds out and keeps, apart from the user's settings."""

@@ -8,8 +8,7 @@ from dataclasses import asdict, dataclass, field, fields
 from functools import lru_cache
 from typing import Any
 
-from common.compat.rules import Rules
-from common.compat.upgrades import upgraded_origin
+from common.compat.upgrades import Rules, upgraded_origin
 from common.settings import Settings, parse_settings, validated
 from common.state.members import Member
 from common.state.schema import DataSchema

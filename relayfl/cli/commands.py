@@ -96,14 +96,14 @@ def _train(runtime: str, remote: "Remote | None", values: dict[str, Any], job: J
     settings = to_settings(values, job.given())
     from relayfl.launch.runs import start_run
     from relayfl.launch.simulation.simulator import shared_simulator
-    from relayfl.terminal.summary import describe, summarise
+    from relayfl.terminal.summary import RunSummary, describe
 
     simulator = shared_simulator(job.parallel, stays_up=job.in_sweep)
     folder = start_run(settings, job.folder, runtime, remote, simulator)
     if not job.in_sweep:
         print(describe(folder))
         return {}
-    summary = summarise(folder)
+    summary = RunSummary(folder).figures
     metrics = [metric.column for metric in folder.task.metrics]
     keys = [*metrics, *_SWEEP_COLUMNS.split(), *(TRIVIAL + metric for metric in metrics)]
     for row in folder.baselines():

@@ -13,10 +13,10 @@ from common.data.sources.image_folders import machine_folders
 from common.errors import InputError, log
 from common.protocol.credentials import identity
 from common.wording import listed
+from relayfl.launch.keys import DEFAULT_NODES
 from relayfl.launch.testbed import MAX_TESTBED_NODES
 
 _SUPERLINK, _RELAY_PORT = "superlink:8000", 9100
-_DEFAULT_NODES = 6
 _OUTPUTS = "./outputs/testbed:/work/outputs/testbed"
 _CHECKOUT = ".:/work:ro"  # so that overrides can name the user's layouts, models and data
 _SHARED = "./shared:/work/shared:ro"  # in its place, where the checkout may hold a node's data
@@ -27,7 +27,7 @@ def compose_file(nodes: int | None, data: Sequence[str] = ()) -> str:
     sources = _sources(data)
     if sources and nodes not in (None, len(sources)):
         raise InputError(f"--nodes {nodes}: --data has {len(sources)} machines")
-    names = [identity(node) for node in range(len(sources) or nodes or _DEFAULT_NODES)]
+    names = [identity(node) for node in range(len(sources) or nodes or DEFAULT_NODES)]
     roles, files = ["superlink", "job", *names], _SHARED if sources else _CHECKOUT
     services = {"setup": _setup(roles, len(names), bool(sources)), "superlink": _superlink(files)}
     for node, name in enumerate(names):

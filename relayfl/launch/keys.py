@@ -21,7 +21,7 @@ NODE_KEYS = "nodes"
 """The SuperLink keeps the public key of each SuperNode in this subfolder."""
 _VALID_DAYS = 3650
 _PRIVATE = serialization.NoEncryption()
-_DEFAULT_NODES = 6
+DEFAULT_NODES = 6
 
 
 def make_keys(root: Path, nodes: int | None = None, hosts: Sequence[str] = ()) -> bool:
@@ -31,7 +31,7 @@ def make_keys(root: Path, nodes: int | None = None, hosts: Sequence[str] = ()) -
     add a node later: make a new set.
     """
     registered = {path.stem for path in (root / "superlink" / NODE_KEYS).glob("sn-*.pub")}
-    roles = ["superlink", *map(identity, range(nodes or len(registered) or _DEFAULT_NODES)), "job"]
+    roles = ["superlink", *map(identity, range(nodes or len(registered) or DEFAULT_NODES)), "job"]
     names = ["superlink", "localhost", "127.0.0.1", *hosts]
     holders = [root / "superlink" / SECRET, root / "job" / SECRET]
     lacking = [path for path in holders if not path.exists()]

@@ -61,17 +61,12 @@ def write_page(content: Mapping[str, Any], output: Path) -> None:
     write_atomically(output, utf8(page))
 
 
-def _flat(settings: Settings) -> dict[str, Any]:
+def shown_settings(settings: Settings) -> dict[str, Any]:
     return {k: v for k, v in flat(settings).items() if k not in ("out", "json", "draw", "round")}
 
 
-def settings_shown(settings: Settings) -> list[tuple[str, Any, bool]]:
-    """Return each key with its value, and whether that differs from the default."""
-    return _beside_defaults(_flat(settings), is_wrapped=False)
-
-
-def _beside_defaults(values: Row, is_wrapped: bool) -> list[tuple[str, Any, bool]]:
-    defaults = _flat(Settings())
+def beside_defaults(values: Row, is_wrapped: bool = False) -> list[tuple[str, Any, bool]]:
+    defaults = shown_settings(Settings())
     keys = [key for key in values if not (is_wrapped and wrapper_ignores(key))]
     return [(key, values[key], values[key] != defaults.get(key)) for key in keys]
 
@@ -97,7 +92,7 @@ def _one_run(run: RunSummary) -> dict[str, Any]:
         "tables": {"Each machine's score": _machine_scores(run)},
         "events": events[:_MAX_EVENTS],
         "more_events": len(events[_MAX_EVENTS:]),
-        "settings": _beside_defaults(_flat(settings), folder.is_wrapped),
+        "settings": beside_defaults(shown_settings(settings), folder.is_wrapped),
     }
 
 
@@ -123,7 +118,7 @@ def _machine_scores(run: RunSummary) -> list[Row]:
 
 def _several_runs(runs: Sequence[RunSummary]) -> dict[str, Any]:
     any_wrapped = any(run.folder.is_wrapped for run in runs)
-    flats = [_flat(run.folder.settings) for run in runs]
+    flats = [shown_settings(run.folder.settings) for run in runs]
     for values, run in zip(flats, runs, strict=True):
         for group, key in (("network", "layout"), ("channel", "file"), ("network", "walls")):
             values[f"{group}.{key}"] = run.folder.config[group].get(key)  # not the run's own copy
@@ -148,7 +143,7 @@ def _several_runs(runs: Sequence[RunSummary]) -> dict[str, Any]:
         "runs": rows,
         "columns": columns_of(rows.values()),
         "charts": comparison_charts(labelled),
-        "settings": _beside_defaults(shared, any_wrapped),
+        "settings": beside_defaults(shared, any_wrapped),
     }
 
 

@@ -6,11 +6,11 @@ from importlib.resources import files
 import numpy as np
 
 from common.files import Row
-from common.learning.average import PartialAverage
 from common.learning.compression import Codec
 from common.randomness import generator
 from common.settings import Settings
 from common.wireless.plan import ES, Plan, depths
+from relay.aggregation import PartialAverage
 from relayfl.config.compose import compose_settings
 from relayfl.studies.figures import bands, finish, panels
 from relayfl.studies.statistics import estimates, groups, mean, median

@@ -15,7 +15,7 @@ from relayfl.studies.figures import bands, dots, finish, look, panels
 from relayfl.studies.statistics import estimates, frame, geometric_mean, groups, mean
 from relayfl.studies.study import Study, StudyResult
 from relayfl.studies.work import plan_draws, train
-from relayfl.terminal.summary import summarise
+from relayfl.terminal.summary import RunSummary
 from server.energy.accounting import total_energy_j
 
 _WINDOWS = 25
@@ -102,7 +102,8 @@ def energy_nodes(study: Study) -> StudyResult:
 def _run_rows(study: Study) -> tuple[list[Row], Metric]:
     """Train every case, and return each run's summary and the task's main metric."""
     runs = train(study, study.design.draws)
-    return [labels | summarise(folder) for labels, folder in runs], runs[0][1].task.headline
+    rows = [labels | RunSummary(folder).figures for labels, folder in runs]
+    return rows, runs[0][1].task.headline
 
 
 def factory(study: Study) -> StudyResult:

@@ -22,7 +22,8 @@ COMPARED = {"one_hop": "one hop", "optimal": "optimal"}
 class RunSummary:
     """This is a run as it stands now, read once so that all parts of a report agree.
 
-    `figures` is what `summarise` returns. `rounds` and `scores` are the rows of those CSV files.
+    `figures` are the last metrics, the total energies and the mean counts.
+    `rounds` and `scores` are the rows of those CSV files.
     `guess_mark` goes after any figure or title that includes computation. It is empty unless a
     wrapped app's computation was guessed.
     """
@@ -41,11 +42,6 @@ class RunSummary:
         latest = [row for row in self.scores if row["round"] == self.scores[-1]["round"]]
         task = self.folder.task
         return sorted(latest, key=lambda row: task.headline.sign * row[task.headline.column])
-
-
-def summarise(folder: RunFolder) -> Row:
-    """Return a run's last metrics, total energies and mean counts, over its finished rounds."""
-    return RunSummary(folder).figures
 
 
 def _figures(folder: RunFolder, rounds: list[Row]) -> Row:

@@ -10,7 +10,7 @@ from common.learning.task import Metric
 from common.settings import Settings
 from common.wording import si
 from relayfl.report.charts import Chart, chart
-from relayfl.report.page import settings_shown, write_page
+from relayfl.report.page import beside_defaults, shown_settings, write_page
 from relayfl.report.style import PALETTE
 from relayfl.terminal.summary import computation
 from relayfl.tune.recipe import as_text
@@ -51,7 +51,7 @@ def write_tune_page(verdict: Verdict, tuned: Settings, findings: Row, folder: Pa
         "tables": {"Which changes mattered": verdict.what_mattered()},
         "charts": charts,
         "appendices": {"Trials, on validation samples": trials},
-        "settings": settings_shown(tuned),
+        "settings": beside_defaults(shown_settings(tuned)),
     }
     write_page(content, folder / "tune.html")
     return folder / "tune.html"

@@ -22,7 +22,10 @@ from server.records.folder import RunFolder
 
 
 class WrappedApp:
-    """What all runs of one wrapper share. `facts` name the strategy, and say if relays average."""
+    """This is what all runs of one wrapper share.
+
+    `facts` name the strategy, and say if relays average.
+    """
 
     def __init__(
         self,

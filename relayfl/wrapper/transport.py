@@ -13,12 +13,11 @@ from flwr.app import Array, RecordDict
 
 from common.arrays import Vector
 from common.errors import RunError, log
-from common.learning.average import PartialAverage
 from common.protocol.messages import Hop, Update
 from common.settings import Settings
 from common.wireless.plan import ES
 from common.wording import listed
-from relay.aggregation import NodeMemory, aggregator_for
+from relay.aggregation import NodeMemory, PartialAverage, aggregator_for
 from relay.tree import walk_up
 from relayfl.wrapper.arrays import Layout, Sent, outline, sent_to_each
 from relayfl.wrapper.contents import Key, charged_values, metric, value_bytes

@@ -19,9 +19,8 @@ from relayfl.wrapper.arrays import Layout, Sent
 from relayfl.wrapper.contents import SAMPLES_KEY, float_count, metric, parts_of, size_bytes
 from relayfl.wrapper.reported_work import ReportedWork, TrainingCost, reported_in, stated_in
 from relayfl.wrapper.transport import AppReply
-from server.round.equipment import cpus_of
 from server.round.scenario import Scenario, load_scenario
-from server.round.workload import Transmission, Workload, follows_model
+from server.round.workload import Transmission, Workload, cpus_of, follows_model
 
 _MOST_SAMPLES = 2**53
 

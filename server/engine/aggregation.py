@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from common.arrays import Vector, Weights
+from common.arrays import Weights
 from common.errors import UpdateError
 from common.protocol.messages import Update, check_group
 from common.state.members import Member
@@ -39,10 +39,8 @@ def mean_change(
     return change, replace(outcome, served=served, failures=failures)
 
 
-def score_sums(
-    training: Outcome, scoring: Outcome, members: Sequence[Member], size: int
-) -> tuple[dict[int, Vector], Outcome]:
-    """Return each node's sums over its held-out samples, and the outcome of both exchanges.
+def with_sums(trained: Outcome, scoring: Outcome, members: Sequence[Member], size: int) -> Outcome:
+    """Return the outcome of both exchanges, with each node's sums over its held-out samples.
 
     A node's sums must have `size` values, of which the first counts those samples.
     """
@@ -54,10 +52,11 @@ def score_sums(
             sums[node] = own
         else:
             failures[node] = "its sums are malformed"
-    return sums, replace(
-        training,
+    return replace(
+        trained,
+        sums=sums,
         scored=sorted(scoring.reports),
         scoring_failures=failures,
-        behind=[*training.behind, *scoring.behind],
-        received_bytes=training.received_bytes + scoring.received_bytes,
+        behind=[*trained.behind, *scoring.behind],
+        received_bytes=trained.received_bytes + scoring.received_bytes,
     )

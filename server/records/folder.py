@@ -98,7 +98,7 @@ class RunFolder:
 
     def amend(self, manifest: Manifest) -> Scenario:
         """Record that a machine has joined or sits out. Returns the scenario from now on."""
-        scenario = self._scenario_of(manifest)
+        scenario = self.scenario(manifest)
         as_written = scenario.with_settings(manifest_in(self.config).settings)
         self.describe(as_written, self.facts, list(scenario.samples))
         return scenario
@@ -152,11 +152,9 @@ class RunFolder:
     def settings(self) -> Settings:
         return self.manifest.settings
 
-    def scenario(self) -> Scenario:
+    def scenario(self, amended: Manifest | None = None) -> Scenario:
         """Load the scenario, under the physics that the run began with."""
-        return self._scenario_of(self.manifest)
-
-    def _scenario_of(self, manifest: Manifest) -> Scenario:
+        manifest = amended or self.manifest
         reader = floor_reader(self.config["format_version"])
         site = load_site(manifest.settings, recorded_names(manifest), reader)
         return load_scenario(manifest, site)

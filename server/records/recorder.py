@@ -42,15 +42,10 @@ class Recorder:
         """Wait until the last round is on disk, and say whether the run ends with it."""
         return self._pending.result() if self._pending else False
 
-    def record(
-        self, played: PlayedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
-    ) -> None:
-        """Record a round in the background.
-
-        `sums` are from the nodes that have scored the new model.
-        """
+    def record(self, played: PlayedRound, after: Checkpoint) -> None:
+        """Record a round in the background."""
         self.reached_target()
-        self._pending = self._thread.submit(self._write, played, after, events, sums)
+        self._pending = self._thread.submit(self._write, played, after)
 
     def _scores(self, weights: Weights, sums: Mapping[int, Vector]) -> Row:
         if not self._folder.manifest.nodes_score:
@@ -64,9 +59,8 @@ class Recorder:
             return counts | dict.fromkeys([*self._folder.facts["metrics"], "loss"])
         return counts | self._model.scores_of(np.sum([sums[n] for n in sorted(sums)], axis=0))
 
-    def _write(
-        self, played: PlayedRound, after: Checkpoint, events: list[str], sums: Mapping[int, Vector]
-    ) -> bool:
+    def _write(self, played: PlayedRound, after: Checkpoint) -> bool:
+        events, sums = list(played.events), played.outcome.sums
         scores = self._scores(after.weights, sums)
         was_diverged = self._diverged
         self._diverged = self._folder.has_diverged(scores)

@@ -1,41 +1,46 @@
-"""What came back to the ES in a round."""
+"""Describe what came back to the ES in a round."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from common.arrays import Vector
 from common.protocol.messages import Update
 
 
 class NodeReport(NamedTuple):
-    """What one node says of its round."""
+    """This is what one node says of its round."""
 
     packets: int
     loss: float = math.nan
     heard: tuple[int, ...] = ()
-    """The children whose updates it accepted."""
+    """These are the children whose updates it accepted."""
     trouble: str = ""
     updates: Sequence[Update] = ()
-    """The packets of this node that the ES received."""
+    """These are the packets of this node that the ES received."""
     bits: tuple[int, ...] = ()
     """The size of each packet, if packets may be smaller than planned."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """All that the ES knows of a round once the nodes have replied, by node of the floor."""
+    """This is all that the ES knows of a round once the nodes have replied, by node of
+    the floor.
+    """
 
     reports: Mapping[int, NodeReport] = field(default_factory=dict)
     failures: Mapping[int, str] = field(default_factory=dict)
-    """Why each node dropped out. One whose update was refused has a report as well."""
+    """This says why each node dropped out. One whose update was refused has a report as well."""
     received_bytes: int = 0
     behind: Sequence[int] = ()
-    """The nodes that had to be sent the whole model, and not only its change."""
+    """These are the nodes that had to be sent the whole model, and not only its change."""
     served: Sequence[int] = ()
-    """The nodes whose updates are in the new global model."""
+    """These are the nodes whose updates are in the new global model."""
     scored: Sequence[int] = ()
-    """The nodes that scored the new model on their held-out samples."""
+    """These are the nodes that scored the new model on their held-out samples."""
+    sums: Mapping[int, Vector] = field(default_factory=dict)
+    """These are the sums of each such node, unless they were malformed."""
     scoring_failures: Mapping[int, str] = field(default_factory=dict)
 
     def troubles(self) -> dict[int, str]:

@@ -20,13 +20,14 @@ from common.wireless.processors import Processors
 from common.wireless.site import Site, load_site
 from common.wireless.sounding import Sounding, sound, sound_direct
 from common.wording import name_hint
-from server.round.equipment import capacities_j, cpus_of
 from server.round.ledger import Ledger
 from server.round.sounding_cost import SoundingCost, sounding_cost
 from server.round.workload import (
     Transmission,
     Workload,
+    capacities_j,
     check_memory,
+    cpus_of,
     cycles_of,
     error_factors,
     own_workload,

@@ -15,6 +15,8 @@ from common.settings import Settings
 from common.settings.hardware import FORWARD_SHARE, Cpu
 from common.settings.learning import SCORING_BATCH
 from common.state.manifest import Manifest
+from common.tables.column import plain
+from common.wireless.floor import Equipment, Floor
 from common.wireless.processors import Work, board_s, local_work
 from common.wording import listed, si
 
@@ -44,6 +46,30 @@ class Workload:
     """This is the smallest number of samples on which the model can train."""
     catch_up_bits: int = 0
     """The size of the whole model, if the broadcast is only its change."""
+
+
+def cpus_of(floor: Floor, settings: Settings) -> tuple[Cpu, ...]:
+    """Return each machine's processor. Raise InputError if the layout names one not loaded."""
+    known = {plain(cpu.name): cpu for cpu in settings.origin.processors}
+    named = [floor.equipment.get(name, Equipment()).cpu for name in floor.names]
+    for name in named:
+        if name and plain(name) not in known:
+            raise InputError(f"network.layout names the cpu {name!r}, which was not loaded")
+    if all(named) and (keys := [k for k in settings.origin.given if k.startswith("cpu.")]):
+        log.warning("No effect, as the layout gives every machine's cpu: %s.", ", ".join(keys))
+    return tuple(known[plain(name)] if name else settings.cpu for name in named)
+
+
+def capacities_j(floor: Floor, settings: Settings) -> Vector:
+    """Return the capacity of each machine's battery, which is infinite on mains power."""
+    usual_j = settings.battery.capacity_j or np.inf
+    own_j = [floor.equipment.get(name, Equipment()).battery_j for name in floor.names]
+    capacity_j = np.array([each_j or usual_j for each_j in own_j])
+    if settings.scheduler.battery_weight and np.isinf(capacity_j).all():
+        raise InputError(
+            "scheduler.battery_weight needs battery.capacity_j, or batteries in the layout"
+        )
+    return capacity_j
 
 
 def follows_model(cpu: Cpu, settings: Settings) -> bool:

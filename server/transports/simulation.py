@@ -1,6 +1,5 @@
 """Carry messages in simulation, where one Flower message holds instructions for many nodes."""
 
-import itertools
 import math
 import time
 from collections import defaultdict
@@ -22,7 +21,6 @@ from relay.tree import Inboxes, walk_up
 from server.transports.transport import error_text, instruction_in, one_line, push, reply_to
 
 _POLL_S = 0.01
-_NAMES_SHOWN = 5
 
 
 class SimulationTransport:
@@ -82,7 +80,11 @@ class SimulationTransport:
                 self._patience_s = self._runtime.reply_timeout_s
                 deadline_s = time.monotonic() + self._patience_s
             if time.monotonic() > deadline_s:
-                raise self._out_of_patience()
+                names = [each.name for bundle in self._busy.values() for each in bundle]
+                raise RunError(
+                    f"no reply for {self._patience_s:g} s while waiting for {listed(names, 5)}. "
+                    "If one node's training takes that long, raise runtime.reply_timeout_s."
+                )
             ready = self._next_bundles() if arrived else []
         return [reply_to(message, answers[message.metadata.dst_node_id]) for message in messages]
 
@@ -113,7 +115,7 @@ class SimulationTransport:
     def _packed(self, instruction: TrainInstruction) -> Parts:
         memory = self._memory.load(instruction.node, instruction.round)
         heard = tuple(self._inboxes.get(instruction.node, ()))
-        return bundles.without_shared(instruction, memory=memory, updates=heard)
+        return pack(instruction, settings_json="", weights=b"", memory=memory, updates=heard)
 
     def _receive(
         self, bundle: list[TrainInstruction], message: Message
@@ -140,10 +142,3 @@ class SimulationTransport:
 
         walk_up([each for each in bundle if each.node in answers], transmitted, self._inboxes)
         return answers
-
-    def _out_of_patience(self) -> RunError:
-        names = [instruction.name for instruction in itertools.chain(*self._busy.values())]
-        return RunError(
-            f"no reply for {self._patience_s:g} s while waiting for {listed(names, _NAMES_SHOWN)}. "
-            "If one node's training takes that long, raise runtime.reply_timeout_s."
-        )

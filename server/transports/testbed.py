@@ -17,7 +17,7 @@ from common.protocol.flower_records import to_content
 from common.protocol.messages import Reply, TrainInstruction, pack, unpack, weights_digest
 from common.state.manifest import Manifest
 from common.wireless.floor import ES
-from server.transports.registry import POLL_S, NodeRegistry, ask
+from server.transports.registry import POLL_S, NodeRegistry
 from server.transports.transport import (
     EXPIRED,
     instruction_in,
@@ -38,7 +38,7 @@ class TestbedTransport:
     def __init__(self, manifest: Manifest, grid: Grid) -> None:
         settings = manifest.settings
         self._grid, self._runtime = grid, settings.runtime
-        self._registry = NodeRegistry(manifest)
+        self._registry = NodeRegistry(manifest, grid)
         self._everyone = set(range(settings.network.nodes))
         unjoined = {node for node, member in enumerate(manifest.members) if not member.digest}
         self._awaited = self._everyone - unjoined
@@ -61,7 +61,7 @@ class TestbedTransport:
         """Wait for every node at the start and after a stall, and else only if none is left."""
         registry, runtime, started_s = self._registry, self._runtime, time.monotonic()
         while True:
-            ask(runtime, partial(registry.update, self._grid))
+            registry.ask(registry.update)
             silent = self._everyone - registry.flower_id.keys() - registry.refused
             waited_s = time.monotonic() - started_s
             has_nobody = silent and not registry.flower_id and waited_s < runtime.start_timeout_s
@@ -84,7 +84,8 @@ class TestbedTransport:
         self._exchanges += 1
         self.behind = [node for node in instructions if node not in self._lacked]
         answers, failed, stall_s = self._send_and_wait(instructions)
-        self._registry.forget(failed)
+        for node in failed:
+            del self._registry.flower_id[node]
         replies = [reply_to(each, answers[each.metadata.dst_node_id]) for each in messages]
         outcome = read_replies(replies)
         # The nodes are not to blame for what was lost while the ES stood still.
@@ -104,7 +105,7 @@ class TestbedTransport:
         """Return each node's answer, the nodes that gave none, and the ES's longest pause."""
         answers: dict[int, ReplyOrFailure] = dict.fromkeys(instructions, _NO_REPLY)
         failed, stall_s, polled_s = set(instructions), 0.0, time.monotonic()
-        silent, deadline_s = self._send(self._with_changes(list(instructions.values())))
+        silent, deadline_s = self._send(list(instructions.values()))
         while silent and polled_s < deadline_s:
             time.sleep(POLL_S)
             with suppress(TimeoutError):
@@ -125,24 +126,18 @@ class TestbedTransport:
             stall_s, polled_s = max(stall_s, time.monotonic() - polled_s), time.monotonic()
         return answers, failed, stall_s
 
-    def _with_changes(self, instructions: list[TrainInstruction]) -> list[TrainInstruction]:
-        """Replace the model by its change, for the nodes that hold the one before."""
-        digest = weights_digest(instructions[0].weights) if instructions and self._lacked else None
-        return [
-            replace(each, weights=self._lacked[each.node], change_to=digest)
-            if each.node in self._lacked
-            else each
-            for each in instructions
-        ]
-
     def _send(self, instructions: list[TrainInstruction]) -> tuple[dict[str, int], float]:
         """Return the node of each message's id, and the time at which the last one expires."""
-        messages = [self._address(instruction) for instruction in instructions]
+        digest = weights_digest(instructions[0].weights) if instructions and self._lacked else None
+        messages = [self._address(instruction, digest) for instruction in instructions]
         expiry_s = time.monotonic() + max((each.metadata.ttl for each in messages), default=0)
-        ids = ask(self._runtime, partial(push, self._grid, messages)) if messages else []
+        ids = self._registry.ask(partial(push, self._grid, messages)) if messages else []
         return {id_: each.node for id_, each in zip(ids, instructions, strict=True)}, expiry_s
 
-    def _address(self, instruction: TrainInstruction) -> Message:
+    def _address(self, instruction: TrainInstruction, digest: str | None) -> Message:
+        if instruction.node not in self.behind:  # it holds the model before, so the change will do
+            change = self._lacked[instruction.node]
+            instruction = replace(instruction, weights=change, change_to=digest)
         presence, parent = self._registry.presence, instruction.parent
         involved = {instruction.node, parent, *instruction.children} - {ES}
         parts = pack(

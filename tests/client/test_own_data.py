@@ -34,7 +34,7 @@ def federate(bench, sources, *words, absent=(), meddle=None):
     configs = [bench.start(node, source) for node, source in enumerate(sources)]
     bench.grid = LocalGrid(node_configs=configs, meddle=meddle)
     manifest = Manifest(compose_settings([*WORDS, *words]))
-    answers = NodeRegistry(manifest).gather(bench.grid, len(sources))
+    answers = NodeRegistry(manifest, bench.grid).gather(len(sources))
     manifest = with_schema(manifest, [answer.profile for answer in answers], absent)
     folder = prepare(load_scenario(manifest), bench.home / "run", "testbed")
     serve(bench.grid, folder, testbed=True)

@@ -18,7 +18,6 @@ from common.data.partition import partition
 from common.data.samples import Dataset, Samples
 from common.data.sources import standard as standard_data
 from common.errors import InputError, UpdateError
-from common.learning.average import PartialAverage
 from common.learning.compression import Codec
 from common.learning.cpu_speedups import fast_cnn
 from common.learning.models.building import build_model
@@ -26,6 +25,7 @@ from common.learning.networks import Cnn
 from common.protocol.messages import Reply, Update, pack, unpack
 from common.settings import Compression, Data, Model, Server, Settings, changed
 from common.state.manifest import Manifest
+from relay.aggregation import PartialAverage
 from server.optimizer import step
 
 METHODS = ["none", "fp16", "int8", "int4", "topk"]

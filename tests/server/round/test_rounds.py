@@ -16,7 +16,7 @@ from common.errors import RunError
 from common.protocol.flower_records import from_content, to_content
 from common.protocol.messages import Reply, pack, unpack
 from relayfl.report.page import report_on
-from relayfl.terminal.summary import summarise
+from relayfl.terminal.summary import RunSummary
 
 
 def spying(orders):
@@ -104,7 +104,8 @@ def test_an_empty_round_keeps_the_model_and_the_advice_works(play, caplog):
 def test_a_round_without_any_candidate(scheduler, play, caplog):
     folder = play("cpu.max_hz=1", f"scheduler={scheduler}", "csi.pilots=1")
     assert set(statuses(folder).values()) == {"cpu_too_slow"} and "cpu.max_hz" in caplog.text
-    assert summarise(folder)["participants"] == 0 and report_on([folder.path], None).exists()
+    assert RunSummary(folder).figures["participants"] == 0
+    assert report_on([folder.path], None).exists()
 
 
 def failing(name, error):
@@ -250,7 +251,7 @@ def test_an_empty_battery_ends_a_nodes_part(play):
     empty = {
         row["node"]: row["round"] for row in reversed(folder.rows("nodes")) if not row["charge"]
     }
-    assert summarise(folder)["first_empty_round"] == min(empty.values()) < 4
+    assert RunSummary(folder).figures["first_empty_round"] == min(empty.values()) < 4
     for row in folder.rows("nodes"):
         assert (row["status"] == "battery_empty") == (row["round"] > empty.get(row["node"], 9))
 
