@@ -130,11 +130,7 @@ class Presence:
 
 
 _BLOBS: dict[type, tuple[str, ...]] = {TrainInstruction: ("weights", "memory"), Reply: ("memory",)}
-
-
-@cache
-def _adapter(kind: type) -> TypeAdapter[Any]:
-    return TypeAdapter(kind)
+_adapter = cache(TypeAdapter)
 
 
 def pack(message: TrainInstruction | Reply | Presence, **changes: object) -> Parts:

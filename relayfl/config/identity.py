@@ -16,11 +16,16 @@ def with_effect(settings: Settings) -> dict[str, Any]:
     return {k: v for k, v in users_values(settings).items() if k not in KEYS_WITHOUT_EFFECT}
 
 
+def code_files(settings: Settings) -> list[str]:
+    """Return the Python files of the user's that the settings name."""
+    values = flat(settings)
+    return [values[key].rpartition(":")[0] for key in FUNCTION_KEYS if ":" in (values[key] or "")]
+
+
 def input_digests(settings: Settings) -> list[str]:
     """Return a digest of each of the user's floor files, code files and tables."""
-    values = flat(settings)
     names = [settings.network.layout, settings.channel.file, settings.network.walls]
-    names += [values[key].rpartition(":")[0] for key in FUNCTION_KEYS if values[key]]
+    names += code_files(settings)
     if settings.data.name == "tables":
         names += map(str, find_recordings(str(settings.data.folder)).values())
     files = [Path(name) for name in names if name and Path(name).is_file()]

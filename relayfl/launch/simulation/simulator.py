@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from common.errors import RunError
 from common.files import write_atomically
 from common.settings import Settings
+from relayfl.config.identity import code_files
 from relayfl.launch.flower import Play, Programs, SuperLink, connect, follow, submit
 from relayfl.launch.internals import forks
 from relayfl.launch.internals.flower_cli import FLWR_SCRIPT
@@ -40,7 +41,8 @@ class Simulator:
     """This is Flower's simulation runtime, whose ServerApp calls the functions that it is sent.
 
     `parallel_jobs` is the number of simulators that share this machine. With `stays_up`, the
-    runtime serves the next job too, unless that job needs another environment or other workers.
+    runtime serves the next job too, unless that job has another environment, other code of the
+    user's, or other workers.
     """
 
     def __init__(self, parallel_jobs: int = 1, stays_up: bool = False) -> None:
@@ -49,6 +51,7 @@ class Simulator:
         self._programs: Programs = []
         """These programs are up and free for a job. The list is empty after a failure."""
         self._environment: dict[str, str] = {}
+        self._code: set[str] = set()
         self._flags: list[str] = []
         self._most_candidates = 0
 
@@ -61,8 +64,11 @@ class Simulator:
         """
         address = settings.runtime.ray_address
         is_up = self._programs and all(program.poll() is None for program in self._programs)
+        # An earlier job's code may have changed a library, as `torch.set_default_dtype` does.
+        earlier_code, self._code = self._code, set(code_files(settings))
+        is_clean = earlier_code <= self._code and self._environment == dict(os.environ)
         try:
-            if address or not is_up or self._environment != dict(os.environ):
+            if address or not (is_up and is_clean):
                 self._restart(address)
             yield self._play
         finally:

@@ -101,9 +101,9 @@ def test_a_job_that_kills_its_workers_does_not_spoil_the_next(small, tmp_path, s
     assert [row["participants"] for row in RunFolder(tmp_path / "sweep/1").rows("rounds")] == [6, 6]
 
 
-def test_a_job_with_other_environment_variables_gets_a_new_flower(monkeypatch):
-    def flower_of_a_job():
-        with simulator.job(configured()):
+def test_a_job_with_another_environment_or_other_code_gets_a_new_flower(monkeypatch):
+    def flower_of_a_job(**changes):
+        with simulator.job(configured(**changes)):
             (pid,) = superlinks() - others
         return pid
 
@@ -111,6 +111,9 @@ def test_a_job_with_other_environment_variables_gets_a_new_flower(monkeypatch):
     try:
         first = flower_of_a_job()
         assert flower_of_a_job() == first
+        assert flower_of_a_job(model__function="one.py:Net") == first  # no code ran before it
+        assert flower_of_a_job(model__function="one.py:Wide") == first
+        assert flower_of_a_job(model__function="other.py:Net") != first
         monkeypatch.setenv("PLANT", "north")
         assert psutil.Process(flower_of_a_job()).environ()["PLANT"] == "north"
     finally:
