@@ -34,7 +34,7 @@ from server.round.outcome import Outcome
 from server.round.planning import Round
 from server.round.scenario import Scenario
 from server.scheduling.schedule import schedule
-from server.transports.transport import Transport, message_for, read_replies
+from server.transports.transport import NodeMessage, Transport, read_replies
 
 _MAX_FAILED_ROUNDS = 3
 
@@ -90,7 +90,7 @@ class RelayStrategy(Strategy):
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> list[Message]:
+    ) -> list[NodeMessage]:
         """Measure the channel, run the scheduler, and give each participant its instruction."""
         offline = self.transport.offline()
         if self.transport.manifest.members != self.scenario.manifest.members:
@@ -104,7 +104,7 @@ class RelayStrategy(Strategy):
         #   Algorithm 3, `spca`, sets the transmit powers that take the least energy.
         self._round = self._lookahead.plan(self.scenario, server_round, ledger, offline, schedule)
         instructions = train_instructions(self._round, self._instructor(arrays, grid))
-        return [message_for(instruction) for instruction in instructions]
+        return [NodeMessage(instruction) for instruction in instructions]
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
@@ -123,13 +123,13 @@ class RelayStrategy(Strategy):
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> list[Message]:
+    ) -> list[NodeMessage]:
         """Ask every node that has held-out samples to score, whether or not it was drawn."""
         has_charge = self.state.ledger.charge(self.scenario.capacity_j) > 0
         scorers = np.flatnonzero((self.scenario.scoring_cycles > 0) & has_charge).tolist()
         instruct = partial(self._instructor(arrays, grid), round=server_round, scoring=True)
         present = sorted(set(scorers).difference(self.transport.absent()))
-        return [message_for(instruct(node=node, parent=ES, children={})) for node in present]
+        return [NodeMessage(instruct(node=node, parent=ES, children={})) for node in present]
 
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> None:
         """Collect the nodes' sums. The recorder makes the round's scores of them."""
@@ -141,11 +141,11 @@ class RelayStrategy(Strategy):
         where = str(self.folder.path)  # as a literal, since Flower's log takes only Unicode
         log(INFO, "relayfl: scheduler %s, into %r", self.settings.scheduler.label, where)
 
-    def _plan(self, number: int, grid: Grid) -> tuple[Round, list[Message]]:
+    def _plan(self, number: int, grid: Grid) -> tuple[Round, list[NodeMessage]]:
         messages = self.configure_train(number, self._arrays(), ConfigRecord(), grid)
         return self._round, messages
 
-    def _aggregate(self, number: int, grid: Grid, replies: list[Message]) -> Outcome:
+    def _aggregate(self, number: int, grid: Grid, replies: Iterable[Message]) -> Outcome:
         if self.recorder.reached_target():  # this round will not be kept
             return Outcome()
         arrays, _ = self.aggregate_train(number, replies)

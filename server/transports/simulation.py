@@ -18,7 +18,7 @@ from common.state.manifest import Manifest
 from common.wireless.floor import ES
 from common.wording import listed
 from relay.tree import Inboxes, walk_up
-from server.transports.transport import error_text, instruction_in, one_line, push, reply_to
+from server.transports.transport import NodeAnswer, NodeMessage, error_text, one_line, push
 
 _POLL_S = 0.01
 
@@ -58,9 +58,9 @@ class SimulationTransport:
     def model_changed(self, change: bytes) -> None:
         """Ignore the change. A worker holds no node's model, so it always gets the whole one."""
 
-    def exchange(self, messages: Sequence[Message]) -> list[Message]:
+    def exchange(self, messages: Sequence[NodeMessage]) -> list[NodeAnswer]:
         """Send bundle after bundle, as SuperNodes fall idle, until every node has answered."""
-        self._open = {each.node: each for each in map(instruction_in, messages)}
+        self._open = {each.instruction.node: each.instruction for each in messages}
         self._inboxes = {}
         for instruction in self._open.values():
             self._open_children[instruction.parent].add(instruction.node)
@@ -86,7 +86,7 @@ class SimulationTransport:
                     "If one node's training takes that long, raise runtime.reply_timeout_s."
                 )
             ready = self._next_bundles() if arrived else []
-        return [reply_to(message, answers[message.metadata.dst_node_id]) for message in messages]
+        return [NodeAnswer(each, answers[each.instruction.node]) for each in messages]
 
     def _next_bundles(self) -> list[Message]:
         """Make a bundle for each idle SuperNode. A relay goes with or after its children."""

@@ -20,11 +20,11 @@ from common.wireless.floor import ES
 from server.transports.registry import POLL_S, NodeRegistry
 from server.transports.transport import (
     EXPIRED,
-    instruction_in,
+    NodeAnswer,
+    NodeMessage,
     parts_of,
     push,
     read_replies,
-    reply_to,
     within,
 )
 
@@ -78,15 +78,15 @@ class TestbedTransport:
     def model_changed(self, change: bytes) -> None:
         self._lacked = {node: change for node, lacked in self._lacked.items() if not lacked}
 
-    def exchange(self, messages: Sequence[Message]) -> list[Message]:
+    def exchange(self, messages: Sequence[NodeMessage]) -> list[NodeAnswer]:
         """Send all messages at once, and wait. A node that fails must answer a roll call again."""
-        instructions = {each.node: each for each in map(instruction_in, messages)}
+        instructions = {each.instruction.node: each.instruction for each in messages}
         self._exchanges += 1
         self.behind = [node for node in instructions if node not in self._lacked]
         answers, failed, stall_s = self._send_and_wait(instructions)
         for node in failed:
             del self._registry.flower_id[node]
-        replies = [reply_to(each, answers[each.metadata.dst_node_id]) for each in messages]
+        replies = [NodeAnswer(each, answers[each.instruction.node]) for each in messages]
         outcome = read_replies(replies)
         # The nodes are not to blame for what was lost while the ES stood still.
         is_stall = stall_s > max(_UNNOTICED_STALL_S, self._runtime.child_timeout_s / 2)

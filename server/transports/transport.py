@@ -4,20 +4,41 @@ import re
 import threading
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Future
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar, cast
 
-from flwr.app import ConfigRecord, Error, Message, MessageType, RecordDict
+from flwr.app import Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 
 from common.errors import RunError, UpdateError
 from common.protocol.bundles import ReplyOrFailure, size_of
 from common.protocol.flower_records import from_content
-from common.protocol.messages import Parts, Reply, TrainInstruction, pack, unpack
+from common.protocol.messages import Parts, Reply, TrainInstruction, unpack
 from common.state.manifest import Manifest
 from server.round.outcome import NodeReport, Outcome
 
 EXPIRED = (3, 4)  # the error codes that Flower sends for a message, and a reply, that expired
 T = TypeVar("T")
+_UNPACKED = RecordDict()
+
+
+class NodeMessage(Message):
+    """This is the strategy's message for one node, which it addresses by its place on the floor.
+
+    The transport packs the instruction into Flower's records, alone or with other nodes'. To do
+    that here for each node would make a round of small models 4% slower.
+    """
+
+    def __init__(self, instruction: TrainInstruction) -> None:
+        super().__init__(_UNPACKED, instruction.node, MessageType.TRAIN)
+        self.instruction = instruction
+
+
+class NodeAnswer(Message):
+    """This carries a node's packed reply to the strategy, or the reason why there is none."""
+
+    def __init__(self, message: NodeMessage, answer: ReplyOrFailure) -> None:
+        super().__init__(_UNPACKED, reply_to=message)
+        self.answer = answer
 
 
 class Transport(Protocol):
@@ -48,7 +69,7 @@ class Transport(Protocol):
     def model_changed(self, change: bytes) -> None:
         """Note the compressed change that turns the last model into the next one."""
 
-    def exchange(self, messages: Sequence[Message]) -> list[Message]:
+    def exchange(self, messages: Sequence[NodeMessage]) -> list[NodeAnswer]:
         """Deliver the messages, which list children first. Return one reply or error for each.
 
         Only a node that sends to the ES has updates in its reply. Raises StallError if the ES
@@ -56,32 +77,16 @@ class Transport(Protocol):
         """
 
 
-def message_for(instruction: TrainInstruction) -> Message:
-    """Wrap an instruction for `Transport.exchange`."""
-    return Message(_content(pack(instruction)), instruction.node, MessageType.TRAIN)
-
-
-def instruction_in(message: Message) -> TrainInstruction:
-    return unpack(TrainInstruction, _parts(message))
-
-
-def reply_to(message: Message, answer: ReplyOrFailure) -> Message:
-    """Wrap a node's packed reply, or the reason that it has none, for the strategy."""
-    if isinstance(answer, str):
-        return Message(Error(0, answer), reply_to=message)
-    return Message(_content(answer), reply_to=message)
-
-
 def read_replies(replies: Iterable[Message], behind: Sequence[int] = ()) -> Outcome:
     """Return what an exchange's replies say. A malformed reply is its node's failure."""
     reports, failures, received_bytes = {}, {}, 0
-    for message in replies:
+    for message in cast(Iterable[NodeAnswer], replies):
         node = message.metadata.src_node_id
         try:
-            if message.has_error():
-                raise UpdateError(message.error.reason)
-            received_bytes += size_of(_parts(message))
-            reply = unpack(Reply, _parts(message))
+            if isinstance(message.answer, str):
+                raise UpdateError(message.answer)
+            received_bytes += size_of(message.answer)
+            reply = unpack(Reply, message.answer)
             if reply.lacks_model:
                 raise UpdateError("it says that it lacks the model that it was sent")
         except UpdateError as error:
@@ -91,16 +96,6 @@ def read_replies(replies: Iterable[Message], behind: Sequence[int] = ()) -> Outc
             reply.packets, reply.loss, reply.heard, reply.trouble, reply.updates
         )
     return Outcome(reports, failures, received_bytes, tuple(behind))
-
-
-def _content(parts: Parts) -> RecordDict:
-    # These messages never leave the ES, and a ConfigRecord is far quicker to make than arrays.
-    return RecordDict({"relayfl": ConfigRecord({"parts": parts})})
-
-
-def _parts(message: Message) -> Parts:
-    record: Any = message.content["relayfl"]
-    return record["parts"]
 
 
 def parts_of(message: Message) -> Parts:

@@ -20,7 +20,7 @@ from relayfl.wrapper.transport import WrapperTransport
 from server.engine.instructions import hop_of, train_instructions
 from server.round.planning import plan_round
 from server.transports import simulation, testbed
-from server.transports.transport import message_for, read_replies
+from server.transports.transport import NodeMessage, read_replies
 
 #   ES <- 0 <- 1 <- 2      ES <- 4 <- 5
 #         0 <- 3
@@ -50,7 +50,7 @@ def over_flower(make_transport, folder, bench, monkeypatch):
 
     def exchange(round_, failing):
         failing_now.update(failing)
-        messages = [message_for(each) for each in train_instructions(round_, instruct)]
+        messages = [NodeMessage(each) for each in train_instructions(round_, instruct)]
         replies = transport.exchange(messages)
         assert len(replies) == len(messages)
         return read_replies(replies)
