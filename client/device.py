@@ -28,6 +28,7 @@ from common.settings import Settings
 from common.state.manifest import manifest_from_json
 from common.state.members import Member
 from common.wireless.floor import ES
+from relay.gateway import Gateway
 from relay.inbox import Inbox
 from relay.relay_pb2 import Parts
 from relay.relay_pb2_grpc import DeviceServicer, add_DeviceServicer_to_server
@@ -157,13 +158,15 @@ def running_device(
     socket: Path,
     state: Path,
     own: Source | None = None,
+    gateway: Gateway | None = None,
 ) -> Iterator[str]:
     """Serve the node's ClientApp and its children; yields the address for the ClientApp.
 
-    `host` is the name by which other nodes reach this one.
+    `host` is the name by which other nodes reach this one. With a `gateway`, they may also reach
+    the SuperLink through it.
     """
     inbox = Inbox()
-    relay, port = serve_relay(inbox, listen, keys)
+    relay, port = serve_relay(inbox, listen, keys, gateway)
     device = Device(Presence(node, f"{host}:{port}"), inbox, keys, state, own)
     device.has_moved = listen.endswith(":0")
     local = grpc.server(ThreadPoolExecutor(2), options=UNLIMITED)

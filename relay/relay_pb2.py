@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x11relay/relay.proto\x12\nrelayfl.v1\"i\n\x06Header\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\x04\x12\r\n\x05round\x18\x03 \x01(\x04\x12\x0e\n\x06sender\x18\x04 \x01(\r\x12\x0e\n\x06weight\x18\x05 \x01(\x01\x12\x0f\n\x07members\x18\x06 \x03(\r\"H\n\x05\x43hunk\x12$\n\x06header\x18\x01 \x01(\x0b\x32\x12.relayfl.v1.HeaderH\x00\x12\x0e\n\x04\x64\x61ta\x18\x02 \x01(\x0cH\x00\x42\t\n\x07\x63ontent\"\t\n\x07Receipt\"\x16\n\x05Parts\x12\r\n\x05parts\x18\x01 \x03(\x0c\x32<\n\x05Relay\x12\x33\n\x07\x44\x65liver\x12\x11.relayfl.v1.Chunk\x1a\x13.relayfl.v1.Receipt(\x01\x32l\n\x06\x44\x65vice\x12\x30\n\x08RollCall\x12\x11.relayfl.v1.Parts\x1a\x11.relayfl.v1.Parts\x12\x30\n\x08TakePart\x12\x11.relayfl.v1.Parts\x1a\x11.relayfl.v1.Partsb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x11relay/relay.proto\x12\nrelayfl.v1\"i\n\x06Header\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\x04\x12\r\n\x05round\x18\x03 \x01(\x04\x12\x0e\n\x06sender\x18\x04 \x01(\r\x12\x0e\n\x06weight\x18\x05 \x01(\x01\x12\x0f\n\x07members\x18\x06 \x03(\r\"H\n\x05\x43hunk\x12$\n\x06header\x18\x01 \x01(\x0b\x32\x12.relayfl.v1.HeaderH\x00\x12\x0e\n\x04\x64\x61ta\x18\x02 \x01(\x0cH\x00\x42\t\n\x07\x63ontent\"\t\n\x07Receipt\"\x15\n\x05Piece\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\x16\n\x05Parts\x12\r\n\x05parts\x18\x01 \x03(\x0c\x32p\n\x05Relay\x12\x33\n\x07\x44\x65liver\x12\x11.relayfl.v1.Chunk\x1a\x13.relayfl.v1.Receipt(\x01\x12\x32\n\x06Tunnel\x12\x11.relayfl.v1.Piece\x1a\x11.relayfl.v1.Piece(\x01\x30\x01\x32l\n\x06\x44\x65vice\x12\x30\n\x08RollCall\x12\x11.relayfl.v1.Parts\x1a\x11.relayfl.v1.Parts\x12\x30\n\x08TakePart\x12\x11.relayfl.v1.Parts\x1a\x11.relayfl.v1.Partsb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,10 +37,12 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CHUNK']._serialized_end=212
   _globals['_RECEIPT']._serialized_start=214
   _globals['_RECEIPT']._serialized_end=223
-  _globals['_PARTS']._serialized_start=225
-  _globals['_PARTS']._serialized_end=247
-  _globals['_RELAY']._serialized_start=249
-  _globals['_RELAY']._serialized_end=309
-  _globals['_DEVICE']._serialized_start=311
-  _globals['_DEVICE']._serialized_end=419
+  _globals['_PIECE']._serialized_start=225
+  _globals['_PIECE']._serialized_end=246
+  _globals['_PARTS']._serialized_start=248
+  _globals['_PARTS']._serialized_end=270
+  _globals['_RELAY']._serialized_start=272
+  _globals['_RELAY']._serialized_end=384
+  _globals['_DEVICE']._serialized_start=386
+  _globals['_DEVICE']._serialized_end=494
 # @@protoc_insertion_point(module_scope)

@@ -40,6 +40,11 @@ class RelayStub:
                 request_serializer=relay_dot_relay__pb2.Chunk.SerializeToString,
                 response_deserializer=relay_dot_relay__pb2.Receipt.FromString,
                 _registered_method=True)
+        self.Tunnel = channel.stream_stream(
+                '/relayfl.v1.Relay/Tunnel',
+                request_serializer=relay_dot_relay__pb2.Piece.SerializeToString,
+                response_deserializer=relay_dot_relay__pb2.Piece.FromString,
+                _registered_method=True)
 
 
 class RelayServicer:
@@ -54,6 +59,14 @@ class RelayServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Tunnel(self, request_iterator, context):
+        """One connection to this node's own SuperLink, whose TLS the node cannot read. The metadata
+        "relayfl-path" lists the nodes that it has passed. An empty first piece says that it is open.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_RelayServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -61,6 +74,11 @@ def add_RelayServicer_to_server(servicer, server):
                     servicer.Deliver,
                     request_deserializer=relay_dot_relay__pb2.Chunk.FromString,
                     response_serializer=relay_dot_relay__pb2.Receipt.SerializeToString,
+            ),
+            'Tunnel': grpc.stream_stream_rpc_method_handler(
+                    servicer.Tunnel,
+                    request_deserializer=relay_dot_relay__pb2.Piece.FromString,
+                    response_serializer=relay_dot_relay__pb2.Piece.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -91,6 +109,33 @@ class Relay:
             '/relayfl.v1.Relay/Deliver',
             relay_dot_relay__pb2.Chunk.SerializeToString,
             relay_dot_relay__pb2.Receipt.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Tunnel(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/relayfl.v1.Relay/Tunnel',
+            relay_dot_relay__pb2.Piece.SerializeToString,
+            relay_dot_relay__pb2.Piece.FromString,
             options,
             channel_credentials,
             insecure,

@@ -11,9 +11,11 @@ from common.errors import InputError, UpdateError
 from common.protocol.credentials import Credentials, identity
 from common.protocol.messages import TrainInstruction, Update
 from common.settings.wireless import MAX_NODES
+from relay.gateway import MAX_TUNNELS, Gateway
 from relay.inbox import Inbox, Slot, Unexpected
-from relay.relay_pb2 import Chunk, Header, Receipt
+from relay.relay_pb2 import Chunk, Header, Piece, Receipt
 from relay.relay_pb2_grpc import RelayServicer, RelayStub, add_RelayServicer_to_server
+from relay.ways import KEEPALIVE
 
 CHUNK_BYTES = 2**20
 _LONGEST_CALL_S = 900
@@ -21,8 +23,14 @@ _CONCURRENT_CALLS = 128
 
 
 class RelayService(RelayServicer):
-    def __init__(self, inbox: Inbox) -> None:
-        self._inbox = inbox
+    def __init__(self, inbox: Inbox, gateway: Gateway | None) -> None:
+        self._inbox, self._gateway = inbox, gateway
+
+    def Tunnel(self, pieces: Iterator[Piece], context: grpc.ServicerContext) -> Iterator[Piece]:
+        if self._gateway is None:
+            context.abort(grpc.StatusCode.UNIMPLEMENTED, "this node has no SuperLink")
+        assert self._gateway is not None
+        return self._gateway.pass_on(pieces, context)
 
     def Deliver(self, chunks: Iterator[Chunk], context: grpc.ServicerContext) -> Receipt:
         # The caller sets the deadline, but may have set none.
@@ -79,14 +87,16 @@ def _read(sender: int, first: Header, chunks: Iterator[Chunk], slot: Slot) -> li
     ]
 
 
-def serve_relay(inbox: Inbox, address: str, keys: Credentials) -> tuple[grpc.Server, int]:
-    """Start the service, for callers with a certificate of our authority; also returns the port."""
+def serve_relay(
+    inbox: Inbox, address: str, keys: Credentials, gateway: Gateway | None = None
+) -> tuple[grpc.Server, int]:
+    """Start the service for callers with a certificate of our authority. Also return its port."""
+    options = [("grpc.max_receive_message_length", 2 * CHUNK_BYTES), ("grpc.so_reuseport", 0)]
+    calls = _CONCURRENT_CALLS + MAX_TUNNELS  # so that tunnels leave room for the updates
     server = grpc.server(
-        ThreadPoolExecutor(_CONCURRENT_CALLS),
-        options=[("grpc.max_receive_message_length", 2 * CHUNK_BYTES), ("grpc.so_reuseport", 0)],
-        maximum_concurrent_rpcs=_CONCURRENT_CALLS,
+        ThreadPoolExecutor(calls), options=options + KEEPALIVE, maximum_concurrent_rpcs=calls
     )
-    add_RelayServicer_to_server(RelayService(inbox), server)
+    add_RelayServicer_to_server(RelayService(inbox, gateway), server)
     tls = grpc.ssl_server_credentials([(keys.key, keys.certificate)], keys.authority, True)
     try:
         port = server.add_secure_port(address, tls)

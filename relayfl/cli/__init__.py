@@ -80,6 +80,14 @@ def _parser() -> argparse.ArgumentParser:
     superlink.add_argument("--ready", type=_path, help="a file to create once nodes may connect")
     node = add("node", help="be a testbed's node")
     node.add_argument("--superlink", required=True, metavar="HOST:PORT")
+    node.add_argument(
+        "--via",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="HOST:PORT",
+        help="neighbours' --listen ports, through which to reach the SuperLink",
+    )
     node.add_argument("--listen", default="127.0.0.1:0", metavar="HOST:PORT", help="as a relay")
     node.add_argument("--host", help="the name by which other nodes reach this one")
     node.add_argument("--state", type=_path, help="where to keep residuals (default: KEYS/memory)")

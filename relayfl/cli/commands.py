@@ -149,6 +149,5 @@ def _testbed_role(arguments: Namespace) -> None:
                 raise InputError("--name goes with --data")
             own = None if arguments.data is None else Source.given(arguments.data, arguments.name)
             state = arguments.state or arguments.keys / "memory"
-            roles.run_node(
-                arguments.keys, arguments.superlink, arguments.listen, arguments.host, state, own
-            )
+            ways = arguments.superlink, arguments.via
+            roles.run_node(arguments.keys, *ways, arguments.listen, arguments.host, state, own)

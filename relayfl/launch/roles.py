@@ -2,6 +2,8 @@
 
 import json
 import time
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 from cryptography import x509
@@ -58,21 +60,37 @@ def run_superlink(keys: Path, listen: str, ready_file: Path | None) -> None:
 
 
 def run_node(
-    keys: Path, superlink: str, listen: str, host: str | None, state: Path, own: Source | None
+    keys: Path,
+    superlink: str,
+    via: Sequence[str],
+    listen: str,
+    host: str | None,
+    state: Path,
+    own: Source | None,
 ) -> None:
-    """Run a node's device process and its SuperNode, until they are stopped."""
-    _host_and_port("--superlink", superlink)
+    """Run a node's device process and its SuperNode, until they are stopped.
+
+    `via` are the neighbours through which to go if the SuperLink cannot be reached directly.
+    """
+    direct = _host_and_port("--superlink", superlink)
+    neighbours = [_host_and_port("--via", address) for address in via]
     host = host or _host_and_port("--listen", listen)[0]
     if host == "0.0.0.0":
         raise InputError("--host: give the name or address by which other nodes reach this one")
     own_keys, node = Credentials.read(keys), _node_number(keys)
     from client.app import DEVICE_KEY
     from client.device import running_device
+    from relay.gateway import Gateway
 
-    with (
-        scratch_folder() as scratch,
-        running_device(node, own_keys, listen, host, Path(scratch, "device"), state, own) as device,
-    ):
+    gateway = Gateway(node, keys, direct, neighbours)
+    with ExitStack() as stack:
+        scratch = stack.enter_context(scratch_folder())
+        socket = Path(scratch, "device")
+        device = stack.enter_context(
+            running_device(node, own_keys, listen, host, socket, state, own, gateway)
+        )
+        if via:  # the SuperLink's certificate is also valid for this port's address, 127.0.0.1
+            superlink = stack.enter_context(gateway.local_port())
         say(f"Node {node} is ready{f', as {own.name}' if own else ''}.")
         command = internals.command("supernode", "--superlink", superlink)
         command += ["--node-config", f"{DEVICE_KEY}={json.dumps(device)}"]
