@@ -39,10 +39,8 @@ class Tripwire:
 
     def __init__(self, folder):
         self.folder = folder
-        self.environment = {
-            "TRIPWIRES": str(folder),
-            "PYTHONPATH": str(Path(__file__).with_name("tripwire")),
-        }
+        path = Path(__file__).with_name("tripwire"), Path(__file__).parents[2]
+        self.environment = {"TRIPWIRES": str(folder), "PYTHONPATH": os.pathsep.join(map(str, path))}
 
     def arm(self, moment, how, skip=0):
         for old in self.folder.glob("tripped.*"):
