@@ -3,6 +3,7 @@
 import signal
 
 import pytest
+import yaml
 from faults import family_of, signal_all
 from harness import events, model_distance, play_locally, prepared, statuses
 from helpers import cli
@@ -26,18 +27,18 @@ def test_two_and_three_hops_away_and_around_a_relay_that_dies(small, tmp_path):
     words = [word for word in small if not word.startswith(("network.nodes", "rounds"))]
     words += "channel=measured", f"channel.file={tmp_path}/links.csv", "network.nodes=4"
     tree = "scheduler=optimal", "scheduler.max_hops=3"
-    timeouts = "runtime.child_timeout_s=15", "runtime.reply_timeout_s=20"
     run = RunFolder(tmp_path / "run")
     with scratch_folder() as temp, Floor(tmp_path, temp, HEARS) as floor:
-        job = floor.start_job("testbed", *words, *tree, *timeouts, "rounds=2", "out=run")
+        job = floor.start_job("testbed", *words, *tree, "rounds=2", "out=run")
         assert job.wait(400) == 0, floor.log("job")
         flat = play_locally(prepared(tmp_path / "flat", *words, "scheduler=ideal", "rounds=2"))
         assert model_distance(run, flat) < 1e-5 and not events(run)
         chain = {"S0": "ES", "S1": "ES", "S2": "S0", "S3": "S2"}
         assert parents(run, 1) == parents(run, 2) == chain
 
-        config = run.path / "config.yaml"
-        config.write_text(config.read_text().replace("rounds: 2", "rounds: 8"))
+        config = yaml.safe_load((run.path / "config.yaml").read_text()) | {"rounds": 8}
+        config["runtime"] |= {"child_timeout_s": 15, "reply_timeout_s": 25}  # the nodes are warm
+        (run.path / "config.yaml").write_text(yaml.safe_dump(config))
         job = floor.start("job", "resume", "run", *job.args[-4:])
         assert wait_until(lambda: run.last_round() >= 3 or job.poll() is not None, 300)
         signal_all(family_of(floor.running["S0"].pid), signal.SIGKILL)
