@@ -69,6 +69,9 @@ def gains(overrides: Sequence[str] = ()) -> Matrix:
     Returns:
         The gains in dB, with shape (n, n + 1) and the edge server last. -inf is no link.
 
+    Raises:
+        InputError: A setting is wrong, or the link file holds rates, which have no gain.
+
     Example:
         >>> import relayfl
         >>> relayfl.gains(["network.nodes=4", "round=2"]).shape
@@ -76,6 +79,8 @@ def gains(overrides: Sequence[str] = ()) -> Matrix:
     """
     settings = compose_settings(overrides)
     site = load_site(settings, recorded_names(Manifest(settings)))
+    if site.has_rates:
+        raise InputError(f"{settings.channel.file} holds measured rates, which have no gain")
     if (count := len(site.floor.names)) > MAX_CANDIDATES:
         raise InputError(f"the gains of {count} nodes are over the limit of {MAX_CANDIDATES}")
     with np.errstate(divide="ignore"):
@@ -125,6 +130,10 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
             rows[node]["status"] = statuses[index]
             continue
         role = "direct" if parent == ES else "child"
+        gain = state.gain[index, parent]
+        link: Row = {"gain_db": None if planned.ideal else float(10 * np.log10(gain))}
+        if state.has_rates:
+            link = {"rate_mbps": None if planned.ideal else float(gain / 1e6)}
         rows[node] |= {
             "parent": floor.name(round_.parent_node(index)),
             "power_w": float(planned.power_w[index]),
@@ -132,7 +141,7 @@ def plan_report(scenario: Scenario) -> dict[str, Any]:
             "energy_j": float(result.link_j[index]),
             "status": "relay" if index in planned.parent else role,
             "hops": int(depth[index]),
-            "gain_db": None if planned.ideal else float(10 * np.log10(state.gain[index, parent])),
+            **link,
             "cpu_hz": float(planned.cpu_hz[index]),
         }
         pdr = measurement.pdr
@@ -174,7 +183,11 @@ def print_plan(report: dict[str, Any], scenario: Scenario) -> None:
         if node["parent"] == SERVER_NAME:
             cells["parent"] = node.get("access_point", SERVER_NAME)
         if node["power_w"]:
-            cells |= {"gain": f"{node['gain_db']:.1f} dB", "power": si(node["power_w"], "W")}
+            if "rate_mbps" in node:
+                cells["rate"] = si(1e6 * node["rate_mbps"], "bit/s")
+            else:
+                cells["gain"] = f"{node['gain_db']:.1f} dB"
+            cells["power"] = si(node["power_w"], "W")
             cells |= {"airtime": si(node["airtime_s"], "s"), "energy": si(node["energy_j"], "J")}
         return cells
 

@@ -23,6 +23,7 @@ MAX_NODES = 10_000
 MAX_CANDIDATES = 2_000
 SELECTIONS = ("random", "round_robin", "best_channel", "proportional_fair", "power_of_choice")
 Hall = Literal["inf_dl", "inf_sl", "inf_dh", "inf_sh", "inf_los", "dual_slope"]
+LinkColumn = Literal["from", "to", "rssi", "gain", "loss", "rate", "pdr", "x", "y"]
 
 
 @checked
@@ -70,9 +71,7 @@ class Channel:
     shadowing_correlation_m: Maybe[Annotated[Positive, Field(ge=0.01)]] = None
     delay_spread_ns: Maybe[Annotated[Positive, Field(le=10_000)]] = None
     hall: Hall = "inf_dl"
-    columns: dict[Literal["from", "to", "rssi", "gain", "loss", "pdr", "x", "y"], str] | None = (
-        field(default=None, hash=False)
-    )
+    columns: dict[LinkColumn, str] | None = field(default=None, hash=False)
 
     @property
     def servers(self) -> tuple[str, ...]:
@@ -92,8 +91,8 @@ class Channel:
             "channel.file is only read with channel=measured, or with channel=survey, which fills "
             "in the links that it lacks": self.file and not self.from_file,
             "channel.columns needs channel.file": self.columns and not self.file,
-            "channel.columns names more than one of rssi, gain and loss": (
-                len({"rssi", "gain", "loss"}.intersection(self.columns or ())) > 1
+            "channel.columns names more than one of rssi, gain and loss, or a rate beside one": (
+                len({"rssi", "gain", "loss", "rate"}.intersection(self.columns or ())) > 1
             ),
             "channel.min_pdr needs channel=measured or survey": self.min_pdr and not self.from_file,
             f"channel.hall is for channel=survey; use channel={self.hall}": (

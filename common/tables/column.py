@@ -56,6 +56,8 @@ class Column:
     """This gives the size of each unit in the column's own unit."""
     is_coarse: bool = False
     """Nobody gives it to three decimals, so 1,500 may be thousands."""
+    is_named_by_unit: bool = False
+    """A unit alone, such as bits_per_second, is a heading of this column too."""
 
     @cached_property
     def headings(self) -> dict[str, tuple[int, str]]:
@@ -65,5 +67,7 @@ class Column:
             for rank, alias in reversed(list(enumerate(self.aliases.split(), 1)))
             for joint, unit in [("", ""), *product(("", "in"), self.units)]
         }
+        if self.is_named_by_unit:
+            found |= {unit: (len(found), unit) for unit in self.units}
         own = plain(self.name)
         return found | {own: (0, found.get(own, (0, ""))[1])}

@@ -115,8 +115,10 @@ class Table:
         }
         self._plain = ["" if heading in taken else heading for heading in self._plain]
         for key, (place, *_) in places.items():
-            column, last = columns[key][0], "".join(words(self.header[place])[1:][-1:])
-            unit = last if last in column.units else ""
+            column, parts = columns[key][0], words(self.header[place])
+            first = 0 if column.is_named_by_unit else 1
+            endings = ("".join(parts[at:]) for at in range(first, len(parts)))
+            unit = next((ending for ending in endings if ending in column.units), "")
             self._plain[place] = next(h for h, (_, own) in column.headings.items() if own == unit)
         return True
 

@@ -34,6 +34,13 @@ class LinkSource(Protocol):
     planned ahead. Pilots, fade margins and relay permissions are applied by the callers.
     """
 
+    @property
+    def has_rates(self) -> bool:
+        """Return whether each `mean_gain` is the link's measured goodput in bit/s, and no gain.
+
+        The modem `Goodput` then answers for the links, and `response` is not used.
+        """
+
     def channel(
         self, floor: Floor, nodes: Indices, round_: int, settings: Settings, among: bool
     ) -> TrueChannel:
@@ -54,6 +61,8 @@ class LinkSource(Protocol):
 
 class ModelledLinks:
     """These links are drawn from the hall's model: h = √β × fading, with β fixed for a run."""
+
+    has_rates = False
 
     def channel(
         self, floor: Floor, nodes: Indices, round_: int, settings: Settings, among: bool
@@ -81,6 +90,10 @@ class FileLinks:
     """These links are replayed from a trace of measurements. No fading is added to them."""
 
     trace: Trace
+
+    @property
+    def has_rates(self) -> bool:
+        return self.trace.has_rates
 
     def channel(
         self, floor: Floor, nodes: Indices, round_: int, settings: Settings, among: bool

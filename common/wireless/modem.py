@@ -1,4 +1,4 @@
-"""Define the link budget and the radio models: Shannon's rate, or a datasheet's table of rates."""
+"""Define the link budget and the radio models: Shannon's, a datasheet's, or measured goodput."""
 
 import math
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ class Links:
     """This is an array of links of any shape, with their gains divided by the noise power.
 
     `snr_per_w` is the paper's a, the estimated gain. `error_per_w` is its b, the error's variance.
+    For the modem `Goodput`, `snr_per_w` holds the measured rate in bit/s instead.
     """
 
     snr_per_w: Vector
@@ -66,6 +67,11 @@ class Shannon:
         self.radio, self.bits = radio, bits
         self.packet_s = bits / radio.bandwidth_hz
         """This is the airtime of the packet at 1 bit/s/Hz."""
+
+    def links(self, gain: Vector, error_gain: Vector, delivery: Any = 1.0) -> Links:
+        """Return the links with these gains, in the form that the other methods take."""
+        noise_w = self.radio.noise_w
+        return Links(gain / noise_w, error_gain / noise_w, delivery)
 
     def rate_bps_hz(self, links: Links, power_w: Vector | float) -> Vector:
         """Return the rate over all the time that the packet holds the channel; 0 for no link."""
@@ -194,6 +200,30 @@ class RateTable(Shannon):
             return power_w, self.packet_s / rate, *self._draws_w(rows, power_w)
 
 
+class Goodput(Shannon):
+    """This is a radio whose links were measured as rates. It always sends at full power.
+
+    A packet's airtime is its bits over the link's goodput, which includes headers and retries.
+    Only the radio's power draws matter: its bandwidth cancels between `packet_s` and the rate.
+    """
+
+    def links(self, gain: Vector, error_gain: Vector, delivery: Any = 1.0) -> Links:
+        return Links(gain, error_gain)
+
+    def rate_bps_hz(self, links: Links, power_w: Vector | float) -> Vector:
+        return links.snr_per_w / self.radio.bandwidth_hz
+
+    def arrives(self, links: Links, power_w: Vector, true_snr_per_w: Vector) -> Mask:
+        return true_snr_per_w > 0
+
+    def options(self, links: Links) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        """Return the only option of each link, in the form of `RateTable.options`."""
+        airtime_s = self.fastest_s(links)[:, None]
+        power_w = np.full(airtime_s.shape, self.radio.max_power_w)
+        send_w, listen_w = self.draws_w(links, power_w)
+        return power_w, airtime_s, send_w, np.full(airtime_s.shape, listen_w)
+
+
 def _least_snr(row: Rate, radio: Radio) -> float:
     if row.snr_db is not None:
         return 10 ** (row.snr_db / 10)
@@ -201,6 +231,8 @@ def _least_snr(row: Rate, radio: Radio) -> float:
 
 
 @lru_cache(maxsize=16)
-def modem(radio: Radio, bits: int) -> Shannon:
-    """Return the model of this radio for packets of this size."""
+def modem(radio: Radio, bits: int, has_rates: bool = False) -> Shannon:
+    """Return the model of this radio for packets of this size, on gains or on measured rates."""
+    if has_rates:
+        return Goodput(radio, bits)
     return RateTable(radio, bits) if radio.rates else Shannon(radio, bits)

@@ -103,7 +103,7 @@ def _placed(trace: Trace, placed: Floor | None, settings: Settings) -> Floor:
             "Both must use the same names"
         )
     if unlinked and settings.channel.name == "measured":
-        cure = "channel=survey would predict them"
+        cure = "Measure their rates" if trace.has_rates else "channel=survey would predict them"
         log.warning("%s has no link for %s: unreachable. %s.", file, listed(unlinked), cure)
     if unplaced:
         log.warning("%s lacks %s, so pictures show no positions.", layout, listed(unplaced))

@@ -51,6 +51,8 @@ class ChannelState:
         capacity_j: The capacity of each battery; infinite on mains power.
         processors: Each node's processor. If it is None, all have `settings.cpu`.
         access: The scheme by which the nodes share the uplink.
+        has_rates: True if the links were measured as rates. `gain` and `mean_direct_gain` then
+            hold goodput in bit/s, and every sender must use `radio.max_power_w`.
 
     Example:
         >>> import numpy as np
@@ -89,6 +91,7 @@ class ChannelState:
     capacity_j: Vector | None = None
     processors: Processors | None = None
     access: AccessScheme = TDMA
+    has_rates: bool = False
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -115,8 +118,7 @@ class ChannelState:
             The links, in the shape of `gain[index]`.
         """
         delivery = 1.0 if self.delivery is None else self.delivery[index]
-        noise_w = radio.noise_w
-        return Links(self.gain[index] / noise_w, self.error_gain[index] / noise_w, delivery)
+        return self.modem(radio).links(self.gain[index], self.error_gain[index], delivery)
 
     def uplinks(self, parent: Indices, radio: Radio) -> Links:
         """Return the link on which each participant of a tree sends.
@@ -130,16 +132,17 @@ class ChannelState:
         """
         return self.links(radio, (np.flatnonzero(parent != LEFT_OUT), parent[parent != LEFT_OUT]))
 
-    def modem(self, radio: Radio) -> Shannon:
-        """Return the radio's model for packets of `payload_bits`.
+    def modem(self, radio: Radio, bits: int | None = None) -> Shannon:
+        """Return the radio's model, which answers for these links.
 
         Args:
             radio: The radio, usually `settings.radio`.
+            bits: The size of a packet. By default it is `payload_bits`.
 
         Returns:
             A modem, whose `rate_bps_hz(links, power_w)` gives each link's rate.
         """
-        return modem(radio, self.payload_bits)
+        return modem(radio, self.payload_bits if bits is None else bits, self.has_rates)
 
     def packet_s(self, radio: Radio) -> float:
         """Return B / W, the airtime of one update at 1 bit/s/Hz.

@@ -7,8 +7,8 @@ import numpy as np
 
 from common.arrays import Mask, Vector
 from common.errors import PlanError
-from common.settings import Radio, Settings
-from common.wireless.modem import TOLERANCE, Links, modem
+from common.settings import Settings
+from common.wireless.modem import TOLERANCE, Links, Shannon
 from common.wireless.plan import LEFT_OUT, ChannelState, Plan, depths, packet_count
 
 
@@ -43,17 +43,17 @@ class PacketCost(NamedTuple):
 
 
 def price_packet(
-    bits: int, link: Links, power_w: Vector, radio: Radio, has_listener: bool = True
+    sender: Shannon, link: Links, power_w: Vector, has_listener: bool = True
 ) -> PacketCost:
-    """Price one packet of `bits` that is sent on `link` at `power_w`. Both have shape (1,).
+    """Price one packet that the modem `sender` sends on `link` at `power_w`. Both have shape (1,).
 
     Its airtime is B / (W × rate), and each end pays its draw for that long. Without `has_listener`,
     as at the ES, receiving is free.
     """
-    sender = modem(radio, bits)
     airtime_s = sender.packet_s / sender.rate_bps_hz(link, power_w).item()
     send_w, listen_w = (np.asarray(each).item() for each in sender.draws_w(link, power_w))
-    return PacketCost(bits, airtime_s, send_w * airtime_s, has_listener * listen_w * airtime_s)
+    listen_j = has_listener * listen_w * airtime_s
+    return PacketCost(sender.bits, airtime_s, send_w * airtime_s, listen_j)
 
 
 def price(plan: Plan, state: ChannelState, settings: Settings) -> EnergyCost:
@@ -70,6 +70,11 @@ def price(plan: Plan, state: ChannelState, settings: Settings) -> EnergyCost:
     within_cap = (plan.power_w > 0) & (plan.power_w <= radio.max_power_w * slack)
     _require(~sending | within_cap, "has a power outside (0, radio.max_power_dbm]")
     _require(~sending | (plan.power_w * slack >= radio.min_power_w), "is below radio.min_power_dbm")
+    if state.has_rates:
+        at_full_power = plan.power_w * slack >= radio.max_power_w
+        _require(
+            ~sending | at_full_power, "is below radio.max_power_dbm, which measured rates need"
+        )
 
     rate, send_w, listen_w = np.zeros((3, len(state)))
     if not plan.ideal:

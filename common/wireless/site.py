@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Indices
 from common.errors import InputError, log
-from common.settings import Settings, flat
+from common.settings import Settings, changed, flat, unset
 from common.wireless.channel.survey import MeasuredFloor, PartialSurvey, fit_survey
 from common.wireless.floor import Floor, numbered, random_floor
 from common.wireless.floor.layout import extent, read_layout
@@ -21,6 +21,18 @@ from common.wording import counted, listed
 _OF_THE_HALL = ("network.length_m", "network.width_m")
 _OF_PATH_LOSS = ("channel.carrier_ghz", "channel.shadowing_db", "channel.shadowing_correlation_m")
 _OF_FADING = ("channel.rician_k_db", "channel.correlation", "channel.delay_spread_ns")
+_OF_THE_SIGNAL = (
+    "channel.tx_power_dbm",
+    "channel.min_pdr",
+    "uplink.fade_margin_db",
+    "uplink.packet_loss",
+    "downlink.rate_bps_hz",
+    "csi.pilots",
+    "csi.pilot_power_dbm",
+    "csi.pilot_energy",
+    "csi.age_rounds",
+)
+"""These keys say how a signal becomes a rate, so they have no effect on measured rates."""
 _VAST = 30
 """Walls that span this many times the machines' floor may be in another unit."""
 FloorReader = Callable[[Settings], tuple[Floor | None, Trace | None]]
@@ -47,6 +59,21 @@ class Site:
         from a file.
         """
         return self.links.trace if isinstance(self.links, FileLinks) else None
+
+    @property
+    def has_rates(self) -> bool:
+        """Return whether the links are measured rates in bit/s, in place of gains."""
+        return self.links.has_rates
+
+    def in_effect(self, settings: Settings) -> Settings:
+        """Return the settings without those that measured rates leave nothing to act on."""
+        if not self.has_rates:
+            return settings
+        settings = unset(settings, _OF_THE_SIGNAL)
+        if settings.scheduler.power == "spca":  # `exact` finds the one power that there is
+            changes = {"scheduler.power": "exact", "origin.given": settings.origin.given}
+            settings = changed(settings, changes)
+        return settings
 
     def channel(self, nodes: Indices, round_: int, settings: Settings, among: bool) -> TrueChannel:
         """Return `LinkSource.channel` for these nodes, with `offset_db` added."""
@@ -93,7 +120,9 @@ def load_site(
         whole = measured_floor(trace, placed and _with_walls(placed, settings), settings)
         roles = whole.machines, whole.wired
         site = Site(whole.floor.of(*roles), FileLinks(trace.through_best(*roles)), whole=whole)
-        if channel.name == "measured" and settings.network.walls:
+        if site.has_rates:
+            _warn_of_idle_keys(settings)
+        elif channel.name == "measured" and settings.network.walls:
             log.warning(
                 "Walls change no link of channel=measured; channel=survey predicts with them."
             )
@@ -107,6 +136,16 @@ def load_site(
     if site.survey:
         log.info(site.survey.account)
     return site
+
+
+def _warn_of_idle_keys(settings: Settings) -> None:
+    """Name the keys that were set, and that have no effect on measured rates."""
+    keys = [key for key in (*_OF_THE_SIGNAL, "network.walls") if settings.was_set(key)]
+    if "scheduler.power" in settings.origin.given and settings.scheduler.name != "optimal":
+        keys.append("scheduler.power")
+    if keys:
+        ignored = ", ".join(f"{key}={flat(settings)[key]}" for key in keys)
+        log.warning("No effect on the measured rates of %s: %s.", settings.channel.file, ignored)
 
 
 def _modelled(placed: Floor | None, names: tuple[str, ...] | None, settings: Settings) -> Floor:
@@ -180,13 +219,21 @@ def describe_site(site: Site, settings: Settings) -> str:
         links = f"{counted(known, 'measured link')}, and {pairs - known:,} drawn"
     elif site.trace:
         links = counted(site.trace.link_count(), "measured link")
+        if site.has_rates:
+            links += (
+                f", as rates at a fixed {settings.radio.max_power_dbm:g} dBm, so that only the "
+                "radio's power draws count"
+            )
     else:
         links = f"{counted(pairs, 'link')} from {settings.channel.name}"
     return f"Understood: {machines} {floor}; the ES is {server}; {links}."
 
 
-def ignored_keys(settings: Settings) -> tuple[tuple[str, ...], str]:
+def ignored_keys(settings: Settings, has_rates: bool = False) -> tuple[tuple[str, ...], str]:
     """Return the keys that have no effect on this kind of floor, and the reason in words."""
+    if has_rates:
+        keys = _OF_THE_HALL + _OF_PATH_LOSS + _OF_FADING + _OF_THE_SIGNAL
+        return (*keys, "radio.bandwidth_hz"), "on measured rates"
     if settings.channel.name == "survey":
         return _OF_THE_HALL + _OF_FADING, "with channel=survey"
     if settings.channel.name == "measured":

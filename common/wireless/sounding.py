@@ -45,6 +45,8 @@ def sound(
     true_gain = np.abs(response) ** 2
     if usual is None:
         usual = mean[:, ES]
+    if site.has_rates:  # they were measured, so there is nothing to estimate
+        return Sounding(mean, mean, np.zeros_like(mean), usual)
     if csi.age_rounds:
         mean, response, _ = site.channel(nodes, estimated_round, settings, among)
     if not csi.pilots:

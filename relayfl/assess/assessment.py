@@ -104,7 +104,7 @@ def _options(
 def _predictor(scenario: Scenario) -> SpotPredictor | None:
     """Return what predicts the gains to a new place for an access point, or None if nothing can."""
     site, settings = scenario.site, scenario.settings
-    if site.floor.position_m is None:
+    if site.floor.position_m is None or site.has_rates:
         return None
     if site.trace is None:
         return FromHall(site.floor, settings.channel)

@@ -20,7 +20,7 @@ def assumptions(
     Keys that the user gave, or that have no effect on this floor, are left out.
     """
     values = flat(scenario.settings) | {"assess.rounds_per_day": rounds_per_day}
-    idle, found = ignored_keys(scenario.settings)[0], []
+    idle, found = ignored_keys(scenario.settings, scenario.site.has_rates)[0], []
     for topic, text, keys in _topics(scenario):
         assumed = {key: values[key] for key in keys if key not in given and key not in idle}
         if assumed:
@@ -49,7 +49,10 @@ def _topics(scenario: Scenario) -> Iterator[tuple[str, str, list[str]]]:
         yield "survey", text + "file's transmit power, or else at 0 dBm.", ["channel.tx_power_dbm"]
     if survey and not survey.fit:
         yield "hall", survey.account, _keys("channel", "hall carrier_ghz")
-    if radio.rates:
+    if scenario.site.has_rates:
+        text = "It sends at full power, at the measured rates. Its power draws are assumed: check "
+        text += "them against your datasheet."
+    elif radio.rates:
         text = "Its rates and power draws are a preset's. Check them against your datasheet."
     else:
         text = "It has no lowest rate, so distance only slows a machine down. Name yours with "
@@ -75,6 +78,9 @@ def _topics(scenario: Scenario) -> Iterator[tuple[str, str, list[str]]]:
     text = "With auto, a round waits for every machine that has a link."
     yield "deadlines", text, ["uplink.deadline_ms", "round_deadline_s"]
     text = "The radio plans on estimates, and a lost update is not sent again."
+    if scenario.site.has_rates:
+        text = "Each round is planned on its true rates, and no packet is lost. Neither measuring "
+        text += "the rates nor sending the model to the machines is charged."
     names = (
         "uplink.fade_margin_db csi.pilots csi.age_rounds downlink.rate_bps_hz scheduler.max_hops"
     )

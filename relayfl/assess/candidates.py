@@ -13,7 +13,6 @@ import numpy as np
 from common.arrays import Matrix, Vector
 from common.wireless.channel.survey import FromHall
 from common.wireless.floor import Floor
-from common.wireless.modem import Links, modem
 from common.wireless.plan import ES, quickest_paths
 from relayfl.assess.options import SpotPredictor
 from server.round.scenario import Scenario
@@ -33,9 +32,9 @@ def _seeds(scenario: Scenario, count: int) -> list[int]:
 
 def _airtime_s(scenario: Scenario, gain_db: Matrix) -> Matrix:
     """Return each link's airtime at full power, or infinity if it would miss the deadline."""
-    radio, uplink = scenario.settings.radio, scenario.settings.uplink
-    snr_per_w = 10 ** ((gain_db - uplink.fade_margin_db) / 10) / radio.noise_w
-    hop_s = modem(radio, scenario.payload_bits).fastest_s(Links(snr_per_w, np.zeros_like(gain_db)))
+    sender, uplink = scenario.modem(scenario.payload_bits), scenario.settings.uplink
+    gain = 10 ** ((gain_db - uplink.fade_margin_db) / 10)
+    hop_s = sender.fastest_s(sender.links(gain, np.zeros_like(gain)))
     return np.where(hop_s <= (uplink.fixed_s or np.inf), hop_s, np.inf)
 
 

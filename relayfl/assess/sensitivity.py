@@ -86,14 +86,17 @@ def sensitivity(
     def changes_answer(offset_db: int) -> bool:
         return (by_offset.get(offset_db) or quick(with_offset(scenario, offset_db))) not in same
 
-    searches = [partial(_margin_db, changes_answer, sign) for sign in (-1, 1)]
-    weaker_db, stronger_db = run_in_parallel("margins", searches, workers)
+    margin_db = None
+    if not scenario.site.has_rates:  # what a decibel does to a measured rate is not known
+        searches = [partial(_margin_db, changes_answer, sign) for sign in (-1, 1)]
+        weaker_db, stronger_db = run_in_parallel("margins", searches, workers)
+        margin_db = {"weaker": weaker_db, "stronger": stronger_db}
     return {
         "variants": rows,
         "variant_draws": _quick_draws(scenario),
         "is_close": len(same) > 1 or full.verdict == "unclear",
         "turns_on": list(dict.fromkeys(row["topic"] for row in decisive)),
-        "margin_db": {"weaker": weaker_db, "stronger": stronger_db},
+        "margin_db": margin_db,
     }
 
 

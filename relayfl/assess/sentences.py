@@ -110,11 +110,7 @@ def sentences(result: Result) -> Iterator[str]:
     served = (f"{number(count)} with {option}" for option, count in counts.items())
     machines = counted(len(options["one_hop"]["machines"]), "machine")
     yield f"Of {machines}, a round serves {listed(served)}."
-    margins = [f"{db} dB {way}" for way, db in result["margin_db"].items() if db is not None]
-    if margins:
-        yield f"The answer would turn if all links were about {' or '.join(margins)}."
-    else:
-        yield f"The answer stays if all links are up to {STEPS_DB[-1]} dB weaker or stronger."
+    yield _margins(result)
     if result["made_up"]:
         return
     if others := result["turns_on"][1:]:
@@ -124,6 +120,21 @@ def sentences(result: Result) -> Iterator[str]:
     if links := result["links_to_measure"]:
         named = listed((f"{one} to {other}" for one, other in links), len(links))
         yield f"To narrow the answer, measure {named}."
+
+
+def _is_on_rates(result: Result) -> bool:
+    """Return whether the links were measured rates, which alone have no margin in decibels."""
+    return result["margin_db"] is None
+
+
+def _margins(result: Result) -> str:
+    """Say by how much all links could change before the answer does."""
+    if _is_on_rates(result):
+        return "This is for the rates as measured, and leaves out the model's way to the machines."
+    margins = [f"{db} dB {way}" for way, db in result["margin_db"].items() if db is not None]
+    if margins:
+        return f"The answer would turn if all links were about {' or '.join(margins)}."
+    return f"The answer stays if all links are up to {STEPS_DB[-1]} dB weaker or stronger."
 
 
 def devices(option: Result) -> str:
@@ -164,4 +175,5 @@ def details(result: Result) -> Iterator[str]:
                 "in a day."
             )
     if "another_access_point" not in options:
-        yield "No other place for an access point was tried: that needs network.layout."
+        needs = "signal strengths, not rates" if _is_on_rates(result) else "network.layout"
+        yield f"No other place for an access point was tried: that needs {needs}."

@@ -18,6 +18,7 @@ TOPICS = {
     "walls": "the walls (network.walls)",
     "materials": "the walls' true loss (their loss_db, or a survey)",
     "radio": "the radio's receiver (radio=)",
+    "draws": "the radio's power draws (radio=)",
     "hall": "the hall's clutter (channel=, or a survey)",
     "model": "the update's size (model.function)",
     "processor": "the processor (cpu=)",
@@ -32,6 +33,7 @@ _CHIPS = {
     "ieee802154": ("nrf52840",),
 }
 _WALLS_APART_M = 15
+_DRAW_KEYS = {"radio.efficiency", "radio.transmit_circuit_w", "radio.receive_circuit_w"}
 _SIZE_KEYS = ("model.function", "uplink.payload_bits")
 _SPEED_KEYS = ("cpu.name", "cpu.samples_per_s", "cpu.flops_per_s", "cpu.flops_per_cycle")
 
@@ -57,7 +59,12 @@ def variants(scenario: Scenario, given: Collection[str], radio: str | None) -> I
             change = f"a survey sent at {power_dbm} dBm"
             yield Variant("survey", change, with_offset(scenario, -power_dbm))
     yield from _building_variants(scenario, given)
-    if not {"radio.rates", "radio.noise_figure_db"}.intersection(given):
+    if scenario.site.has_rates:
+        if not _DRAW_KEYS.intersection(given):
+            for chip in _CHIPS.get(radio or "", ()):
+                change = f"the draws of radio={chip}"
+                yield Variant("draws", change, _with_chip(scenario, chip, given))
+    elif not {"radio.rates", "radio.noise_figure_db"}.intersection(given):
         yield Variant("radio", "a receiver or antenna 6 dB worse", with_offset(scenario, -6))
         yield Variant("radio", "a receiver or antenna 3 dB better", with_offset(scenario, 3))
         for chip in _CHIPS.get(radio or "", ()):

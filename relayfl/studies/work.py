@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from common.compat.upgrades import upgraded_draw
+from common.errors import InputError
 from common.files import Row, write_atomically
 from common.settings import changed
 from relayfl.launch.runs import resume_run, start_run
@@ -59,6 +60,11 @@ def _piece(work: Work, case: Case, draws: range) -> list[Row]:
     rows = []
     for seed in (case.settings.seed + draw for draw in draws):
         scenario = load_scenario(replace(case.settings, seed=seed))
+        if scenario.site.has_rates:
+            raise InputError(
+                f"{case.settings.channel.file} holds measured rates, and this study needs gains. "
+                "Use relayfl plan or relayfl assess"
+            )
         rows += [case.labels | {"seed": seed} | row for row in work(case, scenario)]
     return rows
 

@@ -27,7 +27,8 @@ _POOR_PDR = 0.5
 # `never_trains_advice` has the other statuses, before the run begins.
 _WHY_ABSENT = {
     "not_drawn": "never drawn as a candidate. Raise rounds or network.candidates",
-    "not_scheduled": "left out by the scheduler. Raise uplink.deadline_ms or radio.max_power_dbm",
+    "not_scheduled": "left out by the scheduler. Raise uplink.deadline_ms or radio.max_power_dbm"
+    " (on measured rates, only the deadline helps)",
     "unreachable": "no path to the ES. Add a node between, measure more links, or use "
     "scheduler=optimal with a higher scheduler.max_hops",
     "late": "too late for the uplink. Raise stragglers.guard_ms",

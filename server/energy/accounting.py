@@ -187,5 +187,7 @@ def _price_short_packets(
             parent, power_w = plan.parent[index], plan.power_w[[index]]
             link = state.links(radio, ([index], [parent]))
             is_heard = parent != ES and worked[parent]
-            found[index] = [price_packet(bits, link, power_w, radio, is_heard) for bits in sizes]
+            found[index] = [
+                price_packet(state.modem(radio, bits), link, power_w, is_heard) for bits in sizes
+            ]
     return found

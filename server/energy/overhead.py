@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from common.arrays import Mask, Vector
-from common.wireless.modem import TOLERANCE, drawn_power_w, modem
+from common.wireless.modem import TOLERANCE, drawn_power_w
 from common.wireless.plan import ES
 from common.wireless.pricing import price_packet
 from server.round.planning import Round
@@ -58,7 +58,7 @@ def downlink_cost(round_: Round, broadcast: Broadcast) -> tuple[Vector, float]:
     energy_j = needs * broadcast.seconds * radio.receive_circuit_w
     if not round_.scenario.settings.uplink.relay_overhead:
         return energy_j, 0
-    sender = modem(radio, broadcast.bits)
+    sender = state.modem(radio, broadcast.bits)
     direct_s = sender.fastest_s(state.links(radio, (slice(None), ES)))
     too_far = direct_s > broadcast.seconds * (1 + TOLERANCE)
     deaf = np.flatnonzero(needs & (plan.parent >= 0) & too_far)
@@ -71,7 +71,7 @@ def downlink_cost(round_: Round, broadcast: Broadcast) -> tuple[Vector, float]:
         cheapest = power_control(sender, weakest, np.ones(1), np.full(1, float(len(children))))
         limit_s = max(fastest_s.max(), broadcast.seconds)
         power_w = cheapest.least_energy(np.ones(1), limit_s).power_w
-        packet = price_packet(broadcast.bits, weakest, power_w, radio)
+        packet = price_packet(sender, weakest, power_w)
         energy_j[relay] += packet.send_j
         energy_j[children] += packet.listen_j
         passing_s += packet.airtime_s

@@ -43,6 +43,9 @@ def headers(scenario: Scenario, metrics: Sequence[str]) -> dict[str, list[str]]:
     found["rounds"] += [*metrics[1:], *_LAST.split()]
     if scenario.settings.compression.downlink != "none":
         found["rounds"].append("caught_up")
+    if scenario.site.has_rates:
+        kept = (column for column in found["links"] if not column.endswith("_gain_db"))
+        found["links"] = ["rate_mbps" if column == "gain_db" else column for column in kept]
     if scenario.site.trace and scenario.site.trace.always.pdr is not None:
         found["links"].append("measured_pdr")
     trivial = [TRIVIAL + metric for metric in metrics]
@@ -141,7 +144,6 @@ def _link_rows(result: RoundResult) -> Iterator[Row]:
         row = {
             "node": floor.names[round_.nodes[index]],
             "parent": floor.name(round_.parent_node(index)),
-            "gain_db": _db(measurement.state.gain[hop]),
             "power_w": plan.power_w[index],
             "airtime_s": result.airtime_s[index] / copies,
             "energy_j": result.link_j[index] / copies,
@@ -149,9 +151,13 @@ def _link_rows(result: RoundResult) -> Iterator[Row]:
             "delivered": bool(carried[index]),
             "sent": sent,
             "lost": bool(sent and round_.lost[index]),
-            "error_gain_db": _db(measurement.state.error_gain[hop]),
-            "true_gain_db": _db(measurement.true_gain[hop]),
         }
+        if measurement.state.has_rates:
+            row["rate_mbps"] = measurement.state.gain[hop] / 1e6
+        else:
+            row["gain_db"] = _db(measurement.state.gain[hop])
+            row["error_gain_db"] = _db(measurement.state.error_gain[hop])
+            row["true_gain_db"] = _db(measurement.true_gain[hop])
         if measurement.pdr is not None:
             row["measured_pdr"] = measurement.pdr[hop]
         if index in result.smaller:

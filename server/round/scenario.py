@@ -14,7 +14,7 @@ from common.errors import InputError, log
 from common.settings import Settings, changed
 from common.settings.wireless import MAX_CANDIDATES
 from common.state.manifest import Manifest
-from common.wireless.modem import modem
+from common.wireless.modem import Shannon, modem
 from common.wireless.plan import ChannelState, ample_airtime_s, reachable
 from common.wireless.processors import Processors
 from common.wireless.site import Site, load_site
@@ -106,15 +106,19 @@ class Scenario:
     def has_batteries(self) -> bool:
         return bool(np.isfinite(self.capacity_j).any())
 
+    def modem(self, bits: int) -> Shannon:
+        """Return the model that answers for this floor's links, for packets of this size."""
+        return modem(self.settings.radio, bits, self.site.has_rates)
+
     @property
     def pilot_s(self) -> float:
         """Return the time that one candidate's pilots take."""
-        return modem(self.settings.radio, self.payload_bits).pilot_s(self.settings.csi.pilots or 0)
+        return self.modem(self.payload_bits).pilot_s(self.settings.csi.pilots or 0)
 
     def broadcast_s(self, bits: int) -> float:
         """Return the time that the ES takes to broadcast so many bits; 0 if that is free."""
         rate = self.settings.downlink.rate_bps_hz
-        return modem(self.settings.radio, bits).broadcast_s(rate) if rate else 0.0
+        return self.modem(bits).broadcast_s(rate) if rate else 0.0
 
     @cached_property
     def downlink_s(self) -> float:
@@ -209,6 +213,7 @@ class Scenario:
             scheduler_state=ledger.scheduler_state,
             capacity_j=self.capacity_j[nodes],
             processors=cpus,
+            has_rates=self.site.has_rates,
         )
         if settings.radio.rates:  # below the lowest rate there is no link
             state = replace(state, gain=state.gain * np.isfinite(state.hop_s(settings.radio)))
@@ -249,10 +254,10 @@ def load_scenario(
     if not manifest.members:
         manifest = check_in_locally(manifest)
     site = site or load_site(settings, recorded_names(manifest))
-    names = site.floor.names
+    names, settings = site.floor.names, site.in_effect(settings)
     if len(names) != settings.network.nodes:
         settings = changed(settings, {"network.nodes": len(names)})
-        manifest = replace(manifest, settings=settings)
+    manifest = replace(manifest, settings=settings)
     candidates = settings.network.drawn
     if candidates > len(names):
         raise InputError(f"network.candidates={candidates} exceeds the {len(names)} nodes")

@@ -6,7 +6,6 @@ import numpy as np
 
 from common.arrays import Mask, Vector
 from common.settings import Settings
-from common.wireless.modem import modem
 from common.wireless.plan import ES, ChannelState, quickest_paths
 
 BITS_PER_ESTIMATE = 8
@@ -37,7 +36,7 @@ def sounding_cost(
     energy_j = equipped * ((nodes - 1) * pilot_s * radio.receive_circuit_w)
 
     # Each report goes at full power, by its quickest path.
-    reporter = modem(radio, BITS_PER_ESTIMATE * (nodes - 1))
+    reporter = state.modem(radio, BITS_PER_ESTIMATE * (nodes - 1))
     hop_s = reporter.fastest_s(state.links(radio))
     paths = quickest_paths(hop_s, settings.scheduler.max_hops)
     sender = np.flatnonzero(equipped & np.isfinite(paths[-1][1]))

@@ -50,7 +50,7 @@ class Roster:
 
     @property
     def direct_gain(self) -> Vector:
-        """This round's estimate of each node's linear gain to the ES."""
+        """This round's estimate of each node's linear gain to the ES, or its measured rate."""
         return self._sounding().estimated_gain[:, ES]
 
     @property

@@ -84,6 +84,19 @@ RSSI = Column(
     {"dbm": 1, "db": 1},
 )
 LEVELS = (GAIN, LOSS, RSSI)
+_BITS_A_SECOND = "bps bs " + _joined("bit bits", "s sec persec persecond")
+RATE = Column(
+    "rate_mbps",
+    _joined(_MEAN, "rate goodput throughput bitrate datarate bandwidth", _MEAN)
+    + " received sumreceived endsumreceived",  # as in iperf3's JSON
+    _sizes(
+        mbps=(1, _joined("m mega", _BITS_A_SECOND) + " mbit"),
+        kbps=(1e-3, _joined("k kilo", _BITS_A_SECOND) + " kbit"),
+        gbps=(1e3, _joined("g giga", _BITS_A_SECOND) + " gbit"),
+        bps=(1e-6, _BITS_A_SECOND),
+    ),
+    is_named_by_unit=True,
+)
 TX_POWER = Column("tx_power_dbm", "txpower transmitpower", {"dbm": 1})
 PDR = Column("pdr", "pdr prr deliveryratio packetdeliveryratio", {"percent": 0.01})
 TX_COUNT = Column("tx_count")
@@ -106,6 +119,7 @@ OF_LINKS = {
     "rssi": (RSSI, GAIN, LOSS),
     "gain": (GAIN, LOSS, RSSI),
     "loss": (LOSS, GAIN, RSSI),
+    "rate": (RATE, *LEVELS),
     "pdr": (PDR,),
     "x": (X,),
     "y": (Y,),

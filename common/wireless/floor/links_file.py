@@ -13,6 +13,7 @@ from common.tables.table import Table
 from common.wireless.floor import ES, natural
 from common.wireless.floor.columns import OF_LINKS
 from common.wireless.floor.layout import check_server
+from common.wireless.floor.rates import is_rates, mean_rate_bps, read_rates
 from common.wireless.floor.readings import (
     ALWAYS,
     Readings,
@@ -26,9 +27,9 @@ from common.wireless.floor.walk import is_walk, read_walk
 from common.wording import counted, listed
 
 _WANTED = (
-    "the columns from,to,gain_db (or src, tx, sender; dst, rx, receiver; rssi, path_loss), "
-    "nor a square matrix with the same names on both sides, nor x, y and each access point's "
-    "RSSI. Name other columns with 'channel.columns={from: A, to: B, rssi: C}'"
+    "the columns from,to,gain_db (or src, tx, sender; dst, rx, receiver; rssi, path_loss, "
+    "rate_mbps), nor a square matrix with the same names on both sides, nor x, y and each access "
+    "point's RSSI. Name other columns with 'channel.columns={from: A, to: B, rssi: C}'"
 )
 
 
@@ -37,7 +38,7 @@ def read_trace(channel: Channel, encoding: str | None = None, also: Collection[s
     headings = channel.columns or {}
 
     def fits(table: Table) -> bool:
-        kinds = (is_list, is_matrix, is_walk)
+        kinds = (is_list, is_rates, is_matrix, is_walk)
         return table.assign(headings, OF_LINKS) and any(is_kind(table) for is_kind in kinds)
 
     wanted = f"{listed(headings.values())} of channel.columns, and " if headings else ""
@@ -46,9 +47,11 @@ def read_trace(channel: Channel, encoding: str | None = None, also: Collection[s
 
 
 def trace_of(table: Table, channel: Channel, also: Collection[str]) -> Trace:
-    """Read an open table of links, whether it is a list, a matrix or a walk."""
+    """Read an open table of links, whether it is a list of gains or rates, a matrix or a walk."""
     if is_list(table):
         readings = read_list(table, channel)
+    elif is_rates(table):
+        readings = read_rates(table, channel)
     elif is_matrix(table):
         readings = read_matrix(table, channel)
     else:
@@ -73,19 +76,23 @@ def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -
     nodes = [*sorted(everyone - set(raised), key=natural), *raised]
     if len(nodes) == len(raised):
         raise InputError(f"{where}: no node besides the ES")
-    if channel.min_pdr and "pdr" not in readings:
+    has_rates = "rate_bps" in readings
+    if channel.min_pdr and "pdr" not in readings and not has_rates:
         raise InputError(f"channel.min_pdr={channel.min_pdr:g}: {path} has no pdr column")
     index = {name: node for node, name in enumerate(nodes)} | {server: ES}
     node_of = np.array([index[name] for name in readings.names], np.intp)
 
     rounds = readings["round"] if "round" in readings else np.full(len(readings["line"]), ALWAYS)
     first, link = _distinct(rounds, readings["sender"], readings["receiver"])
-    gain_db, pdr = _mean_gain_db(readings, link), _mean_pdr(readings, link)
-    if pdr is not None and (poor := (pdr < channel.min_pdr) & (gain_db != -np.inf)).any():
-        gain_db[poor] = -np.inf
+    gain = (
+        mean_rate_bps(readings, link) if has_rates else 10 ** (_mean_gain_db(readings, link) / 10)
+    )
+    pdr = _mean_pdr(readings, link)
+    if pdr is not None and (poor := (pdr < channel.min_pdr) & (gain != 0)).any():
+        gain[poor] = 0
         log.info("channel.min_pdr leaves out %s.", counted(int(poor.sum()), "link direction"))
     sender, receiver = (node_of[readings[end][first]] for end in ("sender", "receiver"))
-    rounds, gain = rounds[first], 10 ** (gain_db / 10)
+    rounds = rounds[first]
 
     def snapshot(round_: int) -> Snapshot:
         own = slice(*np.searchsorted(rounds, [round_, round_ + 1]))
@@ -102,6 +109,7 @@ def assemble(readings: Readings, channel: Channel, also: Collection[str] = ()) -
         readings.assumes_power,
         len(raised),
         readings.spots,
+        has_rates=has_rates,
     )
 
 

@@ -1,6 +1,6 @@
 """Read the measurements in a link file that is a list of links, a K7 trace or a square matrix.
 
-`walk.py` reads the fourth kind of file, and `links_file.py` tells the kinds apart.
+`walk.py` and `rates.py` read the other kinds of file, and `links_file.py` tells the kinds apart.
 """
 
 import math
@@ -30,6 +30,7 @@ _FIELDS = {"sender": "i", "receiver": "i", "gain_db": "d", "line": "i"}
 _INFINITE = ("inf", "-inf", "infinity", "-infinity")
 _NO_END = ("", "None", "nan", "NaN", "null")
 _LEAST_LOSS_DB = 20
+_OF_RATES = {"goodput", "throughput", "bitrate", "iperf3", "bps", "kbps", "mbps", "kbit", "mbit"}
 _HEADER_POWER = re.compile(r"tx_?power(?:_dbm)?[\"']*\s*[:=][\s\"']*([^,;}\"'\n]*)", re.IGNORECASE)
 
 
@@ -37,7 +38,7 @@ class Readings:
     """This holds the rows of a link file, as one array for each field so that millions fit.
 
     A field that the file lacks is absent. `gain_db` is -inf where nothing arrived, and NaN where
-    only the delivery ratio is known.
+    only the delivery ratio or the rate is known.
     """
 
     def __init__(self, table: Table) -> None:
@@ -158,7 +159,7 @@ def read_list(table: Table, channel: Channel) -> Readings:
             readings.skipped["self-link"] += 1
             continue
         for column, values in extras.items():
-            values.append(_extra(table, row[column], column))
+            values.append(extra_value(table, row[column], column))
         pdr = extras[PDR][-1] if PDR in extras else math.nan
         cell = row[level]
         if pdr == 0 or cell.casefold() in _INFINITE:
@@ -177,7 +178,8 @@ def read_list(table: Table, channel: Channel) -> Readings:
     return readings
 
 
-def _extra(table: Table, cell: str, column: Column) -> float:
+def extra_value(table: Table, cell: str, column: Column) -> float:
+    """Return the number in an optional column. An empty round stands for every round."""
     if cell.casefold() in NO_VALUE:
         return ALWAYS if column is ROUND else math.nan
     value = table.number(cell, column)
@@ -217,6 +219,12 @@ def read_matrix(table: Table, channel: Channel) -> Readings:
         first_value = next(filter(None, (table.number(cell, RSSI) for cell in cells)), -1)
         if_negative = GAIN if channel.tx_power_dbm is None else RSSI
         level = LOSS if first_value > 0 else if_negative
+        names_a_rate = plain(corner) in columns.RATE.headings
+        if level is LOSS and (names_a_rate or _OF_RATES & set(words(f"{corner} {table.title}"))):
+            raise table.error(
+                "this matrix seems to hold rates; list them under from,to,rate_mbps. If it holds "
+                "losses, write path_loss_db in its corner"
+            )
     power_dbm = transmit_power_dbm(readings, level, channel) or 0.0
     other_quantity = set(words(f"{corner} {table.title}")) & {"distance", "m", "pdr", "snr", "lqi"}
     for sender, receiver, cell in entries():

@@ -47,6 +47,8 @@ class Trace:
     """These are the places of the points at which a walk measured."""
     via: Indices | None = None
     """This is the access point that each machine uses, if there are several. The ES's own is 0."""
+    has_rates: bool = False
+    """This is true if each gain stands for the link's measured goodput, in bit/s."""
 
     def through_best(self, machines: Indices, wired: Indices) -> "Trace":
         """Return the trace among `machines` alone.

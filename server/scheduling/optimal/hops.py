@@ -6,7 +6,6 @@ import numpy as np
 
 from common.arrays import Indices, Mask, Matrix, Vector
 from common.settings import Settings
-from common.wireless.modem import Links
 from common.wireless.plan import ES, LEFT_OUT, ChannelState
 from server.scheduling.allocation import hop_power_control
 from server.scheduling.optimal.costs import Costs
@@ -74,8 +73,8 @@ class Hops:
 
         # One flawless link stands for all that a node has beyond the shortlist.
         self._more = np.flatnonzero(rest_gain * allowed)
-        flawless = Links(rest_gain[self._more] / self.radio.noise_w, np.zeros(len(self._more)))
         modem = state.modem(self.radio)
+        flawless = modem.links(rest_gain[self._more], np.zeros(len(self._more)))
         least = np.full(len(self._more), weight.min())
         self._beyond_s = modem.fastest_s(flawless)
         self._beyond = power_control(modem, flawless, weight[self._more], least)

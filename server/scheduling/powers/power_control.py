@@ -7,7 +7,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from common.arrays import Vector
-from common.wireless.modem import LN2, Links, RateTable, Shannon, power_for_rate_w, top_rate_bps_hz
+from common.wireless.modem import (
+    LN2,
+    Goodput,
+    Links,
+    RateTable,
+    Shannon,
+    power_for_rate_w,
+    top_rate_bps_hz,
+)
 from server.scheduling.powers.knapsack import cheapest_within
 from server.scheduling.powers.shannon import best_rate_nats, exact_rates
 
@@ -46,7 +54,7 @@ def power_control(
 
     A receiver's weight is 0 if it is the ES.
     """
-    if isinstance(modem, RateTable):
+    if isinstance(modem, RateTable | Goodput):
         return _TableRates(modem, links, sender_weight, receiver_weight)
     return _ContinuousRates(modem, links, sender_weight, receiver_weight)
 
@@ -98,13 +106,13 @@ class _ContinuousRates:
 
 
 class _TableRates:
-    """This is the `PowerControl` of a radio with a table of rates.
+    """This is the `PowerControl` of a radio with a table of rates, or with one measured rate.
 
     Arrays have shape (links, rows).
     """
 
     def __init__(
-        self, modem: RateTable, links: Links, weight: Vector, receiver_weight: Vector
+        self, modem: RateTable | Goodput, links: Links, weight: Vector, receiver_weight: Vector
     ) -> None:
         self._power_w, airtime_s, send_w, listen_w = modem.options(links)
         drawn_w = weight[:, None] * send_w + receiver_weight[:, None] * listen_w

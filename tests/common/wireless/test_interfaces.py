@@ -22,6 +22,8 @@ RATES = ({"mbps": 10, "snr_db": 3}, {"mbps": 100, "snr_db": 20})
 class TakingTurns:
     """A source of links in which the ES hears only node `round % 3`."""
 
+    has_rates = False
+
     def channel(self, floor, nodes, round_, settings, among):
         gain = np.full((len(nodes), len(nodes) * among + 1), 1e-7)
         gain[:, ES] *= nodes == round_ % 3
@@ -76,5 +78,7 @@ def test_a_packet_of_the_planned_size_costs_what_the_plan_says(radio):
     for node in np.flatnonzero(plan.taking_part):
         parent, bits = plan.parent[node], state.payload_bits
         link = state.links(settings.radio, ([node], [parent]))
-        packet = price_packet(bits, link, plan.power_w[[node]], settings.radio, parent != ES)
+        packet = price_packet(
+            state.modem(settings.radio, bits), link, plan.power_w[[node]], parent != ES
+        )
         close(packet, (bits, plan.airtime_s[node], cost.send_j[node], cost.listen_j[node]))
