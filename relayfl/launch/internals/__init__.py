@@ -7,6 +7,10 @@ COMPLAINT_FILE = "missing-internals.txt"
 """A program that misses a private name says so in this file, for the launcher to show."""
 WARNINGS_ROUTE = "/relayfl/warnings"
 """At this route, our SuperLink tells the job which nodes it is refusing, and why."""
+HOLD_HEADER = "relayfl-hold"
+"""With this header a node asks for its poll to be held, and the SuperLink says that it does so."""
+KEEP_OPEN_S = 30
+"""A node reuses a connection that was idle this long, so a heartbeat needs no TLS handshake."""
 
 
 def command(program: str, *words: object) -> list[object]:

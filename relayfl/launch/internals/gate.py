@@ -12,6 +12,8 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from relayfl.launch.internals import KEEP_OPEN_S
+
 NO_SECRET = "this needs the job's secret"
 _RUNTIME, _TAKE_TASK = "/v1/runtime/", "/v1/runtime/acquire-task"
 
@@ -62,6 +64,9 @@ def serve(
         ssl_certfile=certificate,
         ssl_keyfile=key,
         ws="none",
+        timeout_keep_alive=2 * KEEP_OPEN_S,  # so that it never closes one as a node reuses it
+        server_header=False,
+        date_header=False,
         log_level="error",  # a stranger's requests must not fill the log
         access_log=False,
     )

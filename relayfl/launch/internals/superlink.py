@@ -21,6 +21,7 @@ from common.protocol.credentials import read_secret
 from relayfl.launch.internals import WARNINGS_ROUTE, forks, local_address, require
 from relayfl.launch.internals.fleet import FleetGate, OwnRepliesOnly
 from relayfl.launch.internals.gate import listen, serve
+from relayfl.launch.internals.held_polls import HeldPolls
 from relayfl.launch.internals.tasks import start_forks, take_tasks
 from relayfl.launch.internals.warm_ray import warm_up
 from relayfl.launch.internals.whole_replies import WholeReplies
@@ -49,7 +50,10 @@ def main() -> None:
     require(app.state, "runtime_handlers", "linkstate_factory")
     require(app.state.runtime_handlers, "pull_messages")
     app.state.runtime_handlers = WholeReplies()
-    app.user_middleware.append(Middleware(OwnRepliesOnly))  # last: Flower has parsed the request
-    gate = FleetGate(app, app.state.linkstate_factory.state(), secret)
+    state = app.state.linkstate_factory.state()
+    require(state, "message_ins_store")
+    # These come last, where Flower has parsed the request and checked its signature.
+    app.user_middleware += [Middleware(OwnRepliesOnly), Middleware(HeldPolls, state)]
+    gate = FleetGate(app, state, secret)
     app.add_api_route(WARNINGS_ROUTE, lambda: sorted(gate.wrong_clocks.values()))
     serve(gate, port, config.ssl_certfile, config.ssl_keyfile)
