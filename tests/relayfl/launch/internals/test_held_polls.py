@@ -20,10 +20,13 @@ from server.records.folder import RunFolder
 
 ASKS = [(HOLD_HEADER.encode(), b"1")]
 COUNTING = """
-import sys
+import sys, time
 if sys.orig_argv[2:4] == ["relayfl.launch.internals", "superlink"]:
     from relayfl.launch.internals import held_polls
+    from flwr.supercore.runtime import RuntimeHttpClient
     held_polls.HOLD_S = 3600
+    push = RuntimeHttpClient.PushMessages  # the ES pauses, so that the node has to wait
+    RuntimeHttpClient.PushMessages = lambda *arguments: time.sleep(2) or push(*arguments)
 if sys.orig_argv[2:4] == ["relayfl.launch.internals", "supernode"]:
     from flwr.supercore.protobuf.client import ProtobufClient
     from flwr.supernode.fleet_http_client import FleetHttpClient
